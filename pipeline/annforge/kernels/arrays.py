@@ -1,0 +1,118 @@
+"""The few array layouts that kernels and their callers share."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Host: TypeAlias = NDArray[Any]
+Array: TypeAlias = Any  # on the kernels' device: `Kernels.put` makes one, `Kernels.get` reads one
+
+# A *key* is a uint64: a non-negative float32 cost above a uint32 id. So keys sort by cost, then
+# by id, and a list of the smallest keys does not depend on the order in which they arrived.
+NO_KEY = np.uint64(2**64 - 1)
+NO_ID = np.uint32(2**32 - 1)
+# A *ranked* key holds an edge's claim to a slot in place of its cost: a tier, then 29 bits of
+# order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack.
+TIER_SHIFT = 61
+UNREACHED = -1
+
+
+def key_ids(keys: Array) -> Array:
+    """The ids as a writable int32 view; -1 where there is no key."""
+    return keys.view(np.int32)[..., 0::2]
+
+
+def key_costs(keys: Array) -> Array:
+    """The costs as a writable float32 view; NaN where there is no key."""
+    return keys.view(np.float32)[..., 1::2]
+
+
+class Frame(NamedTuple):
+    """Maps a vector x to the point (x - origin) / step, rounded to 8 bits if `quantized`."""
+
+    origin: Host
+    step: float
+    quantized: bool
+
+
+class Points(NamedTuple):
+    """Vectors in a frame, zero-padded to rows of 64 bytes. Distances are in steps squared."""
+
+    values: Array
+    dim: int
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+
+class Groups(NamedTuple):
+    """Group g is `members[starts[g]:stops[g]]`. The int64 bounds stay on the host."""
+
+    members: Array  # int32
+    starts: Host
+    stops: Host
+
+    @classmethod
+    def of_sizes(cls, members: Array, sizes: Host | list[int]) -> Groups:
+        stops = np.cumsum(sizes, dtype=np.int64)
+        return cls(members, stops - np.asarray(sizes, np.int64), stops)
+
+    @classmethod
+    def in_order(cls, xp: Any, sizes: Host | list[int]) -> Groups:
+        """Groups of consecutive rows."""
+        return cls.of_sizes(xp.arange(int(np.sum(sizes)), dtype=np.int32), sizes)
+
+    @property
+    def sizes(self) -> Host:
+        return self.stops - self.starts
+
+    def pick(self, which: Host) -> Groups:
+        return Groups(self.members, self.starts[which], self.stops[which])
+
+    def cut(self, first: int, stop: int) -> Groups:
+        """A run of groups, with only their own members."""
+        starts, stops = self.starts[first:stop], self.stops[first:stop]
+        return Groups(self.members[starts[0] : stops[-1]], starts - starts[0], stops - starts[0])
+
+    def heads(self, most: int) -> Groups:
+        """The first members of each group."""
+        return Groups(self.members, self.starts, np.minimum(self.stops, self.starts + most))
+
+
+class CodeLists(NamedTuple):
+    """Product-quantized entries, sorted by list. List l is `offsets[l]:offsets[l + 1]`."""
+
+    offsets: Array  # int64
+    ids: Array  # int64
+    codes: Array  # uint8, a byte per subspace
+    biases: Array  # float32, the part of an entry's cost that no query changes
+
+
+class Best(NamedTuple):
+    """Running search results: per query the lowest costs in order, ties by id."""
+
+    costs: Array  # float64, inf pads
+    ids: Array  # int64, -1 pads
+
+    @classmethod
+    def empty(cls, xp: Any, queries: int, k: int) -> Best:
+        return cls(xp.full((queries, k), np.inf), xp.full((queries, k), -1, np.int64))
+
+
+def pieces(starts: Host, stops: Host, most: int) -> tuple[Host, Host, Host]:
+    """Cut ranges evenly into pieces of at most `most`: each piece's range number and bounds."""
+    sizes = stops - starts
+    counts = -(-sizes // most)
+    owner = np.repeat(np.arange(len(sizes)), counts)
+    nth = ranks_within(counts)
+    start, size, count = starts[owner], sizes[owner], counts[owner]
+    return owner, start + size * nth // count, start + size * (nth + 1) // count
+
+
+def ranks_within(sizes: Host) -> Host:
+    """0, 1, 2... within each of some consecutive groups."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -1,0 +1,41 @@
+"""Exact costs of one pair, and a query's running results."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Host
+from .jit import helper
+
+
+@helper
+def exact_cost(query: Host, row: Host, inner_product: bool) -> float:
+    total = 0.0
+    if inner_product:
+        for j in range(len(query)):
+            total -= np.float64(query[j]) * np.float64(row[j])
+    else:
+        for j in range(len(query)):
+            total += (np.float64(query[j]) - np.float64(row[j])) ** 2
+    return total
+
+
+@helper
+def _precedes(cost: float, id_: int, other_cost: float, other_id: int) -> bool:
+    return cost < other_cost or (cost == other_cost and id_ < other_id)
+
+
+@helper
+def offer(costs: Host, ids: Host, cost: float, id_: int) -> None:
+    """Insert into sorted results, if it belongs there. An id keeps only its lowest cost."""
+    slot = len(ids) - 1
+    if not _precedes(cost, id_, costs[slot], ids[slot]):
+        return
+    for held in range(len(ids)):
+        slot = min(slot, held if ids[held] == id_ else slot)
+    if not _precedes(cost, id_, costs[slot], ids[slot]):
+        return
+    while slot > 0 and _precedes(cost, id_, costs[slot - 1], ids[slot - 1]):
+        costs[slot], ids[slot] = costs[slot - 1], ids[slot - 1]
+        slot -= 1
+    costs[slot], ids[slot] = cost, id_

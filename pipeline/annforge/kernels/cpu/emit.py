@@ -1,0 +1,128 @@
+"""A small vocabulary for writing vector code as LLVM IR inside Numba kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from .isa import ISA, LANES
+
+Value: TypeAlias = Any
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+F32 = ir.FloatType()
+INTS, FLOATS = ir.VectorType(I32, LANES), ir.VectorType(F32, LANES)
+
+
+class Buffer(NamedTuple):
+    """A C-ordered array argument."""
+
+    data: Value
+    shape: list[Value]
+    element: Any
+
+    @property
+    def is_float(self) -> bool:
+        return isinstance(self.element, ir.FloatType)
+
+
+class Emitter:
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.ir = builder
+
+    def add(self, *terms: Value | int) -> Value:
+        total = I64(0)
+        for term in terms:
+            total = self.ir.add(total, I64(term) if isinstance(term, int) else term)
+        return total
+
+    def address(self, buffer: Buffer, *index: Value | int) -> Value:
+        """Of an element; trailing indices that are left out are 0."""
+        flat = I64(0)
+        for axis, extent in enumerate(buffer.shape):
+            flat = self.add(self.ir.mul(flat, extent), index[axis] if axis < len(index) else 0)
+        return self.ir.gep(buffer.data, [flat])
+
+    def offset(self, address: Value, count: Value | int) -> Value:
+        return self.ir.gep(address, [self.add(count)])
+
+    def load(self, address: Value, kind: Any) -> Value:
+        return self.ir.load(self.ir.bitcast(address, kind.as_pointer()), align=1)
+
+    def store(self, address: Value, value: Value) -> None:
+        self.ir.store(value, self.ir.bitcast(address, value.type.as_pointer()), align=1)
+
+    def shuffle(self, first: Value, second: Value, lanes: Iterable[int]) -> Value:
+        picks = list(lanes)
+        return self.ir.shuffle_vector(first, second, ir.VectorType(I32, len(picks))(picks))
+
+    def splat(self, scalar: Value, lanes: int = LANES) -> Value:
+        vector = self.ir.insert_element(ir.VectorType(scalar.type, lanes)(None), scalar, I32(0))
+        return self.shuffle(vector, vector, [0] * lanes)
+
+    def call(self, name: str, returns: Any, *args: Value) -> Value:
+        signature = ir.FunctionType(returns, [arg.type for arg in args])
+        return self.ir.call(cgutils.get_or_insert_function(self.ir.module, signature, name), args)
+
+    def variable(self, initial: Value) -> Value:
+        slot = cgutils.alloca_once(self.ir, initial.type)
+        self.ir.store(initial, slot)
+        return slot
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
+        bounds = self.add(start), self.add(stop), I64(step)
+        with cgutils.for_range_slice(self.ir, *bounds) as (index, _):
+            yield index
+
+    def fma(self, a: Value, b: Value, c: Value) -> Value:
+        return self.call(f"llvm.fmuladd.v{LANES}f32", FLOATS, a, b, c)
+
+    def multiply_add(self, total: Value, a: Value, b: Value) -> Value:
+        """total + a . b within each 32-bit word. `vpdpbusd` reads a's bytes as unsigned."""
+        if total.type == FLOATS:
+            return self.fma(a, b, total)
+        if ISA.product == "vpdpbusd":  # LLVM upgrades this spelling to its current one
+            return self.call(f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", INTS, total, a, b)
+        if ISA.product == "sdot":
+            a, b = (self.ir.bitcast(v, ir.VectorType(I8, 4 * LANES)) for v in (a, b))
+            return self.call("llvm.aarch64.neon.sdot.v4i32.v16i8", INTS, total, a, b)
+        a, b = (self.ir.bitcast(v, ir.VectorType(I16, 2 * LANES)) for v in (a, b))
+        if ISA.product == "pmaddwd":
+            name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
+            return self.ir.add(total, self.call(name, INTS, a, b))
+        a, b = (self.ir.sext(v, ir.VectorType(I32, 2 * LANES)) for v in (a, b))
+        products = self.ir.mul(a, b)
+        even, odd = (self.shuffle(products, products, range(i, 2 * LANES, 2)) for i in (0, 1))
+        return self.ir.add(total, self.ir.add(even, odd))
+
+
+def emitted(returns: Any = types.void) -> Callable[[Callable[..., Value]], Callable[..., Any]]:
+    """Make `write(emitter, ...)` callable from kernels: arrays arrive as Buffers, ints as i64."""
+
+    def decorate(write: Callable[..., Value]) -> Callable[..., Any]:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, packed: Any) -> Value:
+            args = []
+            values = cgutils.unpack_tuple(builder, packed[0])
+            for kind, value in zip(signature.args[0], values, strict=True):
+                if isinstance(kind, types.Array):
+                    assert kind.layout == "C"
+                    array = context.make_array(kind)(context, builder, value)
+                    shape = cgutils.unpack_tuple(builder, array.shape)
+                    args.append(Buffer(array.data, shape, context.get_data_type(kind.dtype)))
+                else:
+                    args.append(context.cast(builder, value, kind, types.int64))
+            result = write(Emitter(builder), *args)
+            return context.get_dummy_value() if result is None else result
+
+        def typed(typing_context: Any, *args: Any) -> Any:
+            return returns(types.StarArgTuple.from_types(args)), generate
+
+        typed.__name__ = write.__name__
+        return intrinsic(typed)
+
+    return decorate

@@ -1,0 +1,51 @@
+"""The vector instructions that kernels are compiled for.
+
+The choice follows Numba's own view of the processor, which also keys its cache. So
+NUMBA_CPU_NAME and NUMBA_CPU_FEATURES select a narrower path, as the tests do.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numba
+from numba.core.codegen import get_host_cpu_features
+
+
+class Isa(NamedTuple):
+    name: str
+    lanes: int  # 32-bit words in a vector
+    strips: int  # a tile is this many vectors of queries ...
+    rows: int  # ... by this many targets, and must fit the registers
+    product: Literal["vpdpbusd", "sdot", "pmaddwd", "portable"]
+
+    @property
+    def values_per_word(self) -> int:
+        """8-bit values are widened to 16 bits where no instruction multiplies them as they are."""
+        return 4 if self.product in ("vpdpbusd", "sdot") else 2
+
+
+def choose(features: set[str]) -> Isa:
+    if {"avx512bw", "avx512vnni"} <= features:
+        return Isa("avx512-vnni", 16, 2, 8, "vpdpbusd")
+    if "avx512bw" in features:
+        return Isa("avx512", 16, 2, 8, "pmaddwd")
+    if {"avx2", "avxvnni"} <= features:
+        return Isa("avx2-vnni", 8, 2, 4, "vpdpbusd")
+    if "avx2" in features:
+        return Isa("avx2", 8, 2, 4, "pmaddwd")
+    if "dotprod" in features:
+        return Isa("neon-dot", 4, 4, 4, "sdot")
+    return Isa("portable", 4, 2, 4, "portable")
+
+
+def _enabled_features() -> set[str]:
+    listed = numba.config.CPU_FEATURES
+    if listed is None:
+        listed = get_host_cpu_features()
+    return {feature[1:] for feature in listed.split(",") if feature.startswith("+")}
+
+
+ISA = choose(_enabled_features())
+LANES = ISA.lanes
+PANEL = ISA.lanes * ISA.strips  # queries that one tile handles

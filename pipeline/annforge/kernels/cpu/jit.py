@@ -1,0 +1,50 @@
+"""How kernels are compiled, and where compiled code is kept."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Numba notices a change to a kernel's own file only, so the files that kernels inline from
+# name the cache folder. Its entries are already keyed by processor and features.
+_INLINED = ("jit.py", "isa.py", "emit.py", "tiles.py", "packing.py", "best.py")
+
+
+def _cache_folder() -> str:
+    here = Path(__file__).parent
+    digest = hashlib.sha256(b"".join((here / name).read_bytes() for name in _INLINED))
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = numba.config.CACHE_DIR or os.path.join(caches, "annforge")
+    return os.path.join(root, f"kernels-{digest.hexdigest()[:16]}")
+
+
+_CACHE = _cache_folder()
+# Sums may be reordered so that they vectorise. Infinities keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # callers allocate, so threads never contend over reference counts
+}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial function, called from Python, that releases the GIL."""
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # nowhere to write a cache, as in a read-only container
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

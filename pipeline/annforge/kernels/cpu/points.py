@@ -1,0 +1,90 @@
+"""From vectors to points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Frame, Host, Points
+from .jit import kernel
+from .packing import aligned_empty, padded_rows
+from .threads import in_parallel
+
+
+def put(values: Host) -> Host:
+    # Numba compiles a kernel again for a read-only array, so those are copied.
+    dtype = np.float32 if values.dtype == np.float16 else values.dtype
+    return np.require(values, dtype, ["C", "A", "W", "E"])
+
+
+def get(values: Host) -> Host:
+    return values
+
+
+def squared_norms(vectors: Host) -> Host:
+    out = np.empty(len(vectors))
+    in_parallel(lambda a, b: _square(vectors[a:b], out[a:b]), len(out), 4096)
+    return out
+
+
+@kernel
+def _square(vectors: Host, out: Host) -> None:
+    for i in range(len(vectors)):
+        total = 0.0
+        for j in range(vectors.shape[1]):
+            total += np.float64(vectors[i, j]) ** 2
+        out[i] = total
+
+
+def take(points: Points, rows: Host) -> Points:
+    out = aligned_empty((len(rows), points.values.shape[1]), points.values.dtype)
+
+    def work(start: int, stop: int) -> None:
+        np.take(points.values, rows[start:stop], axis=0, out=out[start:stop], mode="clip")
+
+    in_parallel(work, len(rows), 16_384)
+    return Points(out, points.dim)
+
+
+def extent(vectors: Host) -> tuple[Host, Host]:
+    found = []
+
+    def work(start: int, stop: int) -> None:
+        low, high = vectors[start].copy(), vectors[start].copy()
+        _widen(vectors[start:stop], low, high)
+        found.extend((low, high))
+
+    in_parallel(work, len(vectors), 4096)
+    return np.min(found, axis=0).astype(np.float64), np.max(found, axis=0).astype(np.float64)
+
+
+@kernel
+def _widen(vectors: Host, low: Host, high: Host) -> None:
+    for i in range(len(vectors)):
+        for j in range(vectors.shape[1]):
+            low[j] = vectors[i, j] if vectors[i, j] < low[j] else low[j]
+            high[j] = vectors[i, j] if vectors[i, j] > high[j] else high[j]
+
+
+def points(vectors: Host, frame: Frame) -> Points:
+    count, dim = vectors.shape
+    values = padded_rows(count, dim, np.int8 if frame.quantized else np.float32)
+    origin, scale = frame.origin.astype(np.float32), np.float32(1 / frame.step)
+    convert = _quantize if frame.quantized else _centre
+    in_parallel(lambda a, b: convert(vectors[a:b], origin, scale, values[a:b]), count, 4096)
+    return Points(values, dim)
+
+
+@kernel
+def _centre(vectors: Host, origin: Host, scale: float, out: Host) -> None:
+    for i in range(len(vectors)):
+        for j in range(vectors.shape[1]):
+            out[i, j] = (np.float32(vectors[i, j]) - origin[j]) * scale
+
+
+@kernel
+def _quantize(vectors: Host, origin: Host, scale: float, out: Host) -> None:
+    limit = np.float32(127)
+    for i in range(len(vectors)):
+        for j in range(vectors.shape[1]):
+            value = (np.float32(vectors[i, j]) - origin[j]) * scale
+            out[i, j] = np.int8(np.rint(max(-limit, min(limit, value))))

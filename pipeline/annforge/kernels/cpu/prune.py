@@ -1,0 +1,92 @@
+"""RobustPrune over many candidate lists."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import NO_KEY, TIER_SHIFT, Host, Points
+from .isa import PANEL
+from .jit import helper, kernel
+from .packing import FAR, Packed, aligned_empty, pack, panels, room_for, round_up, tabulate
+from .threads import in_parallel
+from .tiles import as_float, prefetch
+
+_ID = np.uint64(2**32 - 1)
+_UNDECIDED = 2
+
+
+def prune(points: Points, lists: Host, others: Host, degree: int, alpha: float) -> None:
+    most = round_up(lists.shape[1] + others.shape[1], PANEL)
+
+    def work(start: int, stop: int) -> None:
+        _prune(
+            points.values, lists[start:stop], others[start:stop], degree, np.float32(alpha),
+            room_for(most, points), aligned_empty((most + 1, most), np.float32),
+            np.empty(most, np.uint64), np.empty((2, most), np.int32),
+        )  # fmt: skip
+
+    in_parallel(work, len(lists), 256)
+
+
+@kernel
+def _prune(
+    values: Host,
+    lists: Host,
+    others: Host,
+    degree: int,
+    alpha: float,
+    packed: Packed,
+    table: Host,
+    keys: Host,
+    scratch: Host,
+) -> None:
+    ids, kept_in = scratch[0], scratch[1]
+    gaps = table[len(table) - 1]  # from each candidate to the nearest kept one before it
+    for node in range(len(lists)):
+        count = _merge(lists[node], others[node], keys)
+        for i in range(count):
+            ids[i], kept_in[i], gaps[i] = keys[i] & _ID, _UNDECIDED, FAR
+            prefetch(values, ids[i])
+        pack(values, ids[:count], packed)
+        for panel in range(panels(count)):
+            tabulate(table, panel * PANEL, packed, panel, packed, min(count, (panel + 1) * PANEL))
+        kept = 0
+        for sweep in range(2):
+            slack = alpha if sweep else np.float32(1)
+            for i in range(count):
+                if kept == degree:
+                    break
+                # A gap of zero is a repeat, or a copy of a row that is already kept.
+                occluded = slack * gaps[i] < as_float(keys[i] >> np.uint64(32)) or gaps[i] <= 0
+                if kept_in[i] == _UNDECIDED and not occluded:
+                    kept_in[i], lists[node, kept] = sweep, _ranked(keys[i], 1 + sweep)
+                    kept += 1
+                    _narrow(gaps, table[i], i, count)
+        for slot in range(kept, lists.shape[1]):
+            lists[node, slot] = NO_KEY
+
+
+@helper
+def _ranked(key: np.uint64, tier: int) -> np.uint64:
+    return np.uint64(tier << TIER_SHIFT) | key >> np.uint64(2) & ~_ID | key & _ID
+
+
+@helper
+def _narrow(gaps: Host, distances: Host, kept: int, count: int) -> None:
+    for panel in range(kept // PANEL, panels(count)):
+        for lane in range(PANEL):
+            j = np.uint32(panel * PANEL + lane)
+            gap, distance = gaps[j], distances[j]
+            gaps[j] = distance if (np.int32(j) > np.int32(kept)) & (distance < gap) else gap
+
+
+@helper
+def _merge(first: Host, second: Host, out: Host) -> int:
+    i = j = count = 0
+    while True:
+        a = first[i] if i < len(first) else NO_KEY
+        b = second[j] if j < len(second) else NO_KEY
+        if min(a, b) == NO_KEY:
+            return count
+        out[count] = min(a, b)
+        i, j, count = i + (a <= b), j + (b <= a), count + 1

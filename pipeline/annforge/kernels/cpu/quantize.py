@@ -1,0 +1,173 @@
+"""Product quantization: the nearest codewords, and the sums that train them.
+
+A codebook is (codewords, dim): subspace s takes columns `bounds[s]:bounds[s + 1]`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Host, Points
+from . import tiles
+from .isa import ISA, LANES, PANEL
+from .jit import helper, kernel
+from .packing import FAR, Packed, aligned_empty, pack, padded_rows, room_for
+from .threads import by_owner, in_parallel
+
+_CHOICES = 4  # noise shaping picks among this many nearest codewords
+_SWEEPS = 4
+
+
+def pq_encode(
+    vectors: Host, centres: Host, labels: Host, codebook: Host, bounds: Host, eta: float = 1.0
+) -> Host:
+    (count, dim), subspaces = vectors.shape, len(bounds) - 1
+    codewords = Points(padded_rows(len(codebook), dim, np.float32), dim)
+    codewords.values[:, :dim] = codebook
+    book = room_for(len(codebook), codewords)
+    numbers = np.arange(max(PANEL, len(codebook)), dtype=np.int32)
+    norms = np.full((subspaces, len(book.norms)), FAR)
+    _pack_codebook(codewords.values, numbers[: len(codebook)], bounds, book, norms)
+    codes = np.empty((count, subspaces), np.uint8)
+    choices = 1 if eta == 1 else min(_CHOICES, len(codebook))
+
+    def work(start: int, stop: int) -> None:
+        best = aligned_empty((subspaces, choices, PANEL), np.int32)
+        _encode(
+            vectors[start:stop], centres, labels[start:stop], codebook, bounds, np.float32(eta),
+            book, norms, numbers, padded_rows(PANEL, dim, np.float32), room_for(PANEL, codewords),
+            best, np.empty(best.shape, np.float32), np.empty((subspaces, PANEL), np.int32),
+            np.empty((3, PANEL), np.float32), codes[start:stop],
+        )  # fmt: skip
+
+    in_parallel(work, count, 1024)
+    return codes
+
+
+@kernel
+def _pack_codebook(codewords: Host, ids: Host, bounds: Host, book: Packed, norms: Host) -> None:
+    pack(codewords, ids, book)
+    for s in range(len(norms)):
+        for strip in range(len(book.strips)):
+            tiles.measure(book.strips, strip, bounds[s], bounds[s + 1], book.norms, book.shifts)
+        for code in range(len(ids)):
+            norms[s, code] = book.norms[code]
+
+
+@kernel
+def _encode(
+    vectors: Host,
+    centres: Host,
+    labels: Host,
+    codebook: Host,
+    bounds: Host,
+    eta: float,
+    book: Packed,
+    book_norms: Host,
+    numbers: Host,
+    residuals: Host,
+    rows: Packed,
+    best: Host,
+    along: Host,
+    picks: Host,
+    scratch: Host,
+    codes: Host,
+) -> None:
+    for first in range(0, len(vectors), PANEL):
+        count = min(PANEL, len(vectors) - first)
+        for i in range(count):
+            row, centre = vectors[first + i], centres[labels[first + i]]
+            for j in range(len(row)):
+                residuals[i, j] = np.float32(row[j]) - centre[j]
+        for strip in range(ISA.strips):
+            tiles.transpose(residuals, numbers[:count], rows.strips, strip)
+        for s in range(len(best)):
+            low, high = bounds[s], bounds[s + 1]
+            for strip in range(ISA.strips):
+                tiles.measure(rows.strips, strip, low, high, rows.norms, rows.shifts)
+            tiles.select(
+                best[s], rows.strips, rows.norms, rows.spare, 0,
+                book.strips, book_norms[s], book.shifts, book.weights, len(codebook), low, high,
+            )  # fmt: skip
+        if best.shape[1] > 1:
+            _errors_along(vectors[first : first + count], residuals, codebook, bounds, best, along)
+            _shape_noise(best, along, eta, picks, scratch)
+        for i in range(count):
+            for s in range(len(best)):
+                codes[first + i, s] = best[s, 0, i] & 0xFF
+
+
+@helper
+def _errors_along(
+    vectors: Host, residuals: Host, codebook: Host, bounds: Host, best: Host, along: Host
+) -> None:
+    """Each choice's error in the direction of the row itself."""
+    for i in range(len(vectors)):
+        row, square = vectors[i], np.float32(0)
+        for j in range(len(row)):
+            square += np.float32(row[j]) ** 2
+        scale = np.float32(1) / np.sqrt(square) if square > 0 else np.float32(0)
+        for s in range(len(best)):
+            for choice in range(best.shape[1]):
+                along[s, choice, i] = 0
+            j = np.uint32(bounds[s])
+            while j < bounds[s + 1]:
+                direction, residual = np.float32(row[j]) * scale, residuals[i, j]
+                for choice in range(best.shape[1]):
+                    error = residual - codebook[best[s, choice, i] & 0xFF, j]
+                    along[s, choice, i] += error * direction
+                j = np.uint32(j + 1)
+
+
+@helper
+def _shape_noise(best: Host, along: Host, eta: float, picks: Host, scratch: Host) -> None:
+    """Lower |error|^2 + (eta - 1) |error along the row|^2, one subspace at a time.
+
+    A lane per row, so that it vectorises. The picked codewords end up in `best[:, 0]`.
+    """
+    total, others, least = scratch[0], scratch[1], scratch[2]
+    extra = eta - np.float32(1)
+    total[:] = 0
+    for s in range(len(best)):
+        for lane in range(PANEL):
+            total[lane] += along[s, 0, lane]
+            picks[s, lane] = best[s, 0, lane]
+    for _ in range(_SWEEPS):
+        for s in range(len(best)):
+            for choice in range(best.shape[1]):
+                for lane in range(PANEL):
+                    held, rest = best[s, choice, lane] == picks[s, lane], others[lane]
+                    others[lane] = total[lane] - along[s, choice, lane] if held else rest
+            least[:] = np.inf
+            for choice in range(best.shape[1]):
+                for lane in range(PANEL):
+                    tagged, moved = best[s, choice, lane], others[lane] + along[s, choice, lane]
+                    loss = tiles.as_float(tagged & -tiles.TARGETS) + extra * moved * moved
+                    better, before = loss < least[lane], (least[lane], total[lane], picks[s, lane])
+                    least[lane] = loss if better else before[0]
+                    total[lane] = moved if better else before[1]
+                    picks[s, lane] = tagged if better else before[2]
+    for s in range(len(best)):
+        for lane in range(PANEL):
+            best[s, 0, lane] = picks[s, lane]
+
+
+def pq_sums(vectors: Host, codes: Host, bounds: Host, codewords: int) -> tuple[Host, Host]:
+    sums = np.zeros((vectors.shape[1], codewords))
+    counts = np.zeros((codes.shape[1], codewords), np.int64)
+    by_owner(lambda a, b: _sums(vectors, codes, bounds, a, b, sums, counts), len(counts), len(codes))
+    return sums.T, counts.T
+
+
+@kernel
+def _sums(
+    vectors: Host, codes: Host, bounds: Host, low: int, high: int, sums: Host, counts: Host
+) -> None:
+    for first in range(0, len(vectors), 4 * LANES):  # few rows at a time stay in cache
+        rows = range(first, min(first + 4 * LANES, len(vectors)))
+        for s in range(low, high):
+            for i in rows:
+                counts[s, codes[i, s]] += 1
+            for j in range(bounds[s], bounds[s + 1]):
+                for i in rows:
+                    sums[j, codes[i, s]] += vectors[i, j]

@@ -1,0 +1,41 @@
+"""One pool of threads per process, shared by all kernels and all tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
+
+_count = 1
+
+
+def use_threads(count: int) -> None:
+    global _count
+    _count = count
+
+
+@cache
+def _pool(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix="annforge-kernel")
+
+
+def in_parallel(work: Callable[[int, int], None], total: int, least: int = 1) -> None:
+    """Call `work(start, stop)` over all of range(total), in runs of at least `least`."""
+    _run(work, total, min(8 * _count, total // least))
+
+
+def by_owner(work: Callable[[int, int], None], total: int, items: int) -> None:
+    """For scatters: each thread reads all `items`, and applies those in its range of `total`."""
+    _run(work, total, min(_count, total, items // 20_000))
+
+
+def _run(work: Callable[[int, int], None], total: int, runs: int) -> None:
+    if _count == 1 or runs <= 1:
+        work(0, total)
+        return
+    bounds = pairwise(total * i // runs for i in range(runs + 1))
+    futures = [_pool(_count).submit(work, start, stop) for start, stop in bounds]
+    wait(futures)
+    for future in futures:
+        future.result()

@@ -1,0 +1,123 @@
+"""Walks over a graph: breadth first from seeds, and best first towards a query."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import NO_ID, NO_KEY, UNREACHED, Best, Host
+from .best import exact_cost, offer
+from .jit import helper, kernel
+from .threads import in_parallel
+from .tiles import prefetch
+
+_ID = np.uint64(2**32 - 1)
+
+
+def reach(lists: Host, seeds: Host, parents: Host) -> None:
+    queue = np.empty(len(lists), np.int32)
+    queue[: len(seeds)] = seeds
+    _reach(lists, parents, queue, len(seeds))
+
+
+@kernel
+def _reach(lists: Host, parents: Host, queue: Host, tail: int) -> None:
+    head = 0
+    while head < tail:
+        prefetch(lists, queue[min(head + 4, tail - 1)])
+        for key in lists[queue[head]]:
+            if key != NO_KEY and parents[key & _ID] == UNREACHED:
+                parents[key & _ID], queue[tail] = queue[head], key & _ID
+                tail += 1
+        head += 1
+
+
+def beam_search(
+    queries: Host, vectors: Host, graph: Host, entry: int, width: int, inner_product: bool, best: Best
+) -> None:
+    def work(start: int, stop: int) -> None:
+        slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()
+        while start < stop:  # a walk that fills its table of seen rows starts again with more
+            start += _beam_search(
+                queries[start:stop], vectors, graph, entry, inner_product,
+                np.empty(slots, np.uint32), np.empty(graph.shape[1], np.uint32),
+                np.empty(width, np.float32), np.empty(width, np.int64),
+                best.costs[start:stop], best.ids[start:stop],
+            )  # fmt: skip
+            slots *= 4
+
+    in_parallel(work, len(queries), 8)
+
+
+@kernel
+def _beam_search(
+    queries: Host,
+    vectors: Host,
+    graph: Host,
+    entry: int,
+    inner_product: bool,
+    seen: Host,
+    fresh: Host,
+    costs: Host,
+    beam: Host,
+    best_costs: Host,
+    best_ids: Host,
+) -> int:
+    """Returns how many queries it answered. The beam holds an expanded row r as ~r."""
+    for q in range(len(queries)):
+        seen[:] = NO_ID
+        _is_new(seen, entry)
+        costs[0], beam[0] = _cost(queries[q], vectors[entry], inner_product), entry
+        size, cursor, room = 1, 0, len(seen) * 3 // 4
+        while cursor < size:
+            node, count = beam[cursor], 0
+            beam[cursor] = ~node
+            if room <= graph.shape[1]:
+                return q
+            for neighbour in graph[node]:
+                if neighbour != NO_ID and _is_new(seen, neighbour):
+                    prefetch(vectors, neighbour)
+                    fresh[count] = neighbour
+                    count += 1
+            room -= count
+            for neighbour in fresh[:count]:
+                cost = _cost(queries[q], vectors[neighbour], inner_product)
+                if size < len(beam) or cost < costs[size - 1]:
+                    size = min(size + 1, len(beam))
+                    at = size - 1
+                    while at > 0 and cost < costs[at - 1]:
+                        costs[at], beam[at] = costs[at - 1], beam[at - 1]
+                        at -= 1
+                    costs[at], beam[at] = cost, neighbour
+                    cursor = min(cursor, at)
+                    prefetch(graph, neighbour)
+            while cursor < size and beam[cursor] < 0:
+                cursor += 1
+        for i in range(min(size, 2 * best_ids.shape[1])):  # float32 may misorder near ties
+            cost = exact_cost(queries[q], vectors[~beam[i]], inner_product)
+            offer(best_costs[q], best_ids[q], cost, ~beam[i])
+    return len(queries)
+
+
+@helper
+def _is_new(seen: Host, row: int) -> bool:
+    mask = len(seen) - 1
+    slot = (np.int64(row) * 0x1E3779B1 >> 12) & mask
+    while seen[slot] != NO_ID:
+        if seen[slot] == row:
+            return False
+        slot = (slot + 1) & mask
+    seen[slot] = row
+    return True
+
+
+@helper
+def _cost(query: Host, row: Host, inner_product: bool) -> np.float32:
+    total = np.float32(0)
+    if inner_product:
+        for j in range(len(query)):
+            total -= query[j] * np.float32(row[j])
+    else:
+        for j in range(len(query)):
+            difference = query[j] - np.float32(row[j])
+            total += difference * difference
+    return total

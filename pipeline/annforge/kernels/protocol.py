@@ -1,0 +1,157 @@
+"""What a device must provide. Every kernel takes a whole batch, and repeats its result exactly.
+
+`vectors` are C-ordered float32, int8 or uint8 rows; `queries`, centres and codebooks are
+float32; labels and row numbers are int32. `arrays.py` describes keys and the other layouts.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+from .arrays import Array, Best, CodeLists, Frame, Groups, Host, Points
+
+
+class Kernels(Protocol):
+    @property
+    def xp(self) -> Any:
+        """The NumPy-like module for this device's arrays."""
+
+    def put(self, values: Host) -> Array:
+        """Bring an array to the device, in C order, with float16 widened to float32."""
+
+    def get(self, values: Array) -> Host:
+        """Bring an array to the host."""
+
+    def use_threads(self, count: int) -> None:
+        """Set how many host threads this process's kernels share."""
+
+    # Points
+
+    def squared_norms(self, vectors: Array) -> Array:
+        """Each row's squared length, in float64."""
+
+    def extent(self, vectors: Array) -> tuple[Host, Host]:
+        """Each column's least and greatest value."""
+
+    def points(self, vectors: Array, frame: Frame) -> Points:
+        """Map vectors into a frame. Quantized values are clipped to -127..127."""
+
+    def take(self, points: Points, rows: Array) -> Points:
+        """Gather rows."""
+
+    def nearest(
+        self,
+        queries: Points,
+        query_groups: Groups,
+        targets: Points,
+        target_groups: Groups,
+        k: int,
+        weights: Array | None = None,
+    ) -> Array:
+        """For each member of query group g, the keys of its k nearest in target group g.
+
+        The result has a row per entry of `query_groups.members`. A cost is the squared distance
+        to 13 bits, or `weights[target, 0] * that + weights[target, 1]`.
+        """
+
+    # Labels
+
+    def group_by_label(self, members: Array, labels: Array, count: int) -> Groups:
+        """Put `members[i]` in each group `labels[i, :]` that is not -1, keeping their order."""
+
+    def sum_by_label(
+        self, vectors: Array, labels: Array, count: int, weights: Array | None = None
+    ) -> Array:
+        """Float64 sums of the (weighted) rows with each label."""
+
+    def dot_by_label(self, vectors: Array, labels: Array, table: Array) -> Array:
+        """`vectors[i] . table[labels[i]]`, in float64."""
+
+    # Graphs, as a sorted list of keys per node
+
+    def empty_lists(self, count: int, width: int) -> Array:
+        """Lists of at least `width` slots."""
+
+    def add_edges(self, lists: Array, sources: Array, keys: Array, first_id: int = 0) -> None:
+        """Offer `keys[i]` to `lists[sources[i]]`, the list of node `first_id + sources[i]`.
+
+        A list keeps its smallest keys, one per id, and none for its own node.
+        """
+
+    def reverse_edges(self, lists: Array, width: int) -> Array:
+        """New lists that hold each node's cheapest incoming edges."""
+
+    def prune(self, points: Points, lists: Array, others: Array, degree: int, alpha: float) -> None:
+        """RobustPrune each node's two lists together, leaving *ranked* keys in `lists`."""
+
+    def renumber(self, lists: Array, rows: Array, ids: Array) -> Array:
+        """`lists[rows]`, with each id i replaced by `ids[i]`."""
+
+    def reach(self, lists: Array, seeds: Array, parents: Array) -> None:
+        """Walk breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
+
+    def beam_search(
+        self,
+        queries: Array,
+        vectors: Array,
+        graph: Array,
+        entry: int,
+        width: int,
+        inner_product: bool,
+        best: Best,
+    ) -> None:
+        """Best-first search of a uint32 graph that is padded with NO_ID."""
+
+    # Exact search. A cost is a squared distance, or minus the inner product.
+
+    def exact_search(
+        self, queries: Array, vectors: Array, first_id: int, inner_product: bool, best: Best
+    ) -> None:
+        """Offer every row of a block to every query."""
+
+    def rerank(
+        self,
+        queries: Array,
+        vectors: Array,
+        first_id: int,
+        candidates: Array,
+        inner_product: bool,
+        best: Best,
+    ) -> None:
+        """Offer each query those of its int64 candidates that are in this block."""
+
+    # Quantization. Subspace s of a (codewords, dim) codebook is columns bounds[s]:bounds[s + 1].
+
+    def pq_encode(
+        self,
+        vectors: Array,
+        centres: Array,
+        labels: Array,
+        codebook: Array,
+        bounds: Array,
+        eta: float = 1.0,
+    ) -> Array:
+        """Codes of `vectors - centres[labels]`. Error along the row itself weighs `eta` times."""
+
+    def pq_sums(
+        self, vectors: Array, codes: Array, bounds: Array, codewords: int
+    ) -> tuple[Array, Array]:
+        """Per codeword: the sum of its rows' columns, and its rows in each subspace."""
+
+    def pq_biases(
+        self, codes: Array, centres: Array, labels: Array, codebook: Array, bounds: Array
+    ) -> Array:
+        """|c + r|^2 - |c|^2, for each entry's centre c and decoded residual r."""
+
+    def soar(
+        self, vectors: Array, centres: Array, labels: Array, candidates: Array, strength: float
+    ) -> Array:
+        """Each row's second leaf by the SOAR loss; its first leaf where no candidate is better."""
+
+    def to_bfloat16(self, vectors: Array, threshold: float) -> Array:
+        """The uint16 bits of float32 rows, with noise shaping unless the threshold is NaN."""
+
+    def scan_lists(
+        self, lists: CodeLists, tables: Array, probes: Array, probe_costs: Array, best: Best
+    ) -> None:
+        """Offer each probed entry at its probe's cost + its bias + `tables[query, s, code]`."""

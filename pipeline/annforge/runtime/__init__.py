@@ -1,0 +1,1 @@
+"""Plans, memory budgets and clusters: all that knows Dask."""

@@ -1,0 +1,74 @@
+"""How much memory a worker's tasks may use, and whether a plan fits in it."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+from dask.utils import format_bytes, parse_bytes
+
+from ..errors import InputError
+from .plan import Plan
+
+_RESERVED = 300 * 2**20  # Python, the libraries and the compiled kernels
+_HEADROOM = 0.25
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def parse_size(size: int | str) -> int:
+    with suppress(ValueError, OverflowError):
+        if any(map(str.isdigit, str(size))) and (count := parse_bytes(size)) > 0:
+            return count
+    raise InputError(f"memory cannot be {size!r}; give a size such as 4GB or 512MiB")
+
+
+@dataclass(frozen=True)
+class Budget:
+    memory: int  # of one worker
+    workers: int = 1
+
+    @property
+    def usable(self) -> int:
+        return max(0, int((self.memory - _RESERVED) * (1 - _HEADROOM)))
+
+    def require_fit(self, plan: Plan) -> None:
+        worst = max(plan, key=lambda stage: stage.peak_bytes)
+        if worst.peak_bytes > self.usable:
+            needed = int(worst.peak_bytes / (1 - _HEADROOM)) + _RESERVED
+            other = f", or {worst.remedy}" if self.usable and worst.remedy else ""
+            raise InputError(
+                f"the stage {worst.name!r} needs a worker with {format_bytes(needed)}, and "
+                f"each has {format_bytes(self.memory)}; raise --memory{other}"
+            )
+
+
+class Gate:
+    """Holds a task back until its estimate fits beside those that are running in this process."""
+
+    def __init__(self) -> None:
+        self._held = 0
+        self._change = threading.Condition()
+
+    @contextmanager
+    def admit(self, size: int, usable: int) -> Iterator[None]:
+        with self._change:
+            self._change.wait_for(lambda: self._held == 0 or self._held + size <= usable)
+            self._held += size
+        try:
+            yield
+        finally:
+            with self._change:
+                self._held -= size
+                self._change.notify_all()

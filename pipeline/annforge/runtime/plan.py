@@ -1,0 +1,34 @@
+"""A plan is data: stages in order, each a function over small items, with a memory estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`task(item)` reads and writes storage, may run twice, and returns a small summary."""
+
+    name: str
+    task: Callable[[int], Any]
+    tasks: int  # the items are range(tasks)
+    peak_bytes: int  # of one task
+    remedy: str = "lower --shard-rows"  # for when that does not fit
+    summarize: Callable[[list[Any]], dict[str, Any]] | None = None
+
+
+Plan: TypeAlias = Sequence[Stage]
+
+
+class Progress(Protocol):
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        """Called as a stage starts, and as each of its tasks ends."""
+
+
+def task_rng(seed: int, purpose: str, item: int = 0) -> np.random.Generator:
+    """Randomness that follows a task's identity, not the worker or the order it runs in."""
+    return np.random.default_rng([seed, item, *purpose.encode()])

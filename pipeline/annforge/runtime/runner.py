@@ -1,0 +1,120 @@
+"""Runs a plan, stage by stage, on Dask's threads in this process or on a Dask cluster."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.threaded
+from dask.system import CPU_COUNT
+
+from ..errors import InputError
+from ..kernels import Kernels, active_kernels
+from .budget import Budget, Gate
+from .plan import Plan, Progress, Stage
+
+_RETRIES = 2
+_gate = Gate()
+
+
+class Outcome(NamedTuple):
+    statistics: dict[str, Any]
+    seconds: dict[str, float]
+
+
+def local_kernels() -> Kernels:
+    """Kernels for work in this process, on all its cores."""
+    kernels = active_kernels()
+    kernels.use_threads(CPU_COUNT)
+    return kernels
+
+
+class Runner(ABC):
+    in_process: bool
+
+    def __init__(self, budget: Budget, progress: Progress | None) -> None:
+        self.budget, self._progress = budget, progress
+
+    def run(self, plan: Plan) -> Outcome:
+        self.budget.require_fit(plan)
+        outcome = Outcome({}, {})
+        for stage in plan:
+            began, ended = time.perf_counter(), self._counter(stage)
+            summaries = self._run_stage(stage, ended)
+            outcome.seconds[stage.name] = round(time.perf_counter() - began, 3)
+            if stage.summarize:
+                outcome.statistics.update(stage.summarize(summaries))
+        return outcome
+
+    def _counter(self, stage: Stage) -> Callable[[], None]:
+        done = iter(range(stage.tasks + 1))
+
+        def tell() -> None:
+            if self._progress:
+                self._progress(stage.name, next(done), stage.tasks)
+
+        tell()
+        return tell
+
+    @abstractmethod
+    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]: ...
+
+
+class ThreadRunner(Runner):
+    """Kernels release the GIL, so threads use every core with no start-up cost and no copies."""
+
+    in_process = True
+
+    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
+        local_kernels()
+        task = partial(_admitted, stage, self.budget.usable)
+        graph = {(stage.name, item): (task, item) for item in range(stage.tasks)}
+        callbacks = [(None, None, None, lambda *_: ended(), None)]
+        # Leaving the block waits for running tasks, so none writes after a failure is tidied up.
+        with ThreadPoolExecutor(CPU_COUNT, thread_name_prefix="annforge-task") as pool:
+            return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
+
+
+class ClusterRunner(Runner):
+    in_process = False
+
+    def __init__(self, client: Any, budget: Budget, progress: Progress | None) -> None:
+        super().__init__(budget, progress)
+        self._client = client
+
+    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
+        from distributed import as_completed
+
+        task = partial(_on_worker, stage, self.budget.usable)
+        name = "annforge-" + stage.name.replace(" ", "-")
+        futures = self._client.map(task, range(stage.tasks), key=name, pure=False, retries=_RETRIES)
+        summaries = {}
+        try:
+            for future, summary in as_completed(futures, with_results=True):
+                if isinstance(summary, InputError):
+                    raise summary
+                summaries[future.key] = summary
+                ended()
+        except BaseException:
+            self._client.cancel(futures)
+            raise
+        return [summaries[future.key] for future in futures]
+
+
+def _admitted(stage: Stage, usable: int, item: int) -> Any:
+    with _gate.admit(stage.peak_bytes, usable):
+        return stage.task(item)
+
+
+def _on_worker(stage: Stage, usable: int, item: int) -> Any:
+    from distributed import get_worker
+
+    active_kernels().use_threads(get_worker().state.nthreads)
+    try:
+        return _admitted(stage, usable, item)
+    except InputError as error:
+        return error  # raised, Dask would retry it and log a traceback

@@ -1,0 +1,1 @@
+"""Everything on disk: sources, the stored index, scratch files and export folders."""

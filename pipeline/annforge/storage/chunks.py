@@ -1,0 +1,16 @@
+"""Zarr reads a lost chunk as fill values. This finds the loss first."""
+
+from __future__ import annotations
+
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+
+def missing_chunk(array: Any, folder: Path, start: int, stop: int) -> Path | None:
+    """The first absent file among those that hold rows `start:stop` of a Zarr array."""
+    height, *widths = array.shards or array.chunks
+    rows = range(start // height, -(-stop // height))
+    columns = [range(-(-size // width)) for size, width in zip(array.shape[1:], widths, strict=True)]
+    files = (folder / array.metadata.encode_chunk_key(cell) for cell in product(rows, *columns))
+    return next((file for file in files if not file.exists()), None)

@@ -1,0 +1,171 @@
+"""Where vectors come from. A source is a small description that reads any range of rows."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ..errors import InputError
+from ..kernels.arrays import Host
+from ..settings import unknown
+from .chunks import missing_chunk
+from .files import local_path, replacing
+
+_DTYPES = ("float32", "float16", "int8", "uint8")
+
+
+class Source(ABC):
+    path: Path | None = None  # None: it lives in this process, out of other workers' reach
+    array: str | None = None
+    chunk_bytes = 0  # held while reading, however few rows are wanted
+
+    def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        if 0 in shape:
+            raise InputError(f"{name} is empty (shape {shape}); it needs at least one vector")
+        if len(shape) != 2:
+            raise InputError(f"{name} has shape {shape}; reshape it to (rows, dimensions)")
+        if dtype.name not in (*_DTYPES, "float64"):
+            raise InputError(f"{name} holds {dtype.name}; convert it to {', '.join(_DTYPES)}")
+        self.name, self.rows, self.dim = name, int(shape[0]), int(shape[1])
+        self.is_float64 = dtype.name == "float64"
+        self.dtype = np.dtype("float32" if self.is_float64 else dtype.name)
+
+    @abstractmethod
+    def _read(self, start: int, stop: int) -> Host: ...
+
+    def read(self, start: int, stop: int) -> Host:
+        with np.errstate(over="ignore"):  # too large a float64 becomes a bad row
+            return np.ascontiguousarray(self._read(start, stop), self.dtype)
+
+    def fingerprint(self) -> str:
+        """Tells this source from another by its shape and its first and last rows."""
+        ends = self.read(0, min(self.rows, 64)), self.read(max(0, self.rows - 64), self.rows)
+        return f"{self.rows}x{self.dim}-{self.dtype}-{zlib.crc32(np.concatenate(ends).data):08x}"
+
+    def copy_to(self, path: Path, block_rows: int) -> Source:
+        """The same rows in a file, which workers can read."""
+        with replacing(path) as file:
+            write_npy_header(file, (self.rows, self.dim), self.dtype)
+            for start in range(0, self.rows, block_rows):
+                file.write(self.read(start, min(start + block_rows, self.rows)).data)
+        copy = NpySource(path)
+        copy.name = self.name
+        return copy
+
+
+class ArraySource(Source):
+    """A NumPy, Dask or Zarr array, or anything else that slices like one."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        super().__init__(name, tuple(values.shape), np.dtype(values.dtype))
+        self._values = values
+
+    def _read(self, start: int, stop: int) -> Host:
+        return np.asarray(self._values[start:stop])
+
+
+class NpySource(Source):
+    path: Path
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        values = self._map()
+        super().__init__(str(path), values.shape, values.dtype)
+
+    def _map(self) -> Host:
+        try:
+            # Copy-on-write looks writable to Numba, and never changes the file.
+            return np.lib.format.open_memmap(self.path, mode="c")
+        except Exception as error:  # NumPy's header parser raises many kinds
+            raise InputError(
+                f"{self.path} is not a whole .npy file of numbers ({error}); "
+                "write it again with numpy.save, or give a Zarr array"
+            ) from None
+
+    def _read(self, start: int, stop: int) -> Host:
+        return self._map()[start:stop]  # mapped anew, so that pages are let go with the block
+
+
+class ZarrSource(Source):
+    path: Path
+
+    def __init__(self, path: Path, array: str | None) -> None:
+        try:
+            node = zarr.open(path, mode="r")
+        except Exception as error:  # so does Zarr's metadata parser
+            raise InputError(
+                f"{path} is not a Zarr array or group ({error}); give one, or a .npy file"
+            ) from None
+        if isinstance(node, zarr.Group):
+            array, node = _choose_array(node, path, array)
+        elif array is not None:
+            raise InputError(f"{path} is a single array, with no {array!r} in it; drop --array")
+        self.path, self.array, self._values = path, array, node
+        self._folder = path / (array or "")
+        super().__init__(str(self._folder), node.shape, node.dtype)
+        self.chunk_bytes = 2 * node.chunks[0] * self.dim * node.dtype.itemsize
+
+    def _read(self, start: int, stop: int) -> Host:
+        if missing := missing_chunk(self._values, self._folder, start, stop):
+            raise InputError(
+                f"{self.name} lacks the chunk {missing}; restore it or, if it really holds only "
+                "fill values, write the array with config={'write_empty_chunks': True}"
+            )
+        try:
+            return np.asarray(self._values[start:stop])
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:  # each codec has its own
+            raise InputError(
+                f"rows {start} to {stop - 1} of {self.name} are damaged ({error}); restore them"
+            ) from None
+
+
+def _choose_array(group: zarr.Group, path: Path, wanted: str | None) -> tuple[str, Any]:
+    members = group.members(max_depth=None)
+    arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
+    if wanted is None:
+        tables = sorted(name for name, node in arrays.items() if node.ndim == 2)
+        if len(tables) != 1:
+            found = ", ".join(tables) or "none"
+            raise InputError(f"{path} must hold one 2-D array (found: {found}); use --array NAME")
+        wanted = tables[0]
+    if wanted.strip("/") not in arrays:
+        raise unknown(f"array in {path}:", wanted, sorted(arrays))
+    return wanted.strip("/"), arrays[wanted.strip("/")]
+
+
+def open_source(source: Any, array: str | None = None, name: str = "the source") -> Source:
+    if isinstance(source, str | os.PathLike):
+        path = local_path(source)
+        if not os.path.exists(path):
+            raise InputError(f"{path} does not exist; give a Zarr array or a .npy file as {name}")
+        if path.is_dir():
+            return ZarrSource(path, array)
+        if not path.is_file():
+            raise InputError(f"{path} is not a regular file; save {name} to one first")
+    if array is not None:
+        raise InputError(f"{name} is a single array, with no {array!r} in it; drop --array")
+    if isinstance(source, str | os.PathLike):
+        return NpySource(path)
+    if isinstance(source, zarr.Array) and isinstance(source.store, zarr.storage.LocalStore):
+        return ZarrSource(local_path(source.store.root / source.path), None)
+    if not hasattr(source, "shape") or not hasattr(source, "dtype"):
+        try:
+            source = np.asarray(source, np.float32)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a path, or a 2-D array of numbers") from None
+    if any(size != size for size in source.shape):
+        raise InputError(f"{name} has an unknown length; call its compute_chunk_sizes() first")
+    return ArraySource(source, name)
+
+
+def write_npy_header(file: Any, shape: tuple[int, ...], dtype: Any) -> None:
+    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
