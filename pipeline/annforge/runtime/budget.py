@@ -54,6 +54,11 @@ class Budget:
             )
 
 
+def budget_within(memory: int | str | None) -> Budget:
+    """For work in this process."""
+    return Budget(machine_memory() if memory is None else min(parse_size(memory), machine_memory()))
+
+
 class Gate:
     """Holds a task back until its estimate fits beside those that are running in this process."""
 

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from ..errors import InputError
 from ..settings import Settings
-from .budget import Budget, machine_memory, parse_size
+from .budget import Budget, budget_within, machine_memory, parse_size
 from .plan import Progress
 from .runner import ClusterRunner, Runner, ThreadRunner
 
@@ -48,7 +48,7 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
         elif client is None:
             client = _current_client()
         if client is None:
-            yield ThreadRunner(Budget(min(memory or sys.maxsize, machine_memory())), progress)
+            yield ThreadRunner(budget_within(memory), progress)
         else:
             yield ClusterRunner(client, _budget_of(client, memory), progress)
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +77,9 @@ class ArrayStore:
             problem = f"{folder} cannot be read from row {start} ({error})"
         raise DamagedIndexError(f"the index is damaged: {problem}; restore it, or build it again")
 
+    def __contains__(self, name: str) -> bool:
+        return (self.folder / name).exists()
+
     def stream(self, name: str) -> Iterator[Host]:
         return (self.read(name, start, stop) for start, stop in self.blocks)
 
@@ -89,3 +94,17 @@ class ArrayStore:
             zarr_format=3,
             overwrite=True,
         )
+
+
+def concatenated(blocks: Iterator[Host], rows: int, most_bytes: int) -> Host:
+    """Blocks as one array: in memory if it is small enough, else mapped from a temporary file."""
+    first = next(blocks)
+    shape, at = (rows, first.shape[1]), 0
+    if first[0].nbytes * rows <= most_bytes:
+        out = np.empty(shape, first.dtype)
+    else:
+        with tempfile.TemporaryFile() as file:
+            out = np.memmap(file, first.dtype, "w+", shape=shape)
+    for block in chain([first], blocks):
+        out[at : at + len(block)], at = block, at + len(block)
+    return out

@@ -11,6 +11,8 @@ def missing_chunk(array: Any, folder: Path, start: int, stop: int) -> Path | Non
     """The first absent file among those that hold rows `start:stop` of a Zarr array."""
     height, *widths = array.shards or array.chunks
     rows = range(start // height, -(-stop // height))
-    columns = [range(-(-size // width)) for size, width in zip(array.shape[1:], widths, strict=True)]
+    columns = [
+        range(-(-size // width)) for size, width in zip(array.shape[1:], widths, strict=True)
+    ]
     files = (folder / array.metadata.encode_chunk_key(cell) for cell in product(rows, *columns))
     return next((file for file in files if not file.exists()), None)

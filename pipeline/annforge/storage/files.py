@@ -9,7 +9,9 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import Annotated, BinaryIO, TypeAlias
+
+from pydantic import BeforeValidator
 
 from ..errors import InputError
 
@@ -27,6 +29,13 @@ def local_path(path: PathLike) -> Path:
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path; name a file or a folder")
     return Path(os.path.realpath(os.path.expanduser(text)))
+
+
+def _absolute_text(path: object) -> object:
+    return str(local_path(path)) if isinstance(path, str | os.PathLike) else path
+
+
+PathText: TypeAlias = Annotated[str, BeforeValidator(_absolute_text)]  # for a setting
 
 
 def require_creatable(path: Path) -> None:

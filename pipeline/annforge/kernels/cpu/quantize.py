@@ -155,7 +155,9 @@ def _shape_noise(best: Host, along: Host, eta: float, picks: Host, scratch: Host
 def pq_sums(vectors: Host, codes: Host, bounds: Host, codewords: int) -> tuple[Host, Host]:
     sums = np.zeros((vectors.shape[1], codewords))
     counts = np.zeros((codes.shape[1], codewords), np.int64)
-    by_owner(lambda a, b: _sums(vectors, codes, bounds, a, b, sums, counts), len(counts), len(codes))
+    by_owner(
+        lambda a, b: _sums(vectors, codes, bounds, a, b, sums, counts), len(counts), len(codes)
+    )
     return sums.T, counts.T
 
 

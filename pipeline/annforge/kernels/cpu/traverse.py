@@ -32,7 +32,13 @@ def _reach(lists: Host, parents: Host, queue: Host, tail: int) -> None:
 
 
 def beam_search(
-    queries: Host, vectors: Host, graph: Host, entry: int, width: int, inner_product: bool, best: Best
+    queries: Host,
+    vectors: Host,
+    graph: Host,
+    entry: int,
+    width: int,
+    inner_product: bool,
+    best: Best,
 ) -> None:
     def work(start: int, stop: int) -> None:
         slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()

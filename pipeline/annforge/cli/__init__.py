@@ -1,0 +1,54 @@
+"""The command line: arguments in, progress and tables out."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+import click
+
+from ..errors import InputError
+
+_VERBS = {
+    "build": "Build an index from vectors.",
+    "export": "Write an index in a serving engine's format.",
+    "search": "Find each query's nearest rows.",
+    "evaluate": "Measure recall against exact search.",
+    "info": "Describe an index.",
+    "run": "Run the builds in a job file.",
+}
+
+
+class _Verbs(click.Group):
+    """Loads a verb only when it is used, since its flags come from the heavy modules."""
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(_VERBS)
+
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"{__name__}.verbs"), name) if name in _VERBS else None
+
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_VERBS.items()))
+
+
+@click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="annforge")
+def annforge() -> None:
+    """Build vector-search indexes on Dask, and write them for DiskANN and ScaNN."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    notices = logging.StreamHandler()
+    notices.setFormatter(logging.Formatter("notice: %(message)s"))
+    logging.getLogger("annforge").handlers = [notices]
+    try:
+        annforge.main(arguments, prog_name="annforge")
+    except (InputError, OSError, MemoryError) as error:
+        click.echo(
+            f"error: {str(error) or 'out of memory; set --memory to what is free'}", err=True
+        )
+        sys.exit(2 if isinstance(error, InputError) else 1)

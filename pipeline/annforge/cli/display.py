@@ -1,0 +1,100 @@
+"""Progress on stderr, and answers on stdout."""
+
+from __future__ import annotations
+
+import json
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import click
+
+from ..runtime.plan import Progress
+
+Report: TypeAlias = dict[str, Any]
+_LOG_EVERY_SECONDS = 30
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    """Bars on a terminal; plain lines in a log."""
+    if not sys.stderr.isatty():
+        yield _LogLines()
+        return
+    from rich import console
+    from rich import progress as bars
+
+    columns = (
+        "{task.description}",
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=console.Console(stderr=True)) as shown:
+
+        def advance(stage: str, done: int, total: int) -> None:
+            if done == 0:
+                shown.add_task(stage, total=total)
+            shown.update(shown.task_ids[-1], completed=done)
+
+        yield advance
+
+
+class _LogLines:
+    _began = _told = 0.0
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if done == 0:
+            self._began = self._told = now
+        elif done == total or now - self._told >= _LOG_EVERY_SECONDS:
+            self._told = now
+            click.echo(f"{stage}: {done}/{total} tasks, {now - self._began:.1f} s", err=True)
+
+
+def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> None:
+    click.echo(json.dumps(report) if as_json else in_words(report))
+
+
+def built(report: Report) -> str:
+    lines = [
+        f"Built a {report['kind']} index of {report['rows']:,} x {report['dim']} "
+        f"({report['metric']}) in {sum(report['seconds'].values()):.1f} s: {report['path']}"
+    ]
+    if "evaluation" in report:
+        lines.append(evaluated(report["evaluation"]))
+    return "\n".join([*lines, *map(exported, report["exports"])])
+
+
+def exported(report: Report) -> str:
+    code = textwrap.indent(report["how_to_open"], "    ")
+    return f"Exported {report['format']}. To search it there:\n\n{code}\n"
+
+
+def evaluated(report: Report) -> str:
+    return (
+        f"recall@{report['k']}: {report['recall']:.4f} over {report['queries']:,} queries, "
+        f"at {report['queries_per_second']:,.0f} a second"
+    )
+
+
+def searched(report: Report) -> str:
+    return f"Wrote {report['k']} results for each of {report['queries']:,} queries: {report['out']}"
+
+
+def ran(report: Report) -> str:
+    return "\n".join(map(built, report["builds"]))
+
+
+def described(report: Report, indent: str = "") -> str:
+    width, lines = max(map(len, report), default=0), []
+    for key, value in report.items():
+        if isinstance(value, dict):
+            lines += [f"{indent}{key}", described(value, indent + "  ")]
+        else:
+            text = "; ".join(value) if isinstance(value, list) else value
+            lines.append(f"{indent}{key:<{width}}  {'-' if text in (None, '') else text}")
+    return "\n".join(lines)

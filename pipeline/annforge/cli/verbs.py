@@ -1,0 +1,169 @@
+"""One command per verb. Each turns its flags into a call, and shows the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .. import api
+from ..errors import InputError
+from ..exports import FORMATS, format_named
+from ..indexes import KINDS, kind_named
+from ..indexes.builder import BuildOptions
+from ..jobs import Build, run_builds
+from ..runtime.cluster import Resources
+from ..storage.files import local_path
+from ..storage.results import require_free, save_results
+from . import display
+from .flags import flags_for, given, json_flag
+
+_SEARCH_SETTINGS = [kind_named(name).search_params for name in KINDS]
+_EXPORT_OPTIONS = [format_named(name).options for name in FORMATS]
+_overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
+
+
+def _searching(command: Callable[..., None]) -> Callable[..., None]:
+    for flag in (
+        json_flag,
+        click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's."),
+        click.option("--source", metavar="PATH", help="The original vectors, if they have moved."),
+        flags_for(*_SEARCH_SETTINGS),
+        click.option("-k", default=10, help="Results per query. Default: 10."),
+    ):
+        command = flag(command)
+    return command
+
+
+@click.group(subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
+def build() -> None:
+    """Build an index of some KIND from SOURCE, a Zarr array or a .npy file.
+
+    \b
+    annforge build vamana vectors.zarr index --graph-degree 64 --export diskann=out
+    """
+
+
+def _add_build_command(name: str) -> None:
+    params = kind_named(name).params
+    served_by = [each.options for each in map(format_named, FORMATS) if name in each.kinds]
+
+    @build.command(name, help=KINDS[name])
+    @click.argument("source")
+    @click.argument("index")
+    @flags_for(params, BuildOptions, *served_by, Resources)
+    @click.option("--export", "targets", multiple=True, metavar="FORMAT=DIR", help="Also export.")
+    @json_flag
+    def command(source: str, index: str, targets: list[str], as_json: bool, **flags: Any) -> None:
+        options = {
+            k: v for k, v in given(flags, *served_by).items() if k not in params.model_fields
+        }
+        job = Build(
+            source,
+            index,
+            params(**given(flags, params)),
+            BuildOptions(**given(flags, BuildOptions)),
+            _exports(targets, options),
+        )
+        with display.progress() as progress:
+            (report,) = run_builds([job], Resources(**given(flags, Resources)), None, progress)
+        display.show(report, display.built, as_json)
+
+
+def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each export gets the options that its format takes."""
+    exports = {}
+    for target in targets:
+        name, _, path = target.partition("=")
+        if not path or name in exports:
+            raise InputError(f"--export cannot be {target!r}; give FORMAT=DIR, once per format")
+        exports[name] = {"path": path, **given(options, format_named(name).options)}
+    for option in options:
+        if not any(option in export for export in exports.values()):
+            raise InputError(f"no --export here takes {option}; add one that does, or drop it")
+    return exports
+
+
+for _name in KINDS:
+    _add_build_command(_name)
+
+
+@click.command()
+@click.argument("index")
+@click.argument("format_name", metavar="FORMAT")
+@click.argument("directory", metavar="DIR")
+@flags_for(*_EXPORT_OPTIONS, Resources)
+@_overwrite_flag
+@json_flag
+def export(
+    index: str, format_name: str, directory: str, overwrite: bool, as_json: bool, **flags: Any
+) -> None:
+    """Write INDEX into DIR as diskann, diskann-ssd or scann.
+
+    \b
+    annforge export index diskann-ssd out --pq-chunks 64
+    """
+    chosen = given(flags, *_EXPORT_OPTIONS, Resources)
+    with display.progress() as progress:
+        report = api.export(
+            index, format_name, directory, overwrite=overwrite, progress=progress, **chosen
+        )
+    display.show(report, display.exported, as_json)
+
+
+@click.command()
+@click.argument("index")
+@click.argument("queries")
+@click.option("--out", required=True, metavar="RESULT.npz", help="Gets `ids` and `distances`.")
+@_searching
+def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: Any) -> None:
+    """Find the k best rows of INDEX for each row of QUERIES, best first; -1 pads.
+
+    \b
+    annforge search index queries.npy -k 10 --out result.npz
+    """
+    opened, path = api.open(index, source=flags["source"], memory=flags["memory"]), local_path(out)
+    require_free(path)
+    result = opened.search(queries, k, **given(flags, *_SEARCH_SETTINGS))
+    save_results(path, *result)
+    display.show({"queries": len(result.ids), "k": k, "out": str(path)}, display.searched, as_json)
+
+
+@click.command()
+@click.argument("index")
+@click.option("--queries", metavar="PATH", help="Default: a sample of the index's own rows.")
+@_searching
+def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: Any) -> None:
+    """Measure the recall of INDEX against exact search.
+
+    \b
+    annforge evaluate index --queries queries.npy --search-width 80
+    """
+    opened = api.open(index, source=flags["source"], memory=flags["memory"])
+    report = opened.evaluate(queries, k, **given(flags, *_SEARCH_SETTINGS))
+    display.show(report, display.evaluated, as_json)
+
+
+@click.command()
+@click.argument("index")
+@json_flag
+def info(index: str, as_json: bool) -> None:
+    """Describe INDEX, and how it was built."""
+    display.show(api.info(index), display.described, as_json)
+
+
+@click.command()
+@click.argument("job", metavar="JOB.toml")
+@flags_for(Resources)
+@_overwrite_flag
+@json_flag
+def run(job: str, overwrite: bool, as_json: bool, **flags: Any) -> None:
+    """Run the builds, exports and evaluations in a job file. Flags override the file.
+
+    \b
+    annforge run workflows/quickstart.toml
+    """
+    with display.progress() as progress:
+        report = api.run(job, overwrite=overwrite, progress=progress, **given(flags, Resources))
+    display.show(report, display.ran, as_json)

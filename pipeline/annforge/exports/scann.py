@@ -1,0 +1,162 @@
+"""ScaNN: the seven files that cuVS writes, and those that open-source ScaNN needs to load them."""
+
+from __future__ import annotations
+
+import io
+import struct
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..indexes.scann.params import default_probes
+from ..indexes.scann.search import DEFAULT_REFINE
+from ..kernels.arrays import Host
+from ..runtime.plan import Plan
+from ..settings import Settings
+from ..storage.index import Manifest, StoredIndex
+from ..storage.sources import write_npy_header
+from .diskann import stored_rows
+from .format import Contents, Export, Format
+from .protobuf import floats, integer, message, real
+
+_NEIGHBOURS = 10
+_SOAR_SPILLING = _FIXED_NUMBER_OF_CENTRES = 4
+_CHUNK_PROJECTION = _ROUND = 1
+_LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
+_FLOAT_FEATURES = 2
+
+
+class ScannOptions(Settings):
+    pass
+
+
+def _npy_header(shape: tuple[int, ...], dtype: str) -> bytes:
+    write_npy_header(header := io.BytesIO(), shape, dtype)
+    return header.getvalue()
+
+
+def _table(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
+    table = index.arrays.read(name)
+    yield from (_npy_header(table.shape, "<f4"), table)
+
+
+def _rows(
+    index: StoredIndex, name: str, shape: tuple[int, ...], dtype: str
+) -> Iterator[bytes | Host]:
+    yield _npy_header(shape, dtype)
+    yield from index.arrays.stream(name)
+
+
+def _dataset(index: StoredIndex) -> Iterator[bytes | Host]:
+    yield _npy_header((index.manifest.rows, index.manifest.dim), "<f4")
+    for rows in index.arrays.stream("vectors"):
+        yield stored_rows(rows, index.manifest.metric, np.dtype("float32"))
+
+
+def _cuvs_metadata(manifest: Manifest) -> Iterator[bytes]:
+    """The version, the dimension and pq_dim, each as a .npy scalar."""
+    for dtype, value in (("<i4", 1), ("<u4", manifest.dim), ("<u4", manifest.params["pq_dim"])):
+        header = f"{{'descr': '{dtype}', 'fortran_order': False, 'shape': ()}}".ljust(117) + "\n"
+        yield b"\x93NUMPY\x01\x00\x76\x00" + header.encode() + struct.pack("<I", value)
+
+
+def _config(manifest: Manifest) -> Iterator[bytes]:
+    """Every field is written, zeros too, since several of ScaNN's defaults are not zero."""
+    params, residual = manifest.params, manifest.metric != "l2"
+    bits, subspaces = params["pq_bits"], manifest.dim // params["pq_dim"]
+    squared_l2 = message(1, b"SquaredL2Distance")
+    distance = message(1, b"DotProductDistance") if residual else squared_l2
+    yield integer(3, _NEIGHBOURS) + message(5, distance)
+    yield message(
+        8,  # partitioning
+        integer(3, params["n_leaves"]),
+        message(10, squared_l2),
+        message(20, integer(1, _SOAR_SPILLING), real(4, params["soar_lambda"]), real(5, 2.0)),
+        message(
+            21, integer(1, _FIXED_NUMBER_OF_CENTRES), integer(3, default_probes(params["n_leaves"]))
+        ),
+        message(25, distance),
+    )
+    blocks = integer(2, subspaces), integer(3, params["pq_dim"]), integer(9, manifest.dim)
+    asymmetric_hash = message(
+        5,
+        message(1, integer(1, _CHUNK_PROJECTION), *blocks),
+        integer(2, 2**bits),
+        message(18, squared_l2),
+        integer(20, _LOOKUP_TYPES[bits]),
+        integer(22, residual),
+        message(25, integer(1, _ROUND)),
+        integer(33, bits == 4 and residual and subspaces <= 256),  # use_global_topn
+    )
+    yield message(13, asymmetric_hash)
+    if reordering := manifest.statistics["reordering"]:
+        bfloat16 = message(7, integer(1, True)) if reordering == "bfloat16" else b""
+        yield message(17, integer(1, DEFAULT_REFINE * _NEIGHBOURS), bfloat16)
+
+
+def _partitioner(index: StoredIndex) -> Iterator[bytes]:
+    centres = index.arrays.read("centres")
+    root = [message(1, floats(2, centre)) for centre in centres]
+    root += [message(3, integer(5, leaf)) for leaf in range(len(centres))]
+    yield integer(1, len(centres)) + message(2, message(1, message(1, *root)))
+
+
+def _codebook(index: StoredIndex, name: str) -> Iterator[bytes]:
+    codebook = index.arrays.read(name)
+    for words in np.split(codebook, index.manifest.dim // index.manifest.params["pq_dim"], axis=1):
+        yield message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in words))
+
+
+def _assets(assets: dict[str, str]) -> Iterator[bytes]:
+    for kind, name in assets.items():  # relative paths, so that the folder can move
+        yield f'assets {{\n  asset_type: {kind}\n  asset_path: "{name}"\n}}\n'.encode()
+
+
+class Scann(Format[ScannOptions]):
+    name, kinds, options, most_rows = "scann", ("scann",), ScannOptions, 2**30 - 1
+
+    def plan(self, export: Export, options: ScannOptions) -> Plan:
+        index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
+        codes = manifest.rows, manifest.dim // manifest.params["pq_dim"]
+        files: dict[str, Contents] = {
+            "centers.npy": partial(_table, index, "centres"),
+            "datapoint_to_token.npy": partial(_rows, index, "leaves", (2 * manifest.rows,), "<i4"),
+            "pq_codebook.npy": partial(_table, index, "codebook"),
+            "hashed_dataset.npy": partial(_rows, index, "codes", codes, "u1"),
+            "hashed_dataset_soar.npy": partial(_rows, index, "soar_codes", codes, "u1"),
+            "cuvs_metadata.bin": partial(_cuvs_metadata, manifest),
+            "scann_config.pb": partial(_config, manifest),
+            "serialized_partitioner.pb": partial(_partitioner, index),
+            "ah_codebook.pb": partial(_codebook, index, "plain_codebook" if plain else "codebook"),
+        }
+        assets = {
+            "PARTITIONER": "serialized_partitioner.pb",
+            "AH_CENTERS": "ah_codebook.pb",
+            "TOKENIZATION_NPY": "datapoint_to_token.npy",
+            "AH_DATASET_NPY": "hashed_dataset_plain.npy" if plain else "hashed_dataset.npy",
+        }
+        if plain:
+            files["hashed_dataset_plain.npy"] = partial(_rows, index, "plain_codes", codes, "u1")
+        else:
+            assets["AH_DATASET_SOAR_NPY"] = "hashed_dataset_soar.npy"
+        if reordering := manifest.statistics["reordering"]:
+            shape = manifest.rows, manifest.dim
+            files["bf16_dataset.npy"] = partial(_rows, index, "bfloat16", shape, "<i2")
+        if reordering == "bfloat16":
+            assets["BF16_DATASET_NPY"] = "bf16_dataset.npy"
+        if reordering == "float32":
+            files["dataset.npy"], assets["DATASET_NPY"] = partial(_dataset, index), "dataset.npy"
+        files["scann_assets.pbtxt"] = partial(_assets, assets)
+        return [export.files_stage("write scann", files, 4 * manifest.dim)]
+
+    def how_to_open(self, folder: Path) -> str:
+        return (
+            "import scann\n"
+            f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"
+            "ids, scores = searcher.search(query.astype('float32'), final_num_neighbors=10)"
+        )
+
+
+FORMAT = Scann()

@@ -1,0 +1,52 @@
+"""Checks what a search is asked, against the manifest alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from ..errors import InputError
+from ..kernels import Kernels
+from ..kernels.arrays import Array
+from ..settings import Settings, unknown
+from ..stages.metrics import as_compared, checked_squares
+from ..storage.index import Manifest
+from ..storage.sources import open_source
+from . import kind_named
+
+
+class _Wanted(Settings):
+    k: int = Field(ge=1, le=100_000)
+
+
+def checked_settings(
+    manifest: Manifest, k: int, settings: Mapping[str, Any]
+) -> tuple[int, Settings]:
+    search_params = kind_named(manifest.kind).search_params
+    for name in settings:
+        if name not in search_params.model_fields:
+            what = f"search setting for a {manifest.kind} index:"
+            raise unknown(what, name, search_params.model_fields)
+    return _Wanted(k=k).k, search_params(**settings)
+
+
+def read_queries(kernels: Kernels, manifest: Manifest, queries: Any) -> Array:
+    """Float32 rows on the device, as the metric compares them. One vector is one query."""
+    if isinstance(queries, list | tuple | np.ndarray):
+        try:
+            queries = np.atleast_2d(queries)
+        except ValueError:
+            raise InputError("the queries differ in width; give a 2-D array") from None
+        queries = queries.astype(np.float32) if queries.dtype.kind in "iu" else queries
+    source = open_source(queries, name="the queries")
+    if source.dim != manifest.dim:
+        raise InputError(
+            f"the queries have {source.dim} dimensions, but the index has {manifest.dim}; "
+            "give queries from the same embedding model as its rows"
+        )
+    rows = source.read(0, source.rows).astype(np.float32)
+    checked_squares(kernels, rows, manifest.metric, source.name)
+    return as_compared(kernels, rows, manifest.metric)

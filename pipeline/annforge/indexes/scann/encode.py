@@ -1,0 +1,128 @@
+"""Codebooks from the sample's residuals, then every row's second leaf, codes and bfloat16 copy."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...kernels import Kernels, active_kernels
+from ...kernels.arrays import Array
+from ...runtime.plan import Plan, Stage
+from ...stages.ingest import load_sample
+from ...stages.job import Job
+from ...stages.kmeans import load_centres, nearest_centres
+from ...stages.metrics import as_compared
+from ...stages.pq import Codebook, encode_around
+from ...stages.precision import TRIAL_ROWS, neighbours_kept
+from .params import ScannParams
+from .partition import final_centres
+
+_SOAR_CANDIDATES = 16  # the loss is never below the distance, so far leaves cannot win
+_ENOUGH_TO_REORDER = 0.96
+
+
+def sample_rows(params: ScannParams, job: Job) -> int:
+    return min(job.rows, max(params.kmeans_n_rows_train, params.pq_n_rows_train))
+
+
+def encode_stages(params: ScannParams, job: Job) -> Plan:
+    rows, table = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
+    preparing = (sample_rows(params, job) + rows) * job.dim * 8 + 4 * table
+    remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
+    encoding = 6 * job.block_bytes + 200 * job.blocks.size + 2 * table + job.source.chunk_bytes
+    return [
+        Stage(
+            "residuals", partial(_prepare, params, job), 1, preparing, remedy, lambda one: one[0]
+        ),
+        *(book.stage(rows, params.pq_train_iters, job.seed) for book in _codebooks(params, job)),
+        Stage("store codebooks", partial(_store_codebooks, params, job), 1, 4096 * job.dim, ""),
+        Stage(
+            "encode",
+            partial(_encode, params, job),
+            len(job.blocks),
+            encoding,
+            summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
+        ),
+    ]
+
+
+def from_bfloat16(bits: Array) -> Array:
+    return (bits.astype(np.uint32) << 16).view(np.float32)
+
+
+def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
+    """Open-source ScaNN cannot search residual codes by L2, so l2 gets plain codes as well."""
+    names = ["codebook", "plain codebook"] if job.metric == "l2" else ["codebook"]
+    shape = job.dim, job.dim // params.pq_dim, 2**params.pq_bits
+    return [Codebook(job.scratch, name, *shape) for name in names]
+
+
+def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
+    kernels, frame = active_kernels(), load_centres(job)[1]
+    centres, statistics = final_centres(params, job)
+    job.arrays.put("centres", centres)
+    rows = load_sample(job, params.pq_n_rows_train)[1]
+    vectors, centres = as_compared(kernels, rows, job.metric), kernels.put(centres)
+    trained = kernels.put(load_centres(job)[0])  # which gave the rows their leaves
+    labels = nearest_centres(kernels, vectors, trained, frame, 1)[:, 0]
+    mean = vectors.mean(axis=0, dtype=np.float64).astype(np.float32)
+    for book, origin in zip(_codebooks(params, job), (centres[labels], mean), strict=False):
+        book.offer(kernels.get(vectors - origin))
+    reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
+    if reordering == "float32":
+        job.arrays.create("vectors", job.dim, job.source.dtype)
+    job.scratch.save("encoding", mean=kernels.get(mean), keep_vectors=reordering == "float32")
+    return {**statistics, "reordering": reordering}
+
+
+def _choose_reordering(kernels: Kernels, job: Job, sample: Array) -> str:
+    """bfloat16 has 8 bits of precision, which is too few for data far from the origin."""
+    trial = sample[:TRIAL_ROWS].astype(np.float32)
+    rounded = from_bfloat16(kernels.to_bfloat16(trial, np.nan))
+    kept = neighbours_kept(kernels, trial, rounded, job.metric == "ip")
+    return "bfloat16" if kept >= _ENOUGH_TO_REORDER else "float32"
+
+
+def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
+    residual, *plain = _codebooks(params, job)
+    job.arrays.put("codebook", residual.load())
+    for book in plain:
+        job.arrays.put("plain_codebook", book.load() + job.scratch.load("encoding")["mean"])
+
+
+def _encode(params: ScannParams, job: Job, block: int) -> int:
+    kernels, (start, stop) = active_kernels(), job.blocks[block]
+    xp, saved, rows = kernels.xp, job.scratch.load("encoding"), job.source.read(start, stop)
+    vectors, centres = (
+        as_compared(kernels, rows, job.metric),
+        kernels.put(job.arrays.read("centres")),
+    )
+    first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
+    nearby = min(_SOAR_CANDIDATES, len(centres))
+    candidates = nearest_centres(kernels, vectors, centres, load_centres(job)[1], nearby)
+    second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
+
+    residual, *plain = _codebooks(params, job)
+    book = kernels.put(residual.load()), kernels.put(residual.bounds), params.pq_eta(job.dim)
+    spilled = xp.flatnonzero(second != first)
+    out = {
+        "leaves": xp.stack([first, xp.where(second == first, np.int32(-1), second)], axis=1),
+        "codes": kernels.pq_encode(vectors, centres, first, *book),
+    }
+    out["soar_codes"] = out["codes"].copy()
+    out["soar_codes"][spilled] = kernels.pq_encode(
+        vectors[spilled], centres, second[spilled], *book
+    )
+    for other in plain:
+        mean, words = kernels.put(saved["mean"]), kernels.put(other.load())
+        out["plain_codes"] = encode_around(kernels, vectors, mean, words, book[1])
+    if params.reordering_bf16:
+        threshold = params.reordering_noise_shaping_threshold or np.nan
+        out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)
+    for name, values in out.items():
+        job.arrays.write(name, start, kernels.get(values))
+    if saved["keep_vectors"]:
+        job.arrays.write("vectors", start, rows)
+    return len(spilled)

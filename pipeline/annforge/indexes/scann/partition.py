@@ -1,0 +1,92 @@
+"""Every row's first leaf, and then the centres of those leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...kernels import active_kernels
+from ...kernels.arrays import Array, Host
+from ...runtime.plan import Plan, Stage
+from ...stages.job import Job
+from ...stages.kmeans import load_centres, means, nearest_centres
+from ...stages.metrics import as_compared
+from ...storage.arrays import Blocks
+from .avq import avq_centres
+from .params import ScannParams
+
+_MOST_TASKS = 256  # each leaves a table of sums to be added up
+_AVQ_BLOCKS = 4  # a task takes leaves with about this many blocks of rows
+
+
+def partition_stages(params: ScannParams, job: Job) -> Plan:
+    """`final_centres` gives the result."""
+    table = params.n_leaves * job.dim * 8
+    peak = 5 * job.block_bytes + 4 * table + job.source.chunk_bytes
+    stages = [Stage("label", partial(_label, params, job), len(_spans(job)), peak)]
+    if params.partitioning_eta != 1:
+        peak = 2 * _AVQ_BLOCKS * (2 * job.block_bytes + 64 * job.blocks.size) + 8 * table
+        stages.append(Stage("avq", partial(_avq, params, job), len(_ranges(params, job)), peak))
+    return stages
+
+
+def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
+    kernels, (trained, _) = active_kernels(), load_centres(job)
+    sums, sizes = np.zeros(trained.shape), np.zeros(len(trained), np.int64)
+    for span in range(len(_spans(job))):
+        part = job.scratch.load(f"sums-{span}")
+        sums, sizes = sums + part["sums"], sizes + part["sizes"]
+    if params.partitioning_eta == 1:
+        centres = kernels.get(means(kernels, *map(kernels.put, (sums, sizes, trained))))
+    else:
+        parts = (job.scratch.load(f"avq-{part}") for part in range(len(_ranges(params, job))))
+        centres = np.concatenate([part["centres"] for part in parts])
+        spread = (sizes[:, None] * centres.astype(np.float64) ** 2).sum()
+        centres *= (sums * centres).sum() / spread if spread > 0 else 1  # the best common scale
+    skew = round(float(sizes.max() / sizes.mean()), 2)
+    return centres, {"leaf_skew": skew, "empty_leaves": int((sizes == 0).sum())}
+
+
+def _spans(job: Job) -> Blocks:
+    return job.blocks.spans(job.blocks.size * max(2, -(-len(job.blocks) // _MOST_TASKS)))
+
+
+def _ranges(params: ScannParams, job: Job) -> Blocks:
+    return Blocks.even(params.n_leaves, -(-params.n_leaves * _AVQ_BLOCKS // len(job.blocks)))
+
+
+def _label(params: ScannParams, job: Job, span: int) -> None:
+    kernels, (centres, frame) = active_kernels(), load_centres(job)
+    centres, ranges = kernels.put(centres), _ranges(params, job)
+    sums, sizes = np.zeros(centres.shape), np.zeros(len(centres), np.int64)
+    for block in job.blocks.within(*_spans(job)[span]):
+        vectors = as_compared(kernels, job.source.read(*job.blocks[block]), job.metric)
+        found = nearest_centres(kernels, vectors, centres, frame, 1).reshape(-1)
+        sums += kernels.get(kernels.sum_by_label(vectors, found, len(centres)))
+        labels = kernels.get(found)
+        sizes += np.bincount(labels, minlength=len(centres))
+        job.scratch.save(f"labels-{block}", labels=labels)
+        if params.partitioning_eta != 1:
+            order = np.argsort(labels, kind="stable")
+            by_range = np.bincount(labels // ranges.size, minlength=len(ranges))
+            rows = kernels.get(vectors)[order]
+            job.scratch.save_parts(f"by-leaf-{block}", by_range, rows=rows, labels=labels[order])
+    job.scratch.save(f"sums-{span}", sums=sums, sizes=sizes)
+
+
+def _avq(params: ScannParams, job: Job, part: int) -> None:
+    kernels, (first, stop) = active_kernels(), _ranges(params, job)[part]
+    files = (f"by-leaf-{block}" for block in range(len(job.blocks)))
+    pieces = job.scratch.pieces(files, part, 2 * _AVQ_BLOCKS * job.blocks.size)
+
+    def read() -> Iterable[tuple[Array, Array]]:
+        for saved in map(job.scratch.gather, pieces):
+            yield kernels.put(saved["rows"]), kernels.put(saved["labels"] - np.int32(first))
+
+    held = list(read()) if len(pieces) == 1 else None  # else very full leaves: read on every pass
+    trained = kernels.put(load_centres(job)[0][first:stop])
+    centres = avq_centres(kernels, lambda: held or read(), trained, params.partitioning_eta)
+    job.scratch.save(f"avq-{part}", centres=kernels.get(centres))

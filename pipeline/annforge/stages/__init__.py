@@ -1,0 +1,1 @@
+"""Steps that index kinds share. Each algorithm is written once, above the kernels."""

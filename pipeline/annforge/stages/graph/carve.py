@@ -1,0 +1,60 @@
+"""Cuts sets of points into small, overlapping leaves around random leaders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ...kernels import Kernels
+from ...kernels.arrays import Array, Groups, Points, key_ids, pieces
+from ..ingest import spread_picks
+from .effort import Effort
+
+MOST_LEADERS = 1000
+_MOST_LEVELS = 6
+_BATCH = 2**18  # members carved at a time
+
+
+def nearest_ids(
+    kernels: Kernels, queries: Points, sets: Groups, targets: Points, among: Groups, k: int
+) -> Array:
+    return kernels.xp.ascontiguousarray(key_ids(kernels.nearest(queries, sets, targets, among, k)))
+
+
+def batches(sets: Groups) -> Iterator[Groups]:
+    cuts = np.unique(sets.starts // _BATCH, return_index=True)[1]
+    return (sets.cut(first, stop) for first, stop in pairwise([*cuts, len(sets.starts)]))
+
+
+def carve(
+    kernels: Kernels, points: Points, top: Groups, effort: Effort, rng: np.random.Generator
+) -> Iterator[Groups]:
+    """Batches of leaves, from each carving of the top-level sets. Members keep their order."""
+    for carving in range(int(np.ceil(effort.carvings))):
+        for sets in batches(top):
+            share = effort.carvings - carving
+            chosen = sets.pick(rng.random(len(sets.starts)) < share)
+            for leaves in _leaves(kernels, points, chosen, effort, rng):
+                if (leaves.sizes > 1).any():
+                    yield leaves.pick(leaves.sizes > 1)
+
+
+def _leaves(
+    kernels: Kernels, points: Points, sets: Groups, effort: Effort, rng: np.random.Generator
+) -> Iterator[Groups]:
+    largest, fanout = 4 * effort.leaf_size, effort.second_fanout
+    for _ in range(_MOST_LEVELS):
+        yield sets.pick(sets.sizes <= largest)
+        sets = sets.pick(sets.sizes > largest)
+        if len(sets.starts) == 0:
+            return
+        counts = np.minimum(sets.sizes * fanout // effort.leaf_size, MOST_LEADERS)
+        counts = np.minimum(counts, sets.sizes)
+        places = np.repeat(sets.starts, counts) + spread_picks(sets.sizes, counts, rng)
+        leaders = kernels.take(points, sets.members[kernels.put(places)])
+        among = Groups.in_order(kernels.xp, counts)
+        labels = nearest_ids(kernels, points, sets, leaders, among, fanout)
+        sets, fanout = kernels.group_by_label(sets.members, labels, leaders.size), 1
+    yield Groups(sets.members, *pieces(sets.starts, sets.stops, largest)[1:])  # they will not part

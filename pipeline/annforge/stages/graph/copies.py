@@ -1,0 +1,39 @@
+"""Equal points. Left in, they would fill each other's lists, so only one of each is linked."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels import Kernels
+from ...kernels.arrays import Array, Points
+
+_BATCH = 2**14
+
+
+class Copies(NamedTuple):
+    originals: Array  # the first row of each distinct point
+    slots: Array  # for every row, where its original is in `originals`
+    rows: Array  # all the other rows ...
+    previous: Array  # ... and the equal row before each
+
+
+def find_copies(kernels: Kernels, points: Points, order: Array) -> Copies:
+    """`order` lists every row, and says which come first."""
+    xp, words = kernels.xp, points.values.view(np.uint64)
+    factors = np.random.default_rng(0).integers(2**64, size=words.shape[1], dtype=np.uint64)
+    hashes = words @ kernels.put(factors | np.uint64(1))
+    ranked = order[xp.argsort(hashes[order], kind="stable")]
+    suspects = xp.flatnonzero(hashes[ranked[1:]] == hashes[ranked[:-1]]) + 1
+    repeats = xp.zeros(points.size, bool)
+    for start in range(0, len(suspects), _BATCH):
+        at = suspects[start : start + _BATCH]
+        repeats[at] = (words[ranked[at]] == words[ranked[at - 1]]).all(axis=1)
+    original = xp.empty_like(order)
+    original[ranked] = ranked[~repeats][xp.cumsum(~repeats) - 1]
+    originals = order[original[order] == order]
+    slots = xp.empty_like(order)
+    slots[originals] = xp.arange(len(originals), dtype=np.int32)
+    at = xp.flatnonzero(repeats)
+    return Copies(originals, slots[original], ranked[at], ranked[at - 1])

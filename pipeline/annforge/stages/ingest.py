@@ -1,0 +1,51 @@
+"""The first pass: check every row, draw a sample from every block, and store the vectors."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..kernels import active_kernels
+from ..kernels.arrays import Host, ranks_within
+from ..runtime.plan import Stage
+from .job import Job
+from .metrics import checked_squares
+
+
+def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
+    return Stage(
+        "read",
+        partial(_ingest, job, sample_rows, store),
+        len(job.blocks),
+        peak_bytes=4 * job.block_bytes + job.source.chunk_bytes,
+        remedy="rechunk the source" if job.source.chunk_bytes > job.block_bytes * 4 else "",
+        summarize=lambda norms: {"longest_norm": max(norms)},
+    )
+
+
+def _ingest(job: Job, sample_rows: int, store: bool, block: int) -> float:
+    start, stop = job.blocks[block]
+    rows = job.source.read(start, stop)
+    squares = checked_squares(active_kernels(), rows, job.metric, job.source.name, start)
+    if store:
+        job.arrays.write("vectors", start, rows)
+    if sample_rows:
+        count = sample_rows * stop // job.rows - sample_rows * start // job.rows
+        picks = spread_picks(np.array([len(rows)]), np.array([count]), job.rng("sample", block))
+        job.scratch.save(f"sample-{block}", ids=start + picks, rows=rows[picks])
+    return float(np.sqrt(squares.max()))
+
+
+def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
+    """Distinct positions within each of some groups: one at random from each equal stretch."""
+    nth, size, count = ranks_within(counts), np.repeat(sizes, counts), np.repeat(counts, counts)
+    return rng.integers(size * nth // count, size * (nth + 1) // count)
+
+
+def load_sample(job: Job, most: int | None = None) -> tuple[Host, Host]:
+    """Ids and rows of the sample. They are shuffled, so any first few are a sample too."""
+    parts = [job.scratch.load(f"sample-{block}") for block in range(len(job.blocks))]
+    ids, rows = (np.concatenate([part.pop(key) for part in parts]) for key in ("ids", "rows"))
+    order = job.rng("shuffle").permutation(len(ids))[:most]
+    return ids[order], rows[order]

@@ -1,0 +1,49 @@
+"""The three metrics, in terms of the two costs that kernels know."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels import Kernels
+from ..kernels.arrays import Array, Host
+
+_LARGEST_SQUARE = 1e37  # so that float32 holds any squared distance
+_SMALLEST_SQUARE = 1e-74  # so that float32 holds the factor that makes a row unit length
+
+
+def unit_rows(kernels: Kernels, vectors: Array) -> Array:
+    """Float32 directions. A zero row stays zero."""
+    xp = kernels.xp
+    squares = xp.maximum(kernels.squared_norms(vectors), _SMALLEST_SQUARE)
+    return vectors * (1 / xp.sqrt(squares)).astype(np.float32)[:, None]
+
+
+def as_compared(kernels: Kernels, rows: Host, metric: str) -> Array:
+    """Rows on the device, as the metric compares them: cosine is L2 between directions."""
+    vectors = kernels.put(rows)
+    return unit_rows(kernels, vectors) if metric == "cosine" else vectors
+
+
+def reported(costs: Host, metric: str) -> Host:
+    """Costs as users see them: squared L2, the inner product, or 1 - cosine."""
+    return (costs * {"l2": 1, "ip": -1, "cosine": 0.5}[metric]).astype(np.float32)
+
+
+def checked_squares(kernels: Kernels, rows: Host, metric: str, name: str, first: int = 0) -> Host:
+    """The rows' squared lengths, once it is sure that the metric is defined for them all."""
+    squares = kernels.get(kernels.squared_norms(kernels.put(rows)))
+    least = _SMALLEST_SQUARE if metric == "cosine" else 0
+    bad = np.flatnonzero(~((squares >= least) & (squares <= _LARGEST_SQUARE)))
+    if len(bad) == 0:
+        return squares
+    row = rows[bad[0]]
+    if np.isnan(row).any():
+        problem = "holds NaN; fix or remove that row"
+    elif np.isinf(row).any():
+        problem = "holds an infinite value; fix or remove that row"
+    elif squares[bad[0]] < least:
+        problem = "is zero, so it has no cosine; remove it, or use the metric l2 or ip"
+    else:
+        problem = "has values whose squares overflow float32; scale the vectors down"
+    raise InputError(f"row {first + bad[0]} of {name} {problem}")

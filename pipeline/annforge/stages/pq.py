@@ -1,0 +1,104 @@
+"""Product-quantizer codebooks: k-means in every subspace, a range of subspaces to a task."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..kernels import Kernels, active_kernels
+from ..kernels.arrays import Array, Host
+from ..runtime.plan import Stage, task_rng
+from ..storage.arrays import Blocks
+from ..storage.scratch import Scratch
+
+_COLUMNS_PER_TASK = 32
+_SEEDING_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Codebook:
+    """One in training. `offer` it rows, run its `stage`, then `load` it."""
+
+    scratch: Scratch
+    name: str
+    dim: int
+    subspaces: int
+    codewords: int
+
+    @property
+    def bounds(self) -> Host:
+        return self.dim * np.arange(self.subspaces + 1) // self.subspaces
+
+    @property
+    def _tasks(self) -> Blocks:
+        return Blocks.even(self.subspaces, max(1, _COLUMNS_PER_TASK * self.subspaces // self.dim))
+
+    def offer(self, rows: Host) -> None:
+        """Save the training rows, which should be shuffled and centred."""
+        for task, (first, stop) in enumerate(self._tasks):
+            columns = rows[:, self.bounds[first] : self.bounds[stop]]
+            self.scratch.save(f"{self.name}-rows-{task}", rows=columns)
+
+    def stage(self, rows: int, rounds: int, seed: int) -> Stage:
+        peak = rows * -(-self.dim // self.subspaces) * self._tasks.size * 10
+        return Stage(self.name, partial(self._train, rounds, seed), len(self._tasks), peak, "")
+
+    def load(self) -> Host:
+        files = (f"{self.name}-{task}" for task in range(len(self._tasks)))
+        return np.concatenate([self.scratch.load(file)["words"] for file in files], axis=1)
+
+    def _train(self, rounds: int, seed: int, task: int) -> None:
+        (first, stop), rng = self._tasks[task], task_rng(seed, self.name, task)
+        rows = self.scratch.load(f"{self.name}-rows-{task}")["rows"]
+        bounds = self.bounds[first : stop + 1] - self.bounds[first]
+        words = train_codebook(active_kernels(), rows, bounds, self.codewords, rounds, rng)
+        self.scratch.save(f"{self.name}-{task}", words=words)
+
+
+def encode_around(
+    kernels: Kernels, vectors: Array, mean: Array, codebook: Array, bounds: Array
+) -> Array:
+    """Codes of `vectors - mean`."""
+    labels = kernels.xp.zeros(len(vectors), np.int32)
+    return kernels.pq_encode(vectors, mean.reshape(1, -1), labels, codebook, bounds)
+
+
+def train_codebook(
+    kernels: Kernels,
+    rows: Host,
+    bounds: Host,
+    codewords: int,
+    rounds: int,
+    rng: np.random.Generator,
+) -> Host:
+    xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
+    subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
+    words = kernels.put(_spread_seeds(rows[:_SEEDING_ROWS], bounds, codewords, rng))
+    for _ in range(rounds):
+        codes = encode_around(kernels, vectors, xp.zeros(rows.shape[1], np.float32), words, edges)
+        sums, counts = kernels.pq_sums(vectors, codes, edges, codewords)
+        counts = counts[:, subspace]
+        moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), words)
+        words, before = xp.ascontiguousarray(moved, np.float32), words
+        if bool((words == before).all()):
+            break
+    return kernels.get(words)
+
+
+def _spread_seeds(rows: Host, bounds: Host, codewords: int, rng: np.random.Generator) -> Host:
+    """k-means++ in all subspaces at once, so that repeated values do not waste codewords."""
+    widths = np.diff(bounds)
+    real = np.arange(widths.max()) < widths[:, None]
+    parts = np.zeros((*real.shape, len(rows)), np.float32)  # subspace, column, row
+    parts[real] = rows.T
+    words, subspaces = np.empty((codewords, rows.shape[1]), np.float32), np.arange(len(widths))
+    gaps, picks = np.full((len(widths), len(rows)), np.inf, np.float32), np.zeros_like(widths)
+    for word in words:
+        chosen = parts[subspaces, :, picks]
+        word[:], errors = chosen[real], parts - chosen[:, :, None]
+        np.minimum(gaps, np.einsum("scr,scr->sr", errors, errors), out=gaps)
+        totals = np.cumsum(gaps, axis=1, dtype=np.float64)
+        picks = (totals >= totals[:, -1:] * rng.random((len(widths), 1))).argmax(axis=1)
+    return words
