@@ -1,0 +1,1 @@
+"""annforge beside its peers, on real data. `make bench` runs it all."""

@@ -1,0 +1,64 @@
+"""python -m benchmarks [SUITE...] [--sets SET...]: prints a Markdown table for each suite."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from annforge.kernels.cpu.isa import ISA
+
+from . import datasets, graphs, lists, peers
+
+SUITES = {f.__name__: f for f in (graphs.vamana, graphs.shards, graphs.diskann, lists.scann)}
+
+
+def dataset(name):
+    folder = peers.CACHE / "data" / name
+    if not (folder / "queries.npy").exists():
+        python = peers.environment("datasets", sys.executable, *datasets.PACKAGES)
+        subprocess.run([python, datasets.__file__, folder.parent, name], check=True)
+    return folder
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    fields = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    if "model name" not in fields:
+        return platform.machine()
+    return (
+        f"{fields['model name']} (family {fields.get('cpu family')}, model {fields.get('model')})"
+    )
+
+
+def cell(value):
+    if isinstance(value, float):
+        return f"{value:.4f}" if value <= 1 else f"{value:.2f}" if value < 10 else f"{value:.1f}"
+    return str(value)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
+    chosen = parser.parse_args()
+    if not set(chosen.suites) <= SUITES.keys():
+        parser.error(f"the suites are {', '.join(SUITES)}")
+    print(f"{processor()}, {os.cpu_count()} cores. Our kernels: {ISA.name}; builds use no BLAS.")
+    for suite in chosen.suites or SUITES:
+        print(f"\n## {suite}\n\n{SUITES[suite].__doc__}\n")
+        header = None
+        for name in chosen.sets:
+            data = dataset(name)
+            with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
+                for row in SUITES[suite](data, Path(work)):
+                    if header is None:
+                        print(header := f"| set | {' | '.join(row)} |\n{'|---' * (len(row) + 1)}|")
+                    print(f"| {name} | {' | '.join(map(cell, row.values()))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

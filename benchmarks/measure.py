@@ -1,0 +1,81 @@
+"""Timing of whole processes, and recall by plain NumPy."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+ANNFORGE = [sys.executable, "-m", "annforge"]
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float  # with its child processes'
+    peak_mib: float  # of its largest process
+
+
+def timed(command, **environment):
+    with tempfile.TemporaryFile() as log:
+        began, words = time.perf_counter(), [str(word) for word in command]
+        process = subprocess.Popen(words, stdout=log, stderr=log, env=os.environ | environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
+        if status:
+            log.seek(0)
+            raise RuntimeError(f"{words} failed:\n{log.read().decode(errors='replace')[-3000:]}")
+    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def flags(settings):
+    return [
+        word for name, value in settings.items() for word in (f"--{name.replace('_', '-')}", value)
+    ]
+
+
+class Judge:
+    """Recall at k against exact search. A row as near as the kth counts, so ties do no harm."""
+
+    def __init__(self, base, queries, metric="l2", k=10):
+        self.base, self.queries, self.metric, self.k = base, queries.astype(float), metric, k
+        self.wanted = min(k, len(base))
+        best = np.empty((len(queries), 0), np.int64)
+        origin = self.queries.mean(axis=0) * (metric == "l2")
+        for start in range(0, len(base), 20_000):
+            rows = self._prepared(base[start : start + 20_000]) - origin
+            costs = (self.queries - origin) @ -rows.T + (metric == "l2") * (rows**2).sum(axis=1) / 2
+            count = min(k, len(rows))
+            ids = np.hstack([best, start + np.argpartition(costs, count - 1, axis=1)[:, :count]])
+            best = np.take_along_axis(ids, self.costs(ids).argsort(axis=1)[:, :k], axis=1)
+        self.truth, self._limits = best, self.costs(best)[:, -1:]
+
+    def _prepared(self, rows):
+        rows = rows.astype(float)
+        return (
+            rows / np.linalg.norm(rows, axis=-1, keepdims=True) if self.metric == "cosine" else rows
+        )
+
+    def costs(self, ids):
+        rows, queries = self._prepared(self.base[ids]), self.queries[: len(ids), None]
+        costs = ((rows - queries) ** 2 if self.metric == "l2" else -rows * queries).sum(axis=2)
+        return np.where(ids < 0, np.inf, costs)
+
+    def recall(self, ids):
+        ids = np.sort(ids[:, : self.k], axis=1)
+        ids[:, 1:][ids[:, 1:] == ids[:, :-1]] = -1  # a repeat counts once
+        limits = self._limits[: len(ids)]
+        return (self.costs(ids) <= limits + 1e-9 * np.abs(limits)).sum() / (len(ids) * self.wanted)
+
+
+def reachable(graph, entry):
+    """How many nodes a breadth-first walk finds. Ids past the last node are padding."""
+    seen, frontier = np.zeros(len(graph), bool), np.array([entry])
+    while len(frontier):
+        seen[frontier] = True
+        found = graph[frontier].ravel()
+        found = found[found < len(graph)]
+        frontier = np.unique(found[~seen[found]])
+    return int(seen.sum())
