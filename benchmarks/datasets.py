@@ -95,7 +95,7 @@ def embed(texts: list[str]) -> np.ndarray:
 
 
 def text() -> tuple[np.ndarray, np.ndarray]:
-    """Embeddings of WordNet's (Princeton University) glosses and examples: 160,000 x 384 float32."""
+    """WordNet's (Princeton University) glosses and examples, embedded: 160,000 x 384 float32."""
     texts = []
     for path in debian_files("wordnet-base"):
         if path.name.startswith("data."):

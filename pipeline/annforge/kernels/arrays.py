@@ -90,6 +90,7 @@ class CodeLists(NamedTuple):
     ids: Array  # int64
     codes: Array  # uint8, a byte per subspace
     biases: Array  # float32, the part of an entry's cost that no query changes
+    homes: Array  # int32: another list with a better code for the same id, or -1
 
 
 class Best(NamedTuple):

@@ -88,7 +88,7 @@ class Kernels(Protocol):
         """RobustPrune each node's two lists together, leaving *ranked* keys in `lists`."""
 
     def renumber(self, lists: Array, rows: Array, ids: Array) -> Array:
-        """`lists[rows]`, with each id i replaced by `ids[i]`."""
+        """`lists[rows]`, with each id i replaced by `ids[i]`, and still sorted."""
 
     def reach(self, lists: Array, seeds: Array, parents: Array) -> None:
         """Walk breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
@@ -157,4 +157,7 @@ class Kernels(Protocol):
     def scan_lists(
         self, lists: CodeLists, tables: Array, probes: Array, probe_costs: Array, best: Best
     ) -> None:
-        """Offer each probed entry at its probe's cost + its bias + `tables[query, s, code]`."""
+        """Offer each probed entry at its probe's cost + its bias + `tables[query, s, code]`.
+
+        An entry is passed over if its home list is probed as well.
+        """

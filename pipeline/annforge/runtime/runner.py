@@ -94,7 +94,7 @@ class ClusterRunner(Runner):
         futures = self._client.map(task, range(stage.tasks), key=name, pure=False, retries=_RETRIES)
         summaries = {}
         try:
-            for future, summary in as_completed(futures, with_results=True):
+            for future, summary in as_completed(futures, self._client.loop, with_results=True):
                 if isinstance(summary, InputError):
                     raise summary
                 summaries[future.key] = summary

@@ -78,8 +78,9 @@ class ScannSearcher:
                 biases = kernels.pq_biases(
                     codes, centres, labels[groups.members], self._codebook, bounds
                 )
-            ids = start + groups.members.astype(np.int64) % (stop - start)
-            yield CodeLists(kernels.put(np.append(0, groups.stops)), ids, codes, biases)
+            spilled, rows = xp.divmod(groups.members.astype(np.int64), stop - start)
+            ids, homes = start + rows, xp.where(spilled > 0, labels[rows], np.int32(-1))
+            yield CodeLists(kernels.put(np.append(0, groups.stops)), ids, codes, biases, homes)
 
     def _rounded_rows(self) -> Rows:
         return Rows(

@@ -107,5 +107,8 @@ def _renumber(lists: Host, rows: Host, ids: Host, out: Host) -> None:
     for i in range(len(rows)):
         prefetch(lists, rows[min(i + _AHEAD, len(rows) - 1)])
         for slot in range(lists.shape[1]):
-            key = lists[rows[i], slot]
-            out[i, slot] = key if key == NO_KEY else key & ~_ID | np.uint64(ids[key & _ID])
+            key, at = lists[rows[i], slot], slot
+            key = key if key == NO_KEY else key & ~_ID | np.uint64(ids[key & _ID])
+            while at > 0 and key < out[i, at - 1]:  # ties are ordered by id, which has changed
+                out[i, at], at = out[i, at - 1], at - 1
+            out[i, at] = key

@@ -35,20 +35,31 @@ def _biases(
 
 def scan_lists(lists: CodeLists, tables: Host, probes: Host, probe_costs: Host, best: Best) -> None:
     def work(a: int, b: int) -> None:
-        _scan(lists, tables[a:b], probes[a:b], probe_costs[a:b], best.costs[a:b], best.ids[a:b])
+        probed_by = np.full(len(lists.offsets), -1)  # the spare last one answers for home -1
+        mine = best.costs[a:b], best.ids[a:b]
+        _scan(lists, tables[a:b], probes[a:b], probe_costs[a:b], probed_by, *mine)
 
     in_parallel(work, len(probes), 4)
 
 
 @kernel
 def _scan(
-    lists: CodeLists, tables: Host, probes: Host, probe_costs: Host, costs: Host, ids: Host
+    lists: CodeLists,
+    tables: Host,
+    probes: Host,
+    probe_costs: Host,
+    probed_by: Host,
+    costs: Host,
+    ids: Host,
 ) -> None:
     for q in range(len(probes)):
         table = tables[q]
+        for probe in probes[q]:
+            probed_by[probe] = q
         for p in range(probes.shape[1]):
             for entry in range(lists.offsets[probes[q, p]], lists.offsets[probes[q, p] + 1]):
-                code, total = lists.codes[entry], lists.biases[entry]
-                for s in range(len(code)):
-                    total += table[s, code[s]]
-                offer(costs[q], ids[q], probe_costs[q, p] + total, lists.ids[entry])
+                if probed_by[lists.homes[entry]] != q:
+                    code, total = lists.codes[entry], lists.biases[entry]
+                    for s in range(len(code)):
+                        total += table[s, code[s]]
+                    offer(costs[q], ids[q], probe_costs[q, p] + total, lists.ids[entry])

@@ -10,19 +10,20 @@ from ...kernels import Kernels
 from ...kernels.arrays import Array, Points
 
 _BATCH = 2**14
+_CLOSE_COPIES = 12
 
 
 class Copies(NamedTuple):
     originals: Array  # the first row of each distinct point
-    slots: Array  # for every row, where its original is in `originals`
+    slots: Array  # for every row, the place in `originals` of the one whose edges it takes
     rows: Array  # all the other rows ...
     previous: Array  # ... and the equal row before each
 
 
-def find_copies(kernels: Kernels, points: Points, order: Array) -> Copies:
+def find_copies(kernels: Kernels, points: Points, order: Array, rng: np.random.Generator) -> Copies:
     """`order` lists every row, and says which come first."""
     xp, words = kernels.xp, points.values.view(np.uint64)
-    factors = np.random.default_rng(0).integers(2**64, size=words.shape[1], dtype=np.uint64)
+    factors = rng.integers(2**64, size=words.shape[1], dtype=np.uint64)
     hashes = words @ kernels.put(factors | np.uint64(1))
     ranked = order[xp.argsort(hashes[order], kind="stable")]
     suspects = xp.flatnonzero(hashes[ranked[1:]] == hashes[ranked[:-1]]) + 1
@@ -30,10 +31,13 @@ def find_copies(kernels: Kernels, points: Points, order: Array) -> Copies:
     for start in range(0, len(suspects), _BATCH):
         at = suspects[start : start + _BATCH]
         repeats[at] = (words[ranked[at]] == words[ranked[at - 1]]).all(axis=1)
-    original = xp.empty_like(order)
-    original[ranked] = ranked[~repeats][xp.cumsum(~repeats) - 1]
+    firsts, original = xp.flatnonzero(~repeats)[xp.cumsum(~repeats) - 1], xp.empty_like(order)
+    original[ranked] = ranked[firsts]
     originals = order[original[order] == order]
     slots = xp.empty_like(order)
     slots[originals] = xp.arange(len(originals), dtype=np.int32)
-    at = xp.flatnonzero(repeats)
-    return Copies(originals, slots[original], ranked[at], ranked[at - 1])
+    slots, at = slots[original], xp.flatnonzero(repeats)
+    # A long chain of copies can fill a search's beam. With others' edges, it explores instead.
+    late = ranked[at[at - firsts[at] >= _CLOSE_COPIES]]
+    slots[late] = kernels.put(rng.integers(len(originals), size=len(late), dtype=np.int32))
+    return Copies(originals, slots, ranked[at], ranked[at - 1])

@@ -43,7 +43,8 @@ def link_shard(
     # Working by region keeps a leaf's rows close in memory.
     key = shard.labels.max(axis=1) if shard.norms is None else -shard.norms
     key = xp.where(shard.home, shard.labels[:, 0], key) if shard.norms is None else key
-    copies = find_copies(kernels, shard.points, xp.argsort(key, kind="stable").astype(np.int32))
+    order = xp.argsort(key, kind="stable").astype(np.int32)
+    copies = find_copies(kernels, shard.points, order, rng)
     rows = copies.originals
     points, home = kernels.take(shard.points, rows), shard.home[rows]
     norms = None if shard.norms is None else shard.norms[rows]

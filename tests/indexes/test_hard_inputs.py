@@ -1,0 +1,253 @@
+"""Shapes of data that have broken index builders."""
+
+import numpy as np
+import pytest
+import zarr
+
+import annforge
+from annforge.stages import ingest
+from benchmarks import peers
+from benchmarks.measure import Judge
+from tests.support import (
+    PARAMS,
+    as_dtype,
+    assert_sound,
+    assert_sound_graph,
+    embeddings,
+    good_params,
+    read_diskann_graph,
+    recall,
+    stored,
+)
+
+every_kind = pytest.mark.parametrize("kind", PARAMS)
+sharded_too = pytest.mark.parametrize(("kind", "shards"), [("scann", 1), ("vamana", 1), ("vamana", 6)])
+
+
+def exports_of(kind, folder):
+    names = {"flat": [], "scann": ["scann"], "vamana": ["diskann", "diskann-ssd"]}[kind]
+    return {name: folder / name for name in names}
+
+
+def blobs(count, size, spread, dim=32):
+    rng = np.random.default_rng(1)
+    centres = rng.normal(0, spread, (count, dim)).astype(np.float32)
+    rows, queries = embeddings(count * size, dim, queries=400)
+    return rows + centres.repeat(size, axis=0), queries + centres[rng.integers(count, size=400)]
+
+
+@sharded_too
+def test_each_chunk_is_a_far_blob(build, tmp_path, kind, shards):
+    base, queries = blobs(20, 1000, 30)
+    zarr.create_array(tmp_path / "blobs.zarr", data=base, chunks=(1000, 32))
+    shuffled = np.random.default_rng(0).permutation(base)
+    params = good_params(kind, **({"n_leaves": 200, "kmeans_n_rows_train": 4000, "pq_bits": 8} if kind == "scann" else {}))
+    index, other = (build(s, params, shard_rows=20_000 // shards + 1) for s in (tmp_path / "blobs.zarr", shuffled))
+    assert_sound(index)
+    assert recall(index, base, queries) >= max(0.95, recall(other, shuffled, queries) - 0.02)
+
+
+def test_every_chunk_is_sampled(build, monkeypatch):
+    drawn, load = [], ingest.load_sample
+    monkeypatch.setattr("annforge.stages.kmeans.load_sample", lambda *a: drawn.append(load(*a)) or drawn[-1])
+    build(blobs(20, 1000, 30)[0], good_params("scann", kmeans_n_rows_train=60, pq_n_rows_train=60))
+    assert set(drawn[0][0] // 1000) == set(range(20))
+
+
+@pytest.mark.parametrize(("count", "size"), [(2000, 10), (400, 50), (100, 200)])
+def test_many_tight_clusters(build, count, size):
+    spread_out, queries = embeddings(count, queries=1)[0], np.random.default_rng(2)
+    base = spread_out.repeat(size, axis=0) + queries.normal(0, 0.03, (count * size, 32)).astype("f4")
+    queries = spread_out[:300] + queries.normal(0, 0.03, (min(count, 300), 32)).astype("f4")
+    index = build(base, annforge.VamanaParams())
+    assert_sound(index)
+    assert recall(index, base, queries) >= 0.98
+
+
+@sharded_too
+def test_copies_of_the_mean_row(build, kind, shards):
+    clean, queries = embeddings(3000)
+    base = clean.copy()
+    base[::10] = clean.mean(axis=0)
+    index, other = (build(rows, good_params(kind), shard_rows=3000 // shards) for rows in (base, clean))
+    assert_sound(index)
+    assert recall(index, base, queries) >= recall(other, clean, queries) - 0.01
+
+
+@sharded_too
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize("repeats", ["4,000 identical", "all identical", "10 distinct"])
+def test_repeated_rows(build, kind, shards, metric, repeats):
+    base, queries = embeddings(10_000)
+    if repeats == "4,000 identical":
+        base[3000:7000] = base[0]
+    else:
+        base = base[np.arange(10_000) % (1 if repeats == "all identical" else 10)]
+    params = good_params(kind, metric=metric, **({"n_leaves": 200} if kind == "scann" else {}))
+    index = build(base, params, shard_rows=10_000 // shards**2, memory="512MiB")
+    assert_sound(index)
+    assert recall(index, base, queries) >= 0.9
+    if kind == "scann":
+        assert index.info()["statistics"]["leaf_skew"] >= 20
+        assert any("skewed" in notice for notice in index.info()["notices"])
+
+
+def spread_norms():
+    base, queries = embeddings(8000, 48)
+    base *= np.exp(np.random.default_rng(0).uniform(0, np.log(100), (8000, 1))).astype(np.float32)
+    base[-1] *= 1.2 * np.linalg.norm(base, axis=1).max() / np.linalg.norm(base[-1])
+    return base, queries
+
+
+@every_kind
+def test_inner_products_are_true_with_spread_norms(build, kind):
+    base, queries = spread_norms()
+    index = build(base, good_params(kind, metric="ip"), shard_rows=1000)
+    ids, scores = index.search(queries)
+    exact = np.einsum("qkj,qj->qk", base[ids], queries)
+    np.testing.assert_allclose(scores, exact, rtol=0.01 if kind == "scann" else 1e-5)
+    assert (np.diff(scores, axis=1) <= 0).all()
+    assert recall(index, base, queries) >= 0.97
+
+
+@pytest.mark.parametrize("shard_rows", [8000, 1000])
+def test_spread_norms_beside_diskann(build, tmp_path, diskann, shard_rows):
+    base, queries = spread_norms()
+    np.save(tmp_path / "base.npy", base)
+    peers.run("diskann_build", tmp_path / "base.npy", tmp_path / "peer", "mips", 32, 64, 2)
+    exports, judge = exports_of("vamana", tmp_path), Judge(base, queries, "ip")
+    index = build(base, annforge.VamanaParams(metric="ip"), exports=exports, shard_rows=shard_rows)
+    (theirs, memory), _ = diskann("memory", queries, tmp_path / "peer", exports["diskann"], width=40)
+    (disk,), _ = diskann("disk", queries, exports["diskann-ssd"])
+    for ids in (memory, disk, index.search(queries, search_width=40).ids):
+        assert judge.recall(ids) >= judge.recall(theirs) - 0.03
+
+
+def test_spread_norms_beside_scann(build, tmp_path, scann):
+    base, queries = spread_norms()
+    params, judge = good_params("scann", metric="ip"), Judge(base, queries, "ip")
+    np.save(tmp_path / "base.npy", base)
+    peers.run("scann_build", tmp_path / "base.npy", tmp_path / "peer", params.model_dump_json())
+    index = build(base, params, exports={"scann": tmp_path / "ours"}, shard_rows=1000)
+    theirs, ours = scann(queries, tmp_path / "peer", tmp_path / "ours", probes=8)["ids"]
+    for ids in (ours, index.search(queries, n_probes=8).ids):
+        assert judge.recall(ids) >= judge.recall(theirs) - 0.03
+
+
+@every_kind
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize("others", [0, 2000])
+def test_zero_rows(build, tmp_path, kind, metric, others):
+    base, queries = embeddings(others + 50)
+    base[-50:], queries[0] = 0, 0
+    more = {"partitioning_eta": 2} if kind == "scann" else {}
+    index = build(base, good_params(kind, metric=metric, **more), exports=exports_of(kind, tmp_path))
+    assert_sound(index)
+    assert np.isfinite(index.search(queries).distances).all()
+    assert recall(index, base, queries) >= 0.97
+
+
+@every_kind
+def test_zero_rows_are_bad_under_cosine(build, kind):
+    base = embeddings(500)[0]
+    base[450:] = 0
+    with pytest.raises(annforge.InputError, match=r"row 450 .* is zero"):
+        build(base, good_params(kind, metric="cosine"))
+
+
+@every_kind
+@pytest.mark.parametrize("rows", [1, 2, 65, 101, 255])
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, metric):
+    base, queries = embeddings(rows)
+    index = build(base, PARAMS[kind](metric=metric), exports=exports_of(kind, tmp_path))
+    assert_sound(index)
+    assert recall(index, base, queries) >= 0.95
+    assert ("shrinks" in caplog.text) == (kind == "scann" or (kind == "vamana" and rows <= 32))
+    if kind == "vamana":
+        assert_sound_graph(*read_diskann_graph(tmp_path / "diskann"))
+
+
+@every_kind
+def test_a_last_shard_of_three_rows(build, tmp_path, kind):
+    base, queries = embeddings(1003)
+    index = build(base, good_params(kind), shard_rows=500, exports=exports_of(kind, tmp_path))
+    assert_sound(index)
+    assert recall(index, base, queries) >= 0.97
+    assert list(index.search(base[-3:], 1).ids[:, 0]) == [1000, 1001, 1002]
+
+
+@every_kind
+@pytest.mark.parametrize("dim", [1, 3, 15, 31, 2048])
+@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
+def test_odd_widths_in_each_dtype(build, tmp_path, kind, dim, dtype):
+    base, queries = (as_dtype(rows, dtype) for rows in embeddings(300 if dim > 99 else 2000, dim, queries=40))
+    params = PARAMS[kind](**({"pq_bits": 4} if kind == "scann" else {}))
+    index = build(base, params, exports=exports_of(kind, tmp_path))
+    assert_sound(index)
+    assert recall(index, base, queries, **({"refine": 10} if kind == "scann" else {})) >= 0.95
+
+
+SCALES = {
+    "near 1e5": lambda rows: rows * 1e5,
+    "near 1e-6": lambda rows: rows * 1e-6,
+    "near 1e-17": lambda rows: rows * 1e-17,
+    "near 1e17": lambda rows: rows * 1e17,
+    "offset by 1e4": lambda rows: rows + 1e4,
+    "one wide dimension": lambda rows: rows * np.where(np.arange(32) == 5, 1000, 1).astype("f4"),
+}
+
+
+@every_kind
+@pytest.mark.parametrize("change", SCALES)
+def test_reduced_precision_costs_no_recall(build, kind, change):
+    plain = embeddings(5000)
+    base, queries = map(SCALES[change], plain)
+    # With one wide dimension, only 8-bit codes of single columns can tell close rows apart.
+    params = good_params(kind, **({"pq_bits": 8, "pq_dim": 1} if kind == "scann" else {}))
+    index = build(base, params)
+    assert_sound(index)
+    assert recall(index, base, queries) >= recall(build(plain[0], params), *plain) - 0.01
+
+
+@every_kind
+def test_values_whose_squares_overflow_are_refused(build, kind):
+    base = embeddings(500)[0]
+    base[499] *= 1e20
+    with pytest.raises(annforge.InputError, match=r"row 499 .* overflow"):
+        build(base, good_params(kind))
+
+
+@every_kind
+def test_any_shard_count_stores_each_row_once(build, kind):
+    (base, queries), recalls = embeddings(5500), []
+    for shards in (1, 5, 10, 11):
+        index = build(base, good_params(kind), shard_rows=5500 // shards)
+        assert_sound(index)
+        settings = {"scann": {"n_probes": 40, "refine": 1}, "vamana": {}, "flat": {}}[kind]
+        assert sorted(index.search(queries[:1], 5500, **settings).ids[0]) == list(range(5500))
+        if kind != "scann":
+            np.testing.assert_array_equal(stored(index, "vectors"), base)
+        recalls.append(recall(index, base, queries))
+    assert min(recalls) >= recalls[0] - 0.01
+
+
+@every_kind
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_k_above_the_rows_found(build, kind, metric):
+    base, queries = embeddings(7)
+    index = build(base, PARAMS[kind](metric=metric))
+    ids, distances = index.search(queries, 12)
+    assert (np.sort(ids[:, :7]) == np.arange(7)).all()
+    assert (ids[:, 7:] == -1).all()
+    assert (distances[:, 7:] == (-np.inf if metric == "ip" else np.inf)).all()
+    assert index.evaluate(queries, 12)["recall"] == 1
+
+
+def test_padding_is_not_counted_as_recall(build):
+    base, queries = embeddings(400)
+    index = build(base, good_params("scann"))
+    found = index.search(queries, 100, n_probes=1).ids
+    measured = index.evaluate(queries, 100, n_probes=1)["recall"]
+    assert measured == pytest.approx(Judge(base, queries, k=100).recall(found))
+    assert measured <= (found >= 0).mean() < 0.5

@@ -1,0 +1,100 @@
+"""Data with structure, and plain readers for what a build stores."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+import annforge
+from benchmarks.measure import Judge, reachable
+
+ROOT = Path(__file__).parent.parent
+METRICS = ("l2", "ip", "cosine")
+PARAMS = {"flat": annforge.FlatParams, "scann": annforge.ScannParams, "vamana": annforge.VamanaParams}
+
+
+def embeddings(rows, dim=32, seed=0, queries=200):
+    """Rows and queries near a curved 12-dimensional surface: unlike noise, they have neighbours."""
+    rng = np.random.default_rng(seed)
+    centres = rng.normal(size=(30, 12))
+    latent = centres[rng.integers(30, size=rows + queries)] + rng.normal(size=(rows + queries, 12))
+    values = np.sin(latent @ rng.normal(size=(12, dim)) / 5)
+    values = (values + rng.normal(0, 0.02, values.shape)).astype(np.float32)
+    return values[:rows], values[rows:]
+
+
+def as_dtype(values, dtype):
+    """Values in -1.2..1.2, spread over the range of an 8-bit type."""
+    scale, shift = {"int8": (100, 0), "uint8": (100, 128)}.get(dtype, (1, 0))
+    return (values * scale + shift).astype(dtype)
+
+
+def good_params(kind, **changes):
+    """Settings under which a small index should find nearly everything."""
+    chosen = {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True}
+    return PARAMS[kind](**{**(chosen if kind == "scann" else {}), **changes})
+
+
+def recall(index, base, queries, **settings):
+    found = index.search(queries, 10, **settings).ids
+    return Judge(base, queries, index.info()["metric"]).recall(found)
+
+
+def stored(index, name):
+    """An array of an index, read by Zarr alone."""
+    root = zarr.open_group(index.path, mode="r")
+    return root[f"annforge-{root.attrs['annforge']['generation']}/{name}"][:]
+
+
+def assert_sound_graph(graph, entry):
+    """Padding only at the end of a list, no self-edge or repeat, and every node reachable."""
+    used = graph != 2**32 - 1
+    assert (graph[used] < len(graph)).all()
+    assert (used[:, :-1] >= used[:, 1:]).all()
+    assert not (graph == np.arange(len(graph))[:, None]).any()
+    ordered = np.sort(graph, axis=1)
+    assert not ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] < len(graph))).any()
+    assert reachable(graph, entry) == len(graph)
+
+
+def assert_sound(index):
+    """What must hold of any index, whatever its data."""
+    known = index.info()
+    if known["kind"] == "vamana":
+        assert_sound_graph(stored(index, "graph"), known["statistics"]["entry"])
+    if known["kind"] == "scann":
+        first, second = stored(index, "leaves").T
+        assert len(first) == known["rows"]
+        assert ((first >= 0) & (first != second)).all()
+        assert max(first.max(), second.max()) < known["params"]["n_leaves"]
+        assert np.isfinite(stored(index, "centres")).all()
+        assert np.isfinite(stored(index, "codebook")).all()
+    json.dumps(known, allow_nan=False)
+
+
+def digest(folder, skip=()):
+    """Every file under a folder, with a hash of its bytes."""
+    files = (file for file in Path(folder).rglob("*") if file.is_file() and file.name not in skip)
+    return {str(f.relative_to(folder)): hashlib.sha256(f.read_bytes()).hexdigest() for f in files}
+
+
+def contents(index):
+    return digest(index.path, skip=["zarr.json"])
+
+
+def read_diskann_graph(folder):
+    """The lists, padded like a stored graph's, and the entry node."""
+    words = np.fromfile(Path(folder, "ann"), "<u4")
+    assert words[:2].view("<u8")[0] == words.nbytes
+    widest, entry, at, lists = int(words[2]), int(words[3]), 6, []
+    while at < len(words):
+        lists.append(words[at + 1 : at + 1 + words[at]])
+        at += 1 + int(words[at])
+    assert max(map(len, lists)) == widest
+    graph = np.full((len(lists), max(widest, 1)), 2**32 - 1, np.uint32)
+    for row, ids in zip(graph, lists, strict=True):
+        assert (ids < len(lists)).all()
+        row[: len(ids)] = ids
+    return graph, entry
