@@ -12,7 +12,11 @@ from benchmarks.measure import Judge, reachable
 
 ROOT = Path(__file__).parent.parent
 METRICS = ("l2", "ip", "cosine")
-PARAMS = {"flat": annforge.FlatParams, "scann": annforge.ScannParams, "vamana": annforge.VamanaParams}
+PARAMS = {
+    "flat": annforge.FlatParams,
+    "scann": annforge.ScannParams,
+    "vamana": annforge.VamanaParams,
+}
 
 
 def embeddings(rows, dim=32, seed=0, queries=200):

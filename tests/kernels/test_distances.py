@@ -49,7 +49,9 @@ def plain_prune(candidates, distances, degree, alpha):
     kept = []
     for slack in (1, alpha):
         for cost, row in candidates:
-            gaps = [distances[row, other] for earlier, other in kept if (earlier, other) < (cost, row)]
+            gaps = [
+                distances[row, other] for earlier, other in kept if (earlier, other) < (cost, row)
+            ]
             gap = np.float32(min(gaps, default=1e30))
             occluded = np.float32(slack) * gap < cost or gap == 0
             if len(kept) < degree and (cost, row) not in kept and not occluded:
@@ -73,7 +75,9 @@ def test_prune(kernels, quantized, seed, dim, degree, alpha):
             pairs.update((c, i) for c, i in zip(costs[node], ids[node], strict=True) if i != node)
     kernels.prune(points, *both, degree, alpha)
     for keys, pairs in zip(both[0], offered, strict=True):
-        assert list(key_ids(keys)[keys != NO_KEY]) == plain_prune(sorted(pairs), distances, degree, alpha)
+        assert list(key_ids(keys)[keys != NO_KEY]) == plain_prune(
+            sorted(pairs), distances, degree, alpha
+        )
         assert (keys[:-1] <= keys[1:]).all()
 
 
@@ -99,9 +103,14 @@ def test_exact_search_over_blocks(kernels, seed, dim, k, inner_product, offset):
 def test_pq_encode_takes_the_nearest_codeword(kernels, seed, shape, codewords):
     rng, (dim, subspaces) = np.random.default_rng(seed), shape
     rows, centres, book = (rng.normal(size=(n, dim)).astype("f4") for n in (77, 3, codewords))
-    labels, bounds = rng.integers(3, size=77, dtype=np.int32), dim * np.arange(subspaces + 1) // subspaces
+    labels, bounds = (
+        rng.integers(3, size=77, dtype=np.int32),
+        dim * np.arange(subspaces + 1) // subspaces,
+    )
     codes = kernels.pq_encode(rows, centres, labels, book, bounds)
     for s in range(subspaces):
         columns = slice(bounds[s], bounds[s + 1])
-        costs = squared((rows - centres[labels])[:, columns].astype(float), book[:, columns].astype(float))
+        costs = squared(
+            (rows - centres[labels])[:, columns].astype(float), book[:, columns].astype(float)
+        )
         np.testing.assert_allclose(costs[range(77), codes[:, s]], costs.min(axis=1), 2**-12, 1e-5)

@@ -32,7 +32,9 @@ def test_sums_and_points(kernels, dtype):
     dots = (wide * table[LABELS]).sum(axis=1)
     np.testing.assert_allclose(kernels.dot_by_label(rows, LABELS, table), dots)
     points = kernels.points(rows, Frame(np.ones(12), 0.25, quantized=True))
-    np.testing.assert_array_equal(points.values[:, :12], np.clip(np.rint((wide - 1) * 4), -127, 127))
+    np.testing.assert_array_equal(
+        points.values[:, :12], np.clip(np.rint((wide - 1) * 4), -127, 127)
+    )
     np.testing.assert_array_equal(kernels.take(points, LABELS).values, points.values[LABELS])
 
 
@@ -51,7 +53,11 @@ def test_bfloat16(kernels):
     bits, plain = rows.view(np.uint32), kernels.to_bfloat16(rows, np.nan)
     np.testing.assert_array_equal(plain, (bits + 0x7FFF + (bits >> 16 & 1)) >> 16)
     plain_loss, shaped_loss = (
-        directional_loss(rows, rows - (each.astype(np.uint32) << 16).view(np.float32).astype(float), 11 * 0.64 / 0.36)
+        directional_loss(
+            rows,
+            rows - (each.astype(np.uint32) << 16).view(np.float32).astype(float),
+            11 * 0.64 / 0.36,
+        )
         for each in (plain, kernels.to_bfloat16(rows, 0.8))
     )
     assert (shaped_loss <= plain_loss * 1.001).all()
@@ -63,7 +69,9 @@ def test_bfloat16(kernels):
 def test_pq_noise_shaping_lowers_the_directional_loss(kernels):
     plain, shaped = (
         directional_loss(ROWS, ROWS - CENTRES[LABELS] - decoded(codes), 10)
-        for codes in (kernels.pq_encode(ROWS, CENTRES, LABELS, BOOK, BOUNDS, eta) for eta in (1, 10))
+        for codes in (
+            kernels.pq_encode(ROWS, CENTRES, LABELS, BOOK, BOUNDS, eta) for eta in (1, 10)
+        )
     )
     assert (shaped <= plain * 1.001).all()
     assert shaped.mean() < 0.8 * plain.mean()
@@ -77,7 +85,13 @@ def test_pq_sums_and_scan(kernels):
     np.testing.assert_allclose(sums, np.einsum("ijk,ij->kj", one_hot[:, SUBSPACE], ROWS))
 
     order, biases = np.argsort(LABELS), kernels.pq_biases(codes, CENTRES, LABELS, BOOK, BOUNDS)
-    lists = CodeLists(np.append(0, np.cumsum(np.bincount(LABELS))), order, codes[order], biases[order], np.full(500, -1, np.int32))
+    lists = CodeLists(
+        np.append(0, np.cumsum(np.bincount(LABELS))),
+        order,
+        codes[order],
+        biases[order],
+        np.full(500, -1, np.int32),
+    )
     tables = -2 * np.einsum("qj,kj,js->qsk", QUERIES, BOOK, np.eye(4, dtype="f4")[SUBSPACE])
     probes, best = Best.empty(np, 20, 3), Best.empty(np, 20, 5)
     kernels.exact_search(QUERIES, CENTRES, 0, False, probes)
@@ -100,7 +114,9 @@ def test_beam_search(kernels, inner_product, width):
         beam, expanded = [7], set()
         while waiting := [node for node in beam if node not in expanded]:
             expanded.add(waiting[0])
-            beam = sorted({*beam, *graph[waiting[0]].tolist()} - {NO_ID}, key=costs.__getitem__)[:width]
+            beam = sorted({*beam, *graph[waiting[0]].tolist()} - {NO_ID}, key=costs.__getitem__)[
+                :width
+            ]
         assert list(found) == beam[:3]
     kernels.rerank(QUERIES, ROWS, 0, best.ids[:, ::-1].copy(), inner_product, again)
     np.testing.assert_array_equal(again.ids, best.ids)

@@ -39,7 +39,8 @@ def test_narrower_path(path):
     )
     done = subprocess.run(
         [sys.executable, "-c", script, path, here / "test_distances.py", here / "test_lists.py"],
-        env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))},
+        env=os.environ
+        | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))},
         cwd=ROOT,
         capture_output=True,
         text=True,

@@ -59,9 +59,6 @@ class Kernels(Protocol):
     def group_by_label(self, members: Array, labels: Array, count: int) -> Groups:
         """Put `members[i]` in each group `labels[i, :]` that is not -1, keeping their order."""
 
-    def select_members(self, groups: Groups, wanted: Array) -> Groups:
-        """The same groups, with only the members m for which `wanted[m]`."""
-
     def sum_by_label(
         self, vectors: Array, labels: Array, count: int, weights: Array | None = None
     ) -> Array:

@@ -74,9 +74,14 @@ class ThreadRunner(Runner):
         task = partial(_admitted, stage, self.budget.usable)
         graph = {(stage.name, item): (task, item) for item in range(stage.tasks)}
         callbacks = [(None, None, None, lambda *_: ended(), None)]
-        # Leaving the block waits for running tasks, so none writes after a failure is tidied up.
-        with ThreadPoolExecutor(CPU_COUNT, thread_name_prefix="annforge-task") as pool:
+        pool = ThreadPoolExecutor(CPU_COUNT, thread_name_prefix="annforge-task")
+        try:
             return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
+        except Exception:
+            pool.shutdown()  # so that no task writes after the failure has been tidied up
+            raise
+        finally:
+            pool.shutdown(wait=False)  # Ctrl-C does not wait
 
 
 class ClusterRunner(Runner):
@@ -99,10 +104,22 @@ class ClusterRunner(Runner):
                     raise summary
                 summaries[future.key] = summary
                 ended()
-        except BaseException:
+        except BaseException as error:
             self._client.cancel(futures)
+            if isinstance(error, InputError):
+                self._let_tasks_end()
             raise
         return [summaries[future.key] for future in futures]
+
+    def _let_tasks_end(self) -> None:
+        """Cancelling does not stop a running task, which could write after the tidying up."""
+        submit = partial(self._client.submit, _await_idle, pure=False, allow_other_workers=True)
+        self._client.gather([submit(workers=[worker]) for worker in self._client.nthreads()])
+
+
+def _await_idle() -> None:
+    with _gate.admit(1, usable=0):
+        pass
 
 
 def _admitted(stage: Stage, usable: int, item: int) -> Any:

@@ -43,23 +43,6 @@ def _place(members: Host, labels: Host, bounds: Host, cursors: Host, out: Host) 
                     cursors[run, labels[i, j]] += 1
 
 
-def select_members(groups: Groups, wanted: Host) -> Groups:
-    out, sizes = np.empty(len(groups.members) + 1, np.int32), np.empty(len(groups.starts), np.int64)
-    _select(groups.members, groups.starts, groups.stops, wanted, out, sizes)
-    return Groups.of_sizes(out[: sizes.sum()], sizes)
-
-
-@kernel
-def _select(members: Host, starts: Host, stops: Host, wanted: Host, out: Host, sizes: Host) -> None:
-    count = 0
-    for group in range(len(starts)):
-        before = count
-        for member in members[starts[group] : stops[group]]:
-            out[count] = member
-            count += wanted[member]
-        sizes[group] = count - before
-
-
 def sum_by_label(vectors: Host, labels: Host, count: int, weights: Host | None = None) -> Host:
     sums = np.zeros((count, vectors.shape[1]))
     factors = np.ones(len(vectors)) if weights is None else weights

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 LEAF_NEIGHBOURS = 3  # more add short edges that pruning drops again
@@ -20,8 +21,8 @@ class Effort:
     def like_insertion(
         cls, rows: int, degree: int, alpha: float, visited_size: int, carvings: float
     ) -> Effort:
-        """A leaf per row for every four nodes that an insertion search would keep."""
-        leaves = max(8, visited_size // 4)
+        """A row joins 32 leaves for a visited_size of 128. Like insertion, more gains ever less."""
+        leaves = max(8, round(math.sqrt(8 * visited_size)))
         fanout = min(leaves // 2, 24)
         leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
         return cls(degree, alpha, fanout, min(round(leaves / fanout), 16), carvings, leaf_size)

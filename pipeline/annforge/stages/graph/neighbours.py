@@ -6,6 +6,7 @@ import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import NO_KEY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
+from .bridges import find_bridges
 from .carve import batches
 from .effort import LEAF_NEIGHBOURS, Effort
 
@@ -17,7 +18,7 @@ def near_edges(
     kernels: Kernels,
     points: Points,
     leaves: list[Groups],
-    leaves_per_row: Array,
+    landmarks: Array,
     effort: Effort,
     rng: np.random.Generator,
 ) -> Array:
@@ -26,36 +27,13 @@ def near_edges(
     for batch in leaves:
         keys = kernels.nearest(points, batch, points, batch, LEAF_NEIGHBOURS + 1)  # one is itself
         kernels.add_edges(lists, batch.members, keys)
-    _look_further(kernels, points, leaves, leaves_per_row, lists, rng)
+    bridges = find_bridges(kernels, points, lists, landmarks, effort, rng)
     lists[:, effort.candidates :] = NO_KEY
     reverse = kernels.reverse_edges(lists, effort.candidates)
     kernels.prune(points, lists, reverse, effort.degree, effort.alpha)
+    if bridges is not None:
+        kernels.add_edges(lists, kernels.xp.arange(points.size, dtype=np.int32), bridges)
     return lists
-
-
-def _look_further(
-    kernels: Kernels,
-    points: Points,
-    leaves: list[Groups],
-    leaves_per_row: Array,
-    lists: Array,
-    rng: np.random.Generator,
-) -> None:
-    """Give longer edges to rows that met the same few neighbours in all their leaves.
-
-    That happens in a tight cluster and in few dimensions, where such edges alone would make
-    islands. These rows try each leaf again against a random half, quarter... 64th of it.
-    """
-    xp = kernels.xp
-    expected = xp.minimum(leaves_per_row * 3 // 8, lists.shape[1] - 1)
-    starved = lists[xp.arange(points.size), expected] == NO_KEY
-    for batch in leaves:
-        seekers = kernels.select_members(batch, starved)
-        sizes = -(-batch.sizes >> rng.integers(1, 7, len(batch.starts)))
-        starts = batch.starts + rng.integers(0, batch.sizes - sizes + 1)
-        windows = Groups(batch.members, starts, starts + sizes)
-        keys = kernels.nearest(points, seekers, points, windows, 1)
-        kernels.add_edges(lists, seekers.members, keys)
 
 
 def with_partners(

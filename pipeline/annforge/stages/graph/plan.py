@@ -22,7 +22,7 @@ from .survey import Survey, placed, sample_rows, shard_count, survey
 
 # A shard also holds its neighbours' border rows. Past this many times `shard_rows`, which takes
 # very skewed data, it is linked in pieces.
-SHARD_OVERLAP = MOST_COPIES * 3 // 2
+SHARD_OVERLAP = MOST_COPIES + 2
 
 
 def working_bytes(block_rows: int, dim: int) -> int:
@@ -84,9 +84,8 @@ def _link_all(job: Job, effort: Effort, _: int) -> tuple[int, int, int]:
     xp, known = kernels.xp, Survey.load(kernels, job)
     points, norms = _read_points(kernels, job, known.frame, range(len(job.blocks)))
     labels = nearest_leaders(kernels, points, known.leaders, effort.fanout)
-    shard = Shard(
-        xp.arange(job.rows, dtype=np.int32), points, labels, xp.ones(job.rows, bool), norms
-    )
+    ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
+    shard = Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
     reserved = _reserved(kernels, known, shard.ids)
     lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, job.rng("link"))
     return _store(kernels, job, known, np.array([root]), lists, 0, effort.degree)
@@ -99,11 +98,9 @@ def _assign(job: Job, effort: Effort, span: int) -> None:
     shards, labels = assign(kernels, points, known.leaders, known.shard_of, effort.fanout)
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
     groups = kernels.group_by_label(rows, shards, count)
-    rows, sizes = kernels.get(groups.members), groups.sizes
-    if norms is not None:
-        rows, sizes = _with_guests(
-            rows, sizes, np.flatnonzero(kernels.get(norms > known.long_norm))
-        )
+    landmark = known.marks(start, stop)
+    guests = landmark if norms is None else landmark | kernels.get(norms > known.long_norm)
+    rows, sizes = _with_guests(kernels.get(groups.members), groups.sizes, np.flatnonzero(guests))
     owner, labels = np.repeat(np.arange(count, dtype=np.int32), sizes), kernels.get(labels)[rows]
     job.scratch.save_parts(
         f"rows-{span}",
@@ -112,11 +109,13 @@ def _assign(job: Job, effort: Effort, span: int) -> None:
         points=kernels.get(points.values)[rows],
         labels=np.where(kernels.get(known.shard_of)[labels] == owner[:, None], labels, -1),
         home=kernels.get(shards)[rows, 0] == owner,
+        landmark=landmark[rows],
         **({} if norms is None else {"norms": kernels.get(norms)[rows]}),
     )
 
 
 def _with_guests(rows: Host, sizes: Host, guests: Host) -> tuple[Host, Host]:
+    """Every shard also gets the landmarks and, for inner product, the longest rows."""
     parts = [np.union1d(part, guests) for part in np.split(rows, np.cumsum(sizes)[:-1])]
     return np.concatenate(parts), np.array([len(part) for part in parts])
 
@@ -131,8 +130,7 @@ def _link(job: Job, effort: Effort, shard_number: int) -> int:
         rows = {
             key: kernels.put(value) for key, value in job.scratch.gather(pieces[number]).items()
         }
-        points = Points(rows["points"], job.dim)
-        shard = Shard(rows["ids"], points, rows["labels"], rows["home"], rows.get("norms"))
+        shard = Shard(points=Points(rows.pop("points"), job.dim), **{"norms": None, **rows})
         reserved = _reserved(kernels, known, shard.ids)
         lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, rng)
         ids = kernels.get(shard.ids)

@@ -9,7 +9,7 @@ from ...kernels.arrays import Array, Groups, Host, Points
 from .carve import MOST_LEADERS, nearest_ids
 from .effort import Effort
 
-MOST_COPIES = 4  # shards that one row is sent to
+MOST_COPIES = 6  # shards that one row is sent to
 _LEADERS_PER_SHARD = 24
 
 

@@ -20,11 +20,18 @@ _NOBODY = -(2**31)  # as `first_id`, no list is taken for its own node's
 
 
 class Shard(NamedTuple):
-    ids: Array  # int32, rising
+    ids: Array  # int32
     points: Points
     labels: Array  # the top-level leaders that each row joins here; -1 pads
     home: Array  # whether this is the one shard that must make the row reachable
+    landmark: Array
     norms: Array | None  # under inner product, where the points are directions
+
+    def take(self, kernels: Kernels, rows: Array) -> Shard:
+        points, norms = kernels.take(self.points, rows), self.norms
+        masks = self.home[rows], self.landmark[rows]
+        norms = None if norms is None else norms[rows]
+        return Shard(self.ids[rows], points, self.labels[rows], *masks, norms)
 
 
 def link_shard(
@@ -40,44 +47,41 @@ def link_shard(
     `reserved` counts each row's edges that will be pinned later.
     """
     xp = kernels.xp
-    # Working by region keeps a leaf's rows close in memory.
-    key = shard.labels.max(axis=1) if shard.norms is None else -shard.norms
-    key = xp.where(shard.home, shard.labels[:, 0], key) if shard.norms is None else key
-    order = xp.argsort(key, kind="stable").astype(np.int32)
-    copies = find_copies(kernels, shard.points, order, rng)
+    copies = find_copies(kernels, shard.points, _working_order(kernels, shard), rng)
     rows = copies.originals
-    points, home = kernels.take(shard.points, rows), shard.home[rows]
-    norms = None if shard.norms is None else shard.norms[rows]
-    lists = _edges(kernels, points, shard.labels[rows], norms, step, effort, rng)
-    if not home.any():
-        return kernels.renumber(lists, copies.slots, shard.ids[rows]), None
+    distinct = shard.take(kernels, rows)
+    lists = _edges(kernels, distinct, step, effort, rng)
+    if not distinct.home.any():
+        return kernels.renumber(lists, copies.slots, distinct.ids), None
 
-    root, room = int(home.argmax()), effort.degree - reserved
+    root, room = int(distinct.home.argmax()), effort.degree - reserved
     room[copies.previous] -= 1
     room[rows[root]] -= _ROOT_SLOTS
-    parents = spanning_tree(kernels, points, lists, room[rows], home, root, rng)
-    lists = kernels.renumber(lists, copies.slots, shard.ids[rows])
+    parents = spanning_tree(kernels, distinct.points, lists, room[rows], distinct.home, root, rng)
+    lists = kernels.renumber(lists, copies.slots, distinct.ids)
     linked, chained = parents >= 0, shard.home[copies.rows]
     sources = xp.concatenate([rows[parents[linked]], copies.previous[chained]])
     targets = xp.concatenate([rows[linked], copies.rows[chained]])
     pin(kernels, lists, sources, shard.ids[targets], _NOBODY)
-    return lists, int(shard.ids[rows[root]])
+    return lists, int(distinct.ids[root])
+
+
+def _working_order(kernels: Kernels, shard: Shard) -> Array:
+    """By region, which keeps a leaf's rows close in memory; for inner product, longest first."""
+    xp = kernels.xp
+    if shard.norms is not None:
+        return xp.argsort(-shard.norms, kind="stable").astype(np.int32)
+    nearest = shard.labels[xp.arange(len(shard.labels)), (shard.labels >= 0).argmax(axis=1)]
+    return xp.argsort(nearest, kind="stable").astype(np.int32)
 
 
 def _edges(
-    kernels: Kernels,
-    points: Points,
-    labels: Array,
-    norms: Array | None,
-    step: float,
-    effort: Effort,
-    rng: np.random.Generator,
+    kernels: Kernels, shard: Shard, step: float, effort: Effort, rng: np.random.Generator
 ) -> Array:
-    rows = kernels.xp.arange(points.size, dtype=np.int32)
-    top = kernels.group_by_label(rows, labels, max(int(labels.max()), 0) + 1)
-    leaves = list(carve(kernels, points, top, effort, rng))
-    leaves_per_row = (labels >= 0).sum(axis=1) * effort.second_fanout
-    lists = near_edges(kernels, points, leaves, leaves_per_row, effort, rng)
-    if norms is None:
+    rows = kernels.xp.arange(shard.points.size, dtype=np.int32)
+    top = kernels.group_by_label(rows, shard.labels, max(int(shard.labels.max()), 0) + 1)
+    leaves = list(carve(kernels, shard.points, top, effort, rng))
+    lists = near_edges(kernels, shard.points, leaves, shard.landmark, effort, rng)
+    if shard.norms is None:
         return lists
-    return with_partners(kernels, points, step, norms, top, leaves, lists, effort)
+    return with_partners(kernels, shard.points, step, shard.norms, top, leaves, lists, effort)

@@ -12,6 +12,7 @@ from ..ingest import load_sample
 from ..job import Job
 from ..metrics import unit_rows
 from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
+from .bridges import LANDMARKS
 from .effort import Effort
 from .neighbours import LONGEST_ROWS
 from .regions import group_leaders, leader_count, nearest_leaders
@@ -26,6 +27,7 @@ class Survey(NamedTuple):
     routers: Edges
     leaders: Points
     shard_of: Array
+    landmarks: Host  # ids
     long_norm: float  # under inner product, every shard gets the rows longer than this
 
     @classmethod
@@ -37,8 +39,15 @@ class Survey(NamedTuple):
             Edges(saved["sources"], saved["targets"]),
             Points(kernels.put(saved["leaders"]), job.dim),
             kernels.put(saved["shard_of"]),
+            saved["landmarks"],
             float(saved["long_norm"]),
         )
+
+    def marks(self, start: int, stop: int) -> Host:
+        """Which of a range of rows are landmarks."""
+        marked = np.zeros(stop - start, bool)
+        marked[self.landmarks[(self.landmarks >= start) & (self.landmarks < stop)] - start] = True
+        return marked
 
 
 def shard_count(job: Job) -> int:
@@ -75,6 +84,7 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
         targets=ids[routers.targets],
         leaders=kernels.get(leaders.values),
         shard_of=_shards(kernels, points, leaders, shard_count(job), effort),
+        landmarks=ids[: min(LANDMARKS, job.shard_rows // 2)],
         long_norm=_long_norm(kernels, job, rows) if job.metric == "ip" else np.inf,
     )
     return {"entry": int(ids[entry]), "precision": "int8" if frame.quantized else "float32"}

@@ -1,0 +1,98 @@
+"""A mistake gets one clear line and exit status 2, and changes no file."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+import annforge
+from tests.support import digest, embeddings
+
+BASE = embeddings(300)[0]
+MISTAKES = {
+    "build vamana nan.npy new --shard-rows 50": r"row 298 of .*nan.npy holds NaN",
+    "build scann nan.npy graph --overwrite --n-leaves 5": "row 298 .* holds NaN",
+    "build flat inf.npy new": "row 299 .* infinite",
+    "build flat empty.npy new": "is empty",
+    "build flat empty.zarr new": "is empty",
+    "build flat nothing.npy new": "nothing.npy does not exist",
+    "build flat short.npy new": r"short.npy is not a whole \.npy",
+    "build flat mine/notes.txt new": r"not a whole \.npy",
+    "build flat mine new": "not a Zarr array",
+    "build flat cube.npy new": "reshape it",
+    "build flat ints.npy new": "holds int64",
+    "build flat base.npy new --array x": "drop --array",
+    "build flat s3://bucket/x new": "s3:// paths are not supported",
+    "build vamana base.npy new --graph-degree 0": "graph_degree cannot be '0'",
+    "build vamana base.npy new --alpha nan": "alpha cannot be 'nan'",
+    "build vamana base.npy new --queue-size 100": "power of two",
+    "build vamana base.npy new --metric l3": "'l2', 'ip' or 'cosine'",
+    "build vamana base.npy new --codebooks nowhere": "nowhere_pq_pivots.bin does not exist",
+    "build scann base.npy new --pq-dim 5": r"does not divide .* \[1, 2, 4, 8, 16, 32\]",
+    "build scann base.npy new --pq-bits 6": "must be 4 or 8",
+    "build scann base.npy new --n-leaves 301": "there are 300 rows",
+    "build scann base.npy new --kmeans-n-rows-train 2": "too few for 30 leaves",
+    "build flat base.npy new --shard-rows 0": "shard_rows cannot be",
+    "build flat base.npy new --memory lots": "such as 4GB",
+    "build flat base.npy new --memory 100MB": "raise --memory",
+    "build flat base.npy new --device cuda": "use --device cpu",
+    "build flat base.npy new --cluster nonsense": "tcp://HOST:PORT",
+    "build flat base.npy new --cluster tcp://127.0.0.1:1 --workers 2": "give only one",
+    "build flat base.npy graph": "pass --overwrite",
+    "build flat base.npy mine --overwrite": "not an annforge index",
+    "build flat base.npy base.npy --overwrite": "inside the source",
+    "build flat base.npy empty.zarr --overwrite": "not an annforge index",
+    "build flat base.npy base.npy/../cube.npy/new": "is not a folder",
+    "build vamana base.npy new --export diskann=mine --overwrite": "holds notes.txt",
+    "build vamana base.npy new --export diskann=served": "another export",
+    "build vamana base.npy new --export diskann=new/out": "overlap",
+    "build vamana base.npy new --export diskann=a --export diskann-ssd=a": "overlap",
+    "build vamana base.npy new --export diskann": "FORMAT=DIR",
+    "build vamana base.npy new --export diskan=a": "did you mean 'diskann'",
+    "build vamana base.npy new --export scann=a": "vamana index cannot become scann",
+    "build vamana base.npy new --export diskann=a --pq-chunks 4": "no --export here takes",
+    "build vamana base.npy new --export diskann-ssd=a --pq-chunks 33": "cannot exceed",
+    "export graph diskann base.npy": "is a file",
+    "export graph diskann .": "name a folder inside",
+    "export graph diskann-ssd served": "another export",
+    "export graph diskann a --pq-chunks 4": "unknown setting 'pq_chunks'",
+    "search graph narrow.npy --out found.npz": "31 dimensions, but the index has 32",
+    "search graph nan.npy --out found.npz": "row 298 .* NaN",
+    "search graph base.npy --out found.npz -k 0": "k cannot be 0",
+    "search graph base.npy --out found.npz --n-probes 3": "for a vamana index: 'n_probes'",
+    "search graph base.npy --out base.npy": "something other than search results",
+    "evaluate graph --queries narrow.npy": "31 dimensions",
+    "info mine": "not an annforge index",
+    "info nothing": "does not exist",
+    "run nothing.toml": "no such file",
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("inputs")
+    nan, inf = BASE.copy(), BASE.copy()
+    nan[298, 5], inf[299, 0] = np.nan, -np.inf
+    arrays = {"base": BASE, "nan": nan, "inf": inf, "empty": BASE[:0], "narrow": BASE[:, 1:]}
+    for name, values in (arrays | {"cube": BASE[None], "ints": BASE.astype(int)}).items():
+        np.save(path / name, values)
+    (path / "short.npy").write_bytes((path / "base.npy").read_bytes()[:-1])
+    zarr.create_array(path / "empty.zarr", shape=(0, 32), dtype="f4", chunks=(10, 32))
+    (path / "mine").mkdir()
+    (path / "mine/notes.txt").write_text("keep me")
+    annforge.build(
+        BASE, path / "graph", annforge.VamanaParams(), exports={"diskann": path / "served"}
+    )
+    return path
+
+
+@pytest.mark.parametrize("line", MISTAKES)
+def test_mistake(cli, folder, monkeypatch, line):
+    monkeypatch.chdir(folder)
+    before = digest(folder), set(Path().rglob("*"))
+    ran = cli(line)
+    assert (ran.status, ran.out) == (2, "")
+    assert re.fullmatch(f"error: .*{MISTAKES[line]}.*\n", ran.err)
+    assert (digest(folder), set(Path().rglob("*"))) == before

@@ -1,0 +1,56 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from annforge import ScannParams
+from annforge.stages.graph.regions import group_leaders
+from annforge.stages.ingest import spread_picks
+from annforge.stages.kmeans import share_out
+from annforge.stages.pq import train_codebook
+from tests.support import embeddings, stored
+
+sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
+
+
+def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
+    base = embeddings(10_000)[0]
+    centres = base[:100].copy()
+    for _ in range(24):
+        labels = ((centres**2).sum(axis=1) - 2 * base @ centres.T).argmin(axis=1)
+        centres = np.array([base[labels == label].mean(axis=0) for label in range(100)])
+    index = build(base, ScannParams(n_leaves=100, pq_bits=4))
+    ours = stored(index, "leaves")[:, 0]
+    error = ((base - stored(index, "centres")[ours]) ** 2).sum()
+    assert error < 1.02 * ((base - centres[labels]) ** 2).sum()
+    assert np.bincount(ours).std() < 1.1 * np.bincount(labels).std()
+
+
+def test_repeated_values_waste_no_codewords(kernels):
+    rng = np.random.default_rng(0)
+    rows = (rng.integers(16, size=(1000, 3)) * (rng.random((1000, 1)) < 0.2)).astype(np.float32)
+    words = train_codebook(kernels, rows, np.arange(4), 16, 5, rng)
+    assert (np.sort(words, axis=0) == np.arange(16)[:, None]).all()
+
+
+@given(sizes, st.floats(0, 1))
+def test_centres_are_shared_out_exactly(sizes, share):
+    least = np.count_nonzero(sizes)
+    k = least + round(share * (sizes.sum() - least))
+    counts = share_out(sizes, k)
+    assert counts.sum() == k
+    assert ((counts <= sizes) & (counts >= (sizes > 0))).all()
+
+
+@given(sizes, st.floats(0, 1))
+def test_picks_are_distinct_and_in_range(sizes, share):
+    counts = (sizes * share).astype(int)
+    picks = np.split(spread_picks(sizes, counts, np.random.default_rng(0)), np.cumsum(counts)[:-1])
+    for size, count, chosen in zip(sizes, counts, picks, strict=True):
+        assert len(set(chosen) & set(range(size))) == count
+
+
+@given(st.integers(1, 20))
+def test_shards_get_even_loads(shards):
+    leaders, loads = embeddings(1000)[0], np.random.default_rng(shards).integers(1, 10, 1000)
+    held = np.bincount(group_leaders(leaders, loads, shards), loads, shards)
+    assert np.ptp(held) <= 30

@@ -1,0 +1,116 @@
+"""An index appears whole or not at all, and never answers from a damaged file."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import annforge
+from annforge import DamagedIndexError, FlatParams, InputError, VamanaParams
+from annforge.storage.scratch import Scratch
+from tests.support import PARAMS, digest, embeddings, good_params, stored
+
+BASE, QUERIES = embeddings(1000)
+KILLED_BUILD = """
+import os, sys, numpy, annforge
+def die(stage, done, total):
+    if stage == sys.argv[2]: os._exit(9)
+annforge.build(numpy.ones((50, 32)), sys.argv[1], annforge.VamanaParams(), overwrite=True,
+               exports={"diskann": sys.argv[1] + "-out"}, progress=die)
+"""
+
+
+def killed_at(stage, path):
+    assert (
+        subprocess.run([sys.executable, "-c", KILLED_BUILD, path, stage], timeout=120).returncode
+        == 9
+    )
+
+
+def test_a_killed_build_leaves_the_old_index_and_blocks_nothing(tmp_path):
+    path = tmp_path / "index"
+    killed_at("link", path)
+    with pytest.raises(InputError, match="has not finished"):
+        annforge.open(path)
+    annforge.build(BASE, path, FlatParams())
+    (path / "notes.txt").write_text("mine")
+    killed_at("link", path)
+    np.testing.assert_array_equal(stored(annforge.open(path), "vectors"), BASE)
+    annforge.build(BASE[:10], path, FlatParams(), overwrite=True)
+    assert annforge.info(path)["rows"] == 10
+    assert sorted(entry.name for entry in path.iterdir()) == [
+        "annforge-2",
+        "notes.txt",
+        "zarr.json",
+    ]
+
+
+def test_a_killed_export_leaves_the_old_one(tmp_path):
+    path, out = tmp_path / "index", tmp_path / "index-out"
+    annforge.build(BASE, path, VamanaParams(), exports={"diskann": out})
+    before = digest(out)
+    killed_at("write diskann", path)
+    assert digest(out) == before
+    annforge.export(path, "diskann", out)
+    assert digest(out) != before
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["index", "index-out"]
+
+
+def test_the_old_index_is_readable_and_locked_during_a_rebuild(tmp_path):
+    path, rows_seen = tmp_path / "index", []
+    annforge.build(BASE, path, FlatParams())
+
+    def meanwhile(stage, done, total):
+        rows_seen.append(len(stored(annforge.open(path), "vectors")))
+        with pytest.raises(InputError, match="another job is writing"):
+            annforge.build(BASE, path, FlatParams(), overwrite=True)
+
+    annforge.build(BASE[:10], path, FlatParams(), overwrite=True, progress=meanwhile)
+    assert rows_seen == [1000, 1000]
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+@pytest.mark.parametrize("damage", ["flipped", "cut short", "deleted"])
+def test_search_never_answers_from_a_damaged_chunk(build, kind, damage):
+    path = build(BASE, good_params(kind, metric="ip"), shard_rows=500).path
+    files = [file for file in (path / "annforge-1").glob("*/*")]
+    assert len(files) >= 3
+    for file in files:
+        if file.name == "zarr.json" and damage == "flipped":
+            continue
+        whole = file.read_bytes()
+        file.write_bytes(whole[:-5] if damage == "cut short" else bytes([whole[0] ^ 1]) + whole[1:])
+        if damage == "deleted":
+            file.unlink()
+        with pytest.raises(DamagedIndexError, match=file.parent.name):
+            annforge.search(path, QUERIES)
+        file.write_bytes(whole)
+
+
+def test_a_newer_format_is_refused(build):
+    file = build(BASE, FlatParams()).path / "zarr.json"
+    root = json.loads(file.read_text())
+    root["attributes"]["annforge"]["format_version"] += 1
+    file.write_text(json.dumps(root))
+    with pytest.raises(InputError, match="upgrade annforge"):
+        annforge.open(file.parent)
+
+
+@given(
+    st.lists(st.lists(st.integers(0, 9), min_size=3, max_size=3), min_size=1), st.integers(1, 12)
+)
+def test_scratch_parts_come_back_in_bounded_pieces(tmp_path_factory, files, most):
+    scratch, expected = Scratch(tmp_path_factory.mktemp("scratch")), []
+    for number, sizes in enumerate(files):
+        rows = 100 * number + np.arange(2 * sum(sizes)).reshape(-1, 2)
+        scratch.save_parts(str(number), np.array(sizes), rows=rows)
+        expected += rows[sizes[0] : sizes[0] + sizes[1]].tolist()
+    pieces = [
+        scratch.gather(p)["rows"] for p in scratch.pieces(map(str, range(len(files))), 1, most)
+    ]
+    assert all(len(piece) <= most for piece in pieces)
+    assert [row for piece in pieces for row in piece.tolist()] == expected
