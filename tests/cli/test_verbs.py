@@ -16,8 +16,10 @@ BASE, QUERIES = embeddings(2000)
 
 def test_each_verb_in_turn(cli, tmp_path):
     np.save("base.npy", BASE), np.save("queries.npy", QUERIES)
-    ran = cli("build vamana base.npy index --graph-degree 24 --metric cosine --seed 3 --json "
-              "--export diskann=a --export diskann-ssd=b --include-dataset false --pq-chunks 4")  # fmt: skip
+    ran = cli(
+        "build vamana base.npy index --graph-degree 24 --metric cosine --seed 3 --json "
+        "--export diskann=a --export diskann-ssd=b --include-dataset false --pq-chunks 4"
+    )
     built = json.loads(ran.out)
     assert (ran.status, built["params"]["graph_degree"], built["seed"]) == (0, 24, 3)
     assert [export["format"] for export in built["exports"]] == ["diskann", "diskann-ssd"]
@@ -65,6 +67,7 @@ def test_the_quickstart_and_the_lines_that_it_prints(cli, tmp_path, diskann, sca
     for built, engine in zip(builds, ("diskann", "scann"), strict=True):
         assert built["evaluation"]["recall"] >= 0.97
         (export,) = built["exports"]
-        script = f"import numpy\nquery = numpy.uint8({query.tolist()})\n{export['how_to_open']}\nprint(ids[0])"
+        setup = f"import numpy\nquery = numpy.uint8({query.tolist()})"
+        script = f"{setup}\n{export['how_to_open']}\nprint(ids[0])"
         output = subprocess.check_output([peers.interpreter(engine), "-c", script], timeout=120)
         assert int(output.split()[-1]) == annforge.search(built["path"], query).ids[0, 0]

@@ -47,7 +47,8 @@ def test_every_task_can_run_twice(build, tmp_path, monkeypatch, kind):
     once, run = build_all(build, kind, tmp_path / "a"), Runner.run
 
     def twice(task, item):
-        assert task(item) == (summary := task(item))
+        summary = task(item)
+        assert task(item) == summary
         return summary
 
     def doubled(runner, plan):

@@ -77,7 +77,7 @@ def test_the_old_index_is_readable_and_locked_during_a_rebuild(tmp_path):
 @pytest.mark.parametrize("damage", ["flipped", "cut short", "deleted"])
 def test_search_never_answers_from_a_damaged_chunk(build, kind, damage):
     path = build(BASE, good_params(kind, metric="ip"), shard_rows=500).path
-    files = [file for file in (path / "annforge-1").glob("*/*")]
+    files = list((path / "annforge-1").glob("*/*"))
     assert len(files) >= 3
     for file in files:
         if file.name == "zarr.json" and damage == "flipped":

@@ -49,7 +49,8 @@ def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> Iterator[bytes]:
 def _graph(index: StoredIndex) -> Iterator[bytes | Host]:
     known = index.manifest.statistics
     size = 24 + 4 * (index.manifest.rows + known["edges"])
-    yield struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0)
+    widest = max(1, known["largest_degree"])  # DiskANN refuses 0, which a lone row has
+    yield struct.pack("<QIIQ", size, widest, known["entry"], 0)
     for lists in index.arrays.stream("graph"):
         records = np.empty((len(lists), 1 + lists.shape[1]), np.uint32)
         records[:, 0], records[:, 1:] = (lists != NO_ID).sum(axis=1), lists

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from pydantic import Field, field_validator
 
@@ -49,7 +50,8 @@ Notices: TypeAlias = list[str]
 Searcher: TypeAlias = Callable[[Array, int, S], Best]
 
 
-class Opened(NamedTuple):
+@dataclass(frozen=True)
+class Opened:
     """What a searcher works with."""
 
     index: StoredIndex

@@ -13,7 +13,7 @@ from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.graph.effort import Effort
-from ..stages.graph.plan import SHARD_OVERLAP, graph_plan, point_bytes, working_bytes
+from ..stages.graph.plan import graph_plan, point_bytes, shard_overlap, working_bytes
 from ..stages.job import Job
 from ..stages.metrics import as_compared
 from ..storage.arrays import concatenated
@@ -24,6 +24,7 @@ from .kind import Kind, Notices, Opened, Params, Searcher, most_block_rows
 
 _MOST_ROWS = 2**31 - 1
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
+_SMALLEST_SHARD = 256
 _WORTH_A_SHARD = 250_000  # rows: below this, sharding costs more than another worker saves
 
 
@@ -90,8 +91,8 @@ class Vamana(Kind[VamanaParams, VamanaSearch]):
         fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
         shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
         if source.rows > fitting:
-            rounds = -(-source.rows // max(fitting // SHARD_OVERLAP, 256) // budget.workers)
-            shards = max(shards, rounds * budget.workers)
+            owned = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
+            shards = max(shards, -(-source.rows // owned // budget.workers) * budget.workers)
         return -(-source.rows // shards)
 
     def row_arrays(self, params: VamanaParams, source: Source) -> dict[str, tuple[int, Any]]:

@@ -38,5 +38,10 @@ class Job:
         """Of one block, as float32."""
         return self.blocks.size * self.dim * 4
 
+    @property
+    def value_bytes(self) -> int:
+        """Of one value, as the metric compares it."""
+        return 1 if self.source.dtype.itemsize == 1 and self.metric != "cosine" else 4
+
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:
         return task_rng(self.seed, purpose, item)

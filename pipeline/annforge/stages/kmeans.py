@@ -24,7 +24,10 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int) -> Plan:
     """Trains on `rows` rows of the sample. `load_centres` gives the result."""
     groups = round(math.sqrt(k))
     tasks = -(-groups // _GROUPS_PER_TASK)
-    peak, remedy = rows * (job.dim * 16 + 64) + k * job.dim * 32, "lower kmeans_n_rows_train"
+    peak, remedy = (
+        rows * (job.dim * 3 * job.value_bytes + 64) + k * job.dim * 32,
+        "lower kmeans_n_rows_train",
+    )
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
         Stage("coarse centres", coarse, 1, peak, remedy),

@@ -29,7 +29,7 @@ def sample_rows(params: ScannParams, job: Job) -> int:
 
 def encode_stages(params: ScannParams, job: Job) -> Plan:
     rows, table = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
-    preparing = (sample_rows(params, job) + rows) * job.dim * 8 + 4 * table
+    preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * table
     remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
     encoding = 6 * job.block_bytes + 200 * job.blocks.size + 2 * table + job.source.chunk_bytes
     return [
@@ -60,16 +60,17 @@ def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
 
 
 def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
-    kernels, frame = active_kernels(), load_centres(job)[1]
+    kernels, (trained, frame) = active_kernels(), load_centres(job)
     centres, statistics = final_centres(params, job)
     job.arrays.put("centres", centres)
-    rows = load_sample(job, params.pq_n_rows_train)[1]
-    vectors, centres = as_compared(kernels, rows, job.metric), kernels.put(centres)
-    trained = kernels.put(load_centres(job)[0])  # which gave the rows their leaves
-    labels = nearest_centres(kernels, vectors, trained, frame, 1)[:, 0]
+    vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
+    labels = nearest_centres(kernels, vectors, kernels.put(trained), frame, 1)[:, 0]
     mean = vectors.mean(axis=0, dtype=np.float64).astype(np.float32)
-    for book, origin in zip(_codebooks(params, job), (centres[labels], mean), strict=False):
-        book.offer(kernels.get(vectors - origin))
+    residual, *plain = _codebooks(params, job)
+    residuals = kernels.put(centres)[labels]
+    residual.offer(kernels.get(kernels.xp.subtract(vectors, residuals, out=residuals)))
+    for book in plain:
+        book.offer(kernels.get(kernels.xp.subtract(vectors, mean, out=residuals)))
     reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
     if reordering == "float32":
         job.arrays.create("vectors", job.dim, job.source.dtype)

@@ -47,7 +47,7 @@ def _soar(
                 error = np.float32(row[j]) - centre[j]
                 distance += error * error
                 along += error * residual[j]
-            loss = distance + strength * np.float64(along) ** 2 / square
+            loss = np.float32(distance + strength * np.float64(along) ** 2 / square)
             if square > 0 and loss < least:
                 least, second[i] = loss, leaf
 

@@ -46,7 +46,7 @@ def take(points: Points, rows: Host) -> Points:
 
 
 def extent(vectors: Host) -> tuple[Host, Host]:
-    found = []
+    found: list[Host] = []
 
     def work(start: int, stop: int) -> None:
         low, high = vectors[start].copy(), vectors[start].copy()

@@ -89,4 +89,4 @@ def _merge(first: Host, second: Host, out: Host) -> int:
         if min(a, b) == NO_KEY:
             return count
         out[count] = min(a, b)
-        i, j, count = i + (a <= b), j + (b <= a), count + 1
+        i, j, count = i + int(a <= b), j + int(b <= a), count + 1

@@ -110,13 +110,13 @@ def _errors_along(
         for s in range(len(best)):
             for choice in range(best.shape[1]):
                 along[s, choice, i] = 0
-            j = np.uint32(bounds[s])
-            while j < bounds[s + 1]:
-                direction, residual = np.float32(row[j]) * scale, residuals[i, j]
+            column = np.uint32(bounds[s])  # unsigned, so that no index is checked for wrapping
+            while column < bounds[s + 1]:
+                direction, residual = np.float32(row[column]) * scale, residuals[i, column]
                 for choice in range(best.shape[1]):
-                    error = residual - codebook[best[s, choice, i] & 0xFF, j]
+                    error = residual - codebook[best[s, choice, i] & 0xFF, column]
                     along[s, choice, i] += error * direction
-                j = np.uint32(j + 1)
+                column = np.uint32(column + 1)
 
 
 @helper

@@ -15,14 +15,18 @@ from ...storage.arrays import Blocks
 from ..ingest import ingest_stage
 from ..job import Job
 from .effort import Effort
-from .regions import MOST_COPIES, assign, nearest_leaders
+from .regions import assign, most_copies, nearest_leaders
 from .routers import Edges, pin, root_tree
 from .shard import Shard, link_shard
 from .survey import Survey, placed, sample_rows, shard_count, survey
 
-# A shard also holds its neighbours' border rows. Past this many times `shard_rows`, which takes
-# very skewed data, it is linked in pieces.
-SHARD_OVERLAP = MOST_COPIES + 2
+
+def shard_overlap(shards: int) -> int:
+    """A shard also holds border rows, up to this many times the rows that it owns.
+
+    One that gets more, which takes very skewed data, is linked in pieces.
+    """
+    return min(shards, most_copies(shards) + 2)
 
 
 def working_bytes(block_rows: int, dim: int) -> int:
@@ -38,7 +42,7 @@ def point_bytes(dim: int, dtype: Any, metric: str) -> int:
 def graph_plan(job: Job, effort: Effort) -> Plan:
     """Stores `vectors` and `graph`."""
     sampled, point = sample_rows(job, effort), point_bytes(job.dim, job.source.dtype, job.metric)
-    held = min(job.rows, SHARD_OVERLAP * job.shard_rows)
+    held = min(job.rows, _capacity(job))
     working = working_bytes(job.blocks.size, job.dim)
     linking = held * effort.bytes_per_row(point, job.metric == "ip") + working
     surveying = sampled * (20 * job.dim + 16 * effort.fanout)
@@ -52,7 +56,9 @@ def graph_plan(job: Job, effort: Effort) -> Plan:
             Stage("link", partial(_link_all, job, effort), 1, linking, summarize=_degrees),
         ]
     spans = _spans(job)
-    assigning = spans.size * ((MOST_COPIES + 2) * (point + 4 * effort.fanout) + 64 * effort.fanout)
+    assigning = spans.size * (
+        (most_copies(shard_count(job)) + 2) * (point + 4 * effort.fanout) + 64 * effort.fanout
+    )
     merging = spans.size * (effort.degree + 7) * 24
     return [
         *first,
@@ -60,6 +66,10 @@ def graph_plan(job: Job, effort: Effort) -> Plan:
         Stage("link", partial(_link, job, effort), shard_count(job), linking, summarize=_overlap),
         Stage("merge", partial(_merge, job, effort), len(spans), merging, summarize=_degrees),
     ]
+
+
+def _capacity(job: Job) -> int:
+    return shard_overlap(shard_count(job)) * job.shard_rows
 
 
 def _spans(job: Job) -> Blocks:
@@ -95,8 +105,10 @@ def _assign(job: Job, effort: Effort, span: int) -> None:
     kernels = active_kernels()
     xp, known, (start, stop) = kernels.xp, Survey.load(kernels, job), _spans(job)[span]
     points, norms = _read_points(kernels, job, known.frame, job.blocks.within(start, stop))
-    shards, labels = assign(kernels, points, known.leaders, known.shard_of, effort.fanout)
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
+    shards, labels = assign(
+        kernels, points, known.leaders, known.shard_of, effort.fanout, most_copies(count)
+    )
     groups = kernels.group_by_label(rows, shards, count)
     landmark = known.marks(start, stop)
     guests = landmark if norms is None else landmark | kernels.get(norms > known.long_norm)
@@ -124,7 +136,7 @@ def _link(job: Job, effort: Effort, shard_number: int) -> int:
     kernels, spans = active_kernels(), _spans(job)
     known, rng = Survey.load(kernels, job), job.rng("link", shard_number)
     files = (f"rows-{span}" for span in range(len(spans)))
-    pieces = job.scratch.pieces(files, shard_number, SHARD_OVERLAP * job.shard_rows)
+    pieces = job.scratch.pieces(files, shard_number, _capacity(job))
 
     def link_piece(number: int) -> int | None:
         rows = {

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...kernels import Kernels
@@ -9,8 +11,12 @@ from ...kernels.arrays import Array, Groups, Host, Points
 from .carve import MOST_LEADERS, nearest_ids
 from .effort import Effort
 
-MOST_COPIES = 6  # shards that one row is sent to
 _LEADERS_PER_SHARD = 24
+
+
+def most_copies(shards: int) -> int:
+    """Shards that one row is sent to. Small regions have more borders, so they overlap more."""
+    return min(6, math.ceil(math.sqrt(shards)) + 1)
 
 
 def leader_count(rows: int, shards: int, effort: Effort) -> int:
@@ -44,7 +50,7 @@ def group_leaders(leaders: Host, loads: Host, shards: int) -> Host:
 
 
 def assign(
-    kernels: Kernels, points: Points, leaders: Points, shard_of: Array, fanout: int
+    kernels: Kernels, points: Points, leaders: Points, shard_of: Array, fanout: int, copies: int
 ) -> tuple[Array, Array]:
     """Each row's shards, its home first, and the leaders that it joins in them; -1 pads.
 
@@ -54,8 +60,8 @@ def assign(
     labels = nearest_leaders(kernels, points, leaders, fanout * 3 // 2)
     owners, rows = shard_of[labels], xp.arange(points.size)
     allowed = xp.zeros(labels.shape, bool)
-    shards = xp.empty((points.size, MOST_COPIES), np.int32)
-    for copy in range(MOST_COPIES):
+    shards = xp.empty((points.size, copies), np.int32)
+    for copy in range(copies):
         first = allowed[:, :fanout].argmin(axis=1)
         shards[:, copy] = xp.where(allowed[rows, first], -1, owners[rows, first])
         allowed |= owners == shards[:, copy, None]
