@@ -1,4 +1,4 @@
-"""The verbs, as functions. docs/python.md is their manual.
+"""The verbs, as functions. docs/usage.md is their manual.
 
 `build`, `export` and `run` take `client`, `cluster`, `workers`, `memory` and `device` to say
 where they run, and call `progress(stage, done, total)` as tasks end.

@@ -30,7 +30,9 @@ class Resources(Settings):
     memory: int | str | None = Field(
         None, description="Memory per worker, such as 4GB. Default: all that it has."
     )
-    device: Literal["auto", "cpu", "cuda"] = Field("auto", description="What computes.")
+    device: Literal["auto", "cpu", "cuda"] = Field(
+        "auto", description="auto or cpu. There are no CUDA kernels yet."
+    )
 
 
 @contextmanager

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import fcntl
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +41,22 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial function, called from Python, that releases the GIL."""
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write a cache, as in a read-only container
         return numba.njit(**_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    compiled.compile = partial(_one_at_a_time, compiled.compile, function.__qualname__)
+    return compiled
+
+
+def _one_at_a_time(compile_for: Callable[[Any], Any], name: str, signature: Any) -> Any:
+    """Workers that saved one kernel at once could file one's machine code under the other's key."""
+    with ExitStack() as held:
+        with suppress(OSError):
+            lock = held.enter_context(open(os.path.join(_CACHE, f"{name}.lock"), "a"))
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        return compile_for(signature)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

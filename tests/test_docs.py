@@ -1,0 +1,28 @@
+"""The manual's examples run, and its generated page is current."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from tests.support import ROOT, embeddings
+
+
+def test_the_parameter_page_is_current():
+    made = subprocess.check_output([sys.executable, "-X", "utf8", ROOT / "docs/make_parameters.py"])
+    assert made == (ROOT / "docs/parameters.md").read_bytes(), "run `make docs`"
+
+
+def test_the_usage_examples(cli, capsys):
+    page = (ROOT / "docs/usage.md").read_text("utf-8")
+    examples = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL))
+    base, queries = embeddings(1000)
+    np.save("vectors.npy", base)
+    np.save("queries.npy", queries)
+    Path("job.toml").write_text(examples["toml"])
+    for line in examples["sh"].splitlines():
+        assert cli(line.removeprefix("annforge")).status == 0, line
+    exec(examples["python"], {})
+    assert float(capsys.readouterr().out.split()[0]) > 0.99
