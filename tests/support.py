@@ -96,8 +96,8 @@ def read_diskann_graph(folder):
     while at < len(words):
         lists.append(words[at + 1 : at + 1 + words[at]])
         at += 1 + int(words[at])
-    assert max(1, *map(len, lists)) == widest
-    graph = np.full((len(lists), widest), 2**32 - 1, np.uint32)
+    assert max(map(len, lists)) == widest
+    graph = np.full((len(lists), max(widest, 1)), 2**32 - 1, np.uint32)
     for row, ids in zip(graph, lists, strict=True):
         assert (ids < len(lists)).all()
         row[: len(ids)] = ids

@@ -1,4 +1,13 @@
-"""The failures that annforge reports on purpose."""
+"""The failures and notices that annforge reports on purpose."""
+
+import logging
+
+logger = logging.getLogger("annforge")
+
+
+def notice(*texts: str) -> None:
+    for text in texts:
+        logger.warning(text)
 
 
 class InputError(ValueError):

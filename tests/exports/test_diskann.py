@@ -58,10 +58,11 @@ def test_both_layouts_load_and_search(build, tmp_path, diskann, metric, dtype):
         (65, 8, "float32", "l2"),
     ],
 )
-def test_odd_shapes_load(build, tmp_path, diskann, rows, dim, dtype, metric):
+def test_odd_shapes_load(build, tmp_path, diskann, caplog, rows, dim, dtype, metric):
     base, queries = (as_dtype(part, dtype) for part in embeddings(rows, dim, queries=20))
     build(base, VamanaParams(metric=metric), exports=both(tmp_path), shard_rows=170)
-    for layout in ("memory", "disk"):
+    assert ("one row only as diskann-ssd" in caplog.text) == (rows == 1)
+    for layout in ("memory", "disk") if rows > 1 else ("disk",):
         (ids,), _ = diskann(layout, queries, tmp_path / layout, k=min(rows, 10))
         assert Judge(base, queries, metric).recall(ids) >= 0.97, layout
 

@@ -1,3 +1,5 @@
+import multiprocessing
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -82,3 +84,15 @@ def test_every_row_is_reachable(build, seed, rows, dim, shards, degree, metric, 
     base = np.random.default_rng(seed).integers(1, levels + 1, (rows, dim)).astype(np.float32)
     params = VamanaParams(metric=metric, graph_degree=degree)
     assert_sound(build(base, params, shard_rows=-(-rows // shards), seed=seed))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_server_can_search(build):
+    index = build(BASE[:1000], VamanaParams())
+    index.search(QUERIES)
+    child = multiprocessing.get_context("fork").Process(
+        target=index.search, args=[QUERIES], daemon=True
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0

@@ -114,3 +114,10 @@ def test_scratch_parts_come_back_in_bounded_pieces(tmp_path_factory, files, most
     ]
     assert all(len(piece) <= most for piece in pieces)
     assert [row for piece in pieces for row in piece.tolist()] == expected
+
+
+def test_an_index_that_was_replaced_says_so(build):
+    old = build(BASE, FlatParams())
+    annforge.build(BASE[:10], old.path, FlatParams(), overwrite=True)
+    with pytest.raises(InputError, match="open it again"):
+        old.search(QUERIES)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import zarr
 
-from annforge import FlatParams, InputError
-from tests.support import embeddings, stored
+from annforge import FlatParams, InputError, ScannParams
+from tests.support import contents, embeddings, stored
 
 BASE = embeddings(500, 12)[0]
 
@@ -33,6 +33,7 @@ SOURCES = {
     "read-only array": lambda path: np.load(saved(path, BASE), mmap_mode="r"),
     "lists": lambda path: BASE.tolist(),
     "dask": lambda path: dask.array.from_array(BASE, chunks=(70, 5)),
+    "dask in one chunk": lambda path: dask.array.from_array(BASE, chunks=-1),
     "npy": lambda path: saved(path, BASE),
     "npy as text": lambda path: str(saved(path, BASE)),
     "float64": lambda path: saved(path, BASE.astype(float)),
@@ -53,6 +54,15 @@ SOURCES = {
 def test_every_form_gives_the_same_rows(build, tmp_path, form):
     index = build(SOURCES[form](tmp_path / "source"), FlatParams(), shard_rows=130)
     np.testing.assert_array_equal(stored(index, "vectors"), BASE, strict=True)
+
+
+def test_a_tall_chunk_is_read_once(build):
+    computed = []
+    tall = dask.array.from_array(BASE, chunks=(300, 5))
+    source = tall.map_blocks(lambda chunk: computed.append(1) or chunk, meta=BASE[:0])
+    index = build(source, ScannParams(), shard_rows=20)
+    assert len(computed) == 6
+    assert contents(index) == contents(build(BASE, ScannParams(), shard_rows=20))
 
 
 def test_choosing_among_a_groups_arrays(build, tmp_path):

@@ -9,7 +9,7 @@ from importlib import import_module
 
 import click
 
-from ..errors import InputError
+from ..errors import InputError, logger
 
 _VERBS = {
     "build": "Build an index from vectors.",
@@ -44,7 +44,7 @@ def annforge() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     notices = logging.StreamHandler()
     notices.setFormatter(logging.Formatter("notice: %(message)s"))
-    logging.getLogger("annforge").handlers = [notices]
+    logger.addHandler(notices)
     try:
         annforge.main(arguments, prog_name="annforge")
     except (InputError, OSError, MemoryError) as error:
@@ -52,3 +52,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"error: {str(error) or 'out of memory; set --memory to what is free'}", err=True
         )
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        logger.removeHandler(notices)

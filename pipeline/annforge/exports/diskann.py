@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from ..errors import notice
 from ..kernels import active_kernels
 from ..kernels.arrays import NO_ID, Host
 from ..runtime.plan import Plan
@@ -49,8 +50,7 @@ def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> Iterator[bytes]:
 def _graph(index: StoredIndex) -> Iterator[bytes | Host]:
     known = index.manifest.statistics
     size = 24 + 4 * (index.manifest.rows + known["edges"])
-    widest = max(1, known["largest_degree"])  # DiskANN refuses 0, which a lone row has
-    yield struct.pack("<QIIQ", size, widest, known["entry"], 0)
+    yield struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0)
     for lists in index.arrays.stream("graph"):
         records = np.empty((len(lists), 1 + lists.shape[1]), np.uint32)
         records[:, 0], records[:, 1:] = (lists != NO_ID).sum(axis=1), lists
@@ -65,6 +65,11 @@ def _data(index: StoredIndex, dtype: np.dtype[Any]) -> Iterator[bytes | Host]:
 
 class Diskann(Format[DiskannOptions]):
     name, kinds, options, most_rows = "diskann", ("vamana",), DiskannOptions, MOST_ROWS
+
+    def check(self, manifest: Manifest, options: DiskannOptions) -> None:
+        super().check(manifest, options)
+        if manifest.rows == 1:
+            notice("diskannpy loads a graph of one row only as diskann-ssd, since it has no edge")
 
     def plan(self, export: Export, options: DiskannOptions) -> Plan:
         manifest = export.manifest

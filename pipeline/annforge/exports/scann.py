@@ -16,7 +16,6 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..storage.index import Manifest, StoredIndex
-from ..storage.sources import write_npy_header
 from .diskann import stored_rows
 from .format import Contents, Export, Format
 from .protobuf import floats, integer, message, real
@@ -33,7 +32,8 @@ class ScannOptions(Settings):
 
 
 def _npy_header(shape: tuple[int, ...], dtype: str) -> bytes:
-    write_npy_header(header := io.BytesIO(), shape, dtype)
+    fields = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
     return header.getvalue()
 
 

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 from pydantic import Field
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..runtime.budget import Budget
+from ..runtime.plan import Plan
 from ..runtime.runner import Runner
 from ..settings import Settings
 from ..stages.job import Job
+from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.arrays import Blocks
 from ..storage.files import PathLike, local_path
 from ..storage.index import Manifest, StoredIndex, new_generation, require_free
-from ..storage.sources import Source, open_source
+from ..storage.sources import open_source
 from . import kind_named
 from .kind import Notices, Params, most_block_rows
 
-_log = logging.getLogger("annforge")
 _MOST_SHARDS = 100_000
 
 
@@ -71,40 +71,40 @@ class Builder:
             seed=self._options.seed,
             shard_rows=shard_rows,
             block_rows=Blocks.even(shard_rows, most_block_rows(source.dim)).size,
-            source={
-                "path": source.path and str(source.path),
-                "array": source.array,
-                "fingerprint": source.fingerprint(),
-            },
+            source={"path": source.path and str(source.path), "array": source.array},
             built_by=f"annforge {version('annforge')}",
             notices=self._notices,
         )
-        rehearsal = _job(source, StoredIndex(self.path, 0, manifest))
-        budget.require_fit(self._kind.plan(self._params, rehearsal))
+        copying, job = self._job(StoredIndex(self.path, 0, manifest), in_process=True)
+        budget.require_fit([*copying, *self._kind.plan(self._params, job)])
         return manifest
 
     def run(self, manifest: Manifest, runner: Runner) -> StoredIndex:
-        source = self._source
-        _tell(manifest.notices)
+        notice(*manifest.notices)
         with new_generation(self.path, manifest, self._options.overwrite) as draft:
-            if source.path is None and not runner.in_process:
-                source = source.copy_to(draft.scratch.folder / "source.npy", manifest.block_rows)
-            for name, (width, dtype) in self._kind.row_arrays(self._params, source).items():
+            copying, job = self._job(draft, runner.in_process)
+            copied = (runner if self._source.path else runner.here()).run(copying)
+            for name, (width, dtype) in self._kind.row_arrays(self._params, job.source).items():
                 draft.arrays.create(name, width, dtype)
-            statistics, seconds = runner.run(self._kind.plan(self._params, _job(source, draft)))
-            _tell(remarks := self._kind.remarks(statistics))
-            notices = manifest.notices + remarks
-            manifest = replace(manifest, statistics=statistics, seconds=seconds, notices=notices)
+            statistics, seconds = runner.run(self._kind.plan(self._params, job))
+            remarks = self._kind.remarks(statistics)
+            notice(*remarks)
+            manifest = replace(
+                manifest,
+                source={**manifest.source, "fingerprint": job.source.fingerprint()},
+                notices=manifest.notices + remarks,
+                statistics=statistics,
+                seconds=copied.seconds | seconds,
+            )
             index = replace(draft, manifest=manifest)
             index.commit()
         return index
 
-
-def _job(source: Source, index: StoredIndex) -> Job:
-    known = index.manifest
-    return Job(source, index.arrays, index.scratch, known.metric, known.seed, known.shard_rows)
-
-
-def _tell(notices: Notices) -> None:
-    for notice in notices:
-        _log.warning(notice)
+    def _job(self, index: StoredIndex, in_process: bool) -> tuple[Plan, Job]:
+        """The job, and the stage that must first copy its source, if tasks cannot read it well."""
+        source, known, copying = self._source, index.manifest, []
+        if reads_slowly(source, known.blocks) or not (source.path or in_process):
+            source = Rechunked(self._source, known.blocks, index.scratch)
+            copying.append(source.stage(self._source))
+        arrays, scratch = index.arrays, index.scratch
+        return copying, Job(source, arrays, scratch, known.metric, known.seed, known.shard_rows)

@@ -44,8 +44,8 @@ class Budget:
         return max(0, int((self.memory - _RESERVED) * (1 - _HEADROOM)))
 
     def require_fit(self, plan: Plan) -> None:
-        worst = max(plan, key=lambda stage: stage.peak_bytes)
-        if worst.peak_bytes > self.usable:
+        worst = max(plan, key=lambda stage: stage.peak_bytes, default=None)
+        if worst and worst.peak_bytes > self.usable:
             needed = int(worst.peak_bytes / (1 - _HEADROOM)) + _RESERVED
             other = f", or {worst.remedy}" if self.usable and worst.remedy else ""
             raise InputError(

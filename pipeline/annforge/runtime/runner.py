@@ -50,6 +50,10 @@ class Runner(ABC):
                 outcome.statistics.update(stage.summarize(summaries))
         return outcome
 
+    def here(self) -> Runner:
+        """For tasks whose input is in this process."""
+        return ThreadRunner(self.budget, self._progress)
+
     def _counter(self, stage: Stage) -> Callable[[], None]:
         done = iter(range(stage.tasks + 1))
 

@@ -19,7 +19,6 @@ def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
         partial(_ingest, job, sample_rows, store),
         len(job.blocks),
         peak_bytes=4 * job.block_bytes + job.source.chunk_bytes,
-        remedy="rechunk the source" if job.source.chunk_bytes > job.block_bytes * 4 else "",
         summarize=lambda norms: {"longest_norm": max(norms)},
     )
 

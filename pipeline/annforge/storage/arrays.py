@@ -75,6 +75,10 @@ class ArrayStore:
             problem = f"{missing} is missing"
         except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
             problem = f"{folder} cannot be read from row {start} ({error})"
+        if not self.folder.exists():
+            raise DamagedIndexError(
+                f"{self.folder} is gone; if the index was rebuilt meanwhile, open it again"
+            )
         raise DamagedIndexError(f"the index is damaged: {problem}; restore it, or build it again")
 
     def __contains__(self, name: str) -> bool:

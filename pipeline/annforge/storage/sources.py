@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..settings import unknown
 from .chunks import missing_chunk
-from .files import local_path, replacing
+from .files import local_path
 
 _DTYPES = ("float32", "float16", "int8", "uint8")
 
@@ -23,7 +23,7 @@ _DTYPES = ("float32", "float16", "int8", "uint8")
 class Source(ABC):
     path: Path | None = None  # None: it lives in this process, out of other workers' reach
     array: str | None = None
-    chunk_bytes = 0  # held while reading, however few rows are wanted
+    chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         if 0 in shape:
@@ -33,30 +33,25 @@ class Source(ABC):
         if dtype.name not in (*_DTYPES, "float64"):
             raise InputError(f"{name} holds {dtype.name}; convert it to {', '.join(_DTYPES)}")
         self.name, self.rows, self.dim = name, int(shape[0]), int(shape[1])
-        self.is_float64 = dtype.name == "float64"
+        self.stored_bytes, self.is_float64 = dtype.itemsize, dtype.name == "float64"
         self.dtype = np.dtype("float32" if self.is_float64 else dtype.name)
 
-    @abstractmethod
-    def _read(self, start: int, stop: int) -> Host: ...
+    @property
+    def chunk_bytes(self) -> int:
+        """Held while a block is read, besides the block."""
+        return 2 * min(self.chunk[0], self.rows) * self.dim * self.stored_bytes
 
-    def read(self, start: int, stop: int) -> Host:
+    @abstractmethod
+    def _read(self, start: int, stop: int, columns: slice) -> Host: ...
+
+    def read(self, start: int, stop: int, columns: slice = slice(None)) -> Host:
         with np.errstate(over="ignore"):  # too large a float64 becomes a bad row
-            return np.ascontiguousarray(self._read(start, stop), self.dtype)
+            return np.ascontiguousarray(self._read(start, stop, columns), self.dtype)
 
     def fingerprint(self) -> str:
         """Tells this source from another by its shape and its first and last rows."""
         ends = self.read(0, min(self.rows, 64)), self.read(max(0, self.rows - 64), self.rows)
         return f"{self.rows}x{self.dim}-{self.dtype}-{zlib.crc32(np.concatenate(ends).data):08x}"
-
-    def copy_to(self, path: Path, block_rows: int) -> Source:
-        """The same rows in a file, which workers can read."""
-        with replacing(path) as file:
-            write_npy_header(file, (self.rows, self.dim), self.dtype)
-            for start in range(0, self.rows, block_rows):
-                file.write(self.read(start, min(start + block_rows, self.rows)).data)
-        copy = NpySource(path)
-        copy.name = self.name
-        return copy
 
 
 class ArraySource(Source):
@@ -65,9 +60,12 @@ class ArraySource(Source):
     def __init__(self, values: Any, name: str) -> None:
         super().__init__(name, tuple(values.shape), np.dtype(values.dtype))
         self._values = values
+        self.chunk = getattr(values, "chunksize", None) or getattr(values, "chunks", None) or (1, 1)
+        if not isinstance(self.chunk[0], int):  # xarray lists the size of every chunk
+            self.chunk = values.data.chunksize
 
-    def _read(self, start: int, stop: int) -> Host:
-        return np.asarray(self._values[start:stop])
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        return np.asarray(self._values[start:stop, columns])
 
 
 class NpySource(Source):
@@ -88,8 +86,8 @@ class NpySource(Source):
                 "write it again with numpy.save, or give a Zarr array"
             ) from None
 
-    def _read(self, start: int, stop: int) -> Host:
-        return self._map()[start:stop]  # mapped anew, so that pages are let go with the block
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        return self._map()[start:stop, columns]  # mapped anew, so pages are let go with the block
 
 
 class ZarrSource(Source):
@@ -109,16 +107,16 @@ class ZarrSource(Source):
         self.path, self.array, self._values = path, array, node
         self._folder = path / (array or "")
         super().__init__(str(self._folder), node.shape, node.dtype)
-        self.chunk_bytes = 2 * node.chunks[0] * self.dim * node.dtype.itemsize
+        self.chunk = node.chunks
 
-    def _read(self, start: int, stop: int) -> Host:
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
         if missing := missing_chunk(self._values, self._folder, start, stop):
             raise InputError(
                 f"{self.name} lacks the chunk {missing}; restore it or, if it really holds only "
                 "fill values, write the array with config={'write_empty_chunks': True}"
             )
         try:
-            return np.asarray(self._values[start:stop])
+            return np.asarray(self._values[start:stop, columns])
         except (MemoryError, OSError):
             raise
         except Exception as error:  # each codec has its own
@@ -164,8 +162,3 @@ def open_source(source: Any, array: str | None = None, name: str = "the source")
     if any(size != size for size in source.shape):
         raise InputError(f"{name} has an unknown length; call its compute_chunk_sizes() first")
     return ArraySource(source, name)
-
-
-def write_npy_header(file: Any, shape: tuple[int, ...], dtype: Any) -> None:
-    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(file, header)

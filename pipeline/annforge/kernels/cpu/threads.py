@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -18,6 +19,9 @@ def use_threads(count: int) -> None:
 @cache
 def _pool(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="annforge-kernel")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its threads
 
 
 def in_parallel(work: Callable[[int, int], None], total: int, least: int = 1) -> None:

@@ -1,0 +1,51 @@
+"""A copy of the source in scratch, for when reading it by blocks of rows would be slow.
+
+A block that is a sliver of a tall chunk would decode, or compute, all of that chunk. Here each
+chunk is read once and saved raw, so that any range of its rows can be read alone.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..kernels.arrays import Host
+from ..runtime.plan import Stage
+from ..storage.arrays import Blocks
+from ..storage.scratch import Scratch
+from ..storage.sources import Source
+
+
+def reads_slowly(source: Source, blocks: Blocks) -> bool:
+    return min(source.chunk[0], source.rows) > 2 * blocks.size
+
+
+class Rechunked(Source):
+    def __init__(self, source: Source, blocks: Blocks, scratch: Scratch) -> None:
+        super().__init__(source.name, (source.rows, source.dim), source.dtype)
+        height, width = source.chunk if reads_slowly(source, blocks) else (blocks.size, source.dim)
+        self._down, self._across = Blocks(source.rows, height), Blocks(source.dim, width)
+        self._scratch = scratch
+
+    def stage(self, source: Source) -> Stage:
+        """Fills the copy. It does not keep `source`, which may be too large to send to workers."""
+        values = min(self._down.size, self.rows) * min(self._across.size, self.dim)
+        peak = 3 * values * source.stored_bytes
+        tasks = len(self._down) * len(self._across)
+        return Stage("rechunk", partial(self._copy, source), tasks, peak, "rechunk the source")
+
+    def _copy(self, source: Source, tile: int) -> None:
+        row, column = divmod(tile, len(self._across))
+        values = source.read(*self._down[row], slice(*self._across[column]))
+        self._scratch.save(f"tile-{row}-{column}", values=values)
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        out = np.empty((stop - start, self.dim), self.dtype)
+        for row in self._down.within(start, stop):
+            first, last = self._down[row]
+            low, high = max(start, first), min(stop, last)
+            for column, (left, right) in enumerate(self._across):
+                piece = [(f"tile-{row}-{column}", low - first, high - first)]
+                out[low - start : high - start, left:right] = self._scratch.gather(piece)["values"]
+        return out[:, columns]
