@@ -14,6 +14,7 @@ BASE = embeddings(300)[0]
 MISTAKES = {
     "build vamana nan.npy new --shard-rows 50": r"row 298 of .*nan.npy holds NaN",
     "build scann nan.npy graph --overwrite --n-leaves 5": "row 298 .* holds NaN",
+    "build hnsw base.npy new": "choose from: flat, scann, vamana",
     "build flat inf.npy new": "row 299 .* infinite",
     "build flat empty.npy new": "is empty",
     "build flat empty.zarr new": "is empty",

@@ -14,6 +14,7 @@ from ..indexes import KINDS, kind_named
 from ..indexes.builder import BuildOptions
 from ..jobs import Build, run_builds
 from ..runtime.cluster import Resources
+from ..settings import unknown
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
 from . import display
@@ -36,7 +37,14 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@click.group(subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
+class _Kinds(click.Group):
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        if name not in KINDS:
+            raise unknown("index kind", name, KINDS)
+        return super().get_command(context, name)
+
+
+@click.group(cls=_Kinds, options_metavar="", subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
 def build() -> None:
     """Build an index of some KIND from SOURCE, a Zarr array or a .npy file.
 
