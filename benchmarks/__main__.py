@@ -12,7 +12,10 @@ from annforge.kernels.cpu.isa import ISA
 
 from . import datasets, graphs, lists, peers
 
-SUITES = {f.__name__: f for f in (graphs.vamana, graphs.shards, graphs.diskann, lists.scann)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (graphs.vamana, graphs.shards, graphs.diskann, lists.scann, lists.scann_light)
+}
 
 
 def dataset(name):

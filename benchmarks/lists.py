@@ -1,7 +1,7 @@
-"""Our ScaNN index beside ScaNN's own build, both searched by ScaNN."""
+"""Our ScaNN index beside ScaNN's own build, both searched by ScaNN at 20 leaves."""
 
-import json
 import shutil
+from itertools import product
 
 import numpy as np
 
@@ -14,43 +14,42 @@ _CODES = ({"pq_bits": 4, "pq_dim": 2}, {"pq_bits": 8, "pq_dim": 8})
 _PROBES = 20
 
 
-def scann(data, work, metrics=("l2", "ip", "cosine"), codes=_CODES):
+def scann(data, work):
     """Whole processes at equal settings: 1,000 leaves with SOAR, and AVQ for ip and cosine."""
-    base, queries = np.load(data / "base.npy"), np.load(data / "queries.npy")
-    for metric in metrics:
-        judge, warm = Judge(base, queries, metric), False
-        for settings in (
-            {**code, "reordering_bf16": bf16} for code in codes for bf16 in (True, False)
-        ):
-            settings |= {"metric": metric, "partitioning_eta": 1.0 if metric == "l2" else 1.6}
-            command = [
-                *ANNFORGE,
-                "build",
-                "scann",
-                data / "base.npy",
-                work / "index",
-                *flags(settings),
-            ]
-            command += ["--export", f"scann={work / 'ours'}"]
-            if not warm:
-                warm = timed(command)
-                _clear(work)
-            ours, every = timed(command), json.dumps(annforge.ScannParams(**settings).model_dump())
-            peer = timed(peers.command("scann_build", data / "base.npy", work / "peer", every))
-            found = peers.search("scann_search", queries, 10, _PROBES, work / "ours", work / "peer")
-            _clear(work)
-            yield {
-                "metric": metric,
-                "bits": settings["pq_bits"],
-                "reordering": settings["reordering_bf16"],
-                "ScaNN s": peer.seconds,
-                "ours s": ours.seconds,
-                "speed-up": peer.seconds / ours.seconds,
-                "ScaNN recall": judge.recall(found["ids"][1, 0]),
-                "our recall": judge.recall(found["ids"][0, 0]),
-            }
+    for metric in ("l2", "ip", "cosine"):
+        shared = {"metric": metric, "partitioning_eta": 1.0 if metric == "l2" else 1.6}
+        choices = product(_CODES, (True, False))
+        yield from _compare(data, work, [shared | c | {"reordering_bf16": r} for c, r in choices])
 
 
-def _clear(work):
-    for folder in work.iterdir():
-        shutil.rmtree(folder)
+def scann_light(data, work):
+    """The same at ScaNN's own lighter defaults: no SOAR, and 12 rounds of k-means."""
+    light = {"metric": "l2", "soar_lambda": 0, "kmeans_n_iters": 12, "reordering_bf16": True}
+    yield from _compare(data, work, [light | _CODES[0]])
+
+
+def _compare(data, work, choices):
+    base, queries = data / "base.npy", np.load(data / "queries.npy")
+    judge = Judge(np.load(base), queries, choices[0]["metric"])
+
+    def build(settings):
+        for folder in work.iterdir():
+            shutil.rmtree(folder)
+        outputs = work / "index", "--export", f"scann={work / 'ours'}"
+        return timed([*ANNFORGE, "build", "scann", base, *outputs, *flags(settings)])
+
+    build(choices[0])  # fills the compile cache
+    for settings in choices:
+        ours, every = build(settings), annforge.ScannParams(**settings).model_dump_json()
+        peer = timed(peers.command("scann_build", base, work / "peer", every))
+        found = peers.search("scann_search", queries, 10, _PROBES, work / "ours", work / "peer")
+        yield {
+            "metric": settings["metric"],
+            "bits": settings["pq_bits"],
+            "reordering": settings["reordering_bf16"],
+            "ScaNN s": peer.seconds,
+            "ours s": ours.seconds,
+            "speed-up": peer.seconds / ours.seconds,
+            "ScaNN recall": judge.recall(found["ids"][1, 0]),
+            "our recall": judge.recall(found["ids"][0, 0]),
+        }

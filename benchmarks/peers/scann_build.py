@@ -46,7 +46,7 @@ builder.score_ah(
 if settings["reordering_bf16"]:
     builder.reorder(100, quantize=scann.ReorderType.BFLOAT16)
 config = builder.create_config()
-if metric == "l2":  # the builder refuses SOAR for L2, but the library does it
+if metric == "l2" and soar:  # the builder refuses SOAR for L2, but the library does it
     spilling = (
         "database_spilling { spilling_type: TWO_CENTER_ORTHOGONALITY_AMPLIFIED "
         f"orthogonality_amplification_lambda: {soar} }}"

@@ -13,7 +13,8 @@ from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.graph.effort import Effort
-from ..stages.graph.plan import graph_plan, point_bytes, shard_overlap, working_bytes
+from ..stages.graph.plan import graph_plan, point_bytes, working_bytes
+from ..stages.graph.regions import shard_overlap
 from ..stages.job import Job
 from ..stages.metrics import as_compared
 from ..storage.arrays import concatenated

@@ -19,6 +19,14 @@ def most_copies(shards: int) -> int:
     return min(6, math.ceil(math.sqrt(shards)) + 1)
 
 
+def shard_overlap(shards: int) -> int:
+    """A shard also holds border rows, up to this many times the rows that it owns.
+
+    One that gets more, which takes very skewed data, is linked in pieces.
+    """
+    return min(shards, most_copies(shards) + 2)
+
+
 def leader_count(rows: int, shards: int, effort: Effort) -> int:
     sets_of_eight_leaves = rows * effort.fanout // (8 * effort.leaf_size)
     return max(

@@ -24,7 +24,7 @@ class Shard(NamedTuple):
     points: Points
     labels: Array  # the top-level leaders that each row joins here; -1 pads
     home: Array  # whether this is the one shard that must make the row reachable
-    landmark: Array
+    landmark: Array  # whether the row is one of those that every shard holds
     norms: Array | None  # under inner product, where the points are directions
 
     def take(self, kernels: Kernels, rows: Array) -> Shard:
