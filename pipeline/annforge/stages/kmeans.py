@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Frame, Groups, Host, key_ids, ranks_within
+from ..kernels.arrays import Array, Frame, Groups, Host, ranks_within
 from ..runtime.plan import Plan, Stage
 from .ingest import load_sample
 from .job import Job
 from .metrics import as_compared
+from .nearest import nearest_ids, nearest_of_all
 from .precision import choose_frame, frame_arrays, frame_from
 
 _GROUPS_PER_TASK = 8
@@ -44,11 +45,8 @@ def load_centres(job: Job) -> tuple[Host, Frame]:
 def nearest_centres(
     kernels: Kernels, vectors: Array, centres: Array, frame: Frame, k: int
 ) -> Array:
-    rows, among = (Groups.in_order(kernels.xp, [len(side)]) for side in (vectors, centres))
-    keys = kernels.nearest(
-        kernels.points(vectors, frame), rows, kernels.points(centres, frame), among, k
-    )
-    return kernels.xp.ascontiguousarray(key_ids(keys))
+    rows, targets = kernels.points(vectors, frame), kernels.points(centres, frame)
+    return nearest_of_all(kernels, rows, targets, k)
 
 
 def lloyd(
@@ -69,8 +67,8 @@ def lloyd(
         centres = vectors[kernels.put(firsts)].astype(np.float32)
     points, labels = kernels.points(vectors, frame), xp.full(len(vectors), -1, np.int32)
     for left in reversed(range(rounds)):
-        keys = kernels.nearest(points, sets, kernels.points(centres, frame), among, 1)
-        labels, before = xp.ascontiguousarray(key_ids(keys)[:, 0]), labels
+        found = nearest_ids(kernels, points, sets, kernels.points(centres, frame), among, 1)
+        labels, before = found.reshape(-1), labels
         members = xp.bincount(labels, minlength=len(centres))
         centres = means(
             kernels, kernels.sum_by_label(vectors, labels, len(centres)), members, centres

@@ -101,8 +101,7 @@ def _encode(params: ScannParams, job: Job, block: int) -> int:
         kernels.put(job.arrays.read("centres")),
     )
     first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
-    nearby = min(_SOAR_CANDIDATES, len(centres))
-    candidates = nearest_centres(kernels, vectors, centres, load_centres(job)[1], nearby)
+    candidates = nearest_centres(kernels, vectors, centres, load_centres(job)[1], _SOAR_CANDIDATES)
     second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
 
     residual, *plain = _codebooks(params, job)

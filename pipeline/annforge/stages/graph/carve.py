@@ -8,19 +8,14 @@ from itertools import pairwise
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Groups, Points, key_ids, pieces
+from ...kernels.arrays import Groups, Points, pieces
 from ..ingest import spread_picks
+from ..nearest import nearest_ids
 from .effort import Effort
 
 MOST_LEADERS = 1000
 _MOST_LEVELS = 6
 _BATCH = 2**18  # members carved at a time
-
-
-def nearest_ids(
-    kernels: Kernels, queries: Points, sets: Groups, targets: Points, among: Groups, k: int
-) -> Array:
-    return kernels.xp.ascontiguousarray(key_ids(kernels.nearest(queries, sets, targets, among, k)))
 
 
 def batches(sets: Groups) -> Iterator[Groups]:

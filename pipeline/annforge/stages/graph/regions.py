@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Groups, Host, Points
-from .carve import MOST_LEADERS, nearest_ids
+from ...kernels.arrays import Array, Host, Points
+from ..nearest import nearest_of_all
+from .carve import MOST_LEADERS
 from .effort import Effort
 
 _LEADERS_PER_SHARD = 24
@@ -32,11 +33,6 @@ def leader_count(rows: int, shards: int, effort: Effort) -> int:
     return max(
         min(sets_of_eight_leaves, MOST_LEADERS), 2 * effort.fanout, _LEADERS_PER_SHARD * shards
     )
-
-
-def nearest_leaders(kernels: Kernels, points: Points, leaders: Points, k: int) -> Array:
-    rows, among = (Groups.in_order(kernels.xp, [side.size]) for side in (points, leaders))
-    return nearest_ids(kernels, points, rows, leaders, among, min(k, leaders.size))
 
 
 def group_leaders(leaders: Host, loads: Host, shards: int) -> Host:
@@ -65,7 +61,7 @@ def assign(
     Leaders beyond the row's first few shards give way to further ones within them.
     """
     xp = kernels.xp
-    labels = nearest_leaders(kernels, points, leaders, fanout * 3 // 2)
+    labels = nearest_of_all(kernels, points, leaders, fanout * 3 // 2)
     owners, rows = shard_of[labels], xp.arange(points.size)
     allowed = xp.zeros(labels.shape, bool)
     shards = xp.empty((points.size, copies), np.int32)

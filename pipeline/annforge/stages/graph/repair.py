@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import NO_KEY, UNREACHED, Array, Groups, Points, key_ids
-from .carve import nearest_ids
+from ..nearest import nearest_ids
 
 _FOREIGN = -2
 _ADOPTIONS = 4  # per node and round, so that no node loses many edges to them

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Groups, Host, Points, ranks_within
-from .carve import nearest_ids
+from ..nearest import nearest_ids
 
 ROWS_PER_ROUTER = 32
 # A router's other slots: two shard roots, the entry's link to the first, a copy, an orphan.

@@ -11,11 +11,12 @@ from ...kernels.arrays import Array, Frame, Host, Points
 from ..ingest import load_sample
 from ..job import Job
 from ..metrics import unit_rows
+from ..nearest import nearest_of_all
 from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .bridges import LANDMARKS
 from .effort import Effort
 from .neighbours import LONGEST_ROWS
-from .regions import group_leaders, leader_count, nearest_leaders
+from .regions import group_leaders, leader_count
 from .routers import ROWS_PER_ROUTER, Edges, router_tree
 
 _TRIAL_VALUES = 2**23
@@ -72,7 +73,7 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     frame = choose_frame(kernels, vectors)
     points = kernels.points(vectors, frame)
     mean = vectors.mean(axis=0, dtype=np.float64, keepdims=True).astype(np.float32)
-    entry = int(nearest_leaders(kernels, kernels.points(mean, frame), points, 1)[0, 0])
+    entry = int(nearest_of_all(kernels, kernels.points(mean, frame), points, 1)[0, 0])
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
     routers = router_tree(kernels, points, entry, count, effort.degree)
     leaders = Points(points.values[: leader_count(job.rows, shard_count(job), effort)], job.dim)
@@ -93,7 +94,7 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
 def _shards(kernels: Kernels, sample: Points, leaders: Points, shards: int, effort: Effort) -> Host:
     if shards == 1:
         return np.zeros(leaders.size, np.int32)
-    labels = kernels.get(nearest_leaders(kernels, sample, leaders, effort.fanout))
+    labels = kernels.get(nearest_of_all(kernels, sample, leaders, effort.fanout))
     loads = np.bincount(labels.ravel(), minlength=leaders.size)
     return group_leaders(kernels.get(leaders.values).astype(np.float64), loads, shards)
 

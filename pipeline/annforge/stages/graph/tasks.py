@@ -11,8 +11,9 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Frame, Host, Points, key_ids
 from ...storage.arrays import Blocks
 from ..job import Job
+from ..nearest import nearest_of_all
 from .effort import Effort
-from .regions import assign, most_copies, nearest_leaders, shard_overlap
+from .regions import assign, most_copies, shard_overlap
 from .routers import Edges, pin, root_tree
 from .shard import Shard, link_shard
 from .survey import Survey, placed, shard_count
@@ -51,7 +52,7 @@ def link_all(job: Job, effort: Effort, _: int) -> Stored:
     kernels = active_kernels()
     xp, known = kernels.xp, Survey.load(kernels, job)
     points, norms = _read_points(kernels, job, known.frame, range(len(job.blocks)))
-    labels = nearest_leaders(kernels, points, known.leaders, effort.fanout)
+    labels = nearest_of_all(kernels, points, known.leaders, effort.fanout)
     ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
     shard = Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
     reserved = _reserved(kernels, known, shard.ids)
