@@ -1,16 +1,14 @@
-"""python -m benchmarks [SUITE...] [--sets SET...]: prints a Markdown table for each suite."""
+"""python -m benchmarks [SUITE...] [--sets SET...] [--device cuda]: prints Markdown tables."""
 
 import argparse
-import os
-import platform
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from annforge.kernels.cpu.isa import ISA
+from annforge.checkup.machine import processor
 
-from . import datasets, graphs, lists, peers
+from . import datasets, graphs, lists, measure, peers
 
 SUITES = {
     suite.__name__: suite
@@ -26,17 +24,6 @@ def dataset(name):
     return folder
 
 
-def processor():
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    fields = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
-    if "model name" not in fields:
-        return platform.machine()
-    return (
-        f"{fields['model name']} (family {fields.get('cpu family')}, model {fields.get('model')})"
-    )
-
-
 def cell(value):
     if isinstance(value, float):
         return f"{value:.4f}" if value <= 1 else f"{value:.2f}" if value < 10 else f"{value:.1f}"
@@ -47,10 +34,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
+    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
     chosen = parser.parse_args()
+    measure.WHERE["device"] = chosen.device
     if not set(chosen.suites) <= SUITES.keys():
         parser.error(f"the suites are {', '.join(SUITES)}")
-    print(f"{processor()}, {os.cpu_count()} cores. Our kernels: {ISA.name}; builds use no BLAS.")
+    print(f"{processor()}; our side runs on {chosen.device}.")
     for suite in chosen.suites or SUITES:
         print(f"\n## {suite}\n\n{SUITES[suite].__doc__}\n")
         header = None

@@ -9,7 +9,7 @@ import zarr
 import annforge
 
 from . import peers
-from .measure import ANNFORGE, Judge, flags, reachable, timed
+from .measure import ANNFORGE, WHERE, Judge, flags, reachable, timed
 
 _WIDTHS = "10,12,14,17,20,24,28,34,40,50,60,75,90,110,140,180,240"
 _R64 = {"graph_degree": 64, "visited_size": 128}
@@ -62,7 +62,7 @@ def shards(data, work):
             [*ANNFORGE, "build", "vamana", data / "base.npy", work / "index", *flags(settings)]
         )
         if count:
-            one, index = one or cost, annforge.open(work / "index")
+            one, index = one or cost, annforge.open(work / "index", **WHERE)
             known = index.info()["statistics"]
             graph = zarr.open_array(work / "index/annforge-1/graph")[:]
             yield {
@@ -84,9 +84,8 @@ def diskann(data, work):
     for metric in ("l2", "ip", "cosine"):
         rows, folder = base * lengths if metric == "ip" else base, work / metric
         exports = {"diskann": folder / "memory", "diskann-ssd": folder / "disk"}
-        annforge.build(
-            rows, folder / "index", annforge.VamanaParams(metric=metric, **_R64), exports=exports
-        )
+        params = annforge.VamanaParams(metric=metric, **_R64)
+        annforge.build(rows, folder / "index", params, exports=exports, **WHERE)
         moved, judge, row = folder.rename(work / "moved"), Judge(rows, queries, metric), {}
         for layout in ("memory", "disk"):
             found = peers.search("diskann_search", queries, layout, 10, 100, 1, moved / layout)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 ANNFORGE = [sys.executable, "-m", "annforge"]
+WHERE = {"device": "cpu"}  # set by --device, and given to every build and search
 
 
 class Cost(NamedTuple):
@@ -31,6 +32,7 @@ def timed(command, **environment):
 
 
 def flags(settings):
+    settings = WHERE | settings
     return [
         word for name, value in settings.items() for word in (f"--{name.replace('_', '-')}", value)
     ]

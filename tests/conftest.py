@@ -1,5 +1,7 @@
 import os
+import sys
 from itertools import count
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -7,7 +9,6 @@ from hypothesis import settings
 
 import annforge
 from annforge.cli import main
-from annforge.runtime.runner import local_kernels
 from benchmarks import peers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -15,17 +16,59 @@ settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        default="cpu",
+        choices=["cpu", "cuda", "emulated"],
+        help="cuda runs the tests marked each_device; emulated runs those and tests/cuda",
+    )
+    parser.addoption("--cases", type=int, default=8, help="random cases for each kernel check")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "emulated":  # child processes get the stand-in too
+        folder = str(Path(__file__).parent / "emulated")
+        sys.path.insert(0, folder)
+        os.environ.update(
+            PYTHONPATH=folder, CUDA_VISIBLE_DEVICES="0", DASK_CUDA_TEST_DISABLE_DEVICE_SPECIFIC="1"
+        )
+    if config.getoption("device") == "cpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_cuda = collection_path == Path(__file__).parent / "cuda"
+    return True if is_cuda and config.getoption("device") != "emulated" else None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device") != "cpu":
+        items[:] = [
+            test
+            for test in items
+            if test.get_closest_marker("each_device") or test.path.parent.name == "cuda"
+        ]
+
+
 @pytest.fixture(scope="session")
-def kernels():
-    return local_kernels()
+def device(request):
+    return "cpu" if request.config.getoption("device") == "cpu" else "cuda"
+
+
+@pytest.fixture(scope="session")
+def kernels(device):
+    from annforge.runtime.runner import local_kernels  # Zarr imports CuPy, so not before now
+
+    return local_kernels(device)
 
 
 @pytest.fixture
-def build(tmp_path):
+def build(tmp_path, device):
     """annforge.build, into a new folder each time."""
     numbers = count()
     return lambda source, params, **options: annforge.build(
-        source, tmp_path / f"index-{next(numbers)}", params, **options
+        source, tmp_path / f"index-{next(numbers)}", params, **{"device": device, **options}
     )
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import DamagedIndexError, InputError
 
 if TYPE_CHECKING:
-    from .api import build, evaluate, export, info, open, run, search
+    from .api import build, doctor, evaluate, export, info, open, run, search
     from .indexes.flat import FlatParams
     from .indexes.index import Index, SearchResult
     from .indexes.scann import ScannParams
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "DamagedIndexError", "FlatParams", "Index", "InputError", "ScannParams", "SearchResult",
-    "VamanaParams", "build", "evaluate", "export", "info", "open", "run", "search",
+    "VamanaParams", "build", "doctor", "evaluate", "export", "info", "open", "run", "search",
 ]  # fmt: skip
 
 _HOMES = {

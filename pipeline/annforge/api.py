@@ -14,7 +14,7 @@ from .indexes.builder import BuildOptions
 from .indexes.index import Index, SearchResult
 from .indexes.kind import Params
 from .jobs import Build, read_job, run_builds
-from .runtime.cluster import Resources, start
+from .runtime.cluster import DeviceChoice, Resources, start
 from .runtime.plan import Progress
 from .storage.files import PathLike
 from .storage.index import open_index
@@ -31,13 +31,13 @@ def build(
     shard_rows: int | None = None,
     overwrite: bool = False,
     client: Any = None,
-    cluster: str | None = None,
+    cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
-    """Build an index from a Zarr or .npy path, or from a NumPy, Dask or Zarr array.
+    """Build an index from a Zarr or .npy path, or from a NumPy, Dask, Zarr or CuPy array.
 
     `exports` maps a format to its folder, or to its options with the folder under "path".
     """
@@ -45,7 +45,8 @@ def build(
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
     job = [Build(source, index, params, options, exports or {})]
     (report,) = run_builds(job, resources, client, progress)
-    return open(index, source=None if report["source"]["path"] else source, memory=memory)
+    source = None if report["source"]["path"] else source
+    return open(index, source=source, memory=memory, device=resources.search_device)
 
 
 def export(
@@ -55,7 +56,7 @@ def export(
     *,
     overwrite: bool = False,
     client: Any = None,
-    cluster: str | None = None,
+    cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
     device: str = "auto",
@@ -71,9 +72,11 @@ def export(
         return exporter.run(stored, runner)
 
 
-def open(index: PathLike, *, source: Any = None, memory: int | str | None = None) -> Index:
+def open(
+    index: PathLike, *, source: Any = None, memory: int | str | None = None, device: str = "auto"
+) -> Index:
     """Open a stored index. `source` gives the original vectors, if it needs them and they moved."""
-    return Index(open_index(index), source, memory)
+    return Index(open_index(index), source, memory, DeviceChoice(device=device).device)
 
 
 def search(index: Index | PathLike, queries: Any, k: int = 10, **settings: Any) -> SearchResult:
@@ -98,7 +101,7 @@ def run(
     *,
     overwrite: bool = False,
     client: Any = None,
-    cluster: str | None = None,
+    cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
     device: str | None = None,
@@ -111,6 +114,13 @@ def run(
         chosen.update(cluster=cluster, workers=workers)
     chosen.update({k: v for k, v in (("memory", memory), ("device", device)) if v is not None})
     return {"builds": run_builds(builds, Resources(**chosen), client, progress)}
+
+
+def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[str, Any]:
+    """Describe this machine, and check every kernel on each device. "ok" says if all passed."""
+    from .checkup import examine
+
+    return examine(DeviceChoice(device=device).device, progress)
 
 
 def _opened(index: Index | PathLike) -> Index:

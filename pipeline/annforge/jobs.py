@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,12 +19,12 @@ from .runtime.budget import Budget
 from .runtime.cluster import Resources, start
 from .runtime.plan import Progress
 from .runtime.runner import Runner, local_kernels
-from .settings import unknown
+from .settings import read_toml, unknown
 from .storage.files import PathLike, local_path
 from .storage.index import Manifest
 
 _OWN_KEYS = ("kind", "source", "index", "export", "evaluate")
-_PATH_KEYS = ("source", "index", "queries", "codebooks", "path")
+_PATH_KEYS = ("source", "index", "queries", "codebooks", "path", "cluster")
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,9 @@ class _CheckedBuild:
             _check_evaluation(manifest, **self._evaluate)
         return manifest
 
-    def run(self, manifest: Manifest, runner: Runner, memory: int | str | None) -> dict[str, Any]:
+    def run(self, manifest: Manifest, runner: Runner, resources: Resources) -> dict[str, Any]:
         stored = self._builder.run(manifest, runner)
-        index = Index(stored, None, memory)
+        index = Index(stored, None, resources.memory, resources.search_device)
         report = {**index.info(), "exports": [each.run(stored, runner) for each in self._exporters]}
         if self._evaluate is not None:
             report["evaluation"] = index.evaluate(**self._evaluate)
@@ -72,7 +70,7 @@ def run_builds(
     require_apart(output for build in checked for output in build.outputs)
     with start(resources, client, progress) as runner:
         planned = [(build, build.plan(runner.budget)) for build in checked]
-        return [build.run(manifest, runner, resources.memory) for build, manifest in planned]
+        return [build.run(manifest, runner, resources) for build, manifest in planned]
 
 
 def _check_evaluation(
@@ -80,14 +78,15 @@ def _check_evaluation(
 ) -> None:
     checked_settings(known, k, settings)
     if queries is not None:
-        read_queries(local_kernels(), known, queries)
+        read_queries(local_kernels("cpu"), known, queries)
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
     """Top-level keys are shared by every [[build]]. Without any, the file is one build."""
     file = local_path(path)
     try:
-        shared = _parse(file)
+        shared = read_toml(file, "the path of a TOML job file")
+        shared |= _anchored(_take(shared, ["cluster"]), file.parent)
         resources = Resources(**_take(shared, Resources.model_fields))
         tables = shared.pop("build", [{}])
         tables = [tables] if isinstance(tables, dict) else tables
@@ -101,19 +100,6 @@ def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
         return [_build({**shared, **table, **forced}, file.parent) for table in tables], resources
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-
-
-def _parse(file: Path) -> dict[str, Any]:
-    if not file.is_file():
-        raise InputError("there is no such file; give the path of a TOML job file")
-    data = file.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError:
-        raise InputError("this is not UTF-8 text; save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"this is not valid TOML: {error}; correct it there") from None
 
 
 def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:

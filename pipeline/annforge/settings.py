@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import difflib
+import tomllib
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
@@ -39,6 +42,19 @@ class Settings(BaseModel):
         if isinstance(value, bool) and wanted not in (bool, bool | None):
             raise ValueError("it is not a yes-or-no setting")
         return value
+
+
+def read_toml(file: Path, wanted: str) -> dict[str, Any]:
+    if not file.is_file():
+        raise InputError(f"there is no such file; give {wanted}")
+    data = file.read_bytes()
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError("this is not UTF-8 text; save it as UTF-8") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"this is not valid TOML: {error}; correct it there") from None
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

@@ -17,7 +17,7 @@ from tests.support import (
     recall,
 )
 
-pytestmark = pytest.mark.parametrize("kind", KINDS)
+pytestmark = [pytest.mark.each_device, pytest.mark.parametrize("kind", KINDS)]
 BASE, QUERIES = embeddings(4000)
 
 
@@ -38,8 +38,8 @@ def test_search_finds_the_nearest_and_reports_their_distances(build, kind, metri
     assert (np.diff(distances * (-1 if metric == "ip" else 1), axis=1) >= 0).all()
 
 
-def test_the_seed_alone_decides_the_index(build, monkeypatch, kind):
-    base = embeddings(30_000)[0]
+def test_the_seed_alone_decides_the_index(build, monkeypatch, device, kind):
+    base = embeddings(30_000 if device == "cpu" else 1500)[0]  # enough to need all threads
     first, other = (build(base, good_params(kind), seed=seed) for seed in (5, 6))
     monkeypatch.setattr("annforge.runtime.runner.CPU_COUNT", 5)
     assert contents(build(base, good_params(kind), seed=5)) == contents(first)

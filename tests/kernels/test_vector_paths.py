@@ -18,6 +18,7 @@ WITHOUT = {
     "avx2": ("avx512", "avx10", "evex", "amx", "avxvnni"),
     "portable": ("avx", "evex", "amx", "fma", "f16c", "vaes", "vpclmul", "dotprod", "sve", "i8mm"),
 }
+_TUNED = "nearest or prune or exact_search or pq_encode or edge_lists"
 
 
 def features_for(path):
@@ -38,7 +39,7 @@ def test_narrower_path(path):
         "assert ISA.name == sys.argv[1], ISA; sys.exit(pytest.main(['-qx', *sys.argv[2:]]))"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script, path, here / "test_distances.py", here / "test_lists.py"],
+        [sys.executable, "-c", script, path, here / "test_contract.py", "--cases=3", "-k", _TUNED],
         env=os.environ
         | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))},
         cwd=ROOT,

@@ -18,6 +18,7 @@ _VERBS = {
     "evaluate": "Measure recall against exact search.",
     "info": "Describe an index.",
     "run": "Run the builds in a job file.",
+    "doctor": "Describe this machine, and check the kernels on each device.",
 }
 
 
@@ -45,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     notices = logging.StreamHandler()
     notices.setFormatter(logging.Formatter("notice: %(message)s"))
     logger.addHandler(notices)
+    logger.setLevel(logging.INFO)
     try:
         annforge.main(arguments, prog_name="annforge")
     except (InputError, OSError, MemoryError) as error:
@@ -54,3 +56,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         logger.removeHandler(notices)
+        logger.setLevel(logging.NOTSET)

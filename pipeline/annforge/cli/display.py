@@ -62,7 +62,8 @@ def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> No
 def built(report: Report) -> str:
     lines = [
         f"Built a {report['kind']} index of {report['rows']:,} x {report['dim']} "
-        f"({report['metric']}) in {sum(report['seconds'].values()):.1f} s: {report['path']}"
+        f"({report['metric']}) on {report['device']} "
+        f"in {sum(report['seconds'].values()):.1f} s: {report['path']}"
     ]
     if "evaluation" in report:
         lines.append(evaluated(report["evaluation"]))
@@ -87,6 +88,20 @@ def searched(report: Report) -> str:
 
 def ran(report: Report) -> str:
     return "\n".join(map(built, report["builds"]))
+
+
+def examined(report: Report) -> str:
+    gpus = {f"cuda:{number}": gpu for number, gpu in enumerate(report["gpus"])}
+    lines = [described({"cpu": report["cpu"], **gpus, "versions": report["versions"]}), ""]
+    if "no_gpu" in report:
+        lines.append(f"No GPU: {report['no_gpu']}")
+    for run in report["checks"]:
+        verdict = f"{len(run['failed'])} checks FAILED" if run["failed"] else "all checks passed"
+        lines.append(
+            f"{run['device']}: {verdict}, {len(run['kernels'])} kernels, {run['seconds']} s"
+        )
+        lines += [f"  {check}: {problem}" for check, problem in run["failed"].items()]
+    return "\n".join(lines)
 
 
 def described(report: Report, indent: str = "") -> str:

@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from ..settings import Settings
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
-_METAVARS = {"memory": "SIZE", "cluster": "ADDRESS", "codebooks": "PREFIX", "array": "NAME"}
+_METAVARS = {"memory": "SIZE", "cluster": "FILE|ADDRESS", "codebooks": "PREFIX", "array": "NAME"}
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 

@@ -12,8 +12,9 @@ from ..errors import InputError
 from ..exports import FORMATS, format_named
 from ..indexes import KINDS, kind_named
 from ..indexes.builder import BuildOptions
+from ..indexes.index import Index
 from ..jobs import Build, run_builds
-from ..runtime.cluster import Resources
+from ..runtime.cluster import DeviceChoice, Resources
 from ..settings import unknown
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
@@ -30,11 +31,16 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
         json_flag,
         click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's."),
         click.option("--source", metavar="PATH", help="The original vectors, if they have moved."),
-        flags_for(*_SEARCH_SETTINGS),
+        flags_for(*_SEARCH_SETTINGS, DeviceChoice),
         click.option("-k", default=10, help="Results per query. Default: 10."),
     ):
         command = flag(command)
     return command
+
+
+def _open(index: str, flags: dict[str, Any]) -> Index:
+    device = given(flags, DeviceChoice)
+    return api.open(index, source=flags["source"], memory=flags["memory"], **device)
 
 
 class _Kinds(click.Group):
@@ -131,7 +137,7 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
     \b
     annforge search index queries.npy -k 10 --out result.npz
     """
-    opened, path = api.open(index, source=flags["source"], memory=flags["memory"]), local_path(out)
+    opened, path = _open(index, flags), local_path(out)
     require_free(path)
     result = opened.search(queries, k, **given(flags, *_SEARCH_SETTINGS))
     save_results(path, *result)
@@ -148,7 +154,7 @@ def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: An
     \b
     annforge evaluate index --queries queries.npy --search-width 80
     """
-    opened = api.open(index, source=flags["source"], memory=flags["memory"])
+    opened = _open(index, flags)
     report = opened.evaluate(queries, k, **given(flags, *_SEARCH_SETTINGS))
     display.show(report, display.evaluated, as_json)
 
@@ -175,3 +181,17 @@ def run(job: str, overwrite: bool, as_json: bool, **flags: Any) -> None:
     with display.progress() as progress:
         report = api.run(job, overwrite=overwrite, progress=progress, **given(flags, Resources))
     display.show(report, display.ran, as_json)
+
+
+@click.command()
+@flags_for(DeviceChoice)
+@json_flag
+def doctor(as_json: bool, **flags: Any) -> None:
+    """Describe this machine, and check every kernel on each device against plain NumPy.
+
+    The exit status is 1 if a check fails.
+    """
+    with display.progress() as progress:
+        report = api.doctor(progress=progress, **given(flags, DeviceChoice))
+    display.show(report, display.examined, as_json)
+    click.get_current_context().exit(0 if report["ok"] else 1)

@@ -189,14 +189,16 @@ class DiskannSsd(Format[SsdOptions]):
                 Codebook(export.scratch, "pivots", width, chunks, CODEWORDS),
                 _training_rows(manifest),
             )
+            sample, peak = partial(_sample, export, pivots), 12 * rows * width + block
             stages = [
-                Stage("sample", partial(_sample, export, pivots), 1, 12 * rows * width + block, ""),
+                Stage("sample", sample, 1, peak, "", on_device=False),
                 pivots.stage(rows, _ROUNDS, manifest.seed),
             ]
         record = 4 * (width + manifest.params["graph_degree"])
+        write_pivots = partial(_write_pivots, export, pivots)
         return [
             *stages,
-            Stage("write pivots", partial(_write_pivots, export, pivots), 1, 4096 * width, ""),
+            Stage("write pivots", write_pivots, 1, 4096 * width, "", on_device=False),
             Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
             export.files_stage("write diskann-ssd", files, 2 * record),
         ]

@@ -42,7 +42,8 @@ class Export:
 
     def files_stage(self, name: str, files: Mapping[str, Contents], row_bytes: int) -> Stage:
         write = partial(_write, self.folder, list(files.items()))
-        return Stage(name, write, len(files), 4 * self.manifest.block_rows * row_bytes, "")
+        peak = 4 * self.manifest.block_rows * row_bytes
+        return Stage(name, write, len(files), peak, "", on_device=False)
 
 
 def _write(folder: Path, files: list[tuple[str, Contents]], number: int) -> None:

@@ -74,6 +74,7 @@ class Builder:
             source={"path": source.path and str(source.path), "array": source.array},
             built_by=f"annforge {version('annforge')}",
             notices=self._notices,
+            device=budget.device,
         )
         copying, job = self._job(StoredIndex(self.path, 0, manifest), in_process=True)
         budget.require_fit([*copying, *self._kind.plan(self._params, job)])

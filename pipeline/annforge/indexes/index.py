@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import InputError
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Host
-from ..runtime.budget import budget_within
+from ..kernels.probe import NoGpuError, working_gpu
+from ..runtime.budget import Budget, budget_within
 from ..runtime.plan import task_rng
 from ..runtime.runner import local_kernels
 from ..settings import Settings
@@ -41,8 +42,11 @@ class SearchResult(NamedTuple):
 class Index:
     """Made by `annforge.open` and `annforge.build`. Data is loaded by the first search."""
 
-    def __init__(self, stored: StoredIndex, source: Any, memory: int | str | None) -> None:
-        self._stored, self._source, self._budget = stored, source, budget_within(memory)
+    def __init__(
+        self, stored: StoredIndex, source: Any, memory: int | str | None, device: str
+    ) -> None:
+        self._stored, self._source = stored, source
+        self._host_budget, self._device = budget_within(memory), device
         self._manifest, self._kind = stored.manifest, kind_named(stored.manifest.kind)
 
     def __repr__(self) -> str:
@@ -99,8 +103,22 @@ class Index:
         }
 
     @cached_property
+    def _budget(self) -> Budget:
+        """Left to choose, it takes a GPU only if the whole index fits there."""
+        if self._device == "cpu":
+            return self._host_budget
+        try:
+            on_gpu = replace(self._host_budget, device_memory=working_gpu().free_bytes)
+        except NoGpuError:
+            if self._device == "cuda":
+                raise
+            return self._host_budget
+        widened = self.info()["bytes"] + 4 * self._manifest.rows * self._manifest.dim
+        return on_gpu if self._device == "cuda" or widened <= on_gpu.usable else self._host_budget
+
+    @cached_property
     def _kernels(self) -> Kernels:
-        return local_kernels()
+        return local_kernels(self._budget.device)
 
     @cached_property
     def _searcher(self) -> Searcher[Any]:

@@ -14,7 +14,7 @@ from ..kernels.arrays import Array
 from ..settings import Settings, unknown
 from ..stages.metrics import as_compared, checked_squares
 from ..storage.index import Manifest
-from ..storage.sources import open_source
+from ..storage.sources import on_host, open_source
 from . import kind_named
 
 
@@ -35,6 +35,8 @@ def checked_settings(
 
 def read_queries(kernels: Kernels, manifest: Manifest, queries: Any) -> Array:
     """Float32 rows on the device, as the metric compares them. One vector is one query."""
+    if hasattr(queries, "__cuda_array_interface__"):
+        queries = on_host(queries)
     if isinstance(queries, list | tuple | np.ndarray):
         try:
             queries = np.atleast_2d(queries)

@@ -18,6 +18,20 @@ NO_ID = np.uint32(2**32 - 1)
 # order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack.
 TIER_SHIFT = 61
 UNREACHED = -1
+NOBODY = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def padded_width(dim: int, dtype: Any) -> int:
+    """Of a row of points. Like `list_width`, it is the same on every device."""
+    return round_up(dim, 64 // np.dtype(dtype).itemsize)
+
+
+def list_width(slots: int) -> int:
+    return padded_width(slots, np.uint64)
 
 
 def key_ids(keys: Array) -> Array:

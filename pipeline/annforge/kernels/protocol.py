@@ -6,6 +6,7 @@ float32; labels and row numbers are int32. `arrays.py` describes keys and the ot
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 from .arrays import Array, Best, CodeLists, Frame, Groups, Host, Points
@@ -21,6 +22,9 @@ class Kernels(Protocol):
 
     def get(self, values: Array) -> Host:
         """Bring an array to the host."""
+
+    def stream(self, batches: Iterable[Host]) -> Iterator[Array]:
+        """`put` each batch in turn. A device may read and copy a few ahead of their use."""
 
     def use_threads(self, count: int) -> None:
         """Set how many host threads this process's kernels share."""

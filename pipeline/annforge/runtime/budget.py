@@ -12,6 +12,7 @@ import psutil
 from dask.utils import format_bytes, parse_bytes
 
 from ..errors import InputError
+from ..kernels import Device
 from .plan import Plan
 
 _RESERVED = 300 * 2**20  # Python, the libraries and the compiled kernels
@@ -27,31 +28,49 @@ def machine_memory() -> int:
     return min(limits)
 
 
-def parse_size(size: int | str) -> int:
+def parse_size(size: int | str, name: str = "memory") -> int:
     with suppress(ValueError, OverflowError):
         if any(map(str.isdigit, str(size))) and (count := parse_bytes(size)) > 0:
             return count
-    raise InputError(f"memory cannot be {size!r}; give a size such as 4GB or 512MiB")
+    raise InputError(f"{name} cannot be {size!r}; give a size such as 4GB or 512MiB")
 
 
 @dataclass(frozen=True)
 class Budget:
     memory: int  # of one worker
-    workers: int = 1
+    workers: int = 1  # that run kernels
+    device_memory: int | None = None  # free on each worker's GPU, if the job runs on GPUs
+
+    @property
+    def device(self) -> Device:
+        return "cpu" if self.device_memory is None else "cuda"
+
+    @property
+    def on_host(self) -> int:
+        return max(0, int((self.memory - _RESERVED) * (1 - _HEADROOM)))
 
     @property
     def usable(self) -> int:
-        return max(0, int((self.memory - _RESERVED) * (1 - _HEADROOM)))
+        """For a task that runs kernels. On a GPU, the headroom is where tiles go."""
+        if self.device_memory is None:
+            return self.on_host
+        return min(self.on_host, int(self.device_memory * (1 - _HEADROOM)))
 
     def require_fit(self, plan: Plan) -> None:
-        worst = max(plan, key=lambda stage: stage.peak_bytes, default=None)
-        if worst and worst.peak_bytes > self.usable:
-            needed = int(worst.peak_bytes / (1 - _HEADROOM)) + _RESERVED
-            other = f", or {worst.remedy}" if self.usable and worst.remedy else ""
-            raise InputError(
-                f"the stage {worst.name!r} needs a worker with {format_bytes(needed)}, and "
-                f"each has {format_bytes(self.memory)}; raise --memory{other}"
-            )
+        for stage in sorted(plan, key=lambda stage: -stage.peak_bytes):
+            needed = int(stage.peak_bytes / (1 - _HEADROOM))
+            other = f", or {stage.remedy}" if self.on_host and stage.remedy else ""
+            if stage.peak_bytes > self.on_host:
+                raise InputError(
+                    f"the stage {stage.name!r} needs a worker with "
+                    f"{format_bytes(needed + _RESERVED)}, and each has "
+                    f"{format_bytes(self.memory)}; raise --memory{other}"
+                )
+            if stage.on_device and stage.peak_bytes > self.usable:
+                raise InputError(
+                    f"the stage {stage.name!r} needs a GPU with {format_bytes(needed)} free, and "
+                    f"there is {format_bytes(self.device_memory or 0)}; use --device cpu{other}"
+                )
 
 
 def budget_within(memory: int | str | None) -> Budget:

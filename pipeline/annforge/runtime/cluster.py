@@ -2,57 +2,138 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Any, Literal
 
-import dask
-from dask.system import CPU_COUNT
 from pydantic import Field
 
-from ..errors import InputError
-from ..settings import Settings
+from ..errors import InputError, logger
+from ..kernels.probe import NoGpuError, count_gpus, working_gpu
+from ..settings import Settings, read_toml, unknown
+from ..storage.files import PathOrAddress, local_path
 from .budget import Budget, budget_within, machine_memory, parse_size
+from .local import LocalCpus, LocalGpus, LocalWorkers
 from .plan import Progress
 from .runner import ClusterRunner, Runner, ThreadRunner
 
+CLUSTER_TYPES: dict[str, type[LocalWorkers]] = {"local-cpus": LocalCpus, "local-gpus": LocalGpus}
 _CONNECT_SECONDS = 15
 _FIRST_WORKER_SECONDS = 600
 
 
-class Resources(Settings):
-    cluster: str | None = Field(None, description="A Dask scheduler to run on: tcp://HOST:PORT.")
+class DeviceChoice(Settings):
+    device: Literal["auto", "cpu", "cuda"] = Field(
+        "auto", description="auto uses NVIDIA GPUs if they work, and otherwise the CPU."
+    )
+
+
+class Resources(DeviceChoice):
+    cluster: PathOrAddress | None = Field(
+        None, description="A cluster file to start, or a Dask scheduler as tcp://HOST:PORT."
+    )
     workers: int | None = Field(
-        None, ge=1, description="Start this many worker processes. Default: threads in this one."
+        None,
+        ge=1,
+        description="Worker processes to start. Default: none; with several GPUs, one for each.",
     )
     memory: int | str | None = Field(
-        None, description="Memory per worker, such as 4GB. Default: all that it has."
+        None, description="Host memory per worker, such as 4GB. Default: all that it has."
     )
-    device: Literal["auto", "cpu", "cuda"] = Field(
-        "auto", description="auto or cpu. There are no CUDA kernels yet."
-    )
+
+    @property
+    def search_device(self) -> str:
+        """For searches in this process, which may lack the workers' GPUs."""
+        return "cpu" if self.device == "cpu" else "auto"
 
 
 @contextmanager
 def start(resources: Resources, client: Any, progress: Progress | None) -> Iterator[Runner]:
-    if resources.device == "cuda":
-        raise InputError("this version of annforge has no CUDA kernels; use --device cpu")
     if sum(choice is not None for choice in (client, resources.cluster, resources.workers)) > 1:
         raise InputError("a client, --cluster and --workers each say where to run; give only one")
     memory = None if resources.memory is None else parse_size(resources.memory)
     with ExitStack() as stack:
-        if resources.workers:
-            client = _start_workers(stack, resources.workers, memory)
-        elif resources.cluster is not None:
+        device = resources.device
+        if resources.cluster is not None and "://" in resources.cluster:
             client = stack.enter_context(_connect(resources.cluster))
-        elif client is None:
+        elif resources.cluster is not None:
+            client, device = _start_from_file(stack, resources.cluster, device, memory)
+        elif client is None and resources.workers is None:
             client = _current_client()
-        if client is None:
-            yield ThreadRunner(budget_within(memory), progress)
-        else:
-            yield ClusterRunner(client, _budget_of(client, memory), progress)
+        if device != "cpu":
+            try:
+                with ExitStack() as attempt:
+                    runner = _on_gpus(attempt, client, resources.workers, memory, progress)
+                    stack.push(attempt.pop_all())
+            except NoGpuError as error:
+                if device == "cuda":
+                    raise
+                logger.info(f"running on the CPU: {error}")
+                device = "cpu"
+        yield (
+            _on_cpus(stack, client, resources.workers, memory, progress)
+            if device == "cpu"
+            else runner
+        )
+
+
+def _on_cpus(
+    stack: ExitStack,
+    client: Any,
+    workers: int | None,
+    memory: int | None,
+    progress: Progress | None,
+) -> Runner:
+    if workers:
+        client = LocalCpus(workers=workers, memory=memory).start(stack)
+    if client is None:
+        return ThreadRunner(budget_within(memory), progress)
+    return ClusterRunner(client, _budget_of(client, memory), progress)
+
+
+def _on_gpus(
+    stack: ExitStack,
+    client: Any,
+    workers: int | None,
+    memory: int | None,
+    progress: Progress | None,
+) -> Runner:
+    if client is None and workers is None and count_gpus() == 1:  # this process is its worker
+        free = working_gpu().free_bytes
+        return ThreadRunner(replace(budget_within(memory), device_memory=free), progress)
+    client = client or LocalGpus(workers=workers, memory=memory).start(stack)
+    from .gpus import gpu_shares, marking_gpu_workers  # importing distributed is slow
+
+    host, shares = _budget_of(client, memory), gpu_shares(client)
+    stack.enter_context(marking_gpu_workers(client))
+    return ClusterRunner(client, Budget(host.memory, len(shares), min(shares)), progress)
+
+
+def read_cluster_file(path: str) -> LocalWorkers:
+    file = local_path(path)
+    try:
+        table = read_toml(file, "a cluster file, or a scheduler as tcp://HOST:PORT")
+        name = table.pop("type", None)
+        if name is None:
+            raise InputError(f"it has no type; add one of: {', '.join(CLUSTER_TYPES)}")
+        if str(name) not in CLUSTER_TYPES:
+            raise unknown("cluster type", name, CLUSTER_TYPES)
+        return CLUSTER_TYPES[name](**table)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _start_from_file(
+    stack: ExitStack, path: str, device: Any, memory: int | None
+) -> tuple[Any, Any]:
+    """A client, and the device that the file is for."""
+    described = read_cluster_file(path)
+    own = "cuda" if isinstance(described, LocalGpus) else "cpu"
+    if device not in ("auto", own):
+        raise InputError(f"{path} starts {own} workers; drop --device {device}, or change the file")
+    return described.model_copy(update={"memory": memory or described.memory}).start(stack), own
 
 
 def _current_client() -> Any:
@@ -62,29 +143,10 @@ def _current_client() -> Any:
     return None
 
 
-def _start_workers(stack: ExitStack, workers: int, memory: int | None) -> Any:
-    from distributed import Client, LocalCluster
-
-    # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
-    off = ("target", "spill", "pause")
-    settings = {f"distributed.worker.memory.{name}": False for name in off}
-    stack.enter_context(dask.config.set({**settings, "distributed.worker.profile.enabled": False}))
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=max(1, CPU_COUNT // workers),
-        memory_limit=memory or machine_memory() // workers,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
-    return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-
-
 def _connect(address: str) -> Any:
     from distributed import Client
 
-    if not address.startswith(("tcp://", "tls://")):
+    if not address.startswith(("tcp://", "tls://", "ucx://")):
         raise InputError(f"cluster cannot be {address!r}; give a scheduler as tcp://HOST:PORT")
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

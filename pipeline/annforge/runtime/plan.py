@@ -19,6 +19,7 @@ class Stage:
     peak_bytes: int  # of one task
     remedy: str = "lower --shard-rows"  # for when that does not fit
     summarize: Callable[[list[Any]], dict[str, Any]] | None = None
+    on_device: bool = True  # False: it mostly moves bytes, so any worker's CPU will do
 
 
 Plan: TypeAlias = Sequence[Stage]

@@ -13,10 +13,11 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from ..errors import InputError
-from ..kernels import Kernels, active_kernels
+from ..kernels import Device, Kernels, kernels_of, running_on
 from .budget import Budget, Gate
 from .plan import Plan, Progress, Stage
 
+GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
 _RETRIES = 2
 _gate = Gate()
 
@@ -26,9 +27,9 @@ class Outcome(NamedTuple):
     seconds: dict[str, float]
 
 
-def local_kernels() -> Kernels:
+def local_kernels(device: Device) -> Kernels:
     """Kernels for work in this process, on all its cores."""
-    kernels = active_kernels()
+    kernels = kernels_of(device)
     kernels.use_threads(CPU_COUNT)
     return kernels
 
@@ -64,6 +65,9 @@ class Runner(ABC):
         tell()
         return tell
 
+    def _device(self, stage: Stage) -> Device:
+        return self.budget.device if stage.on_device else "cpu"
+
     @abstractmethod
     def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]: ...
 
@@ -74,11 +78,11 @@ class ThreadRunner(Runner):
     in_process = True
 
     def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
-        local_kernels()
-        task = partial(_admitted, stage, self.budget.usable)
+        device = self._device(stage)
+        task = partial(_admitted, stage, self.budget.on_host, device, CPU_COUNT)
         graph = {(stage.name, item): (task, item) for item in range(stage.tasks)}
         callbacks = [(None, None, None, lambda *_: ended(), None)]
-        pool = ThreadPoolExecutor(CPU_COUNT, thread_name_prefix="annforge-task")
+        pool = ThreadPoolExecutor(CPU_COUNT if device == "cpu" else 1, "annforge-task")
         try:
             return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
         except Exception:
@@ -98,9 +102,15 @@ class ClusterRunner(Runner):
     def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
         from distributed import as_completed
 
-        task = partial(_on_worker, stage, self.budget.usable)
-        name = "annforge-" + stage.name.replace(" ", "-")
-        futures = self._client.map(task, range(stage.tasks), key=name, pure=False, retries=_RETRIES)
+        device = self._device(stage)
+        futures = self._client.map(
+            partial(_on_worker, stage, self.budget.on_host, device),
+            range(stage.tasks),
+            key="annforge-" + stage.name.replace(" ", "-"),
+            pure=False,
+            retries=_RETRIES,
+            resources={GPU_RESOURCE: 1} if device == "cuda" else None,
+        )
         summaries = {}
         try:
             for future, summary in as_completed(futures, self._client.loop, with_results=True):
@@ -126,16 +136,16 @@ def _await_idle() -> None:
         pass
 
 
-def _admitted(stage: Stage, usable: int, item: int) -> Any:
-    with _gate.admit(stage.peak_bytes, usable):
+def _admitted(stage: Stage, usable: int, device: Device, threads: int, item: int) -> Any:
+    kernels_of(device).use_threads(threads)
+    with _gate.admit(stage.peak_bytes, usable), running_on(device):
         return stage.task(item)
 
 
-def _on_worker(stage: Stage, usable: int, item: int) -> Any:
+def _on_worker(stage: Stage, usable: int, device: Device, item: int) -> Any:
     from distributed import get_worker
 
-    active_kernels().use_threads(get_worker().state.nthreads)
     try:
-        return _admitted(stage, usable, item)
+        return _admitted(stage, usable, device, get_worker().state.nthreads, item)
     except InputError as error:
         return error  # raised, Dask would retry it and log a traceback

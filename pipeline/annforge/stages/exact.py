@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..kernels import Kernels
 from ..kernels.arrays import Array, Best, Host
 from ..storage.arrays import Blocks
 from ..storage.index import StoredIndex
-from .metrics import as_compared
+from .metrics import stream_compared
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,13 @@ class Rows:
 
     def search(self, kernels: Kernels, queries: Array, k: int) -> Best:
         best = Best.empty(kernels.xp, len(queries), k)
-        for start, stop in self.blocks:
-            vectors = as_compared(kernels, self.read(start, stop), self.metric)
+        for start, vectors in self._stream(kernels, list(self.blocks)):
             kernels.exact_search(queries, vectors, start, self.metric == "ip", best)
         return best
 
     def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> Best:
         best = Best.empty(kernels.xp, len(queries), k)
-        for block in np.unique(kernels.get(candidates[candidates >= 0]) // self.blocks.size):
-            start, stop = self.blocks[int(block)]
-            vectors = as_compared(kernels, self.read(start, stop), self.metric)
+        for start, vectors in self._stream(kernels, self._holding(kernels.get(candidates))):
             kernels.rerank(queries, vectors, start, candidates, self.metric == "ip", best)
         return best
 
@@ -43,9 +41,18 @@ class Rows:
         return np.concatenate(
             [
                 self.read(start, stop)[ids[(ids >= start) & (ids < stop)] - start]
-                for start, stop in (self.blocks[int(b)] for b in np.unique(ids // self.blocks.size))
+                for start, stop in self._holding(ids)
             ]
         )
+
+    def _holding(self, ids: Host) -> list[tuple[int, int]]:
+        return [self.blocks[int(block)] for block in np.unique(ids[ids >= 0] // self.blocks.size)]
+
+    def _stream(
+        self, kernels: Kernels, ranges: list[tuple[int, int]]
+    ) -> Iterator[tuple[int, Array]]:
+        batches = stream_compared(kernels, starmap(self.read, ranges), self.metric)
+        return zip((start for start, _ in ranges), batches, strict=True)
 
 
 def stored_vectors(index: StoredIndex) -> Rows:

@@ -20,6 +20,7 @@ def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
         len(job.blocks),
         peak_bytes=4 * job.block_bytes + job.source.chunk_bytes,
         summarize=lambda norms: {"longest_norm": max(norms)},
+        on_device=False,
     )
 
 

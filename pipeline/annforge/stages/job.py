@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels import Kernels
+from ..kernels.arrays import Array
 from ..runtime.plan import task_rng
 from ..storage.arrays import ArrayStore, Blocks
 from ..storage.scratch import Scratch
 from ..storage.sources import Source
+from .metrics import stream_compared
+
+_MOST_SPANS = 256
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,14 @@ class Job:
         return self.arrays.blocks
 
     @property
+    def spans(self) -> Blocks:
+        """Runs of blocks for a pass over the source: long enough to overlap reading with work."""
+        return self.blocks.spans(self.blocks.size * max(2, -(-len(self.blocks) // _MOST_SPANS)))
+
+    def blocks_of(self, span: int) -> range:
+        return self.blocks.within(*self.spans[span])
+
+    @property
     def block_bytes(self) -> int:
         """Of one block, as float32."""
         return self.blocks.size * self.dim * 4
@@ -42,6 +56,11 @@ class Job:
     def value_bytes(self) -> int:
         """Of one value, as the metric compares it."""
         return 1 if self.source.dtype.itemsize == 1 and self.metric != "cosine" else 4
+
+    def stream(self, kernels: Kernels, blocks: range) -> Iterator[tuple[int, Array]]:
+        """Some blocks of the source, numbered, on the device and as the metric compares them."""
+        batches = (self.source.read(*self.blocks[block]) for block in blocks)
+        return zip(blocks, stream_compared(kernels, batches, self.metric), strict=True)
 
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:
         return task_rng(self.seed, purpose, item)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from ..errors import InputError
@@ -23,6 +25,11 @@ def as_compared(kernels: Kernels, rows: Host, metric: str) -> Array:
     """Rows on the device, as the metric compares them: cosine is L2 between directions."""
     vectors = kernels.put(rows)
     return unit_rows(kernels, vectors) if metric == "cosine" else vectors
+
+
+def stream_compared(kernels: Kernels, batches: Iterable[Host], metric: str) -> Iterator[Array]:
+    for vectors in kernels.stream(batches):
+        yield unit_rows(kernels, vectors) if metric == "cosine" else vectors
 
 
 def reported(costs: Host, metric: str) -> Host:

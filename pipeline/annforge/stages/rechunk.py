@@ -33,7 +33,8 @@ class Rechunked(Source):
         values = min(self._down.size, self.rows) * min(self._across.size, self.dim)
         peak = 3 * values * source.stored_bytes
         tasks = len(self._down) * len(self._across)
-        return Stage("rechunk", partial(self._copy, source), tasks, peak, "rechunk the source")
+        copy = partial(self._copy, source)
+        return Stage("rechunk", copy, tasks, peak, "rechunk the source", on_device=False)
 
     def _copy(self, source: Source, tile: int) -> None:
         row, column = divmod(tile, len(self._across))

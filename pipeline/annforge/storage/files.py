@@ -38,6 +38,13 @@ def _absolute_text(path: object) -> object:
 PathText: TypeAlias = Annotated[str, BeforeValidator(_absolute_text)]  # for a setting
 
 
+def _path_as_text(place: object) -> object:
+    return os.fspath(place) if isinstance(place, os.PathLike) else place
+
+
+PathOrAddress: TypeAlias = Annotated[str, BeforeValidator(_path_as_text)]
+
+
 def require_creatable(path: Path) -> None:
     existing = next(parent for parent in path.parents if os.path.exists(parent))
     if not existing.is_dir():

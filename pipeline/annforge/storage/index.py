@@ -39,6 +39,7 @@ class Manifest:
     source: dict[str, Any]
     built_by: str
     notices: list[str]
+    device: str = "cpu"
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
 

@@ -55,7 +55,7 @@ class Source(ABC):
 
 
 class ArraySource(Source):
-    """A NumPy, Dask or Zarr array, or anything else that slices like one."""
+    """A NumPy, Dask, Zarr or CuPy array, or anything else that slices like one."""
 
     def __init__(self, values: Any, name: str) -> None:
         super().__init__(name, tuple(values.shape), np.dtype(values.dtype))
@@ -65,7 +65,13 @@ class ArraySource(Source):
             self.chunk = values.data.chunksize
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        return np.asarray(self._values[start:stop, columns])
+        return on_host(self._values[start:stop, columns])
+
+
+def on_host(values: Any) -> Host:
+    """Computed if it is lazy, and fetched if it is on a GPU."""
+    values = values.compute() if hasattr(values, "compute") else values
+    return np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)
 
 
 class NpySource(Source):

@@ -22,12 +22,18 @@ def avq_centres(
 ) -> Array:
     """`batches()` gives rows and their leaves. A leaf with no weight keeps its mean."""
     xp, count = kernels.xp, len(means)
+
+    def by_leaf(values: Array, leaves: Array) -> Array:  # a GPU's bincount adds in any order
+        return kernels.sum_by_label(xp.ones((len(leaves), 1), np.uint8), leaves, count, values)[
+            :, 0
+        ]
+
     # Only ratios within a leaf matter, so norms are taken relative to the leaf's typical one.
     logs, members = xp.zeros(count), xp.zeros(count)
     for vectors, leaves in batches():
         squares = kernels.squared_norms(vectors)
-        logs += xp.bincount(leaves, xp.log(xp.where(squares > 0, squares, 1)), count)
-        members += xp.bincount(leaves, (squares > 0).astype(np.float64), count)
+        logs += by_leaf(xp.log(xp.where(squares > 0, squares, 1)), leaves)
+        members += by_leaf((squares > 0).astype(np.float64), leaves)
     typical = logs / xp.maximum(members, 1)
 
     def weighed() -> Iterable[tuple[Array, Array, Array, Array]]:
@@ -39,7 +45,7 @@ def avq_centres(
 
     total, wanted = xp.zeros(count), xp.zeros(means.shape)
     for vectors, leaves, weights, _ in weighed():
-        total += xp.bincount(leaves, weights, count)
+        total += by_leaf(weights, leaves)
         wanted += kernels.sum_by_label(vectors, leaves, count, weights)
     scale = 1 / xp.where(total > 0, total, 1)[:, None]
 

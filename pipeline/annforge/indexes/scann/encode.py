@@ -31,17 +31,18 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
     rows, table = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
     preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * table
     remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
-    encoding = 6 * job.block_bytes + 200 * job.blocks.size + 2 * table + job.source.chunk_bytes
+    encoding = 8 * job.block_bytes + 200 * job.blocks.size + 2 * table + job.source.chunk_bytes
+    storing = partial(_store_codebooks, params, job)
     return [
         Stage(
             "residuals", partial(_prepare, params, job), 1, preparing, remedy, lambda one: one[0]
         ),
         *(book.stage(rows, params.pq_train_iters, job.seed) for book in _codebooks(params, job)),
-        Stage("store codebooks", partial(_store_codebooks, params, job), 1, 4096 * job.dim, ""),
+        Stage("store codebooks", storing, 1, 4096 * job.dim, "", on_device=False),
         Stage(
             "encode",
             partial(_encode, params, job),
-            len(job.blocks),
+            len(job.spans),
             encoding,
             summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
         ),
@@ -93,36 +94,36 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
         job.arrays.put("plain_codebook", book.load() + job.scratch.load("encoding")["mean"])
 
 
-def _encode(params: ScannParams, job: Job, block: int) -> int:
-    kernels, (start, stop) = active_kernels(), job.blocks[block]
-    xp, saved, rows = kernels.xp, job.scratch.load("encoding"), job.source.read(start, stop)
-    vectors, centres = (
-        as_compared(kernels, rows, job.metric),
-        kernels.put(job.arrays.read("centres")),
+def _encode(params: ScannParams, job: Job, span: int) -> int:
+    kernels, saved, frame = active_kernels(), job.scratch.load("encoding"), load_centres(job)[1]
+    xp, books, in_two_leaves = kernels.xp, _codebooks(params, job), 0
+    centres, mean, bounds = map(
+        kernels.put, (job.arrays.read("centres"), saved["mean"], books[0].bounds)
     )
-    first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
-    candidates = nearest_centres(kernels, vectors, centres, load_centres(job)[1], _SOAR_CANDIDATES)
-    second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
-
-    residual, *plain = _codebooks(params, job)
-    book = kernels.put(residual.load()), kernels.put(residual.bounds), params.pq_eta(job.dim)
-    spilled = xp.flatnonzero(second != first)
-    out = {
-        "leaves": xp.stack([first, xp.where(second == first, np.int32(-1), second)], axis=1),
-        "codes": kernels.pq_encode(vectors, centres, first, *book),
-    }
-    out["soar_codes"] = out["codes"].copy()
-    out["soar_codes"][spilled] = kernels.pq_encode(
-        vectors[spilled], centres, second[spilled], *book
-    )
-    for other in plain:
-        mean, words = kernels.put(saved["mean"]), kernels.put(other.load())
-        out["plain_codes"] = encode_around(kernels, vectors, mean, words, book[1])
-    if params.reordering_bf16:
-        threshold = params.reordering_noise_shaping_threshold or np.nan
-        out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)
-    for name, values in out.items():
-        job.arrays.write(name, start, kernels.get(values))
-    if saved["keep_vectors"]:
-        job.arrays.write("vectors", start, rows)
-    return len(spilled)
+    residual, *plain = (kernels.put(book.load()) for book in books)
+    quantizer = residual, bounds, params.pq_eta(job.dim)
+    for block, vectors in job.stream(kernels, job.blocks_of(span)):
+        first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
+        candidates = nearest_centres(kernels, vectors, centres, frame, _SOAR_CANDIDATES)
+        second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
+        spilled = xp.flatnonzero(second != first)
+        out = {
+            "leaves": xp.stack([first, xp.where(second == first, np.int32(-1), second)], axis=1),
+            "codes": kernels.pq_encode(vectors, centres, first, *quantizer),
+        }
+        out["soar_codes"] = out["codes"].copy()
+        out["soar_codes"][spilled] = kernels.pq_encode(
+            vectors[spilled], centres, second[spilled], *quantizer
+        )
+        for words in plain:
+            out["plain_codes"] = encode_around(kernels, vectors, mean, words, bounds)
+        if params.reordering_bf16:
+            threshold = params.reordering_noise_shaping_threshold or np.nan
+            out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)
+        start, stop = job.blocks[block]
+        for name, values in out.items():
+            job.arrays.write(name, start, kernels.get(values))
+        if saved["keep_vectors"]:
+            job.arrays.write("vectors", start, job.source.read(start, stop))
+        in_two_leaves += len(spilled)
+    return in_two_leaves

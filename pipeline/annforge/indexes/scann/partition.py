@@ -13,20 +13,18 @@ from ...kernels.arrays import Array, Host
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
 from ...stages.kmeans import load_centres, means, nearest_centres
-from ...stages.metrics import as_compared
 from ...storage.arrays import Blocks
 from .avq import avq_centres
 from .params import ScannParams
 
-_MOST_TASKS = 256  # each leaves a table of sums to be added up
 _AVQ_BLOCKS = 4  # a task takes leaves with about this many blocks of rows
 
 
 def partition_stages(params: ScannParams, job: Job) -> Plan:
     """`final_centres` gives the result."""
     table = params.n_leaves * job.dim * 8
-    peak = 5 * job.block_bytes + 4 * table + job.source.chunk_bytes
-    stages = [Stage("label", partial(_label, params, job), len(_spans(job)), peak)]
+    peak = 7 * job.block_bytes + 4 * table + job.source.chunk_bytes
+    stages = [Stage("label", partial(_label, params, job), len(job.spans), peak)]
     if params.partitioning_eta != 1:
         peak = 2 * _AVQ_BLOCKS * (2 * job.block_bytes + 64 * job.blocks.size) + 8 * table
         stages.append(Stage("avq", partial(_avq, params, job), len(_ranges(params, job)), peak))
@@ -36,7 +34,7 @@ def partition_stages(params: ScannParams, job: Job) -> Plan:
 def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
     kernels, (trained, _) = active_kernels(), load_centres(job)
     sums, sizes = np.zeros(trained.shape), np.zeros(len(trained), np.int64)
-    for span in range(len(_spans(job))):
+    for span in range(len(job.spans)):
         part = job.scratch.load(f"sums-{span}")
         sums, sizes = sums + part["sums"], sizes + part["sizes"]
     if params.partitioning_eta == 1:
@@ -50,10 +48,6 @@ def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
     return centres, {"leaf_skew": skew, "empty_leaves": int((sizes == 0).sum())}
 
 
-def _spans(job: Job) -> Blocks:
-    return job.blocks.spans(job.blocks.size * max(2, -(-len(job.blocks) // _MOST_TASKS)))
-
-
 def _ranges(params: ScannParams, job: Job) -> Blocks:
     return Blocks.even(params.n_leaves, -(-params.n_leaves * _AVQ_BLOCKS // len(job.blocks)))
 
@@ -61,11 +55,10 @@ def _ranges(params: ScannParams, job: Job) -> Blocks:
 def _label(params: ScannParams, job: Job, span: int) -> None:
     kernels, (centres, frame) = active_kernels(), load_centres(job)
     centres, ranges = kernels.put(centres), _ranges(params, job)
-    sums, sizes = np.zeros(centres.shape), np.zeros(len(centres), np.int64)
-    for block in job.blocks.within(*_spans(job)[span]):
-        vectors = as_compared(kernels, job.source.read(*job.blocks[block]), job.metric)
+    sums, sizes = kernels.xp.zeros(centres.shape), np.zeros(len(centres), np.int64)
+    for block, vectors in job.stream(kernels, job.blocks_of(span)):
         found = nearest_centres(kernels, vectors, centres, frame, 1).reshape(-1)
-        sums += kernels.get(kernels.sum_by_label(vectors, found, len(centres)))
+        sums += kernels.sum_by_label(vectors, found, len(centres))
         labels = kernels.get(found)
         sizes += np.bincount(labels, minlength=len(centres))
         job.scratch.save(f"labels-{block}", labels=labels)
@@ -74,7 +67,7 @@ def _label(params: ScannParams, job: Job, span: int) -> None:
             by_range = np.bincount(labels // ranges.size, minlength=len(ranges))
             rows = kernels.get(vectors)[order]
             job.scratch.save_parts(f"by-leaf-{block}", by_range, rows=rows, labels=labels[order])
-    job.scratch.save(f"sums-{span}", sums=sums, sizes=sizes)
+    job.scratch.save(f"sums-{span}", sums=kernels.get(sums), sizes=sizes)
 
 
 def _avq(params: ScannParams, job: Job, part: int) -> None:

@@ -78,8 +78,11 @@ class ScannSearcher:
                 biases = kernels.pq_biases(
                     codes, centres, labels[groups.members], self._codebook, bounds
                 )
-            spilled, rows = xp.divmod(groups.members.astype(np.int64), stop - start)
-            ids, homes = start + rows, xp.where(spilled > 0, labels[rows], np.int32(-1))
+            spilled, rows = groups.members >= stop - start, groups.members % (stop - start)
+            ids, homes = (
+                start + rows.astype(np.int64),
+                xp.where(spilled, labels[rows], np.int32(-1)),
+            )
             yield CodeLists(kernels.put(np.append(0, groups.stops)), ids, codes, biases, homes)
 
     def _rounded_rows(self) -> Rows:

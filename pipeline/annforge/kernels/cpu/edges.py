@@ -6,11 +6,11 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ..arrays import NO_KEY, Host
+from ..arrays import NO_KEY, Host, list_width
 from .emit import I32, I64, Buffer, Emitter, Value, emitted
 from .isa import LANES
 from .jit import helper, kernel
-from .packing import aligned_empty, round_up
+from .packing import aligned_empty
 from .threads import by_owner, in_parallel
 from .tiles import prefetch
 
@@ -21,7 +21,7 @@ _AHEAD = 8
 
 
 def empty_lists(count: int, width: int) -> Host:
-    lists = aligned_empty((count, round_up(width, 8)), np.uint64)
+    lists = aligned_empty((count, list_width(width)), np.uint64)
     by_owner(lambda a, b: lists[a:b].fill(NO_KEY), count, count)
     return lists
 

@@ -6,17 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Host, Points
+from ..arrays import Host, Points, padded_width, round_up
 from . import tiles
 from .isa import ISA, LANES, PANEL
 from .jit import helper
 
 FAR = np.float32(3e38)  # the norm of a padding target
 _LINE = 64
-
-
-def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
@@ -29,7 +25,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
 
 def padded_rows(count: int, dim: int, dtype: Any) -> Host:
     """Room for points: rows of whole cache lines, which `tiles.transpose` relies on."""
-    rows = aligned_empty((count, round_up(dim, _LINE // np.dtype(dtype).itemsize)), dtype)
+    rows = aligned_empty((count, padded_width(dim, dtype)), dtype)
     rows[:, dim:] = 0
     return rows
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from ..arrays import Frame, Host, Points
@@ -18,6 +20,10 @@ def put(values: Host) -> Host:
 
 def get(values: Host) -> Host:
     return values
+
+
+def stream(batches: Iterable[Host]) -> Iterator[Host]:
+    return map(put, batches)
 
 
 def squared_norms(vectors: Host) -> Host:

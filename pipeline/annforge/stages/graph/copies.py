@@ -23,8 +23,9 @@ class Copies(NamedTuple):
 def find_copies(kernels: Kernels, points: Points, order: Array, rng: np.random.Generator) -> Copies:
     """`order` lists every row, and says which come first."""
     xp, words = kernels.xp, points.values.view(np.uint64)
-    factors = rng.integers(2**64, size=words.shape[1], dtype=np.uint64)
-    hashes = words @ kernels.put(factors | np.uint64(1))
+    factors = kernels.put(rng.integers(2**64, size=words.shape[1], dtype=np.uint64) | np.uint64(1))
+    parts = (words[start : start + _BATCH] for start in range(0, points.size, _BATCH))
+    hashes = xp.concatenate([(part * factors).sum(axis=1) for part in parts])
     ranked = order[xp.argsort(hashes[order], kind="stable")]
     suspects = xp.flatnonzero(hashes[ranked[1:]] == hashes[ranked[:-1]]) + 1
     repeats = xp.zeros(points.size, bool)

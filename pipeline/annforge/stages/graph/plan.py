@@ -18,7 +18,7 @@ from .tasks import Stored, assign_span, link_all, link_region, merge_span, row_s
 
 def working_bytes(block_rows: int, dim: int) -> int:
     """For a block on its way in, and a batch of leaves or a round of repair."""
-    return block_rows * dim * 12 + 48 * 2**20
+    return block_rows * dim * 16 + 48 * 2**20
 
 
 def point_bytes(dim: int, dtype: Any, metric: str) -> int:

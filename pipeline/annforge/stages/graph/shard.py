@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Points
+from ...kernels.arrays import NOBODY, Array, Points
 from .carve import carve
 from .copies import find_copies
 from .effort import Effort
@@ -16,7 +16,6 @@ from .repair import spanning_tree
 from .routers import pin
 
 _ROOT_SLOTS = 2
-_NOBODY = -(2**31)  # as `first_id`, no list is taken for its own node's
 
 
 class Shard(NamedTuple):
@@ -56,13 +55,13 @@ def link_shard(
 
     root, room = int(distinct.home.argmax()), effort.degree - reserved
     room[copies.previous] -= 1
-    room[rows[root]] -= _ROOT_SLOTS
+    room[rows[root : root + 1]] -= _ROOT_SLOTS
     parents = spanning_tree(kernels, distinct.points, lists, room[rows], distinct.home, root, rng)
     lists = kernels.renumber(lists, copies.slots, distinct.ids)
     linked, chained = parents >= 0, shard.home[copies.rows]
     sources = xp.concatenate([rows[parents[linked]], copies.previous[chained]])
     targets = xp.concatenate([rows[linked], copies.rows[chained]])
-    pin(kernels, lists, sources, shard.ids[targets], _NOBODY)
+    pin(kernels, lists, sources, shard.ids[targets], NOBODY)
     return lists, int(distinct.ids[root])
 
 

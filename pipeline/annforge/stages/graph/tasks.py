@@ -38,8 +38,7 @@ def _read_points(
     kernels: Kernels, job: Job, frame: Frame, blocks: Iterable[int]
 ) -> tuple[Points, Array | None]:
     xp, values, squares = kernels.xp, [], []
-    for block in blocks:
-        vectors = kernels.put(job.arrays.read("vectors", *job.blocks[block]))
+    for vectors in kernels.stream(job.arrays.read("vectors", *job.blocks[b]) for b in blocks):
         values.append(kernels.points(placed(kernels, vectors, job.metric), frame).values)
         if job.metric == "ip":
             squares.append(kernels.squared_norms(vectors))

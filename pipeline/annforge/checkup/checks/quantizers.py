@@ -1,0 +1,118 @@
+"""Product quantization and its scan, SOAR, and bfloat16."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ...kernels.arrays import Best, CodeLists, Host
+from ..mirror import Mirror
+from .cases import Rng, one_of, require, squared, vectors
+
+
+class _Quantizer(NamedTuple):
+    """In the order of `pq_encode`'s arguments."""
+
+    rows: Host
+    centres: Host
+    labels: Host
+    codebook: Host
+    bounds: Host
+
+    @classmethod
+    def draw(cls, rng: Rng, dtype: str, count: int, *shapes: tuple[int, int]) -> _Quantizer:
+        (dim, subspaces), words = one_of(rng, *shapes), one_of(rng, 16, 256)
+        rows, centres = vectors(rng, count, dim, dtype), vectors(rng, 7, dim, dtype).astype("f4")
+        codebook = (rng.normal(size=(words, dim)) * rows.std()).astype(np.float32)
+        labels = squared(rows, centres).argmin(axis=1).astype(np.int32)
+        return cls(rows, centres, labels, codebook, dim * np.arange(subspaces + 1) // subspaces)
+
+    @property
+    def subspace_of(self) -> Host:
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    def decoded(self, codes: Host) -> Host:
+        words = self.codebook[codes[:, self.subspace_of], np.arange(self.rows.shape[1])]
+        return self.centres[self.labels] + words.astype(float)
+
+
+def _directional_loss(rows: Host, rounded: Host, eta: float) -> Host:
+    rows, errors = rows.astype(float), rows - rounded.astype(float)
+    along = (errors * rows).sum(axis=1) ** 2 / (rows**2).sum(axis=1)
+    return (errors**2).sum(axis=1) + (eta - 1) * along
+
+
+def check_pq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    case = _Quantizer.draw(rng, dtype, one_of(rng, 77, 1100), (1, 1), (7, 3), (32, 16), (40, 5))
+    codes, words = kernels.pq_encode(*case), len(case.codebook)
+    residuals, slack = case.rows - case.centres[case.labels], 1e-5 * case.rows.var()
+    for s in range(codes.shape[1]):
+        costs = squared(*(side[:, case.subspace_of == s] for side in (residuals, case.codebook)))
+        assert_allclose(costs[range(len(codes)), codes[:, s]], costs.min(axis=1), 2**-12, slack)
+
+    sums, counts = kernels.pq_sums(case.rows, codes, case.bounds, words)
+    for column, s in enumerate(case.subspace_of):
+        assert_array_equal(counts[:, s], np.bincount(codes[:, s], minlength=words))
+        expected = np.bincount(codes[:, s], case.rows[:, column], words)
+        assert_allclose(sums[:, column], expected, atol=1e-9)
+
+
+def check_pq_noise_shaping(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    case = _Quantizer.draw(rng, dtype, 300, (12, 4), (40, 13))
+    plain, shaped = (
+        _directional_loss(case.rows, case.decoded(kernels.pq_encode(*case, eta)), 30)
+        for eta in (1, 30)
+    )
+    require(shaped <= plain * 1.001, "shaping raises no row's loss")
+    require(shaped.mean() < 0.8 * plain.mean(), "shaping lowers the loss")
+
+
+def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    case = _Quantizer.draw(rng, dtype, 1200, (12, 4), (60, 60))
+    codes, k = kernels.pq_encode(*case), one_of(rng, 5, 40)
+    biases, order = kernels.pq_biases(codes, *case[1:]), np.argsort(case.labels)
+    offsets = np.append(0, np.cumsum(np.bincount(case.labels, minlength=7)))
+    homes = np.where(rng.random(1200) < 0.3, (case.labels + 1) % 7, -1).astype(np.int32)
+    lists = CodeLists(offsets, order + 2**40, codes[order], biases[order], homes[order])
+    queries = vectors(rng, 9, case.rows.shape[1], dtype).astype(np.float32)
+    parts = np.eye(codes.shape[1], dtype=np.float32)[case.subspace_of]
+    tables = np.ascontiguousarray(-2 * np.einsum("qj,kj,js->qsk", queries, case.codebook, parts))
+    probes, best = Best.empty(np, 9, 5), Best.empty(np, 9, k)
+    kernels.exact_search(queries, case.centres, 0, False, probes)
+    kernels.scan_lists(lists, tables, probes.ids, probes.costs, best)
+
+    costs = squared(queries, case.decoded(codes))
+    slack, probed = 1e-5 * (queries**2).sum(axis=1).max(), probes.ids[:, :, None]
+    costs[~(probed == case.labels).any(axis=1) | (probed == homes).any(axis=1)] = np.inf
+    assert_allclose(best.costs, np.sort(costs, axis=1)[:, :k], atol=slack)
+    assert_allclose(np.take_along_axis(costs, best.ids - 2**40, axis=1), best.costs, atol=slack)
+
+
+def check_soar(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    rows, centres, first, *_ = _Quantizer.draw(rng, dtype, 200, (3, 1), (12, 1), (70, 1))
+    centres[first[0]] = rows[0]  # a residual with no direction
+    errors = rows[:, None].astype(float) - centres
+    own = errors[range(200), first]
+    direction = own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-30)
+    losses = (errors**2).sum(axis=2) + 1.5 * (errors * direction[:, None]).sum(axis=2) ** 2
+    every = np.tile(np.arange(-1, 7, dtype=np.int32), (200, 1))
+    second = kernels.soar(rows, centres, first, every, 1.5)
+    assert_allclose(losses[range(200), second], losses.min(axis=1), 1e-5)
+
+
+def check_bfloat16(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    dim = one_of(rng, 12, 70)
+    rows = vectors(rng, 100, dim, dtype).astype(np.float32)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    bits, plain = rows.view(np.uint32), kernels.to_bfloat16(rows, np.nan)
+    assert_array_equal(plain, (bits + 0x7FFF + (bits >> 16 & 1)) >> 16)
+    plain_loss, shaped_loss = (
+        _directional_loss(rows, (each.astype("u4") << 16).view("f4"), (dim - 1) * 0.64 / 0.36)
+        for each in (plain, kernels.to_bfloat16(rows, 0.8))
+    )
+    require(shaped_loss <= plain_loss * 1.001, "shaping raises no row's loss")
+    require(shaped_loss.mean() < 0.8 * plain_loss.mean(), "shaping lowers the loss")
+    for useless in (0.01, 1.5):
+        assert_array_equal(kernels.to_bfloat16(rows, useless), plain)

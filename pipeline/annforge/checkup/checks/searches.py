@@ -1,0 +1,73 @@
+"""Nearest targets within groups, exact search, and beam search."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ...kernels.arrays import NO_ID, NO_KEY, Best, Groups, key_costs, key_ids
+from ..mirror import Mirror
+from .cases import DIMS, Rng, costs_of, one_of, require, squared, vectors, whole_points
+
+
+def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    most = one_of(rng, 1, 127)  # with 1, most distances tie
+    values, points = whole_points(kernels, rng, 2200, dtype, most)
+    sizes = rng.permuted([[0, 1, 2, 31, 33, 100], [0, 1, 2, 31, 33, 100]], axis=1)
+    sizes = np.column_stack([sizes, [1100, 40], [40, 2100]])
+    asking, among = (
+        Groups.of_sizes(np.concatenate([rng.permutation(2200)[:n] for n in s]).astype("i4"), s)
+        for s in sizes
+    )
+    for k in (rng.integers(1, 5), one_of(rng, 5, 9, 40)):
+        weights = one_of(rng, None, rng.uniform(0.5, 2, (2200, 2)).astype(np.float32))
+        groups = one_of(rng, among, asking.heads(120))
+        keys = kernels.nearest(points, asking, points, groups, int(k), weights)
+        for start, stop, first, last in zip(*asking[1:], *groups[1:], strict=True):
+            costs, slack = squared(values[asking.members[start:stop]], values), 0.0
+            if weights is not None:
+                costs, slack = costs * weights[:, 0] + weights[:, 1], 1e-6 * points.dim * most**2
+            targets, found = groups.members[first:last], keys[start:stop, : last - first]
+            assert_array_equal(keys[start:stop, last - first :], NO_KEY)
+            require(np.isin(key_ids(found), targets), "neighbours come from the group")
+            require(np.diff(np.sort(key_ids(found)), axis=1) > 0, "no neighbour repeats")
+            least = np.sort(costs[:, targets], axis=1)[:, :k]
+            assert_allclose(np.take_along_axis(costs, key_ids(found), 1), least, 2**-12, slack)
+            assert_allclose(key_costs(found), least, 2**-12, slack)
+
+
+def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    dim, k, inner_product = one_of(rng, *DIMS), one_of(rng, 1, 10, 40), one_of(rng, True, False)
+    offset = one_of(rng, 3, 1e4 if dtype == "float32" else 120)
+    rows = (rng.integers(-3, 4, (rng.integers(1, 700), dim)) + offset).astype(dtype)
+    queries = (rng.integers(-3, 4, (rng.integers(1, 70), dim)) + offset).astype(np.float32)
+    best, cut = Best.empty(np, len(queries), k), len(rows) // 2
+    kernels.exact_search(queries, rows[cut:], 2**40 + cut, inner_product, best)
+    kernels.exact_search(queries, rows[:cut], 2**40, inner_product, best)
+    costs = costs_of(queries, rows, inner_product)
+    order = costs.argsort(axis=1, kind="stable")[:, :k]
+    assert_array_equal(best.ids[:, : len(rows)], 2**40 + order)
+    assert_array_equal(best.costs[:, : len(rows)], np.take_along_axis(costs, order, axis=1))
+    assert_array_equal(best.ids[:, len(rows) :], -1)
+
+    again = Best.empty(np, len(queries), k)
+    candidates = rng.permuted(np.hstack([best.ids, best.ids, best.ids + len(rows)]), axis=1)
+    kernels.rerank(queries, rows, 2**40, candidates, inner_product, again)
+    assert_array_equal(again.ids, best.ids)
+
+
+def check_beam_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    dim, inner_product = one_of(rng, 12, 33), one_of(rng, True, False)
+    rows, queries = vectors(rng, 300, dim, dtype), vectors(rng, 6, dim, dtype).astype(np.float32)
+    graph = rng.integers(300, size=(300, one_of(rng, 6, 40)), dtype=np.uint32)
+    graph[::3, 4:] = NO_ID
+    for width in (3, one_of(rng, 20, 70, 800)):
+        best = Best.empty(np, len(queries), 3)
+        kernels.beam_search(queries, rows, graph, 7, width, inner_product, best)
+        for costs, found in zip(costs_of(queries, rows, inner_product), best.ids, strict=True):
+            beam, expanded = [7], set()
+            while waiting := [node for node in beam if node not in expanded]:
+                expanded.add(waiting[0])
+                seen = {*beam, *graph[waiting[0]].tolist()} - {int(NO_ID)}
+                beam = sorted(seen, key=costs.tolist().__getitem__)[:width]
+            assert_array_equal(costs[found], costs[beam[:3]])

@@ -1,0 +1,60 @@
+"""Launches a kernel by name. CuPy checks no argument, so each is held to its declaration here."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import cupy
+import numpy as np
+
+from .sources import CHOICES, DTYPES, OPTIONS, Parameter, declarations, instances, source
+
+THREADS, WARP = 128, 32
+WARPS = THREADS // WARP
+SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
+_TYPES = {np.dtype(dtype): name for name, dtype in DTYPES.items()}
+
+
+def thread_each(items: int) -> int:
+    return -(-items // THREADS)
+
+
+def warp_each(items: int) -> int:
+    return -(-items // WARPS)
+
+
+def launch(name: str, blocks: int, *arguments: Any, shared: int = 0) -> None:
+    """The arrays' dtypes choose the template instance. None is a null pointer."""
+    declared, chosen = declarations()[name], dict[str, str]()
+    pairs = zip(declared.parameters, arguments, strict=True)
+    checked = tuple(_checked(name, parameter, value, chosen) for parameter, value in pairs)
+    instance = declared.instance(tuple(chosen[template] for template in declared.templates))
+    if blocks:
+        kernel = _kernel(cupy.cuda.runtime.getDevice(), declared.file, instance)
+        kernel((int(blocks),), (THREADS,), checked, shared_mem=int(shared))
+
+
+def _checked(kernel: str, parameter: Parameter, value: Any, chosen: dict[str, str]) -> Any:
+    if not parameter.pointer:
+        return DTYPES[parameter.type](value)
+    if value is None:
+        return None
+    where = f"{parameter.name} of {kernel}"
+    if not isinstance(value, cupy.ndarray) or not value.flags.c_contiguous:
+        raise TypeError(f"{where} must be a C-ordered array on the device")
+    given = _TYPES.get(value.dtype, "")
+    allowed = CHOICES.get(parameter.type, (parameter.type,))
+    if given not in allowed or chosen.setdefault(parameter.type, given) != given:
+        raise TypeError(f"{where} must hold {' or '.join(allowed)}, not {value.dtype}")
+    return value
+
+
+@cache
+def _kernel(device: int, file: str, instance: str) -> Any:
+    return _module(file).get_function(instance)
+
+
+@cache
+def _module(file: str) -> Any:
+    return cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=instances(file))

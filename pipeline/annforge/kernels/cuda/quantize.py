@@ -1,0 +1,69 @@
+"""Product quantization: the nearest codewords, and the sums that train them."""
+
+from __future__ import annotations
+
+import cupy
+import numpy as np
+
+from ..arrays import Array
+from .launch import WARP, launch, thread_each, warp_each
+from .memory import in_tiles
+from .rows import squared_norms
+
+_CHOICES = 4
+_STAGED_ROWS, _MOST_SHARES = 1024, 16
+
+
+def pq_encode(
+    vectors: Array, centres: Array, labels: Array, codebook: Array, bounds: Array, eta: float = 1.0
+) -> Array:
+    (count, dim), subspaces = vectors.shape, len(bounds) - 1
+    codes = cupy.empty((count, subspaces), np.uint8)
+
+    def work(start: int, stop: int) -> None:
+        rows, part = stop - start, vectors[start:stop]
+        chosen, directions, choices, along = cupy.empty((subspaces, rows), np.uint8), *[None] * 3
+        if eta != 1:
+            lengths = cupy.sqrt(cupy.maximum(squared_norms(part), 1e-74))
+            directions = _transposed(part, None, None) * (1 / lengths).astype(np.float32)
+            choices = cupy.empty((subspaces, _CHOICES, rows), np.uint32)
+            along = cupy.empty(choices.shape, np.float32)
+        launch(
+            "pq_choose", thread_each(chosen.size), _transposed(part, centres, labels[start:stop]),
+            rows, dim, codebook, len(codebook), bounds, subspaces, chosen,
+            directions, choices, along,
+        )  # fmt: skip
+        if eta != 1:
+            launch("pq_shape", thread_each(rows), choices, along, rows, subspaces, eta - 1, chosen)
+        codes[start:stop] = chosen.T
+
+    in_tiles(work, count, 8 * dim + (1 + 8 * _CHOICES) * subspaces + 24)
+    return codes
+
+
+def _transposed(vectors: Array, centres: Array | None, labels: Array | None) -> Array:
+    rows, dim = vectors.shape
+    out, blocks = cupy.empty((dim, rows), np.float32), -(-rows // WARP) * -(-dim // WARP)
+    launch("transpose_residuals", blocks, vectors, rows, dim, centres, labels, out)
+    return out
+
+
+def pq_sums(vectors: Array, codes: Array, bounds: Array, codewords: int) -> tuple[Array, Array]:
+    rows, dim = vectors.shape
+    shape = min(-(-rows // _STAGED_ROWS), _MOST_SHARES), codewords, dim
+    sums, counts = cupy.zeros(shape, np.float64), cupy.zeros(shape, np.int64)
+    subspace_of = cupy.searchsorted(bounds[1:], cupy.arange(dim), side="right")
+    launch(
+        "pq_sums", shape[0] * dim, vectors, rows, dim, codes, codes.shape[1], subspace_of,
+        codewords, sums, counts,
+    )  # fmt: skip
+    return sums.sum(axis=0), counts.sum(axis=0)[:, bounds[:-1]]
+
+
+def pq_biases(codes: Array, centres: Array, labels: Array, codebook: Array, bounds: Array) -> Array:
+    out = cupy.empty(len(codes), np.float32)
+    launch(
+        "pq_biases", warp_each(len(codes)), codes, *codes.shape, centres, labels, codebook,
+        codebook.shape[1], bounds, out,
+    )  # fmt: skip
+    return out

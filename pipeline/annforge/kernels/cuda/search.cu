@@ -1,0 +1,125 @@
+// Exact and graph search: a warp per query.
+
+template <typename Value>
+__device__ inline double exact_cost(const float* query, const Value* row, int dim,
+                                    bool inner_product) {
+  double total = 0;
+  for (int j = lane(); j < dim; j += WARP) {
+    double a = query[j], b = row[j];
+    total += inner_product ? -a * b : (a - b) * (a - b);
+  }
+  return team_sum(total);
+}
+
+// `floors` are norms less the worst error of the float32 products, which so rule rows out safely.
+template <typename Value>
+__global__ void select_exact(const float* products, const float* queries, const float* query_floors,
+                             i64 count, const Value* vectors, const float* row_floors, i64 rows,
+                             int dim, i64 first_id, bool inner_product, double* costs, i64* ids,
+                             int k) {
+  i64 query = warp_number();
+  if (query >= count) return;
+  Results best(costs, ids, k, query);
+  float scale = inner_product ? 0.5f : 1.f;
+  for (i64 base = 0; base < rows; base += WARP) {
+    i64 row = min(base + lane(), rows - 1);
+    float least = scale * (query_floors[query] - 2 * products[query * rows + row] + row_floors[row]);
+    bool real = base + lane() < rows;
+    while (u32 hopeful = __ballot_sync(ALL, real && least <= best.worst())) {
+      i64 next = base + first_lane(hopeful);
+      double cost = exact_cost(queries + query * dim, vectors + next * dim, dim, inner_product);
+      offer(best, Result{cost, first_id + next});
+      real = real && lane() > first_lane(hopeful);
+    }
+  }
+}
+
+template <typename Value>
+__global__ void rerank(const float* queries, i64 count, const Value* vectors, i64 rows, int dim,
+                       i64 first_id, const i64* candidates, int width, bool inner_product,
+                       double* costs, i64* ids, int k) {
+  i64 query = warp_number();
+  if (query >= count) return;
+  Results best(costs, ids, k, query);
+  for (int base = 0; base < width; base += WARP) {
+    i64 mine = base + lane() < width ? candidates[query * width + base + lane()] - first_id : -1;
+    for (u32 here = __ballot_sync(ALL, mine >= 0 && mine < rows); here; here &= here - 1) {
+      i64 row = __shfl_sync(ALL, mine, first_lane(here));
+      double cost = exact_cost(queries + query * dim, vectors + row * dim, dim, inner_product);
+      offer(best, Result{cost, first_id + row});
+    }
+  }
+}
+
+constexpr int TEAM = 8;  // lanes that measure one neighbour, so that four loads are in flight
+constexpr int SEEN_BITS = 10, SEEN = 1 << SEEN_BITS;
+
+// A key is the cost in sortable bits, the row, and a last bit that is set until it is expanded.
+struct Beam : Keys {
+  __device__ static bool same_id(u64 a, u64 b) { return (u32)a >> 1 == (u32)b >> 1; }
+
+  // Marks the best row that waits as expanded, and returns it; NO_ID if none waits.
+  __device__ u32 expand() const {
+    for (int base = 0; base < size; base += WARP) {
+      u64 key = base + lane() < size ? keys[base + lane()] : NO_KEY;
+      if (u32 waiting = __ballot_sync(ALL, key != NO_KEY && key & 1)) {
+        if (lane() == first_lane(waiting)) keys[base + lane()] = key - 1;
+        __syncwarp();
+        return (u32)from_lane(key, first_lane(waiting)) >> 1;
+      }
+    }
+    return NO_ID;
+  }
+};
+
+template <typename Value>
+__device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row, int dim,
+                               bool inner_product) {
+  float total = 0;
+  for (int j = lane() % TEAM; row != NO_ID && j < dim; j += TEAM) {
+    float a = query[j], b = vectors[(i64)row * dim + j];
+    total += inner_product ? -a * b : (a - b) * (a - b);
+  }
+  u32 bits = __float_as_uint(team_sum<TEAM>(total));
+  return (u64)(bits >> 31 ? ~bits : bits | 1u << 31) << 32 | row << 1 | 1;
+}
+
+// The table of seen rows forgets. That costs only time: a row that the beam has turned away can
+// never enter it later, and one that it holds is not taken twice. Wide beams live in `spill`.
+template <typename Value>
+__global__ void beam_search(const float* queries, i64 count, const Value* vectors, int dim,
+                            const u32* graph, int degree, int entry, int width, bool inner_product,
+                            u64* spill, i64* found, int wanted) {
+  DYNAMIC_SHARED(beams);
+  __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
+  i64 number = warp_number();
+  if (number >= count) return;
+  const float* query = queries + number * dim;
+  u32 *seen = all_seen[warp_in_block()], *fresh = all_fresh[warp_in_block()];
+  Beam beam{{spill ? spill + number * width : beams + warp_in_block() * width, width}};
+  u64 first = beam_key(query, vectors, entry, dim, inner_product);
+  for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
+  for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_KEY : first);
+  __syncwarp();
+  for (u32 node = beam.expand(); node != NO_ID; node = beam.expand()) {
+    for (int base = 0; base < degree; base += WARP) {
+      u32 row = base + lane() < degree ? graph[(i64)node * degree + base + lane()] : NO_ID;
+      bool unseen = row != NO_ID && atomicExch(seen + (row * 0x9e3779b1u >> (32 - SEEN_BITS)), row) != row;
+      u32 votes = __ballot_sync(ALL, unseen);
+      if (unseen) fresh[__popc(votes & ((1u << lane()) - 1))] = row;
+      __syncwarp();
+      u64 mine = NO_KEY;  // lane i ends up with the key of fresh[i]
+      for (int done = 0; done < __popc(votes); done += WARP / TEAM) {
+        int nth = done + lane() / TEAM;
+        u64 key = beam_key(query, vectors, nth < __popc(votes) ? fresh[nth] : NO_ID, dim, inner_product);
+        key = from_lane(key, lane() % (WARP / TEAM) * TEAM);
+        if (lane() >= done) mine = key;
+      }
+      offer_each(beam, mine, lane() < __popc(votes));
+      __syncwarp();
+    }
+  }
+  for (int at = lane(); at < wanted; at += WARP) {
+    found[number * wanted + at] = beam[at] == NO_KEY ? -1 : (i64)((u32)beam[at] >> 1);
+  }
+}

@@ -1,0 +1,79 @@
+"""Exact search, over a block of rows or over each query's candidates, and beam search."""
+
+from __future__ import annotations
+
+import cupy
+import numpy as np
+
+from ..arrays import Array, Best
+from .launch import WARPS, launch, warp_each
+from .memory import in_tiles
+from .products import products
+from .rows import shifted, squared_norms
+
+_WIDEST_SHARED_BEAM = 768
+
+
+def exact_search(
+    queries: Array, vectors: Array, first_id: int, inner_product: bool, best: Best
+) -> None:
+    """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
+    (rows, dim), k = vectors.shape, best.ids.shape[1]
+    if rows == 0:
+        return
+    origin = (queries.mean(axis=0, dtype=np.float64) * float(not inner_product)).astype(np.float32)
+    asked, among = (shifted(side, origin, 1, np.float32) for side in (queries, vectors))
+    limits = np.finfo(np.float32)
+    factor = (not inner_product) - (dim + 8) * float(limits.eps)
+    flushed = 2 * dim * float(limits.tiny)  # a GPU rounds the tiniest products to zero
+    query_floors, row_floors = (
+        (squared_norms(side) * factor - flushed).astype(np.float32) for side in (asked, among)
+    )
+
+    def work(a: int, b: int) -> None:
+        launch(
+            "select_exact", warp_each(b - a), products(asked[None, a:b], among[None]),
+            queries[a:b], query_floors[a:b], b - a, vectors, row_floors, rows, dim, first_id,
+            inner_product, best.costs[a:b], best.ids[a:b], k,
+        )  # fmt: skip
+
+    in_tiles(work, len(queries), 4 * rows)
+
+
+def rerank(
+    queries: Array,
+    vectors: Array,
+    first_id: int,
+    candidates: Array,
+    inner_product: bool,
+    best: Best,
+) -> None:
+    launch(
+        "rerank", warp_each(len(queries)), queries, len(queries), vectors, *vectors.shape, first_id,
+        candidates, candidates.shape[1], inner_product, *best, best.ids.shape[1],
+    )  # fmt: skip
+
+
+def beam_search(
+    queries: Array,
+    vectors: Array,
+    graph: Array,
+    entry: int,
+    width: int,
+    inner_product: bool,
+    best: Best,
+) -> None:
+    wanted = min(width, 2 * best.ids.shape[1])  # float32 may misorder near ties
+    spills = width > _WIDEST_SHARED_BEAM
+
+    def work(a: int, b: int) -> None:
+        found = cupy.empty((b - a, wanted), np.int64)
+        launch(
+            "beam_search", warp_each(b - a), queries[a:b], b - a, vectors, vectors.shape[1], graph,
+            graph.shape[1], entry, width, inner_product,
+            cupy.empty((b - a, width), np.uint64) if spills else None, found, wanted,
+            shared=0 if spills else 8 * WARPS * width,
+        )  # fmt: skip
+        rerank(queries[a:b], vectors, 0, found, inner_product, Best(best.costs[a:b], best.ids[a:b]))
+
+    in_tiles(work, len(queries), 8 * (wanted + width * spills))

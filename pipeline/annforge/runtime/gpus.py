@@ -1,0 +1,55 @@
+"""Finds out which of a cluster's workers can use a GPU, and marks them for the scheduler."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+from uuid import uuid4
+
+from distributed import WorkerPlugin
+
+from ..errors import notice
+from ..kernels.probe import Gpu, NoGpuError, working_gpu
+from .runner import GPU_RESOURCE
+
+
+async def _probe() -> Gpu | str:
+    try:
+        return await asyncio.to_thread(working_gpu)  # compiling must not stop the heartbeat
+    except NoGpuError as error:
+        return str(error)
+
+
+class _MarkGpuWorkers(WorkerPlugin):
+    """Also runs on each worker that joins or restarts later."""
+
+    async def setup(self, worker: Any) -> None:
+        if isinstance(await _probe(), Gpu):
+            await worker.set_resources(**{GPU_RESOURCE: 1})
+
+
+def gpu_shares(client: Any) -> list[int]:
+    """The free device memory of each worker that has a working GPU. There is at least one."""
+    found = client.run(_probe)
+    gpus = [gpu for gpu in found.values() if isinstance(gpu, Gpu)]
+    reasons = Counter(reason for reason in found.values() if isinstance(reason, str))
+    if not gpus:
+        raise NoGpuError(f"on the workers, {next(iter(reasons), 'no GPU answers')}")
+    for reason, count in reasons.items():
+        notice(f"{count} of {len(found)} workers will only read and write files: {reason}")
+    sharing = Counter(gpu.place for gpu in gpus)
+    return [gpu.free_bytes // sharing[gpu.place] for gpu in gpus]
+
+
+@contextmanager
+def marking_gpu_workers(client: Any) -> Iterator[None]:
+    name = f"annforge-gpus-{uuid4().hex}"
+    client.register_plugin(_MarkGpuWorkers(), name=name)
+    try:
+        yield
+    finally:
+        with suppress(OSError, ValueError):  # the cluster is gone, or a worker is just starting
+            client.unregister_worker_plugin(name)

@@ -1,0 +1,109 @@
+"""Clusters of worker processes on this machine: what cluster files describe, and `--workers`."""
+
+from __future__ import annotations
+
+import logging
+from abc import ABC, abstractmethod
+from contextlib import ExitStack
+from importlib.util import find_spec
+from typing import Any, Literal
+
+import dask
+from dask.system import CPU_COUNT
+from pydantic import Field
+
+from ..errors import InputError, notice
+from ..kernels.probe import INSTALL, NoGpuError, count_gpus
+from ..settings import Settings
+from .budget import machine_memory, parse_size
+
+_START_SECONDS = 300
+_LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    "silence_logs": logging.CRITICAL,
+}
+
+
+class LocalWorkers(Settings, ABC):
+    memory: int | str | None = Field(
+        None, description="Host memory per worker. Default: an equal share. --memory overrides it."
+    )
+
+    def start(self, stack: ExitStack) -> Any:
+        """A client. Closing `stack` stops the cluster."""
+        from distributed import Client
+
+        # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
+        off = ("memory.target", "memory.spill", "memory.pause", "profile.enabled")
+        stack.enter_context(dask.config.set({f"distributed.worker.{key}": False for key in off}))
+        cluster = stack.enter_context(self._cluster())
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client.wait_for_workers(len(cluster.worker_spec), timeout=_START_SECONDS)
+        return client
+
+    @abstractmethod
+    def _cluster(self) -> Any: ...
+
+    def _sized(self, workers: int) -> dict[str, Any]:
+        memory = machine_memory() // workers if self.memory is None else parse_size(self.memory)
+        return {"n_workers": workers, "memory_limit": memory, **_LOOPBACK}
+
+
+class LocalCpus(LocalWorkers):
+    workers: int = Field(1, ge=1, description="Worker processes.")
+    threads_per_worker: int | None = Field(
+        None, ge=1, description="Default: an equal share of the cores."
+    )
+
+    def _cluster(self) -> Any:
+        from distributed import LocalCluster
+
+        threads = self.threads_per_worker or max(1, CPU_COUNT // self.workers)
+        return LocalCluster(threads_per_worker=threads, **self._sized(self.workers))
+
+
+class LocalGpus(LocalWorkers):
+    workers: int | None = Field(
+        None, ge=1, description="GPUs to use, with a worker each. Default: all that are visible."
+    )
+    rmm_pool_size: int | str | None = Field(
+        None, description="An RMM memory pool of this size on each GPU. Default: CuPy's own pool."
+    )
+    protocol: Literal["tcp", "ucx"] = Field("tcp", description="How the workers talk: tcp or ucx.")
+    enable_nvlink: bool = Field(False, description="With ucx: use NVLink.")
+    enable_infiniband: bool = Field(False, description="With ucx: use InfiniBand.")
+
+    def options(self) -> dict[str, Any]:
+        """For LocalCUDACluster."""
+        if self.protocol != "ucx" and (self.enable_nvlink or self.enable_infiniband):
+            raise InputError("NVLink and InfiniBand need UCX; set protocol = 'ucx'")
+        visible = count_gpus()
+        if (self.workers or 0) > visible:
+            notice(f"workers shrinks to {visible}, one for each visible GPU")
+        options = self._sized(min(self.workers or visible, visible))
+        options["device_memory_limit"] = None  # dask-cuda spills only results, which are tiny
+        if self.rmm_pool_size is not None:
+            _require("rmm", "rmm_pool_size", "rmm-cu13 or rmm-cu12")
+            options["rmm_pool_size"] = parse_size(self.rmm_pool_size, "rmm_pool_size")
+            options["rmm_allocator_external_lib_list"] = ["cupy"]
+        if self.protocol == "ucx":
+            _require("distributed_ucxx", "ucx", "distributed-ucxx-cu13 or distributed-ucxx-cu12")
+            options |= self.model_dump(include={"protocol", "enable_nvlink", "enable_infiniband"})
+            options["enable_tcp_over_ucx"] = True
+        return options
+
+    def _cluster(self) -> Any:
+        options = self.options()
+        try:
+            from dask_cuda import LocalCUDACluster
+
+            return LocalCUDACluster(**options)
+        except Exception as error:  # NVML's errors have no common base with CUDA's
+            raise NoGpuError(f"dask-cuda does not start ({error!r}); {INSTALL}") from None
+
+
+def _require(module: str, setting: str, package: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f"{setting} needs {module}; install {package}, or leave it out")

@@ -1,0 +1,26 @@
+import json
+
+import pytest
+
+from annforge.kernels import Kernels
+
+NOT_KERNELS = {"xp", "put", "get", "stream", "use_threads"}
+
+
+@pytest.mark.each_device
+def test_the_doctor_runs_every_kernel(cli, device):
+    ran = cli(f"doctor --json --device {device}")
+    report = json.loads(ran.out)
+    assert (ran.status, report["ok"]) == (0, True), report
+    assert report["cpu"]["vector_path"] and report["cpu"]["blas"] and report["versions"]["dask"]
+    assert bool(report["gpus"]) == (device == "cuda")
+    for run in report["checks"]:
+        assert {*run["kernels"], *NOT_KERNELS} == {n for n in vars(Kernels) if n[0] != "_"}
+
+
+def test_the_doctor_names_a_wrong_kernel_and_a_missing_gpu(cli, kernels, monkeypatch):
+    monkeypatch.setattr(kernels, "soar", lambda rows, centres, labels, *_: labels)
+    ran = cli("doctor")
+    assert ran.status == 1
+    assert "cpu: 3 checks FAILED" in ran.out and "  soar (int8): " in ran.out
+    assert "No GPU: " in ran.out
