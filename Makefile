@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := -m pytest -q -n 2 --dist loadgroup
 
-.PHONY: quickstart test lint bench docs
+.PHONY: quickstart test test-cuda lint bench docs
 
 quickstart: .venv/installed
 	$(BIN)/annforge run workflows/quickstart.toml
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python $(PYTEST)
+
+# The CUDA path, with no GPU. It needs Linux and g++.
+test-cuda: .venv-cuda/installed
+	.venv-cuda/bin/python $(PYTEST) --device emulated --cases 3
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -32,3 +37,12 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[all,dev]"
 	touch $@ .venv/installed
+
+# dask-cuda pins its own Dask. The extra cuda13 would add cuBLAS, which is large and needs a GPU.
+.venv-cuda/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-cuda
+	grep -vE '^(dask|distributed)==' constraints.txt > .venv-cuda/constraints.txt
+	.venv-cuda/bin/python -m pip install --quiet --disable-pip-version-check \
+		-c .venv-cuda/constraints.txt -e ".[all,dev]" \
+		cupy-cuda13x "dask-cuda[cu13]" nvidia-cuda-nvrtc nvidia-cuda-runtime
+	touch $@

@@ -4,7 +4,7 @@ from annforge.exports import FORMATS, format_named
 from annforge.indexes import KINDS, kind_named
 from annforge.indexes.builder import BuildOptions
 from annforge.indexes.kind import Params
-from annforge.runtime.cluster import Resources
+from annforge.runtime.cluster import CLUSTER_TYPES, Resources
 
 INTRODUCTION = """# Parameters
 
@@ -41,3 +41,5 @@ for name in FORMATS:
     table(f"Exporting {name}", format_named(name).options)
 table("Every build", BuildOptions)
 table("Where a job runs", Resources)
+for name, described in CLUSTER_TYPES.items():
+    table(f"A cluster file of type {name}", described)

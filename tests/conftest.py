@@ -27,6 +27,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
     if config.getoption("device") == "emulated":  # child processes get the stand-in too
         folder = str(Path(__file__).parent / "emulated")
         sys.path.insert(0, folder)

@@ -3,6 +3,7 @@
 A bad file can crash or hang them. The tests use these too.
 """
 
+import fcntl
 import importlib.util
 import os
 import platform
@@ -28,10 +29,13 @@ def environment(name, python, *packages):
     """The interpreter of a cached virtual environment that has these packages."""
     folder = CACHE / name
     interpreter, ready = folder / "bin" / "python", folder / "ready"
-    if not ready.exists() or not interpreter.exists():
-        subprocess.run([python, "-m", "venv", "--clear", folder], check=True)
-        subprocess.run([interpreter, "-m", "pip", "install", "--quiet", *packages], check=True)
-        ready.touch()
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{name}.lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run side by side
+        if not ready.exists() or not interpreter.exists():
+            subprocess.run([python, "-m", "venv", "--clear", folder], check=True)
+            subprocess.run([interpreter, "-m", "pip", "install", "--quiet", *packages], check=True)
+            ready.touch()
     return interpreter
 
 

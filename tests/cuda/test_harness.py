@@ -49,7 +49,7 @@ def run(kernels, check):
 )
 def test_a_missing_barrier(kernels, plant, check, file, barrier):
     plant(file, barrier, "")
-    with pytest.raises(AssertionError):
+    with pytest.raises((AssertionError, RuntimeError)):  # a wrong answer, or threads that part
         run(kernels, check)
 
 

@@ -62,21 +62,21 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
             client, device = _start_from_file(stack, resources.cluster, device, memory)
         elif client is None and resources.workers is None:
             client = _current_client()
-        if device != "cpu":
-            try:
-                with ExitStack() as attempt:
-                    runner = _on_gpus(attempt, client, resources.workers, memory, progress)
-                    stack.push(attempt.pop_all())
-            except NoGpuError as error:
-                if device == "cuda":
-                    raise
-                logger.info(f"running on the CPU: {error}")
-                device = "cpu"
-        yield (
-            _on_cpus(stack, client, resources.workers, memory, progress)
-            if device == "cpu"
-            else runner
-        )
+        yield _on_first_that_works(stack, device, client, resources.workers, memory, progress)
+
+
+def _on_first_that_works(stack: ExitStack, device: str, *place: Any) -> Runner:
+    if device != "cpu":
+        try:
+            with ExitStack() as attempt:
+                runner = _on_gpus(attempt, *place)
+                stack.push(attempt.pop_all())
+            return runner
+        except NoGpuError as error:
+            if device == "cuda":
+                raise
+            logger.info(f"running on the CPU: {error}")
+    return _on_cpus(stack, *place)
 
 
 def _on_cpus(

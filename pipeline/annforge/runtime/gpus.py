@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
-from distributed import WorkerPlugin
+from distributed import Status, WorkerPlugin
 
 from ..errors import notice
 from ..kernels.probe import Gpu, NoGpuError, working_gpu
@@ -29,6 +29,10 @@ class _MarkGpuWorkers(WorkerPlugin):
     async def setup(self, worker: Any) -> None:
         if isinstance(await _probe(), Gpu):
             await worker.set_resources(**{GPU_RESOURCE: 1})
+            if worker.status == Status.running:
+                # The scheduler looks again at tasks that lacked a worker only when one resumes.
+                worker.status = Status.paused
+                worker.status = Status.running
 
 
 def gpu_shares(client: Any) -> list[int]:

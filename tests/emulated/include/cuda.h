@@ -41,7 +41,7 @@ inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 inline int __dp4a(int a, int b, int total) {
-  for (int shift = 0; shift < 32; shift += 8) total += (signed char)(a >> shift) * (signed char)(b >> shift);
+  for (int at = 0; at < 32; at += 8) total += (signed char)(a >> at) * (signed char)(b >> at);
   return total;
 }
 
@@ -102,7 +102,8 @@ std::string type_codes(void (*)(Types...)) {
 }
 
 template <typename... Types, size_t... at>
-void bind_slots(void (*kernel)(Types...), const unsigned long long* slots, std::index_sequence<at...>) {
+void bind_slots(void (*kernel)(Types...), const unsigned long long* slots,
+                std::index_sequence<at...>) {
   emulator::body = [=] { kernel(reinterpreted<Types>(slots[at])...); };
 }
 

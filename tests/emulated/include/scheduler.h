@@ -79,7 +79,8 @@ UNCHECKED static void start_fiber(int number) {
 
 // Until it exits or reaches a block barrier. Its lanes must always wait at the same place.
 static bool run_warp(Fiber* lanes, const std::vector<int>& order) {
-  for (int i = 0; i < LANES; i++) lanes[order[i]].next = i + 1 < LANES ? &lanes[order[i + 1]] : &host;
+  for (int i = 1; i < LANES; i++) lanes[order[i - 1]].next = &lanes[order[i]];
+  lanes[order[LANES - 1]].next = &host;
   do {
     warp.turn ^= 1, warp.votes[warp.turn] = 0;
     switch_to(&lanes[order[0]]);

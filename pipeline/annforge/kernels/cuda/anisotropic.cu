@@ -49,7 +49,8 @@ __device__ inline void shape(const float* row, int dim, double extra, u16* round
       double error = value - widened(bits), new_error = value - widened(other);
       for (bool waiting = error != 0;;) {
         double moved = along + (new_error - error) * value;
-        double gain = error * error - new_error * new_error + extra * (along * along - moved * moved);
+        double gain = error * error - new_error * new_error;
+        gain += extra * (along * along - moved * moved);
         u32 gaining = __ballot_sync(ALL, waiting && gain > 0);
         if (!gaining) break;
         along = __shfl_sync(ALL, moved, first_lane(gaining)), changed = true;

@@ -63,7 +63,8 @@ struct Candidates {
 
   __device__ int next_open(int from, float slack) const {
     for (; from < count; from += WARP) {
-      if (u32 votes = __ballot_sync(ALL, open(from + lane(), slack))) return from + first_lane(votes);
+      u32 votes = __ballot_sync(ALL, open(from + lane(), slack));
+      if (votes) return from + first_lane(votes);
     }
     return count;
   }

@@ -1,4 +1,4 @@
-// Product quantization. Subspace s of a [codeword][dim] codebook is columns bounds[s]:bounds[s + 1].
+// Product quantization. Subspace s of a [codeword][dim] codebook is columns bounds[s]:bounds[s+1].
 // Encoding has a thread per row, so its arrays are [column or subspace][row], which coalesces.
 
 constexpr int CHOICES = 4, SWEEPS = 4;  // noise shaping picks among this many nearest codewords
@@ -22,8 +22,8 @@ __global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, con
   }
   __syncthreads();
   for (int j = warp_in_block(); j < WARP; j += WARPS) {
-    i64 row = first_row + lane();
-    if (row < rows && first_column + j < dim) out[(first_column + j) * rows + row] = tile[lane()][j];
+    i64 row = first_row + lane(), column = first_column + j;
+    if (row < rows && column < dim) out[column * rows + row] = tile[lane()][j];
   }
 }
 
@@ -87,7 +87,8 @@ __global__ void pq_shape(const u32* choices, const float* along, i64 rows, int s
       for (int choice = 0; choice < CHOICES; choice++) {
         float moved = others + along[at(s, choice)];
         float loss = __uint_as_float(choices[at(s, choice)] & ~CODE) + extra * moved * moved;
-        if (choice == 0 || loss < least) least = loss, total = moved, codes[s * rows + row] = choice;
+        if (choice > 0 && loss >= least) continue;
+        least = loss, total = moved, codes[s * rows + row] = choice;
       }
     }
   }

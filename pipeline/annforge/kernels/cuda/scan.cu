@@ -18,8 +18,9 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
   Results best(costs, ids, k, query);
   const float* table = tables + query * subspaces * codewords;
   if (staged) {
-    for (int at = threadIdx.x; at < subspaces * codewords; at += THREADS) ((float*)room)[at] = table[at];
-    table = (float*)room;
+    float* copy = (float*)room;
+    for (int at = threadIdx.x; at < subspaces * codewords; at += THREADS) copy[at] = table[at];
+    table = copy;
     __syncthreads();
   }
   probes += query * n_probes, probe_costs += query * n_probes;
@@ -28,7 +29,8 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
     for (i64 base = offsets[probes[probe]]; base < stop; base += THREADS) {
       i64 entry = min(base + threadIdx.x, stop - 1);
       float total = biases[entry];
-      for (int s = 0; s < subspaces; s++) total += table[s * codewords + codes[entry * subspaces + s]];
+      const u8* code = codes + entry * subspaces;
+      for (int s = 0; s < subspaces; s++) total += table[s * codewords + code[s]];
       Result result{probe_costs[probe] + total, entry_ids[entry]};
       bool hopeful = base + threadIdx.x < stop && result.cost <= best.worst();
       hopeful = hopeful && (homes[entry] < 0 || !among(probes, n_probes, homes[entry]));

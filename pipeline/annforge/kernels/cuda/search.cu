@@ -23,7 +23,8 @@ __global__ void select_exact(const float* products, const float* queries, const 
   float scale = inner_product ? 0.5f : 1.f;
   for (i64 base = 0; base < rows; base += WARP) {
     i64 row = min(base + lane(), rows - 1);
-    float least = scale * (query_floors[query] - 2 * products[query * rows + row] + row_floors[row]);
+    float product = products[query * rows + row];
+    float least = scale * (query_floors[query] - 2 * product + row_floors[row]);
     bool real = base + lane() < rows;
     while (u32 hopeful = __ballot_sync(ALL, real && least <= best.worst())) {
       i64 next = base + first_lane(hopeful);
@@ -104,14 +105,16 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
   for (u32 node = beam.expand(); node != NO_ID; node = beam.expand()) {
     for (int base = 0; base < degree; base += WARP) {
       u32 row = base + lane() < degree ? graph[(i64)node * degree + base + lane()] : NO_ID;
-      bool unseen = row != NO_ID && atomicExch(seen + (row * 0x9e3779b1u >> (32 - SEEN_BITS)), row) != row;
+      u32* slot = seen + (row * 0x9e3779b1u >> (32 - SEEN_BITS));
+      bool unseen = row != NO_ID && atomicExch(slot, row) != row;
       u32 votes = __ballot_sync(ALL, unseen);
       if (unseen) fresh[__popc(votes & ((1u << lane()) - 1))] = row;
       __syncwarp();
       u64 mine = NO_KEY;  // lane i ends up with the key of fresh[i]
       for (int done = 0; done < __popc(votes); done += WARP / TEAM) {
         int nth = done + lane() / TEAM;
-        u64 key = beam_key(query, vectors, nth < __popc(votes) ? fresh[nth] : NO_ID, dim, inner_product);
+        u32 next = nth < __popc(votes) ? fresh[nth] : NO_ID;
+        u64 key = beam_key(query, vectors, next, dim, inner_product);
         key = from_lane(key, lane() % (WARP / TEAM) * TEAM);
         if (lane() >= done) mine = key;
       }
