@@ -38,7 +38,7 @@ MISTAKES = {
     "build flat base.npy new --shard-rows 0": "shard_rows cannot be",
     "build flat base.npy new --memory lots": "such as 4GB",
     "build flat base.npy new --memory 100MB": "raise --memory",
-    "build flat base.npy new --device cuda": "use --device cpu",
+    "build flat base.npy new --device cuda": "CuPy is not installed.* extra cuda13|no GPU is visible|NVIDIA driver",
     "build flat base.npy new --cluster nonsense": "tcp://HOST:PORT",
     "build flat base.npy new --cluster tcp://127.0.0.1:1 --workers 2": "give only one",
     "build flat base.npy graph": "pass --overwrite",
@@ -95,5 +95,5 @@ def test_mistake(cli, folder, monkeypatch, line):
     before = digest(folder), set(Path().rglob("*"))
     ran = cli(line)
     assert (ran.status, ran.out) == (2, "")
-    assert re.fullmatch(f"error: .*{MISTAKES[line]}.*\n", ran.err)
+    assert re.fullmatch(f"(notice: .*\n)*error: .*({MISTAKES[line]}).*\n", ran.err)
     assert (digest(folder), set(Path().rglob("*"))) == before
