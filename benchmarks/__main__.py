@@ -8,11 +8,20 @@ from pathlib import Path
 
 from annforge.checkup.machine import processor
 
-from . import datasets, graphs, lists, measure, peers
+from . import datasets, graphs, ivf, lists, measure, peers
 
 SUITES = {
     suite.__name__: suite
-    for suite in (graphs.vamana, graphs.shards, graphs.diskann, lists.scann, lists.scann_light)
+    for suite in (
+        graphs.vamana,
+        graphs.shards,
+        graphs.diskann,
+        lists.scann,
+        lists.scann_light,
+        ivf.ivf,
+        ivf.refine,
+        ivf.growth,
+    )
 }
 
 

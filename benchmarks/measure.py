@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,11 @@ def timed(command, **environment):
             log.seek(0)
             raise RuntimeError(f"{words} failed:\n{log.read().decode(errors='replace')[-3000:]}")
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def seconds_of(action, repeats):
+    """The least, in this process."""
+    return min(timeit.repeat(action, number=1, repeat=repeats))
 
 
 def flags(settings):

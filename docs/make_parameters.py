@@ -2,8 +2,8 @@
 
 from annforge.exports import FORMATS, format_named
 from annforge.indexes import KINDS, kind_named
-from annforge.indexes.builder import BuildOptions
 from annforge.indexes.kind import Params
+from annforge.operations.build import BuildOptions
 from annforge.runtime.cluster import CLUSTER_TYPES, Resources
 
 INTRODUCTION = """# Parameters

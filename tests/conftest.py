@@ -106,6 +106,22 @@ def scann():
     return search
 
 
+@pytest.fixture(scope="session")
+def faiss():
+    """Searches folders with the real Faiss, read whole and mapped; results are by folder."""
+    _engine("faiss", has_wheel=True)
+
+    def search(queries, *folders, k=10, effort=0):
+        found, mapped = (
+            peers.search("faiss_search", queries, how, k, effort, 1, *folders, timeout=120)
+            for how in ("read", "mapped")
+        )
+        assert (found["ids"] == mapped["ids"]).all()
+        return {name: values[:, 0] for name, values in found.items()}
+
+    return search
+
+
 class Ran(NamedTuple):
     status: int
     out: str

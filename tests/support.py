@@ -8,12 +8,17 @@ import numpy as np
 import zarr
 
 import annforge
+from annforge.exports import FORMATS, format_named
 from benchmarks.measure import Judge, reachable
 
+LOSSY = ("ivf-sq", "ivf-pq", "scann")
 ROOT = Path(__file__).parent.parent
 METRICS = ("l2", "ip", "cosine")
 PARAMS = {
     "flat": annforge.FlatParams,
+    "ivf-flat": annforge.IvfFlatParams,
+    "ivf-sq": annforge.IvfSqParams,
+    "ivf-pq": annforge.IvfPqParams,
     "scann": annforge.ScannParams,
     "vamana": annforge.VamanaParams,
 }
@@ -37,8 +42,17 @@ def as_dtype(values, dtype):
 
 def good_params(kind, **changes):
     """Settings under which a small index should find nearly everything."""
-    chosen = {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True}
-    return PARAMS[kind](**{**(chosen if kind == "scann" else {}), **changes})
+    chosen = {
+        "ivf-flat": {"n_lists": 40},
+        "ivf-sq": {"n_lists": 40},
+        "ivf-pq": {"n_lists": 40, "max_train_points_per_pq_code": 8},
+        "scann": {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True},
+    }
+    return PARAMS[kind](**{**chosen.get(kind, {}), **changes})
+
+
+def exports_of(kind, folder):
+    return {name: folder / name for name in FORMATS if kind in format_named(name).kinds}
 
 
 def recall(index, base, queries, **settings):
@@ -49,7 +63,8 @@ def recall(index, base, queries, **settings):
 def stored(index, name):
     """An array of an index, read by Zarr alone."""
     root = zarr.open_group(index.path, mode="r")
-    return root[f"annforge-{root.attrs['annforge']['generation']}/{name}"][:]
+    pieces = root.attrs["annforge"]["arrays"][name]
+    return np.concatenate([root[f"annforge-{each['generation']}/{name}"][:] for each in pieces])
 
 
 def assert_sound_graph(graph, entry):
@@ -75,6 +90,13 @@ def assert_sound(index):
         assert max(first.max(), second.max()) < known["params"]["n_leaves"]
         assert np.isfinite(stored(index, "centres")).all()
         assert np.isfinite(stored(index, "codebook")).all()
+    if known["kind"].startswith("ivf"):
+        runs, rows = stored(index, "list_offsets"), stored(index, "list_rows")[:, 0]
+        assert (np.diff(runs) >= 0).all() and runs[:, -1].sum() == known["rows"]
+        for run in np.split(rows, np.cumsum(runs[:-1, -1])):
+            np.testing.assert_array_equal(np.sort(run), np.arange(len(run)))
+        assert np.isfinite(stored(index, "centres")).all()
+        assert np.isfinite(stored(index, "list_codes")).all()
     json.dumps(known, allow_nan=False)
 
 

@@ -1,4 +1,4 @@
-"""The real DiskANN and ScaNN, each run as a script in a subprocess with a time limit.
+"""The real engines, each run as a script in a subprocess with a time limit.
 
 A bad file can crash or hang them. The tests use these too.
 """
@@ -50,9 +50,9 @@ def _python_up_to_3_11():
 
 @cache
 def interpreter(engine):
-    if engine == "scann":
-        if importlib.util.find_spec("scann") is None:
-            raise UnavailableError("scann is not installed")
+    if engine != "diskann":
+        if importlib.util.find_spec(engine) is None:
+            raise UnavailableError(f"{engine} is not installed")
         return sys.executable
     if not HAS_DISKANN_WHEEL:
         raise UnavailableError("diskannpy has wheels for x86-64 only")

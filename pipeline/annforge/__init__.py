@@ -11,23 +11,31 @@ from typing import TYPE_CHECKING, Any
 from .errors import DamagedIndexError, InputError
 
 if TYPE_CHECKING:
-    from .api import build, doctor, evaluate, export, info, open, run, search
+    from .api import build, doctor, evaluate, export, extend, info, merge, open, run, search
     from .indexes.flat import FlatParams
-    from .indexes.index import Index, SearchResult
+    from .indexes.ivf.flat import IvfFlatParams
+    from .indexes.ivf.pq import IvfPqParams
+    from .indexes.ivf.sq import IvfSqParams
     from .indexes.scann import ScannParams
     from .indexes.vamana import VamanaParams
+    from .operations.finder import SearchResult
+    from .operations.index import Index
 
 __version__ = "0.1.0"
 __all__ = [
-    "DamagedIndexError", "FlatParams", "Index", "InputError", "ScannParams", "SearchResult",
-    "VamanaParams", "build", "doctor", "evaluate", "export", "info", "open", "run", "search",
+    "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams", "IvfPqParams",
+    "IvfSqParams", "ScannParams", "SearchResult", "VamanaParams", "build", "doctor", "evaluate",
+    "export", "extend", "info", "merge", "open", "run", "search",
 ]  # fmt: skip
 
 _HOMES = {
     "FlatParams": "indexes.flat",
-    "Index": "indexes.index",
+    "Index": "operations.index",
+    "IvfFlatParams": "indexes.ivf.flat",
+    "IvfPqParams": "indexes.ivf.pq",
+    "IvfSqParams": "indexes.ivf.sq",
     "ScannParams": "indexes.scann",
-    "SearchResult": "indexes.index",
+    "SearchResult": "operations.finder",
     "VamanaParams": "indexes.vamana",
 }
 

@@ -1,23 +1,34 @@
 """The verbs, as functions. docs/usage.md is their manual.
 
-`build`, `export` and `run` take `client`, `cluster`, `workers`, `memory` and `device` to say
-where they run, and call `progress(stage, done, total)` as tasks end.
+Those that run a job take `client`, `cluster`, `workers`, `memory` and `device` to say where, and
+call `progress(stage, done, total)` as tasks end.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from .errors import InputError
 from .exports.exporter import Exporter
-from .indexes.builder import BuildOptions
-from .indexes.index import Index, SearchResult
 from .indexes.kind import Params
 from .jobs import Build, read_job, run_builds
+from .operations.build import Builder, BuildOptions, SourceOptions
+from .operations.extend import Extender
+from .operations.finder import Request, SearchResult
+from .operations.index import Index, finder_of
+from .operations.merge import Merger
+from .operations.queries import open_queries
+from .operations.search import search_in_parts
+from .operations.writer import WriteOptions
 from .runtime.cluster import DeviceChoice, Resources, start
 from .runtime.plan import Progress
 from .storage.files import PathLike
 from .storage.index import open_index
+
+Exports = Mapping[str, PathLike | Mapping[str, Any]]
 
 
 def build(
@@ -25,8 +36,9 @@ def build(
     index: PathLike,
     params: Params,
     *,
-    exports: Mapping[str, PathLike | Mapping[str, Any]] | None = None,
+    exports: Exports | None = None,
     array: str | None = None,
+    ids: Any = None,
     seed: int = 0,
     shard_rows: int | None = None,
     overwrite: bool = False,
@@ -41,12 +53,59 @@ def build(
 
     `exports` maps a format to its folder, or to its options with the folder under "path".
     """
-    options = BuildOptions(array=array, seed=seed, shard_rows=shard_rows, overwrite=overwrite)
+    options = BuildOptions(
+        array=array, ids=ids, seed=seed, shard_rows=shard_rows, overwrite=overwrite
+    )
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    job = [Build(source, index, params, options, exports or {})]
-    (report,) = run_builds(job, resources, client, progress)
-    source = None if report["source"]["path"] else source
-    return open(index, source=source, memory=memory, device=resources.search_device)
+    job = Build(Builder(source, index, params, options), exports or {})
+    return _written(job, [], source, resources, client, progress)
+
+
+def extend(
+    index: Index | PathLike,
+    source: Any,
+    *,
+    exports: Exports | None = None,
+    array: str | None = None,
+    ids: Any = None,
+    shard_rows: int | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Index:
+    """Add a source's rows to an index, and return it opened anew. `overwrite` is for exports."""
+    options = SourceOptions(array=array, ids=ids, shard_rows=shard_rows, overwrite=overwrite)
+    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    job = Build(Extender(_path(index), source, options), exports or {})
+    return _written(job, [index], source, resources, client, progress)
+
+
+def merge(
+    out: PathLike,
+    indexes: Sequence[Index | PathLike],
+    *,
+    exports: Exports | None = None,
+    shard_rows: int | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Index:
+    """Make one index of several, whose rows follow each other in the order given."""
+    if not isinstance(indexes, list | tuple):
+        raise InputError(f"indexes cannot be {indexes!r}; give a list of indexes or their paths")
+    options = WriteOptions(shard_rows=shard_rows, overwrite=overwrite)
+    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    inputs = [(_path(index), _sources_of(index)) for index in indexes]
+    job = Build(Merger(out, inputs, options), exports or {})
+    return _written(job, indexes, None, resources, client, progress)
 
 
 def export(
@@ -65,7 +124,7 @@ def export(
 ) -> dict[str, Any]:
     """Write an index in a serving engine's format, and say how to open it there."""
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    stored = open_index(index.path if isinstance(index, Index) else index)
+    stored = open_index(_path(index))
     exporter = Exporter(format, {**options, "path": directory}, stored.path, overwrite)
     exporter.check(stored.manifest)
     with start(resources, client, progress) as runner:
@@ -79,9 +138,27 @@ def open(
     return Index(open_index(index), source, memory, DeviceChoice(device=device).device)
 
 
-def search(index: Index | PathLike, queries: Any, k: int = 10, **settings: Any) -> SearchResult:
-    """`Index.search`, given an index or its path."""
-    return _opened(index).search(queries, k, **settings)
+def search(
+    index: Index | PathLike,
+    queries: Any,
+    k: int = 10,
+    *,
+    filter: Any = None,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+    **settings: Any,
+) -> SearchResult:
+    """`Index.search`, given an index or its path. With a place, or many queries, it is a job."""
+    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    finder = finder_of(_opened(index))
+    request = Request.checked(finder.index, k, filter, settings)
+    source = open_queries(finder.index.manifest, queries)
+    parts = search_in_parts(finder, source, request, resources, client, progress)
+    return SearchResult(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def evaluate(
@@ -125,3 +202,28 @@ def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[st
 
 def _opened(index: Index | PathLike) -> Index:
     return index if isinstance(index, Index) else open(index)
+
+
+def _path(index: Index | PathLike) -> PathLike:
+    return index.path if isinstance(index, Index) else index
+
+
+def _sources_of(index: Index | PathLike) -> Sequence[Any]:
+    return finder_of(index).sources if isinstance(index, Index) else []
+
+
+def _written(
+    job: Build,
+    inputs: Sequence[Index | PathLike],
+    source: Any,
+    resources: Resources,
+    client: Any,
+    progress: Progress | None,
+) -> Index:
+    """The result, which keeps hold of those of its sources that have no path."""
+    (report,) = run_builds([job], resources, client, progress)
+    sources = [each for index in inputs for each in _sources_of(index)]
+    if source is not None and report["sources"] and not report["sources"][-1]["path"]:
+        sources.append(source)
+    path, memory = job.writer.path, resources.memory
+    return open(path, source=sources, memory=memory, device=resources.search_device)

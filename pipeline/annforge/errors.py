@@ -14,5 +14,9 @@ class InputError(ValueError):
     """Bad usage or bad input. The message names the cause and the remedy."""
 
 
+class MissingSourceError(InputError):
+    """An index needs its original vectors, and they are not at hand."""
+
+
 class DamagedIndexError(InputError):
     """A stored index has lost a file, or one fails its checksum."""

@@ -11,10 +11,10 @@ from typing import Any
 from .errors import InputError
 from .exports.exporter import Exporter, require_apart
 from .indexes import kind_named
-from .indexes.builder import Builder, BuildOptions
-from .indexes.index import Index
-from .indexes.kind import Params
-from .indexes.queries import checked_settings, read_queries
+from .operations.build import Builder, BuildOptions
+from .operations.index import Index
+from .operations.queries import checked_settings, open_queries, read_queries
+from .operations.writer import Writer
 from .runtime.budget import Budget
 from .runtime.cluster import Resources, start
 from .runtime.plan import Progress
@@ -24,29 +24,27 @@ from .storage.files import PathLike, local_path
 from .storage.index import Manifest
 
 _OWN_KEYS = ("kind", "source", "index", "export", "evaluate")
-_PATH_KEYS = ("source", "index", "queries", "codebooks", "path", "cluster")
+_PATH_KEYS = ("source", "index", "queries", "filter", "codebooks", "path", "cluster")
 
 
 @dataclass(frozen=True)
 class Build:
-    source: Any
-    index: PathLike
-    params: Params
-    options: BuildOptions
+    """Or an extend, or a merge."""
+
+    writer: Writer
     exports: Mapping[str, Any] = field(default_factory=dict)
     evaluate: Mapping[str, Any] | None = None
 
 
 class _CheckedBuild:
     def __init__(self, build: Build) -> None:
-        self._evaluate, overwrite = build.evaluate, build.options.overwrite
-        self._builder = Builder(build.source, build.index, build.params, build.options)
-        index = self._builder.path
+        self._evaluate, self._writer = build.evaluate, build.writer
+        index, overwrite = self._writer.path, self._writer.options.overwrite
         self._exporters = [Exporter(*export, index, overwrite) for export in build.exports.items()]
         self.outputs = [index, *(exporter.folder.path for exporter in self._exporters)]
 
     def plan(self, budget: Budget) -> Manifest:
-        manifest = self._builder.manifest(budget)
+        manifest = self._writer.manifest(budget)
         for exporter in self._exporters:
             exporter.check(manifest)
         if self._evaluate is not None:
@@ -54,7 +52,7 @@ class _CheckedBuild:
         return manifest
 
     def run(self, manifest: Manifest, runner: Runner, resources: Resources) -> dict[str, Any]:
-        stored = self._builder.run(manifest, runner)
+        stored = self._writer.run(manifest, runner)
         index = Index(stored, None, resources.memory, resources.search_device)
         report = {**index.info(), "exports": [each.run(stored, runner) for each in self._exporters]}
         if self._evaluate is not None:
@@ -74,11 +72,12 @@ def run_builds(
 
 
 def _check_evaluation(
-    known: Manifest, /, queries: Any = None, k: int = 10, **settings: Any
+    known: Manifest, /, queries: Any = None, k: int = 10, filter: Any = None, **settings: Any
 ) -> None:
     checked_settings(known, k, settings)
     if queries is not None:
-        read_queries(local_kernels("cpu"), known, queries)
+        source = open_queries(known, queries)
+        read_queries(local_kernels("cpu"), known, source, 0, source.rows)
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
@@ -128,14 +127,12 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         name: _anchored(target if isinstance(target, dict) else {"path": target}, folder)
         for name, target in table.get("export", {}).items()
     }
-    return Build(
-        table["source"],
-        table["index"],
-        params_class(**_take(table, params_class.model_fields)),
-        BuildOptions(**_take(table, BuildOptions.model_fields)),
-        exports,
-        _anchored(table["evaluate"], folder) if "evaluate" in table else None,
-    )
+    if isinstance(ids := table.get("ids"), str) and (folder / ids).exists():
+        table["ids"] = str(folder / ids)
+    params = params_class(**_take(table, params_class.model_fields))
+    options = BuildOptions(**_take(table, BuildOptions.model_fields))
+    evaluate = _anchored(table["evaluate"], folder) if "evaluate" in table else None
+    return Build(Builder(table["source"], table["index"], params, options), exports, evaluate)
 
 
 def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -14,7 +14,7 @@ BASE = embeddings(300)[0]
 MISTAKES = {
     "build vamana nan.npy new --shard-rows 50": r"row 298 of .*nan.npy holds NaN",
     "build scann nan.npy graph --overwrite --n-leaves 5": "row 298 .* holds NaN",
-    "build hnsw base.npy new": "choose from: flat, scann, vamana",
+    "build hnsw base.npy new": "choose from: flat, ivf-flat, ivf-sq, ivf-pq, scann, vamana",
     "build flat inf.npy new": "row 299 .* infinite",
     "build flat empty.npy new": "is empty",
     "build flat empty.zarr new": "is empty",
@@ -38,7 +38,7 @@ MISTAKES = {
     "build flat base.npy new --shard-rows 0": "shard_rows cannot be",
     "build flat base.npy new --memory lots": "such as 4GB",
     "build flat base.npy new --memory 100MB": "raise --memory",
-    "build flat base.npy new --device cuda": "CuPy is not installed.* extra cuda13|no GPU is visible|NVIDIA driver",
+    "build flat base.npy new --device cuda": "installed.* extra cuda13|no GPU is visible|driver",
     "build flat base.npy new --cluster nonsense": "tcp://HOST:PORT",
     "build flat base.npy new --cluster tcp://127.0.0.1:1 --workers 2": "give only one",
     "build flat base.npy graph": "pass --overwrite",
@@ -65,6 +65,33 @@ MISTAKES = {
     "search graph base.npy --out found.npz --n-probes 3": "for a vamana index: 'n_probes'",
     "search graph base.npy --out base.npy": "something other than search results",
     "evaluate graph --queries narrow.npy": "31 dimensions",
+    "build ivf-flat base.npy new --n-lists 301": "there are 300 rows",
+    "build ivf-sq base.npy new --sq-bits 4": "must be 8 or 16",
+    "build ivf-sq base.npy new --metric l1": "'l2', 'ip' or 'cosine'",
+    "build ivf-pq base.npy new --pq-dim 33": "counts subspaces",
+    "build ivf-pq base.npy new --codebook-kind per_cluster --export faiss=a": "per_subspace",
+    "build flat base.npy new --ids narrow.npy": "give ids as integers",
+    "build flat base.npy new --ids ints.npy": "an id for each of 300 rows",
+    "build flat base.npy new --ids repeats.npy": "ids collide in .*repeats.npy, such as 7;",
+    "build flat base.npy new --ids from-minus-one.npy": "row 0 of .* is -1",
+    "build ivf-sq base.npy new --ids ids.npy --add-data-on-build false": "give them to extend",
+    "extend lists narrow.npy": "31 dimensions, but .*lists has 32",
+    "extend lists nan.npy": "row 298 .* NaN",
+    "extend lists base.npy --ids ids.npy": "has row numbers as ids; drop --ids",
+    "extend named base.npy": "has your own ids; give --ids",
+    "extend named base.npy --ids ids.npy": "ids collide between .* such as 1000, 1001",
+    "extend bytes base.npy": "holds float32, but .* holds uint8",
+    "merge new named named": "ids collide in .*named.* such as 1000, 1001",
+    "merge new named lists": "differ in ids",
+    "merge new lists graph": "differ in kind",
+    "merge new lists bytes": "differ in metric: .* has l2, and .* has ip",
+    "merge new lists thin": "differ in width: .* has 32, and .* has 31",
+    "merge lists lists lists": "pass --overwrite",
+    "merge lists/new lists lists": "would be inside",
+    "search lists base.npy --out found.npz --filter base.npy": "the filter holds float32",
+    "search lists base.npy --out found.npz --filter mask.npy": "a value for each of 300 rows",
+    "search lists base.npy --out found.npz --filter words.npy": "needs 10 words",
+    "search lists base.npy --out found.npz --metric-udf x": "must be a Python function",
     "info mine": "not an annforge index",
     "info nothing": "does not exist",
     "run nothing.toml": "no such file",
@@ -79,6 +106,14 @@ def folder(tmp_path_factory):
     arrays = {"base": BASE, "nan": nan, "inf": inf, "empty": BASE[:0], "narrow": BASE[:, 1:]}
     for name, values in (arrays | {"cube": BASE[None], "ints": BASE.astype(int)}).items():
         np.save(path / name, values)
+    ids, lists = np.arange(1000, 1300), annforge.IvfFlatParams()
+    more = {"ids": ids, "repeats": np.append(ids[2:], [7, 7]), "from-minus-one": ids - 1001}
+    for name, values in (more | {"mask": ids[1:] > 0, "words": ids.astype("u4")}).items():
+        np.save(path / name, values)
+    annforge.build(BASE, path / "lists", lists)
+    annforge.build(BASE, path / "named", lists, ids=ids)
+    annforge.build(BASE[:, 1:], path / "thin", lists)
+    annforge.build(BASE.view("u1")[:, :32], path / "bytes", annforge.IvfFlatParams(metric="ip"))
     (path / "short.npy").write_bytes((path / "base.npy").read_bytes()[:-1])
     zarr.create_array(path / "empty.zarr", shape=(0, 32), dtype="f4", chunks=(10, 32))
     (path / "mine").mkdir()
@@ -95,5 +130,5 @@ def test_mistake(cli, folder, monkeypatch, line):
     before = digest(folder), set(Path().rglob("*"))
     ran = cli(line)
     assert (ran.status, ran.out) == (2, "")
-    assert re.fullmatch(f"(notice: .*\n)*error: .*({MISTAKES[line]}).*\n", ran.err)
+    assert re.fullmatch(f"(notice: .*\n|.* tasks, .*\n)*error: .*({MISTAKES[line]}).*\n", ran.err)
     assert (digest(folder), set(Path().rglob("*"))) == before

@@ -41,6 +41,8 @@ for ours, real, extra in (
 for name in ("get_current_stream", "alloc_pinned_memory", "get_allocator", "get_cublas_handle"):
     assert callable(getattr(cupy.cuda, name))
 assert cupy.cuda.get_allocator() == cupy.get_default_memory_pool().malloc
+assert issubclass(cupy.cuda.compiler.CompileException, Exception)
+assert hasattr(cupy.RawKernel, "preferred_shared_memory_carveout")
 assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
 
 with tempfile.TemporaryDirectory() as folder:

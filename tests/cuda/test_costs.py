@@ -47,12 +47,13 @@ def test_leaves_are_multiplied_in_batches_in_half_precision(kernels):
 def test_a_build_and_a_search_of_eight_times_the_rows(build, kind):
     def cost(rows):
         fixed = {"kmeans_n_iters": 3, "pq_train_iters": 2} if kind == "scann" else {}
+        fixed |= {"kmeans_n_iters": 3} if kind.startswith("ivf") else {}
         return counted(lambda: build(BASE[:rows], good_params(kind, **fixed)).search(QUERIES))
 
     small, large = cost(1000), cost(8000)
     for count in ("launches", "syncs"):
         assert large[count] <= 2 * small[count] < 2000
-    passes = {"flat": 1, "vamana": 5, "scann": 12}[kind]  # here, the sample is the whole set
+    passes = {"flat": 1, "vamana": 5, "scann": 12}.get(kind, 6)  # here, the sample is the whole set
     assert large["bytes_up"] <= passes * BASE.nbytes + 2**19
     assert large["bytes_down"] <= passes * BASE.nbytes
 

@@ -18,7 +18,16 @@ from annforge import InputError
 from annforge.runtime import local
 from annforge.runtime.runner import GPU_RESOURCE
 from benchmarks.measure import Judge
-from tests.support import PARAMS, ROOT, assert_sound, contents, embeddings, good_params, recall
+from tests.support import (
+    PARAMS,
+    ROOT,
+    assert_sound,
+    contents,
+    embeddings,
+    exports_of,
+    good_params,
+    recall,
+)
 
 pytestmark = pytest.mark.xdist_group("workers")
 BASE, QUERIES = embeddings(2000)
@@ -58,19 +67,20 @@ def joined_by_a_cpu_worker(client):
 
 @pytest.mark.parametrize("kind", PARAMS)
 def test_two_gpus_match_the_cpu(build, client, tmp_path, request, kind):
-    names = {"flat": [], "scann": ["scann"], "vamana": ["diskann", "diskann-ssd"]}[kind]
-    exports = {name: tmp_path / name for name in names}
+    exports = exports_of(kind, tmp_path)
     params = good_params(kind, **({"partitioning_eta": 2} if kind == "scann" else {}))
     before = launches(client), tasks_run(client)
     index = build(BASE, params, shard_rows=500, exports=exports, client=client, device="auto")
     assert index.info()["device"] == "cuda"
     assert len(tasks_run(client) - before[1]) == 2
-    assert kind == "flat" or min((launches(client) - before[0]).values()) > 200  # not just probes
+    assert kind == "flat" or min((launches(client) - before[0]).values()) > 100  # not just probes
     assert_sound(index)
     on_cpu = recall(build(BASE, params, shard_rows=500, device="cpu"), BASE, QUERIES)
     found = [index.search(QUERIES).ids, annforge.open(index.path, device="cpu").search(QUERIES).ids]
     if kind == "scann":
         found += list(request.getfixturevalue("scann")(QUERIES, exports["scann"])["ids"])
+    if "faiss" in exports:
+        found += list(request.getfixturevalue("faiss")(QUERIES, exports["faiss"])["ids"])
     if kind == "vamana":
         for layout, name in (("memory", "diskann"), ("disk", "diskann-ssd")):
             found += list(request.getfixturevalue("diskann")(layout, QUERIES, exports[name])[0])

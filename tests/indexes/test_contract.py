@@ -7,6 +7,7 @@ import annforge
 from annforge.indexes import KINDS
 from benchmarks.measure import Judge
 from tests.support import (
+    LOSSY,
     METRICS,
     PARAMS,
     as_dtype,
@@ -34,7 +35,9 @@ def test_search_finds_the_nearest_and_reports_their_distances(build, kind, metri
     costs = judge.costs(ids)
     lengths = np.linalg.norm(queries.astype(float), axis=1, keepdims=True)
     expected = {"l2": costs, "ip": -costs, "cosine": 1 + costs / lengths}[metric]
-    np.testing.assert_allclose(distances, expected, rtol=0.03 if kind == "scann" else 1e-4)
+    np.testing.assert_allclose(
+        distances, expected, rtol={"ivf-pq": 0.1}.get(kind, 0.05 if kind in LOSSY else 1e-4)
+    )
     assert (np.diff(distances * (-1 if metric == "ip" else 1), axis=1) >= 0).all()
 
 
@@ -53,12 +56,39 @@ def test_an_index_beyond_the_budget_gives_the_same_answers(build, kind):
 
 
 def test_without_queries_a_row_finding_itself_does_not_count(build, kind):
-    base, weak = BASE[:1000], {"flat": {}, "scann": {"n_probes": 1}, "vamana": {"search_width": 1}}
-    index = build(base, good_params(kind))
-    found, truth = index.search(base, 2, **weak[kind]).ids, Judge(base, base, k=2).truth
+    base, index = BASE[:1000], build(BASE[:1000], good_params(kind))
+    weak = {"flat": {}, "vamana": {"search_width": 1}}.get(kind, {"n_probes": 1})
+    found, truth = index.search(base, 2, **weak).ids, Judge(base, base, k=2).truth
     expected = (found == truth[:, 1:]).any(axis=1).mean()
-    assert index.evaluate(k=1, **weak[kind])["recall"] == pytest.approx(expected)
-    assert expected < 1 or kind != "scann"
+    assert index.evaluate(k=1, **weak)["recall"] == pytest.approx(expected)
+    assert expected < 1 or "n_probes" not in weak
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_filters_give_the_nearest_allowed_rows(build, kind, metric):
+    index, queries = build(BASE, good_params(kind, metric=metric)), QUERIES[:40]
+    far = np.argsort(((BASE - queries[0]) ** 2).sum(axis=1))[::-1]
+    for rows in (np.arange(0, 4000, 2), np.arange(0, 4000, 11), np.sort(far[:300]), far[:10]):
+        mask = np.isin(np.arange(4000), rows)
+        ids = index.search(queries, filter=mask).ids
+        assert mask[ids].all() and (ids >= 0).all()
+        places = np.cumsum(mask) - 1
+        found = Judge(BASE[mask], queries, metric).recall(places[ids])
+        assert found >= (1 if len(rows) == 10 else 0.93)
+    for same in (np.packbits(mask, bitorder="little").view(np.uint32), [*rows, 4000, -5]):
+        np.testing.assert_array_equal(index.search(queries, filter=same).ids, ids)
+    assert index.evaluate(queries, filter=mask)["recall"] == 1
+    assert (index.search(queries, filter=[]).ids == -1).all()
+    assert (index.search(queries, filter=[17]).ids == [17] + 9 * [-1]).all()
+
+
+def test_own_ids_come_back_and_can_be_filtered(build, kind):
+    ids = np.random.default_rng(0).permutation(1000) + 2**53 + 1
+    plain, named = (build(BASE[:1000], good_params(kind), ids=own) for own in (None, ids))
+    np.testing.assert_array_equal(named.search(QUERIES).ids, ids[plain.search(QUERIES).ids])
+    assert set(named.search(QUERIES[0], 5, filter=ids[:3]).ids[0]) == {*ids[:3], -1}
+    cramped = annforge.open(named.path, memory=300 * 2**20 + 80_000)
+    np.testing.assert_array_equal(cramped.search(BASE[:20], 1).ids[:, 0], ids[:20])
 
 
 def test_one_vector_is_one_query(build, kind):

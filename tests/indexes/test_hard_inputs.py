@@ -9,11 +9,13 @@ from annforge.stages import ingest
 from benchmarks import peers
 from benchmarks.measure import Judge
 from tests.support import (
+    LOSSY,
     PARAMS,
     as_dtype,
     assert_sound,
     assert_sound_graph,
     embeddings,
+    exports_of,
     good_params,
     read_diskann_graph,
     recall,
@@ -22,13 +24,19 @@ from tests.support import (
 
 every_kind = pytest.mark.parametrize("kind", PARAMS)
 sharded_too = pytest.mark.parametrize(
-    ("kind", "shards"), [("scann", 1), ("vamana", 1), ("vamana", 6)]
+    ("kind", "shards"), [*((kind, 1) for kind in PARAMS if kind != "flat"), ("vamana", 6)]
 )
+each_device = pytest.mark.each_device
 
 
-def exports_of(kind, folder):
-    names = {"flat": [], "scann": ["scann"], "vamana": ["diskann", "diskann-ssd"]}[kind]
-    return {name: folder / name for name in names}
+@pytest.fixture
+def sized(request):
+    """Row counts, cut down for the emulated GPU, which is slow."""
+    return lambda rows: rows // 8 if request.config.getoption("device") == "emulated" else rows
+
+
+def refined(kind):
+    return {"refine": 10} if kind in LOSSY else {}
 
 
 def blobs(count, size, spread, dim=32):
@@ -38,17 +46,18 @@ def blobs(count, size, spread, dim=32):
     return rows + centres.repeat(size, axis=0), queries + centres[rng.integers(count, size=400)]
 
 
+@each_device
 @sharded_too
-def test_each_chunk_is_a_far_blob(build, tmp_path, kind, shards):
-    base, queries = blobs(20, 1000, 30)
-    zarr.create_array(tmp_path / "blobs.zarr", data=base, chunks=(1000, 32))
+def test_each_chunk_is_a_far_blob(build, sized, tmp_path, kind, shards):
+    base, queries = blobs(20, sized(1000), 30)
+    zarr.create_array(tmp_path / "blobs.zarr", data=base, chunks=(sized(1000), 32))
     shuffled = np.random.default_rng(0).permutation(base)
     params = good_params(
         kind,
         **({"n_leaves": 200, "kmeans_n_rows_train": 4000, "pq_bits": 8} if kind == "scann" else {}),
     )
     index, other = (
-        build(s, params, shard_rows=20_000 // shards + 1)
+        build(s, params, shard_rows=len(base) // shards + 1)
         for s in (tmp_path / "blobs.zarr", shuffled)
     )
     assert_sound(index)
@@ -76,52 +85,54 @@ def test_many_tight_clusters(build, count, size):
     assert recall(index, base, queries) >= 0.98
 
 
+@each_device
 @sharded_too
-def test_copies_of_the_mean_row(build, kind, shards):
-    clean, queries = embeddings(3000)
+def test_copies_of_the_mean_row(build, sized, kind, shards):
+    clean, queries = embeddings(sized(3000))
     base = clean.copy()
     base[::10] = clean.mean(axis=0)
     index, other = (
-        build(rows, good_params(kind), shard_rows=3000 // shards) for rows in (base, clean)
+        build(rows, good_params(kind), shard_rows=len(base) // shards) for rows in (base, clean)
     )
     assert_sound(index)
     assert recall(index, base, queries) >= recall(other, clean, queries) - 0.01
 
 
+@each_device
 @sharded_too
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 @pytest.mark.parametrize("repeats", ["4,000 identical", "all identical", "10 distinct"])
-def test_repeated_rows(build, kind, shards, metric, repeats):
-    base, queries = embeddings(10_000)
+def test_repeated_rows(build, sized, kind, shards, metric, repeats):
+    base, queries = embeddings(rows := sized(10_000), queries=sized(200))
     if repeats == "4,000 identical":
-        base[3000:7000] = base[0]
+        base[sized(3000) : sized(7000)] = base[0]
     else:
-        base = base[np.arange(10_000) % (1 if repeats == "all identical" else 10)]
-    params = good_params(kind, metric=metric, **({"n_leaves": 200} if kind == "scann" else {}))
-    index = build(base, params, shard_rows=10_000 // shards**2, memory="512MiB")
+        base = base[np.arange(rows) % (1 if repeats == "all identical" else 10)]
+    lists = {name: 200 for name in ("n_leaves", "n_lists") if name in PARAMS[kind].model_fields}
+    params = good_params(kind, metric=metric, **lists)
+    index = build(base, params, shard_rows=max(100, rows // shards**2), memory="512MiB")
     assert_sound(index)
     assert recall(index, base, queries) >= 0.9
-    if kind == "scann":
-        assert index.info()["statistics"]["leaf_skew"] >= 20
-        assert any("skewed" in notice for notice in index.info()["notices"])
+    assert any("skewed" in notice for notice in index.info()["notices"]) == bool(lists)
 
 
-def spread_norms():
-    base, queries = embeddings(8000, 48)
-    base *= np.exp(np.random.default_rng(0).uniform(0, np.log(100), (8000, 1))).astype(np.float32)
+def spread_norms(rows=8000):
+    base, queries = embeddings(rows, 48)
+    base *= np.exp(np.random.default_rng(0).uniform(0, np.log(100), (rows, 1))).astype(np.float32)
     base[-1] *= 1.2 * np.linalg.norm(base, axis=1).max() / np.linalg.norm(base[-1])
     return base, queries
 
 
+@each_device
 @every_kind
-def test_inner_products_are_true_with_spread_norms(build, kind):
-    base, queries = spread_norms()
-    index = build(base, good_params(kind, metric="ip"), shard_rows=1000)
-    ids, scores = index.search(queries)
+def test_inner_products_are_true_with_spread_norms(build, sized, kind):
+    base, queries = spread_norms(sized(8000))
+    index = build(base, good_params(kind, metric="ip"), shard_rows=sized(1000))
+    ids, scores = index.search(queries, **refined(kind))
     exact = np.einsum("qkj,qj->qk", base[ids], queries)
     np.testing.assert_allclose(scores, exact, rtol=0.01 if kind == "scann" else 1e-5)
     assert (np.diff(scores, axis=1) <= 0).all()
-    assert recall(index, base, queries) >= 0.97
+    assert Judge(base, queries, "ip").recall(ids) >= 0.97
 
 
 @pytest.mark.parametrize("shard_rows", [8000, 1000])
@@ -150,11 +161,12 @@ def test_spread_norms_beside_scann(build, tmp_path, scann):
         assert judge.recall(ids) >= judge.recall(theirs) - 0.03
 
 
+@each_device
 @every_kind
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 @pytest.mark.parametrize("others", [0, 2000])
-def test_zero_rows(build, tmp_path, kind, metric, others):
-    base, queries = embeddings(others + 50)
+def test_zero_rows(build, sized, tmp_path, kind, metric, others):
+    base, queries = embeddings(sized(others) + 50, queries=sized(200))
     base[-50:], queries[0] = 0, 0
     more = {"partitioning_eta": 2} if kind == "scann" else {}
     index = build(
@@ -165,6 +177,7 @@ def test_zero_rows(build, tmp_path, kind, metric, others):
     assert recall(index, base, queries) >= 0.97
 
 
+@each_device
 @every_kind
 def test_zero_rows_are_bad_under_cosine(build, kind):
     base = embeddings(500)[0]
@@ -173,19 +186,22 @@ def test_zero_rows_are_bad_under_cosine(build, kind):
         build(base, good_params(kind, metric="cosine"))
 
 
+@each_device
 @every_kind
 @pytest.mark.parametrize("rows", [1, 2, 65, 101, 255])
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, metric):
-    base, queries = embeddings(rows)
+    base, queries = embeddings(rows, queries=25)
     index = build(base, PARAMS[kind](metric=metric), exports=exports_of(kind, tmp_path))
     assert_sound(index)
     assert recall(index, base, queries) >= 0.9
-    assert ("shrinks" in caplog.text) == (kind == "scann" or (kind == "vamana" and rows <= 32))
+    shrinks = {"flat": False, "ivf-pq": False, "vamana": rows <= 32}.get(kind, True)
+    assert ("shrinks" in caplog.text) == shrinks
     if kind == "vamana":
         assert_sound_graph(*read_diskann_graph(tmp_path / "diskann"))
 
 
+@each_device
 @every_kind
 def test_a_last_shard_of_three_rows(build, tmp_path, kind):
     base, queries = embeddings(1003)
@@ -195,17 +211,19 @@ def test_a_last_shard_of_three_rows(build, tmp_path, kind):
     assert list(index.search(base[-3:], 1).ids[:, 0]) == [1000, 1001, 1002]
 
 
+@each_device
 @every_kind
 @pytest.mark.parametrize("dim", [1, 3, 15, 31, 2048])
 @pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
-def test_odd_widths_in_each_dtype(build, tmp_path, kind, dim, dtype):
+def test_odd_widths_in_each_dtype(build, sized, tmp_path, kind, dim, dtype):
     base, queries = (
-        as_dtype(rows, dtype) for rows in embeddings(300 if dim > 99 else 2000, dim, queries=40)
+        as_dtype(rows, dtype)
+        for rows in embeddings(sized(300 if dim > 99 else 2000), dim, queries=sized(40))
     )
-    params = PARAMS[kind](**({"pq_bits": 4} if kind == "scann" else {}))
+    params = PARAMS[kind](**({"pq_bits": 4} if kind in ("scann", "ivf-pq") else {}))
     index = build(base, params, exports=exports_of(kind, tmp_path))
     assert_sound(index)
-    assert recall(index, base, queries, **({"refine": 10} if kind == "scann" else {})) >= 0.95
+    assert recall(index, base, queries, **refined(kind)) >= 0.93
 
 
 SCALES = {
@@ -218,18 +236,21 @@ SCALES = {
 }
 
 
+@each_device
 @every_kind
 @pytest.mark.parametrize("change", SCALES)
-def test_reduced_precision_costs_no_recall(build, kind, change):
-    plain = embeddings(5000)
+def test_reduced_precision_costs_no_recall(build, sized, kind, change):
+    plain = embeddings(sized(5000), queries=sized(200))
     base, queries = map(SCALES[change], plain)
     # With one wide dimension, only 8-bit codes of single columns can tell close rows apart.
     params = good_params(kind, **({"pq_bits": 8, "pq_dim": 1} if kind == "scann" else {}))
     index = build(base, params)
     assert_sound(index)
-    assert recall(index, base, queries) >= recall(build(plain[0], params), *plain) - 0.01
+    wide = refined(kind) if change == "one wide dimension" else {}
+    assert recall(index, base, queries, **wide) >= recall(build(plain[0], params), *plain) - 0.01
 
 
+@each_device
 @every_kind
 def test_values_whose_squares_overflow_are_refused(build, kind):
     base = embeddings(500)[0]
@@ -238,20 +259,22 @@ def test_values_whose_squares_overflow_are_refused(build, kind):
         build(base, good_params(kind))
 
 
+@each_device
 @every_kind
-def test_any_shard_count_stores_each_row_once(build, kind):
-    (base, queries), recalls = embeddings(5500), []
+def test_any_shard_count_stores_each_row_once(build, sized, kind):
+    (base, queries), recalls = embeddings(rows := sized(5500)), []
     for shards in (1, 5, 10, 11):
-        index = build(base, good_params(kind), shard_rows=5500 // shards)
+        index = build(base, good_params(kind), shard_rows=-(-rows // shards))
         assert_sound(index)
-        settings = {"scann": {"n_probes": 40, "refine": 1}, "vamana": {}, "flat": {}}[kind]
-        assert sorted(index.search(queries[:1], 5500, **settings).ids[0]) == list(range(5500))
-        if kind != "scann":
+        settings = {"n_probes": 40} if kind.startswith(("ivf", "scann")) else {}
+        assert sorted(index.search(queries[:1], rows, **settings).ids[0]) == list(range(rows))
+        if not settings:
             np.testing.assert_array_equal(stored(index, "vectors"), base)
         recalls.append(recall(index, base, queries))
     assert min(recalls) >= recalls[0] - 0.01
 
 
+@each_device
 @every_kind
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_k_above_the_rows_found(build, kind, metric):

@@ -77,11 +77,9 @@ def test_the_old_index_is_readable_and_locked_during_a_rebuild(tmp_path):
 @pytest.mark.parametrize("damage", ["flipped", "cut short", "deleted"])
 def test_search_never_answers_from_a_damaged_chunk(build, kind, damage):
     path = build(BASE, good_params(kind, metric="ip"), shard_rows=500).path
-    files = list((path / "annforge-1").glob("*/*"))
-    assert len(files) >= 3
+    files = [f for f in (path / "annforge-1").glob("*/c.*") if f.parent.name != "trained_centres"]
+    assert len(files) >= 2
     for file in files:
-        if file.name == "zarr.json" and damage == "flipped":
-            continue
         whole = file.read_bytes()
         file.write_bytes(whole[:-5] if damage == "cut short" else bytes([whole[0] ^ 1]) + whole[1:])
         if damage == "deleted":

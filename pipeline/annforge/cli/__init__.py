@@ -13,6 +13,8 @@ from ..errors import InputError, logger
 
 _VERBS = {
     "build": "Build an index from vectors.",
+    "extend": "Add rows to an index.",
+    "merge": "Make one index of several.",
     "export": "Write an index in a serving engine's format.",
     "search": "Find each query's nearest rows.",
     "evaluate": "Measure recall against exact search.",
@@ -39,7 +41,7 @@ class _Verbs(click.Group):
 @click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="annforge")
 def annforge() -> None:
-    """Build vector-search indexes on Dask, and write them for DiskANN and ScaNN."""
+    """Build vector-search indexes on Dask, and write them for DiskANN, ScaNN and Faiss."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -59,9 +59,9 @@ def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> No
     click.echo(json.dumps(report) if as_json else in_words(report))
 
 
-def built(report: Report) -> str:
+def built(report: Report, verb: str = "Built the") -> str:
     lines = [
-        f"Built a {report['kind']} index of {report['rows']:,} x {report['dim']} "
+        f"{verb} {report['kind']} index of {report['rows']:,} x {report['dim']} "
         f"({report['metric']}) on {report['device']} "
         f"in {sum(report['seconds'].values()):.1f} s: {report['path']}"
     ]
@@ -104,12 +104,18 @@ def examined(report: Report) -> str:
     return "\n".join(lines)
 
 
+def _brief(item: Any) -> str:
+    if isinstance(item, dict):
+        return ", ".join(f"{key} {value}" for key, value in item.items() if value is not None)
+    return str(item)
+
+
 def described(report: Report, indent: str = "") -> str:
     width, lines = max(map(len, report), default=0), []
     for key, value in report.items():
         if isinstance(value, dict):
             lines += [f"{indent}{key}", described(value, indent + "  ")]
         else:
-            text = "; ".join(value) if isinstance(value, list) else value
+            text = "; ".join(map(_brief, value)) if isinstance(value, list) else value
             lines.append(f"{indent}{key:<{width}}  {'-' if text in (None, '') else text}")
     return "\n".join(lines)

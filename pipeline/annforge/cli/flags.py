@@ -11,7 +11,14 @@ from pydantic.fields import FieldInfo
 from ..settings import Settings
 
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
-_METAVARS = {"memory": "SIZE", "cluster": "FILE|ADDRESS", "codebooks": "PREFIX", "array": "NAME"}
+_METAVARS = {
+    "memory": "SIZE",
+    "cluster": "FILE|ADDRESS",
+    "codebooks": "PREFIX",
+    "array": "NAME",
+    "ids": "NAME|PATH",
+    "metric_udf": "CODE",
+}
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 

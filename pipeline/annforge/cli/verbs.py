@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -11,9 +12,15 @@ from .. import api
 from ..errors import InputError
 from ..exports import FORMATS, format_named
 from ..indexes import KINDS, kind_named
-from ..indexes.builder import BuildOptions
-from ..indexes.index import Index
 from ..jobs import Build, run_builds
+from ..operations.build import Builder, BuildOptions, SourceOptions
+from ..operations.extend import Extender
+from ..operations.finder import Request
+from ..operations.index import finder_of
+from ..operations.merge import Merger
+from ..operations.queries import open_queries
+from ..operations.search import search_in_parts
+from ..operations.writer import WriteOptions, Writer
 from ..runtime.cluster import DeviceChoice, Resources
 from ..settings import unknown
 from ..storage.files import local_path
@@ -26,21 +33,29 @@ _EXPORT_OPTIONS = [format_named(name).options for name in FORMATS]
 _overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 
 
+_export_flag = click.option(
+    "--export", "targets", multiple=True, metavar="FORMAT=DIR", help="Also export."
+)
+
+
 def _searching(command: Callable[..., None]) -> Callable[..., None]:
+    moved = "The original vectors, if they have moved. It may be repeated."
     for flag in (
         json_flag,
-        click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's."),
-        click.option("--source", metavar="PATH", help="The original vectors, if they have moved."),
-        flags_for(*_SEARCH_SETTINGS, DeviceChoice),
+        click.option("--source", "sources", multiple=True, metavar="PATH", help=moved),
+        click.option("--filter", metavar="FILE.npy", help="A mask, a uint32 bitset, or ids."),
+        flags_for(*_SEARCH_SETTINGS),
         click.option("-k", default=10, help="Results per query. Default: 10."),
     ):
         command = flag(command)
     return command
 
 
-def _open(index: str, flags: dict[str, Any]) -> Index:
-    device = given(flags, DeviceChoice)
-    return api.open(index, source=flags["source"], memory=flags["memory"], **device)
+def _write(writer: Writer, options: dict[str, Any], verb: str, flags: dict[str, Any]) -> None:
+    job = Build(writer, _exports(flags["targets"], options))
+    with display.progress() as progress:
+        (report,) = run_builds([job], Resources(**given(flags, Resources)), None, progress)
+    display.show(report, partial(display.built, verb=verb), flags["as_json"])
 
 
 class _Kinds(click.Group):
@@ -67,22 +82,12 @@ def _add_build_command(name: str) -> None:
     @click.argument("source")
     @click.argument("index")
     @flags_for(params, BuildOptions, *served_by, Resources)
-    @click.option("--export", "targets", multiple=True, metavar="FORMAT=DIR", help="Also export.")
+    @_export_flag
     @json_flag
-    def command(source: str, index: str, targets: list[str], as_json: bool, **flags: Any) -> None:
-        options = {
-            k: v for k, v in given(flags, *served_by).items() if k not in params.model_fields
-        }
-        job = Build(
-            source,
-            index,
-            params(**given(flags, params)),
-            BuildOptions(**given(flags, BuildOptions)),
-            _exports(targets, options),
-        )
-        with display.progress() as progress:
-            (report,) = run_builds([job], Resources(**given(flags, Resources)), None, progress)
-        display.show(report, display.built, as_json)
+    def command(source: str, index: str, **flags: Any) -> None:
+        own, options = given(flags, params), BuildOptions(**given(flags, BuildOptions))
+        exporting = {k: v for k, v in given(flags, *served_by).items() if k not in own}
+        _write(Builder(source, index, params(**own), options), exporting, "Built the", flags)
 
 
 def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -105,6 +110,39 @@ for _name in KINDS:
 
 @click.command()
 @click.argument("index")
+@click.argument("source")
+@flags_for(SourceOptions, *_EXPORT_OPTIONS, Resources)
+@_export_flag
+@json_flag
+def extend(index: str, source: str, **flags: Any) -> None:
+    """Add the rows of SOURCE to INDEX. Row numbers go on from those that are there.
+
+    \b
+    annforge extend index todays-vectors.zarr
+    """
+    writer = Extender(index, source, SourceOptions(**given(flags, SourceOptions)))
+    _write(writer, given(flags, *_EXPORT_OPTIONS), "Extended to the", flags)
+
+
+@click.command()
+@click.argument("out")
+@click.argument("indexes", metavar="INDEX...", nargs=-1, required=True)
+@flags_for(WriteOptions, *_EXPORT_OPTIONS, Resources)
+@_export_flag
+@json_flag
+def merge(out: str, indexes: list[str], **flags: Any) -> None:
+    """Write OUT, which holds the rows of each INDEX in turn.
+
+    \b
+    annforge merge year january february
+    """
+    options = WriteOptions(**given(flags, WriteOptions))
+    writer = Merger(out, [(index, []) for index in indexes], options)
+    _write(writer, given(flags, *_EXPORT_OPTIONS), "Merged into the", flags)
+
+
+@click.command()
+@click.argument("index")
 @click.argument("format_name", metavar="FORMAT")
 @click.argument("directory", metavar="DIR")
 @flags_for(*_EXPORT_OPTIONS, Resources)
@@ -113,7 +151,7 @@ for _name in KINDS:
 def export(
     index: str, format_name: str, directory: str, overwrite: bool, as_json: bool, **flags: Any
 ) -> None:
-    """Write INDEX into DIR as diskann, diskann-ssd or scann.
+    """Write INDEX into DIR as diskann, diskann-ssd, faiss or scann.
 
     \b
     annforge export index diskann-ssd out --pq-chunks 64
@@ -131,31 +169,38 @@ def export(
 @click.argument("queries")
 @click.option("--out", required=True, metavar="RESULT.npz", help="Gets `ids` and `distances`.")
 @_searching
+@flags_for(Resources)
 def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: Any) -> None:
     """Find the k best rows of INDEX for each row of QUERIES, best first; -1 pads.
 
     \b
     annforge search index queries.npy -k 10 --out result.npz
     """
-    opened, path = _open(index, flags), local_path(out)
+    finder, path = finder_of(api.open(index, source=flags["sources"])), local_path(out)
     require_free(path)
-    result = opened.search(queries, k, **given(flags, *_SEARCH_SETTINGS))
-    save_results(path, *result)
-    display.show({"queries": len(result.ids), "k": k, "out": str(path)}, display.searched, as_json)
+    request = Request.checked(finder.index, k, flags["filter"], given(flags, *_SEARCH_SETTINGS))
+    source, resources = open_queries(finder.index.manifest, queries), given(flags, Resources)
+    with display.progress() as progress:
+        parts = search_in_parts(finder, source, request, Resources(**resources), None, progress)
+        save_results(path, (source.rows, k), parts)
+    display.show({"queries": source.rows, "k": k, "out": str(path)}, display.searched, as_json)
 
 
 @click.command()
 @click.argument("index")
 @click.option("--queries", metavar="PATH", help="Default: a sample of the index's own rows.")
 @_searching
+@click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's.")
+@flags_for(DeviceChoice)
 def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: Any) -> None:
     """Measure the recall of INDEX against exact search.
 
     \b
     annforge evaluate index --queries queries.npy --search-width 80
     """
-    opened = _open(index, flags)
-    report = opened.evaluate(queries, k, **given(flags, *_SEARCH_SETTINGS))
+    device = given(flags, DeviceChoice)
+    opened = api.open(index, source=flags["sources"], memory=flags["memory"], **device)
+    report = opened.evaluate(queries, k, filter=flags["filter"], **given(flags, *_SEARCH_SETTINGS))
     display.show(report, display.evaluated, as_json)
 
 

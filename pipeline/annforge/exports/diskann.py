@@ -81,7 +81,7 @@ class Diskann(Format[DiskannOptions]):
         if options.include_dataset:
             files[f"{PREFIX}.data"] = partial(_data, export.index, dtype)
         row_bytes = 4 * max(manifest.dim, manifest.params["graph_degree"])
-        return [export.files_stage("write diskann", files, row_bytes)]
+        return [export.files_stage("write diskann", files | export.id_file(), row_bytes)]
 
     def how_to_open(self, folder: Path) -> str:
         return (

@@ -200,7 +200,7 @@ class DiskannSsd(Format[SsdOptions]):
             *stages,
             Stage("write pivots", write_pivots, 1, 4096 * width, "", on_device=False),
             Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
-            export.files_stage("write diskann-ssd", files, 2 * record),
+            export.files_stage("write diskann-ssd", files | export.id_file(), 2 * record),
         ]
 
     def how_to_open(self, folder: Path) -> str:

@@ -1,13 +1,15 @@
-"""What an export format provides. Its tasks stream from the stored index, a file to a task."""
+"""What an export format provides. Its tasks stream from the stored index."""
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,12 +18,26 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
+from ..storage.blocks import Blocks
 from ..storage.files import replacing
 from ..storage.index import Manifest, StoredIndex
+from ..storage.results import npy_header
 from ..storage.scratch import Scratch
 
+PART_BYTES = 2**26
 Options = TypeVar("Options", bound=Settings)
 Contents: TypeAlias = Callable[[], Iterable[bytes | Host]]
+
+
+class Part(NamedTuple):
+    """A stretch of a file."""
+
+    size: int
+    contents: Contents
+
+    @classmethod
+    def of(cls, *pieces: bytes) -> Part:
+        return cls(sum(map(len, pieces)), partial(iter, pieces))
 
 
 @dataclass(frozen=True)
@@ -40,17 +56,65 @@ class Export:
     def vectors(self) -> Rows:
         return stored_vectors(self.index)
 
+    def row_parts(self, row_bytes: int, contents: Callable[[int, int], bytes | Host]) -> list[Part]:
+        """`contents(start, stop)` for every block of rows."""
+        blocks = self.manifest.blocks
+        return [
+            Part((stop - start) * row_bytes, partial(_each_block, contents, blocks, start, stop))
+            for start, stop in blocks.spans(PART_BYTES // row_bytes)
+        ]
+
+    def id_file(self) -> dict[str, Contents]:
+        """For an engine that knows rows only by position."""
+        return {"ids.npy": partial(_ids, self.index)} if self.manifest.ids else {}
+
     def files_stage(self, name: str, files: Mapping[str, Contents], row_bytes: int) -> Stage:
         write = partial(_write, self.folder, list(files.items()))
         peak = 4 * self.manifest.block_rows * row_bytes
         return Stage(name, write, len(files), peak, "", on_device=False)
 
+    def parts_stage(self, name: str, file: str, parts: Sequence[Part], peak: int) -> Stage:
+        """One file, whose parts are written by many tasks, each at its own offset."""
+        offsets = [0, *accumulate(part.size for part in parts)]
+        write = partial(_write_part, self.folder / file)
+        return Stage(
+            name,
+            write,
+            len(parts),
+            peak,
+            "",
+            on_device=False,
+            inputs=lambda n: (offsets[n], parts[n]),
+        )
+
+
+def _ids(index: StoredIndex) -> Iterable[bytes | Host]:
+    yield npy_header((index.manifest.rows,), "<i8")
+    yield from index.arrays.stream("ids")
+
+
+def _each_block(
+    contents: Callable[[int, int], bytes | Host], blocks: Blocks, start: int, stop: int
+) -> Iterable[bytes | Host]:
+    return (contents(*blocks[block]) for block in blocks.within(start, stop))
+
+
+def _write_part(path: Path, placed: tuple[int, Part]) -> None:
+    offset, part = placed
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        file.seek(offset)
+        file.writelines(map(_as_bytes, part.contents()))
+        assert file.tell() == offset + part.size
+
+
+def _as_bytes(data: bytes | Host) -> bytes | memoryview:
+    return data if isinstance(data, bytes) else np.ascontiguousarray(data).data
+
 
 def _write(folder: Path, files: list[tuple[str, Contents]], number: int) -> None:
     name, contents = files[number]
     with replacing(folder / name) as file:
-        for part in contents():
-            file.write(part if isinstance(part, bytes) else np.ascontiguousarray(part).data)
+        file.writelines(map(_as_bytes, contents()))
 
 
 class Format(ABC, Generic[Options]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import struct
 from collections.abc import Iterator
 from functools import partial
@@ -16,6 +15,7 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..storage.index import Manifest, StoredIndex
+from ..storage.results import npy_header
 from .diskann import stored_rows
 from .format import Contents, Export, Format
 from .protobuf import floats, integer, message, real
@@ -31,26 +31,20 @@ class ScannOptions(Settings):
     pass
 
 
-def _npy_header(shape: tuple[int, ...], dtype: str) -> bytes:
-    fields = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(header := io.BytesIO(), fields)
-    return header.getvalue()
-
-
 def _table(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
     table = index.arrays.read(name)
-    yield from (_npy_header(table.shape, "<f4"), table)
+    yield from (npy_header(table.shape, "<f4"), table)
 
 
 def _rows(
     index: StoredIndex, name: str, shape: tuple[int, ...], dtype: str
 ) -> Iterator[bytes | Host]:
-    yield _npy_header(shape, dtype)
+    yield npy_header(shape, dtype)
     yield from index.arrays.stream(name)
 
 
 def _dataset(index: StoredIndex) -> Iterator[bytes | Host]:
-    yield _npy_header((index.manifest.rows, index.manifest.dim), "<f4")
+    yield npy_header((index.manifest.rows, index.manifest.dim), "<f4")
     for rows in index.arrays.stream("vectors"):
         yield stored_rows(rows, index.manifest.metric, np.dtype("float32"))
 
@@ -149,7 +143,7 @@ class Scann(Format[ScannOptions]):
         if reordering == "float32":
             files["dataset.npy"], assets["DATASET_NPY"] = partial(_dataset, index), "dataset.npy"
         files["scann_assets.pbtxt"] = partial(_assets, assets)
-        return [export.files_stage("write scann", files, 4 * manifest.dim)]
+        return [export.files_stage("write scann", files | export.id_file(), 4 * manifest.dim)]
 
     def how_to_open(self, folder: Path) -> str:
         return (

@@ -1,4 +1,4 @@
-"""The index kinds. Each is one module or folder that defines `KIND`."""
+"""The index kinds. Each is a module or folder that defines `KIND`; ivf-pq's is `ivf/pq`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 
 KINDS = {
     "flat": "Exact search over the stored vectors.",
+    "ivf-flat": "Inverted lists of whole vectors, for Faiss.",
+    "ivf-sq": "Inverted lists of 8-bit or 16-bit values, for Faiss.",
+    "ivf-pq": "Inverted lists of product-quantized rows, for Faiss.",
     "scann": "Leaves of product-quantized rows, for ScaNN.",
     "vamana": "A search graph, for DiskANN.",
 }
@@ -20,4 +23,4 @@ KINDS = {
 def kind_named(name: str) -> Kind[Any, Any]:
     if name not in KINDS:
         raise unknown("index kind", name, KINDS)
-    return import_module(f"{__name__}.{name.replace('-', '_')}").KIND
+    return import_module(f"{__name__}.{name.replace('ivf-', 'ivf.').replace('-', '_')}").KIND

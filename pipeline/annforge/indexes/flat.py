@@ -4,24 +4,32 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..kernels.arrays import Array, Best
 from ..runtime.plan import Plan
-from ..settings import Settings
+from ..stages.allowed import Allowed
 from ..stages.ingest import ingest_stage
 from ..stages.job import Job
+from ..stages.metrics import measure_of
 from ..storage.sources import Source
-from .kind import Kind, Opened, Params, Searcher
+from .kind import AnyMetricParams, AnyMetricSearch, Kind, Opened, Searcher
 
 
-class FlatParams(Params):
+class FlatParams(AnyMetricParams):
     kind = "flat"
 
 
-class FlatSearch(Settings):
-    pass
+class FlatSearcher(Searcher[AnyMetricSearch]):
+    def search(
+        self, queries: Array, k: int, settings: AnyMetricSearch, allowed: Allowed | None
+    ) -> Best:
+        measure = measure_of(self._manifest.params, settings.metric_udf)
+        return self._opened.originals().search(self._kernels, queries, k, allowed, measure)
+
+    exhaustive = search
 
 
-class Flat(Kind[FlatParams, FlatSearch]):
-    params, search_params = FlatParams, FlatSearch
+class Flat(Kind[FlatParams, AnyMetricSearch]):
+    params, search_params, exact_costs = FlatParams, AnyMetricSearch, True
 
     def row_arrays(self, params: FlatParams, source: Source) -> dict[str, tuple[int, Any]]:
         return {"vectors": (source.dim, source.dtype)}
@@ -29,8 +37,10 @@ class Flat(Kind[FlatParams, FlatSearch]):
     def plan(self, params: FlatParams, job: Job) -> Plan:
         return [ingest_stage(job, sample_rows=0, store=True)]
 
-    def searcher(self, opened: Opened) -> Searcher[FlatSearch]:
-        return lambda queries, k, _: opened.originals().search(opened.kernels, queries, k)
+    extension = plan
+
+    def searcher(self, opened: Opened) -> FlatSearcher:
+        return FlatSearcher(opened)
 
 
 KIND = Flat()

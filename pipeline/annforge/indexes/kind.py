@@ -7,20 +7,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best
+from ..kernels.arrays import Array, Best, Host
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
+from ..stages.allowed import Allowed
+from ..stages.copy import copy_rows, copy_tables
 from ..stages.exact import Rows
 from ..stages.job import Job
+from ..storage.arrays import Arrays
+from ..storage.blocks import most_block_rows
 from ..storage.index import StoredIndex
 from ..storage.sources import Source
 
-_METRIC_SPELLINGS = {"sqeuclidean": "l2", "inner_product": "ip"}
-_BLOCK_VALUES, _BLOCK_ROWS = 2**22, 2**16
+_METRIC_SPELLINGS = {"sqeuclidean": "l2", "inner_product": "ip", "cityblock": "l1"}
 
 
 class Params(Settings):
@@ -38,16 +42,36 @@ class Params(Settings):
             _METRIC_SPELLINGS.get(value.lower(), value.lower()) if isinstance(value, str) else value
         )
 
+    @property
+    def adds_rows(self) -> bool:
+        """False if a build only trains."""
+        return True
+
     def changed(self, *names: str) -> list[str]:
         return [
             name for name in names if getattr(self, name) != type(self).model_fields[name].default
         ]
 
 
+class AnyMetricParams(Params):
+    """For kinds that scan whole vectors, and so can take any distance."""
+
+    metric: Literal["l2", "ip", "cosine", "l1", "minkowski"] = Field(  # type: ignore[assignment]
+        "l2", description="Squared L2, inner product, cosine, L1 or Minkowski."
+    )
+    metric_arg: float = Field(2.0, gt=0, le=16, description="Minkowski's p.")
+
+
+class AnyMetricSearch(Settings):
+    metric_udf: str | Callable[..., Any] | None = Field(
+        None,
+        description="Your own distance: a Python function for Numba, or on a GPU CUDA C.",
+    )
+
+
 P = TypeVar("P", bound=Params)
 S = TypeVar("S", bound=Settings)
 Notices: TypeAlias = list[str]
-Searcher: TypeAlias = Callable[[Array, int, S], Best]
 
 
 @dataclass(frozen=True)
@@ -60,14 +84,29 @@ class Opened:
     originals: Callable[[], Rows]  # the index's own copy of the vectors, or else its source
 
 
-def most_block_rows(dim: int) -> int:
-    return max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // dim))
+class Searcher(ABC, Generic[S]):
+    """Queries are on the device, as the metric compares them. The ids found are row numbers."""
+
+    def __init__(self, opened: Opened) -> None:
+        self._opened, self._kernels = opened, opened.kernels
+        self._arrays, self._manifest = opened.index.arrays, opened.index.manifest
+
+    @abstractmethod
+    def search(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best: ...
+
+    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+        """Compares with every allowed row."""
+        return self._opened.originals().search(self._kernels, queries, k, allowed)
 
 
 class Kind(ABC, Generic[P, S]):
     params: type[P]
     search_params: type[S]
-    always_stores_vectors = True
+    lossless = True  # it holds every row unchanged
+    exact_costs = False  # and its search and its exhaustive search give a row the very same cost
+    tables: tuple[str, ...] = ()  # what training gives: where these are equal, rows can be copied
+    copies_rows = True  # False where a row's entry depends on the other rows
+    rewritten: tuple[str, ...] = ()  # arrays that an extend replaces; it adds to the others
 
     def fit(self, params: P, source: Source, notices: Notices) -> P:
         """The parameters to build with. Defaults shrink to suit the data; bad choices raise."""
@@ -84,6 +123,19 @@ class Kind(ABC, Generic[P, S]):
 
     @abstractmethod
     def plan(self, params: P, job: Job) -> Plan: ...
+
+    @abstractmethod
+    def extension(self, params: P, job: Job) -> Plan:
+        """Adds the job's rows to `job.base`."""
+
+    def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
+        """Writes some indexes that share their tables, laid end to end in `arrays`, as one."""
+        by_row = [name for name in arrays.pieces if name not in (*self.tables, "ids")]
+        return [*copy_tables(job, arrays, self.tables), *copy_rows(job, arrays, by_row)]
+
+    def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
+        """A range of the index in its stored order: the rows, and their vectors as it has them."""
+        return np.arange(start, stop), index.arrays.read("vectors", start, stop)
 
     def remarks(self, statistics: dict[str, Any]) -> Notices:
         """What a user should know about a finished build."""

@@ -12,20 +12,23 @@ from ..kernels.arrays import Array, Best
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
+from ..stages.allowed import Allowed, bits_on, share_of
 from ..stages.graph.effort import Effort
 from ..stages.graph.plan import graph_plan, point_bytes, working_bytes
 from ..stages.graph.regions import shard_overlap
 from ..stages.job import Job
 from ..stages.metrics import as_compared
 from ..storage.arrays import concatenated
+from ..storage.blocks import most_block_rows
 from ..storage.files import PathText
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source
-from .kind import Kind, Notices, Opened, Params, Searcher, most_block_rows
+from .kind import Kind, Notices, Opened, Params, Searcher
 
 _MOST_ROWS = 2**31 - 1
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
 _SMALLEST_SHARD = 256
+_WIDEST_FILTERED_BEAM = 8192
 _WORTH_A_SHARD = 250_000  # rows: below this, sharding costs more than another worker saves
 
 
@@ -68,8 +71,33 @@ class VamanaSearch(Settings):
     )
 
 
+class GraphSearcher(Searcher[VamanaSearch]):
+    def __init__(self, opened: Opened) -> None:
+        super().__init__(opened)
+        kernels, arrays, known = self._kernels, self._arrays, self._manifest
+        compared = (as_compared(kernels, rows, known.metric) for rows in arrays.stream("vectors"))
+        room = opened.budget.usable // 2
+        self._vectors = kernels.put(concatenated(map(kernels.get, compared), known.rows, room))
+        self._graph = kernels.put(concatenated(arrays.stream("graph"), known.rows, room))
+
+    def search(
+        self, queries: Array, k: int, settings: VamanaSearch, allowed: Allowed | None
+    ) -> Best:
+        """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
+        kernels, known = self._kernels, self._manifest
+        least = int(3 * k / share_of(allowed)) if allowed else k
+        if allowed and least > _WIDEST_FILTERED_BEAM:
+            return self.exhaustive(queries, k, settings, allowed)
+        best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
+        kernels.beam_search(
+            queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
+            known.metric == "ip", best, bits_on(kernels, allowed),
+        )  # fmt: skip
+        return best
+
+
 class Vamana(Kind[VamanaParams, VamanaSearch]):
-    params, search_params = VamanaParams, VamanaSearch
+    params, search_params, copies_rows = VamanaParams, VamanaSearch, False
 
     def fit(self, params: VamanaParams, source: Source, notices: Notices) -> VamanaParams:
         if source.rows > _MOST_ROWS:
@@ -102,23 +130,11 @@ class Vamana(Kind[VamanaParams, VamanaSearch]):
     def plan(self, params: VamanaParams, job: Job) -> Plan:
         return graph_plan(job, params.effort(job.rows))
 
-    def searcher(self, opened: Opened) -> Searcher[VamanaSearch]:
-        kernels, arrays, manifest = opened.kernels, opened.index.arrays, opened.index.manifest
-        compared = (
-            as_compared(kernels, rows, manifest.metric) for rows in arrays.stream("vectors")
-        )
-        room = opened.budget.usable // 2
-        vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
-        graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
-        entry, inner_product = manifest.statistics["entry"], manifest.metric == "ip"
+    def extension(self, params: VamanaParams, job: Job) -> Plan:
+        raise InputError("a vamana index cannot be extended; build it again with all the rows")
 
-        def search(queries: Array, k: int, settings: VamanaSearch) -> Best:
-            best = Best.empty(kernels.xp, len(queries), k)
-            width = min(max(settings.search_width, k), manifest.rows)
-            kernels.beam_search(queries, vectors, graph, entry, width, inner_product, best)
-            return best
-
-        return search
+    def searcher(self, opened: Opened) -> GraphSearcher:
+        return GraphSearcher(opened)
 
 
 KIND = Vamana()

@@ -97,14 +97,58 @@ class Groups(NamedTuple):
         return Groups(self.members, self.starts, np.minimum(self.stops, self.starts + most))
 
 
+class Measure(NamedTuple):
+    """The cost of a row to a query: minus their inner product, or the sum of |q - x|^power.
+
+    Or else `function`: Python that Numba compiles, or for a GPU the body of one in CUDA C.
+    """
+
+    inner_product: bool = False
+    power: float = 2.0
+    function: Any = None
+
+    @property
+    def by_products(self) -> bool:
+        return self.function is None and (self.inner_product or self.power == 2)
+
+
+class RowLists(NamedTuple):
+    """Rows, sorted by list. List l is `offsets[l]:offsets[l + 1]`."""
+
+    offsets: Array  # int64
+    ids: Array  # int64
+    values: Array
+    origins: Array | None = None  # if given, a row is origins[list] + scales * values
+    scales: Array | None = None
+
+
 class CodeLists(NamedTuple):
-    """Product-quantized entries, sorted by list. List l is `offsets[l]:offsets[l + 1]`."""
+    """Product-quantized residuals, sorted by list."""
 
     offsets: Array  # int64
     ids: Array  # int64
     codes: Array  # uint8, a byte per subspace
-    biases: Array  # float32, the part of an entry's cost that no query changes
-    homes: Array  # int32: another list with a better code for the same id, or -1
+    biases: Array | None = None  # float32, from `pq_biases`: one table then serves every probe
+    homes: Array | None = None  # int32: another list with a better code for the same id, or -1
+
+
+class Lookup(NamedTuple):
+    """How codes are scored, by tables of a cost for each subspace and codeword."""
+
+    # float32 [book, column, codeword]: one book for all columns, or one subspace's for each list
+    words: Array
+    centres: Array
+    inner_product: bool
+    table_dtype: str = "float32"  # or float16, or uint8
+    half_sums: bool = False
+    carveout: float = 1.0  # the share of a GPU's L1 cache to use as shared memory
+
+    def top(self, subspaces: int) -> float:
+        """Tables of fewer bits hold values from 0 to this, so that a half can hold their sum."""
+        return {"float32": 0, "float16": 30_000 / subspaces, "uint8": 255}[self.table_dtype]
+
+    def per_probe(self, lists: CodeLists) -> bool:
+        return len(self.words) > 1 or (lists.biases is None and not self.inner_product)
 
 
 class Best(NamedTuple):

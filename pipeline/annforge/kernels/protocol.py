@@ -2,6 +2,7 @@
 
 `vectors` are C-ordered float32, int8 or uint8 rows; `queries`, centres and codebooks are
 float32; labels and row numbers are int32. `arrays.py` describes keys and the other layouts.
+`allowed` is a bitset of uint32 words: only the ids whose bits are set can be results.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
-from .arrays import Array, Best, CodeLists, Frame, Groups, Host, Points
+from .arrays import Array, Best, CodeLists, Frame, Groups, Host, Lookup, Measure, Points, RowLists
 
 
 class Kernels(Protocol):
@@ -103,15 +104,27 @@ class Kernels(Protocol):
         width: int,
         inner_product: bool,
         best: Best,
+        allowed: Array | None = None,
     ) -> None:
         """Best-first search of a uint32 graph that is padded with NO_ID."""
 
     # Exact search. A cost is a squared distance, or minus the inner product.
 
     def exact_search(
-        self, queries: Array, vectors: Array, first_id: int, inner_product: bool, best: Best
+        self, queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: Best
     ) -> None:
-        """Offer every row of a block to every query."""
+        """Offer every row of a block to every query. `ids` are int64, or the first of a run."""
+
+    def scan_rows(
+        self,
+        lists: RowLists,
+        queries: Array,
+        probes: Array,
+        measure: Measure,
+        best: Best,
+        allowed: Array | None = None,
+    ) -> None:
+        """Offer each query the rows of the lists that it probes."""
 
     def rerank(
         self,
@@ -147,6 +160,9 @@ class Kernels(Protocol):
     ) -> Array:
         """|c + r|^2 - |c|^2, for each entry's centre c and decoded residual r."""
 
+    def sq_encode(self, vectors: Array, origins: Array, labels: Array, scales: Array) -> Array:
+        """`(vectors - origins[labels]) / scales`, rounded and clipped to uint8."""
+
     def soar(
         self, vectors: Array, centres: Array, labels: Array, candidates: Array, strength: float
     ) -> Array:
@@ -156,9 +172,15 @@ class Kernels(Protocol):
         """The uint16 bits of float32 rows, with noise shaping unless the threshold is NaN."""
 
     def scan_lists(
-        self, lists: CodeLists, tables: Array, probes: Array, probe_costs: Array, best: Best
+        self,
+        lists: CodeLists,
+        lookup: Lookup,
+        queries: Array,
+        probes: Best,
+        best: Best,
+        allowed: Array | None = None,
     ) -> None:
-        """Offer each probed entry at its probe's cost + its bias + `tables[query, s, code]`.
+        """Offer each probed entry at the cost of its centre plus its decoded residual.
 
-        An entry is passed over if its home list is probed as well.
+        `probes` has the centres' own costs. An entry is passed over if its home is probed too.
         """

@@ -14,12 +14,17 @@ class Stage:
     """`task(item)` reads and writes storage, may run twice, and returns a small summary."""
 
     name: str
-    task: Callable[[int], Any]
+    task: Callable[[Any], Any]
     tasks: int  # the items are range(tasks)
     peak_bytes: int  # of one task
     remedy: str = "lower --shard-rows"  # for when that does not fit
     summarize: Callable[[list[Any]], dict[str, Any]] | None = None
     on_device: bool = True  # False: it mostly moves bytes, so any worker's CPU will do
+    local: bool = False  # its input is in the client's process, so that is where it runs
+    inputs: Callable[[int], Any] | None = None  # makes what a task gets in place of its number
+
+    def items(self) -> list[Any]:
+        return [self.inputs(item) if self.inputs else item for item in range(self.tasks)]
 
 
 Plan: TypeAlias = Sequence[Stage]

@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,15 +46,12 @@ class Runner(ABC):
         outcome = Outcome({}, {})
         for stage in plan:
             began, ended = time.perf_counter(), self._counter(stage)
-            summaries = self._run_stage(stage, ended)
+            runner = ThreadRunner(self.budget, None) if stage.local else self
+            summaries = runner._run_stage(stage, ended)
             outcome.seconds[stage.name] = round(time.perf_counter() - began, 3)
             if stage.summarize:
                 outcome.statistics.update(stage.summarize(summaries))
         return outcome
-
-    def here(self) -> Runner:
-        """For tasks whose input is in this process."""
-        return ThreadRunner(self.budget, self._progress)
 
     def _counter(self, stage: Stage) -> Callable[[], None]:
         done = iter(range(stage.tasks + 1))
@@ -80,7 +78,7 @@ class ThreadRunner(Runner):
     def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
         device = self._device(stage)
         task = partial(_admitted, stage, self.budget.on_host, device, CPU_COUNT)
-        graph = {(stage.name, item): (task, item) for item in range(stage.tasks)}
+        graph = {(stage.name, n): (partial(task, item),) for n, item in enumerate(stage.items())}
         callbacks = [(None, None, None, lambda *_: ended(), None)]
         pool = ThreadPoolExecutor(CPU_COUNT if device == "cpu" else 1, "annforge-task")
         try:
@@ -102,10 +100,10 @@ class ClusterRunner(Runner):
     def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
         from distributed import as_completed
 
-        device = self._device(stage)
+        device, sent = self._device(stage), replace(stage, summarize=None, inputs=None)
         futures = self._client.map(
-            partial(_on_worker, stage, self.budget.on_host, device),
-            range(stage.tasks),
+            partial(_on_worker, sent, self.budget.on_host, device),
+            stage.items(),
             key="annforge-" + stage.name.replace(" ", "-"),
             pure=False,
             retries=_RETRIES,
@@ -136,13 +134,13 @@ def _await_idle() -> None:
         pass
 
 
-def _admitted(stage: Stage, usable: int, device: Device, threads: int, item: int) -> Any:
+def _admitted(stage: Stage, usable: int, device: Device, threads: int, item: Any) -> Any:
     kernels_of(device).use_threads(threads)
     with _gate.admit(stage.peak_bytes, usable), running_on(device):
         return stage.task(item)
 
 
-def _on_worker(stage: Stage, usable: int, device: Device, item: int) -> Any:
+def _on_worker(stage: Stage, usable: int, device: Device, item: Any) -> Any:
     from distributed import get_worker
 
     try:

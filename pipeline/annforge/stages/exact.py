@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
@@ -10,9 +10,10 @@ from itertools import starmap
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, Host
-from ..storage.arrays import Blocks
+from ..kernels.arrays import Array, Best, Host, Measure, RowLists
+from ..storage.blocks import Blocks, picked
 from ..storage.index import StoredIndex
+from .allowed import Allowed
 from .metrics import stream_compared
 
 
@@ -24,35 +25,45 @@ class Rows:
     blocks: Blocks
     metric: str
 
-    def search(self, kernels: Kernels, queries: Array, k: int) -> Best:
-        best = Best.empty(kernels.xp, len(queries), k)
-        for start, vectors in self._stream(kernels, list(self.blocks)):
-            kernels.exact_search(queries, vectors, start, self.metric == "ip", best)
+    def search(
+        self,
+        kernels: Kernels,
+        queries: Array,
+        k: int,
+        allowed: Allowed | None = None,
+        measure: Measure | None = None,
+    ) -> Best:
+        xp, measure = kernels.xp, measure or Measure(self.metric == "ip")
+        best, blocks = Best.empty(xp, len(queries), k), list(self.blocks)
+        if allowed:
+            blocks = [block for block in blocks if len(allowed.within(*block))]
+        batches = stream_compared(kernels, (self._among(allowed, *b) for b in blocks), self.metric)
+        for block, vectors in zip(blocks, batches, strict=True):
+            ids = kernels.put(allowed.within(*block)) if allowed else xp.arange(*block)
+            if measure.by_products:
+                kernels.exact_search(queries, vectors, ids, measure.inner_product, best)
+            else:
+                one_list = RowLists(kernels.put(np.array([0, len(ids)])), ids, vectors)
+                probes = xp.zeros((len(queries), 1), np.int64)
+                kernels.scan_rows(one_list, queries, probes, measure, best)
         return best
 
     def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> Best:
-        best = Best.empty(kernels.xp, len(queries), k)
-        for start, vectors in self._stream(kernels, self._holding(kernels.get(candidates))):
+        best, ids = Best.empty(kernels.xp, len(queries), k), kernels.get(candidates)
+        holding = np.flatnonzero(np.bincount(ids[ids >= 0] // self.blocks.size))
+        ranges = [self.blocks[block] for block in holding.tolist()]
+        batches = stream_compared(kernels, starmap(self.read, ranges), self.metric)
+        for (start, _), vectors in zip(ranges, batches, strict=True):
             kernels.rerank(queries, vectors, start, candidates, self.metric == "ip", best)
         return best
 
     def pick(self, ids: Host) -> Host:
         """The rows with these rising ids."""
-        return np.concatenate(
-            [
-                self.read(start, stop)[ids[(ids >= start) & (ids < stop)] - start]
-                for start, stop in self._holding(ids)
-            ]
-        )
+        return picked(self.read, self.blocks, ids)
 
-    def _holding(self, ids: Host) -> list[tuple[int, int]]:
-        return [self.blocks[int(block)] for block in np.unique(ids[ids >= 0] // self.blocks.size)]
-
-    def _stream(
-        self, kernels: Kernels, ranges: list[tuple[int, int]]
-    ) -> Iterator[tuple[int, Array]]:
-        batches = stream_compared(kernels, starmap(self.read, ranges), self.metric)
-        return zip((start for start, _ in ranges), batches, strict=True)
+    def _among(self, allowed: Allowed | None, start: int, stop: int) -> Host:
+        rows = self.read(start, stop)
+        return rows[allowed.within(start, stop) - start] if allowed else rows
 
 
 def stored_vectors(index: StoredIndex) -> Rows:

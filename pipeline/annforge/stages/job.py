@@ -1,4 +1,4 @@
-"""What every task of a build is given."""
+"""What every task of a build, an extend or a merge is given."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array
+from ..kernels.arrays import Array, Host
 from ..runtime.plan import task_rng
-from ..storage.arrays import ArrayStore, Blocks
+from ..storage.arrays import NewArrays
+from ..storage.blocks import Blocks
+from ..storage.index import StoredIndex
 from ..storage.scratch import Scratch
 from ..storage.sources import Source
 from .metrics import stream_compared
@@ -21,11 +23,12 @@ _MOST_SPANS = 256
 @dataclass(frozen=True)
 class Job:
     source: Source
-    arrays: ArrayStore
+    arrays: NewArrays
     scratch: Scratch
     metric: str
     seed: int
     shard_rows: int
+    base: StoredIndex | None = None  # the index that the source's rows are added to
 
     @property
     def rows(self) -> int:
@@ -61,6 +64,10 @@ class Job:
         """Some blocks of the source, numbered, on the device and as the metric compares them."""
         batches = (self.source.read(*self.blocks[block]) for block in blocks)
         return zip(blocks, stream_compared(kernels, batches, self.metric), strict=True)
+
+    def table(self, name: str) -> Host:
+        """What training gave: in this job, or in the build of the index that it extends."""
+        return (self.base.arrays if self.base else self.arrays).read(name)
 
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:
         return task_rng(self.seed, purpose, item)

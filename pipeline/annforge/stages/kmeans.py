@@ -9,26 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Frame, Groups, Host, ranks_within
+from ..kernels.arrays import Array, Groups, Host, ranks_within
 from ..runtime.plan import Plan, Stage
-from .ingest import load_sample
+from .ingest import ingest_stage, load_sample
 from .job import Job
 from .metrics import as_compared
-from .nearest import nearest_ids, nearest_of_all
-from .precision import choose_frame, frame_arrays, frame_from
+from .nearest import nearest_ids
+from .precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
+from .router import Router
 
 _GROUPS_PER_TASK = 8
+_MANY_CENTRES, _CELL_SIZE = 2048, 128
 _SMALL = 0.25  # of the mean size: a cluster this small is moved, to split a large one
 
 
-def kmeans_stages(job: Job, k: int, rows: int, rounds: int) -> Plan:
+def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
     """Trains on `rows` rows of the sample. `load_centres` gives the result."""
     groups = round(math.sqrt(k))
     tasks = -(-groups // _GROUPS_PER_TASK)
-    peak, remedy = (
-        rows * (job.dim * 3 * job.value_bytes + 64) + k * job.dim * 32,
-        "lower kmeans_n_rows_train",
-    )
+    peak = rows * (job.dim * 3 * job.value_bytes + 64) + k * job.dim * 32
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
         Stage("coarse centres", coarse, 1, peak, remedy),
@@ -37,22 +36,23 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int) -> Plan:
     ]
 
 
-def load_centres(job: Job) -> tuple[Host, Frame]:
+def reuse_centres(job: Job, table: str, store: bool) -> Plan:
+    """In place of training: the first pass, and then the centres of the index that is extended."""
+    assert job.base
+    rows = min(job.rows, TRIAL_ROWS, job.blocks.size)
+    peak = 16 * job.dim * (rows + job.base.arrays.lengths(table)[0])
+    return [ingest_stage(job, rows, store), Stage("route", partial(_reuse, job, table), 1, peak)]
+
+
+def load_centres(job: Job) -> tuple[Host, Router]:
     saved = job.scratch.load("centres")
-    return saved["centres"], frame_from(saved)
-
-
-def nearest_centres(
-    kernels: Kernels, vectors: Array, centres: Array, frame: Frame, k: int
-) -> Array:
-    rows, targets = kernels.points(vectors, frame), kernels.points(centres, frame)
-    return nearest_of_all(kernels, rows, targets, k)
+    return saved["centres"], Router.of_arrays(saved)
 
 
 def lloyd(
     kernels: Kernels,
     vectors: Array,
-    frame: Frame,
+    router: Router,
     sizes: Host,
     counts: Host,
     rounds: int,
@@ -65,9 +65,13 @@ def lloyd(
     if centres is None:
         firsts = np.repeat(sets.starts, counts) + ranks_within(counts)
         centres = vectors[kernels.put(firsts)].astype(np.float32)
-    points, labels = kernels.points(vectors, frame), xp.full(len(vectors), -1, np.int32)
+    points, labels = kernels.points(vectors, router.frame), xp.full(len(vectors), -1, np.int32)
     for left in reversed(range(rounds)):
-        found = nearest_ids(kernels, points, sets, kernels.points(centres, frame), among, 1)
+        if len(sizes) == 1:
+            found = router.nearest_to_points(kernels, points, centres, 1)
+        else:
+            targets = kernels.points(centres, router.frame)
+            found = nearest_ids(kernels, points, sets, targets, among, 1)
         labels, before = found.reshape(-1), labels
         members = xp.bincount(labels, minlength=len(centres))
         centres = means(
@@ -117,7 +121,7 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     kernels = active_kernels()
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
     frame, one = choose_frame(kernels, vectors), (np.array([rows]), np.array([groups]))
-    labels = kernels.get(lloyd(kernels, vectors, frame, *one, rounds, job.rng("coarse"))[1])
+    labels = kernels.get(lloyd(kernels, vectors, Router(frame), *one, rounds, job.rng("coarse"))[1])
     sizes = np.bincount(labels, minlength=groups)
     job.scratch.save("groups", sizes=sizes, counts=share_out(sizes, k), **frame_arrays(frame))
     by_task = np.bincount(labels // _GROUPS_PER_TASK, minlength=tasks)
@@ -133,7 +137,7 @@ def _fine(job: Job, rounds: int, task: int) -> None:
     for piece in job.scratch.pieces(["grouped"], task, job.rows):
         vectors, rng = kernels.put(job.scratch.gather(piece)["vectors"]), job.rng("fine", task)
         centres = kernels.get(
-            lloyd(kernels, vectors, frame_from(saved), sizes, counts, rounds, rng)[0]
+            lloyd(kernels, vectors, Router(frame_from(saved)), sizes, counts, rounds, rng)[0]
         )
     job.scratch.save(f"fine-{task}", centres=centres)
 
@@ -143,5 +147,27 @@ def _refine(job: Job, tasks: int, rows: int, rounds: int, _: int) -> None:
     vectors = kernels.put(job.scratch.load("grouped", "vectors")["vectors"])
     fine = np.concatenate([job.scratch.load(f"fine-{task}")["centres"] for task in range(tasks)])
     one, rng = (np.array([rows]), np.array([len(fine)])), job.rng("refine")
-    centres, _ = lloyd(kernels, vectors, frame, *one, -(-rounds // 3), rng, kernels.put(fine))
-    job.scratch.save("centres", centres=kernels.get(centres), **frame_arrays(frame))
+    centres, trial = kernels.put(fine), vectors[kernels.put(rng.integers(rows, size=4096))]
+    router = _router(kernels, Router(frame), centres, trial, job.rng("cells"))
+    centres, _ = lloyd(kernels, vectors, router, *one, -(-rounds // 3), rng, centres)
+    job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
+
+
+def _reuse(job: Job, table: str, _: int) -> None:
+    kernels = active_kernels()
+    centres = kernels.put(job.table(table))
+    sample = as_compared(kernels, load_sample(job)[1], job.metric)
+    frame = choose_frame(kernels, kernels.xp.concatenate([sample, centres.astype(sample.dtype)]))
+    router = _router(kernels, Router(frame), centres, sample, job.rng("cells"))
+    job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
+
+
+def _router(
+    kernels: Kernels, plain: Router, centres: Array, sample: Array, rng: np.random.Generator
+) -> Router:
+    if len(centres) < _MANY_CENTRES:
+        return plain
+    count = max(math.isqrt(len(centres)), len(centres) // _CELL_SIZE)
+    shuffled = centres[kernels.put(rng.permutation(len(centres)))]
+    cells, _ = lloyd(kernels, shuffled, plain, np.array([len(centres)]), np.array([count]), 10, rng)
+    return Router.fitted(kernels, plain.frame, cells, centres, sample)

@@ -1,14 +1,15 @@
-"""The three metrics, in terms of the two costs that kernels know."""
+"""The metrics, in terms of the costs that kernels know."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Host
+from ..kernels.arrays import Array, Host, Measure
 
 _LARGEST_SQUARE = 1e37  # so that float32 holds any squared distance
 _SMALLEST_SQUARE = 1e-74  # so that float32 holds the factor that makes a row unit length
@@ -32,9 +33,16 @@ def stream_compared(kernels: Kernels, batches: Iterable[Host], metric: str) -> I
         yield unit_rows(kernels, vectors) if metric == "cosine" else vectors
 
 
-def reported(costs: Host, metric: str) -> Host:
-    """Costs as users see them: squared L2, the inner product, or 1 - cosine."""
-    return (costs * {"l2": 1, "ip": -1, "cosine": 0.5}[metric]).astype(np.float32)
+def measure_of(params: Mapping[str, Any], function: Any = None) -> Measure:
+    power = {"l1": 1.0, "minkowski": params["metric_arg"]}.get(params["metric"], 2.0)
+    return Measure(params["metric"] == "ip" and function is None, power, function)
+
+
+def reported(costs: Host, params: Mapping[str, Any]) -> Host:
+    """Costs as users see them: squared L2, the inner product, 1 - cosine, or a p-norm."""
+    if params["metric"] == "minkowski":
+        return costs ** (1 / params["metric_arg"])
+    return costs * {"ip": -1, "cosine": 0.5}.get(params["metric"], 1)
 
 
 def checked_squares(kernels: Kernels, rows: Host, metric: str, name: str, first: int = 0) -> Host:

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host
 from ..runtime.plan import Stage, task_rng
-from ..storage.arrays import Blocks
+from ..storage.blocks import Blocks
 from ..storage.scratch import Scratch
 
 _COLUMNS_PER_TASK = 32
@@ -63,6 +63,12 @@ def encode_around(
     """Codes of `vectors - mean`."""
     labels = kernels.xp.zeros(len(vectors), np.int32)
     return kernels.pq_encode(vectors, mean.reshape(1, -1), labels, codebook, bounds)
+
+
+def decoded(kernels: Kernels, codes: Array, codebook: Array) -> Array:
+    """For subspaces of equal width."""
+    words = codebook.reshape(len(codebook), codes.shape[1], -1)
+    return words[codes, kernels.xp.arange(codes.shape[1])].reshape(len(codes), -1)
 
 
 def train_codebook(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Stage
-from ..storage.arrays import Blocks
+from ..storage.blocks import Blocks
 from ..storage.scratch import Scratch
 from ..storage.sources import Source
 
@@ -33,8 +33,8 @@ class Rechunked(Source):
         values = min(self._down.size, self.rows) * min(self._across.size, self.dim)
         peak = 3 * values * source.stored_bytes
         tasks = len(self._down) * len(self._across)
-        copy = partial(self._copy, source)
-        return Stage("rechunk", copy, tasks, peak, "rechunk the source", on_device=False)
+        copy, remedy = partial(self._copy, source), "rechunk the source"
+        return Stage("rechunk", copy, tasks, peak, remedy, on_device=False, local=not source.shared)
 
     def _copy(self, source: Source, tile: int) -> None:
         row, column = divmod(tile, len(self._across))

@@ -1,103 +1,86 @@
-"""The arrays of a stored index: plain Zarr 3, a checksum on every chunk, a chunk per block."""
+"""The named arrays of an index: those that are stored, and those that a job is writing."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec
 
-from ..errors import DamagedIndexError
 from ..kernels.arrays import Host
-from .chunks import missing_chunk
+from .blocks import Blocks, overlaps, picked
+from .pieces import Piece
+
+_TABLE_CHUNK_BYTES = 2**24
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Rows cut into runs of `size`. One task writes a block, so every chunk has one writer."""
+class Arrays:
+    """Each is one or more pieces laid end to end, since an extend only adds a piece."""
 
-    rows: int
-    size: int
-
-    @classmethod
-    def even(cls, rows: int, most: int) -> Blocks:
-        return cls(rows, -(-rows // -(-rows // most)))
-
-    def __len__(self) -> int:
-        return -(-self.rows // self.size)
-
-    def __getitem__(self, block: int) -> tuple[int, int]:
-        return block * self.size, min((block + 1) * self.size, self.rows)
-
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        return (self[block] for block in range(len(self)))
-
-    def spans(self, most: int) -> Blocks:
-        """Longer runs of whole blocks, of at most `most` rows where a block is no longer."""
-        return Blocks(self.rows, self.size * Blocks.even(len(self), max(1, most // self.size)).size)
-
-    def within(self, start: int, stop: int) -> range:
-        return range(start // self.size, -(-stop // self.size))
-
-
-@dataclass(frozen=True)
-class ArrayStore:
-    folder: Path
+    pieces: Mapping[str, tuple[Piece, ...]]
     blocks: Blocks
 
-    def create(self, name: str, width: int, dtype: Any) -> None:
-        """An array with a row per vector."""
-        self._create(name, (self.blocks.rows, width), self.blocks.size, dtype)
+    def __contains__(self, name: str) -> bool:
+        return name in self.pieces
 
-    def put(self, name: str, table: Host) -> None:
-        """A small array, whole."""
-        self._create(name, table.shape, min(len(table), 65_536), table.dtype)
-        self.write(name, 0, table)
+    @property
+    def nbytes(self) -> int:
+        return sum(piece.nbytes for pieces in self.pieces.values() for piece in pieces)
 
-    def write(self, name: str, start: int, rows: Host) -> None:
-        array = zarr.open_array(self.folder / name, mode="r+")
-        array.with_config({"write_empty_chunks": True})[start : start + len(rows)] = rows
+    def lengths(self, name: str) -> list[int]:
+        return [piece.shape[0] for piece in self.pieces.get(name, ())]
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
-        folder = self.folder / name
-        try:
-            array = zarr.open_array(folder, mode="r")
-            stop = array.shape[0] if stop is None else stop
-            missing = missing_chunk(array, folder, start, stop)
-            if missing is None:
-                return np.asarray(array[start:stop])
-            problem = f"{missing} is missing"
-        except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
-            problem = f"{folder} cannot be read from row {start} ({error})"
-        if not self.folder.exists():
-            raise DamagedIndexError(
-                f"{self.folder} is gone; if the index was rebuilt meanwhile, open it again"
-            )
-        raise DamagedIndexError(f"the index is damaged: {problem}; restore it, or build it again")
+        pieces, lengths, at = self.pieces[name], self.lengths(name), 0
+        stop = sum(lengths) if stop is None else stop
+        out = np.empty((stop - start, *pieces[0].shape[1:]), pieces[0].dtype)
+        for number, first, last in overlaps(lengths, start, stop):
+            at += len(pieces[number].read_into(out[at : at + last - first], first))
+        return out
 
-    def __contains__(self, name: str) -> bool:
-        return (self.folder / name).exists()
+    def pick(self, name: str, rows: Host) -> Host:
+        return picked(partial(self.read, name), self.blocks, rows)
 
     def stream(self, name: str) -> Iterator[Host]:
         return (self.read(name, start, stop) for start, stop in self.blocks)
 
-    def _create(self, name: str, shape: tuple[int, ...], height: int, dtype: Any) -> None:
-        zarr.create_array(
-            self.folder / name,
-            shape=shape,
-            chunks=(height, *shape[1:]),
-            dtype=dtype,
-            compressors=[Crc32cCodec()],  # vectors barely compress, and it would triple the time
-            chunk_key_encoding={"name": "default", "separator": "."},
-            zarr_format=3,
-            overwrite=True,
+
+@dataclass(frozen=True)
+class NewArrays:
+    folder: Path
+    blocks: Blocks
+
+    def __contains__(self, name: str) -> bool:
+        return (self.folder / name).exists()
+
+    def create(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> None:
+        """An array with a row per vector."""
+        height = min(chunk_rows or self.blocks.size, self.blocks.rows)
+        Piece(self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height).create()
+
+    def put(self, name: str, table: Host) -> None:
+        """A small array, whole."""
+        chunks = Blocks.even(len(table), max(1, _TABLE_CHUNK_BYTES // table[0].nbytes))
+        Piece(self.folder / name, table.shape, table.dtype.name, chunks.size).create()
+        self.write(name, 0, table)
+
+    def write(self, name: str, start: int, rows: Host) -> None:
+        Piece.open(self.folder / name).write(start, rows)
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
+        return Arrays({name: (Piece.open(self.folder / name),)}, self.blocks).read(
+            name, start, stop
         )
+
+    def pieces(self) -> dict[str, Piece]:
+        folders = sorted(entry for entry in self.folder.iterdir() if entry.is_dir())
+        return {folder.name: Piece.open(folder) for folder in folders}
 
 
 def concatenated(blocks: Iterator[Host], rows: int, most_bytes: int) -> Host:

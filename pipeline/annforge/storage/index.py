@@ -1,6 +1,6 @@
-"""The stored index: a Zarr group whose manifest names the generation that holds its arrays.
+"""The stored index: a Zarr group whose root holds the manifest, and names every array's pieces.
 
-A build fills a new generation beside the old one, then replaces the root's zarr.json.
+A job fills a new generation beside the old ones, then replaces the root's zarr.json.
 """
 
 from __future__ import annotations
@@ -9,19 +9,22 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..errors import DamagedIndexError, InputError
-from .arrays import ArrayStore, Blocks
+from .arrays import Arrays, NewArrays
+from .blocks import Blocks
 from .files import PathLike, exclusive, local_path, replacing, require_creatable
+from .pieces import Piece
 from .scratch import Scratch
 
 FORMAT_VERSION = 1
-_WRITTEN_BY_US = re.compile(r"annforge-(\d+|scratch)")
+_PREFIX = "annforge-"
+_WRITTEN_BY_US = re.compile(_PREFIX + r"(\d+|scratch)")
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,10 @@ class Manifest:
     seed: int
     shard_rows: int
     block_rows: int
-    source: dict[str, Any]
+    sources: list[dict[str, Any]]  # in the order of their rows
     built_by: str
     notices: list[str]
+    ids: str | None = None  # the dtype of users' own ids
     device: str = "cpu"
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
@@ -57,18 +61,52 @@ class StoredIndex:
     path: Path
     generation: int
     manifest: Manifest
+    pieces: Mapping[str, tuple[Piece, ...]]
 
     @property
-    def arrays(self) -> ArrayStore:
-        return ArrayStore(self.path / f"annforge-{self.generation}", self.manifest.blocks)
+    def arrays(self) -> Arrays:
+        return Arrays(self.pieces, self.manifest.blocks)
+
+    def commit(self) -> None:
+        """Make this the index, in one step."""
+        arrays = {name: list(map(_described, pieces)) for name, pieces in self.pieces.items()}
+        manifest = asdict(self.manifest)
+        _write_group(self.path, generation=self.generation, manifest=manifest, arrays=arrays)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A generation that is being written."""
+
+    path: Path
+    generation: int
+
+    @property
+    def folder(self) -> Path:
+        return self.path / f"{_PREFIX}{self.generation}"
 
     @property
     def scratch(self) -> Scratch:
-        return Scratch(self.path / "annforge-scratch")
+        return Scratch(self.path / f"{_PREFIX}scratch")
 
-    def commit(self) -> None:
-        """Make this generation the index, in one step."""
-        _write_group(self.path, generation=self.generation, manifest=asdict(self.manifest))
+    def arrays(self, blocks: Blocks) -> NewArrays:
+        return NewArrays(self.folder, blocks)
+
+
+def _described(piece: Piece) -> dict[str, Any]:
+    generation = int(piece.folder.parent.name.removeprefix(_PREFIX))
+    layout = {"shape": piece.shape, "dtype": piece.dtype, "chunk_rows": piece.chunk_rows}
+    return {"generation": generation, **layout}
+
+
+def _pieces(path: Path, root: dict[str, Any]) -> dict[str, tuple[Piece, ...]]:
+    def piece(name: str, generation: int, shape: list[int], dtype: str, chunk_rows: int) -> Piece:
+        return Piece(Draft(path, generation).folder / name, tuple(shape), dtype, chunk_rows)
+
+    return {
+        name: tuple(piece(name, **each) for each in listed)
+        for name, listed in root["arrays"].items()
+    }
 
 
 def open_index(path: PathLike) -> StoredIndex:
@@ -81,8 +119,9 @@ def open_index(path: PathLike) -> StoredIndex:
     if "manifest" not in root:
         raise InputError(f"the build of {folder} has not finished; wait for it, or run it again")
     try:
-        return StoredIndex(folder, int(root["generation"]), Manifest(**root["manifest"]))
-    except (KeyError, TypeError, ValueError) as error:
+        manifest = Manifest(**root["manifest"])
+        return StoredIndex(folder, int(root["generation"]), manifest, _pieces(folder, root))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise DamagedIndexError(
             f"the manifest of {folder} is damaged ({error}); restore it, or build it again"
         ) from None
@@ -105,34 +144,41 @@ def require_free(path: Path, overwrite: bool) -> int:
 
 
 @contextmanager
-def new_generation(path: Path, manifest: Manifest, overwrite: bool) -> Iterator[StoredIndex]:
-    """Room to build in. On the way out, all that the manifest does not name is removed."""
+def new_generation(path: Path, overwrite: bool) -> Iterator[Draft]:
+    """Room to write in. On the way out, all that the root does not name is removed."""
     existed = path.exists()
     path.mkdir(parents=True, exist_ok=True)
     with exclusive(path, path):
         current = require_free(path, overwrite)
-        draft = StoredIndex(path, current + 1, manifest)
+        draft = Draft(path, current + 1)
         try:
             if current == 0:
                 _write_group(path)  # marks the folder as ours, should this process be killed
-            _keep_only(path, current)
-            draft.scratch.folder.mkdir()
-            draft.arrays.folder.mkdir()
-            _write_group(draft.arrays.folder)
+            _remove_unnamed(path)
+            draft.scratch.folder.mkdir(exist_ok=True)
+            draft.folder.mkdir(exist_ok=True)
+            _write_group(draft.folder)
             yield draft
         finally:
-            current = (_read_root(path) or {}).get("generation", 0)
-            _keep_only(path, current)
-            if current == 0 and os.listdir(path) in ([], ["zarr.json"]):
+            _remove_unnamed(path)
+            if os.listdir(path) in ([], ["zarr.json"]) and current == 0:
                 (path / "zarr.json").unlink(missing_ok=True)
                 if not existed:
                     path.rmdir()
 
 
-def _keep_only(path: Path, generation: int) -> None:
+def _remove_unnamed(path: Path) -> None:
+    named = set()
+    if "manifest" in (_read_root(path) or {}):
+        try:
+            named = {each.folder for pieces in open_index(path).pieces.values() for each in pieces}
+        except DamagedIndexError:  # its arrays stay until something replaces it
+            return
     for entry in path.iterdir():
-        if _WRITTEN_BY_US.fullmatch(entry.name) and entry.name != f"annforge-{generation}":
-            shutil.rmtree(entry, ignore_errors=True)
+        if _WRITTEN_BY_US.fullmatch(entry.name) and entry.is_dir():
+            in_use = any(folder.parent == entry for folder in named)
+            for folder in set(entry.iterdir()) - named if in_use else [entry]:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _write_group(folder: Path, **contents: Any) -> None:

@@ -50,17 +50,18 @@ class Scratch:
 
     def pieces(self, names: Iterable[str], part: int, most: int) -> list[list[Slice]]:
         """Where one part of those files is, in even pieces of at most `most` rows."""
-        slices = [(name, *self._bounds(name, part)) for name in names]
+        slices: list[Any] = [(name, *self.bounds(name, part, part + 1).tolist()) for name in names]
         total = sum(stop - start for _, start, stop in slices)
         return list(_cut(slices, math.ceil(total / math.ceil(total / most)))) if total else []
 
-    def gather(self, piece: list[Slice]) -> Arrays:
+    def gather(self, piece: list[Slice], *keys: str) -> Arrays:
+        """Some ranges of rows, laid end to end: of the named arrays, or of all."""
         out: Arrays = {}
         total, at = sum(stop - start for _, start, stop in piece), 0
         for name, start, stop in piece:
             with (self.folder / name).open("rb") as file:
                 for key, (dtype, shape, offset) in _contents(file).items():
-                    if key != _PARTS:
+                    if key in keys or (not keys and key != _PARTS):
                         if key not in out:
                             out[key] = np.empty((total, *shape[1:]), dtype)
                         rows = out[key][at : at + stop - start]
@@ -68,11 +69,11 @@ class Scratch:
             at += stop - start
         return out
 
-    def _bounds(self, name: str, part: int) -> tuple[int, int]:
+    def bounds(self, name: str, first: int, stop: int) -> Host:
+        """Where the parts `first:stop` of a file start, and where the last one ends."""
         with (self.folder / name).open("rb") as file:
             offset = _contents(file)[_PARTS][2]
-            start, stop = _fill(file, np.empty(2, np.int64), offset + 8 * part)
-        return int(start), int(stop)
+            return _fill(file, np.empty(stop - first + 1, np.int64), offset + 8 * first)
 
 
 def _contents(file: BinaryIO) -> dict[str, tuple[str, list[int], int]]:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import os
+import sys
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from ..errors import InputError
 from ..kernels.arrays import Host
 from ..settings import unknown
+from .blocks import overlaps
 from .chunks import missing_chunk
 from .files import local_path
 
@@ -21,20 +23,16 @@ _DTYPES = ("float32", "float16", "int8", "uint8")
 
 
 class Source(ABC):
-    path: Path | None = None  # None: it lives in this process, out of other workers' reach
+    path: Path | None = None
+    shared = True  # False: it lives in this process, out of other workers' reach
     array: str | None = None
     chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        if 0 in shape:
-            raise InputError(f"{name} is empty (shape {shape}); it needs at least one vector")
-        if len(shape) != 2:
-            raise InputError(f"{name} has shape {shape}; reshape it to (rows, dimensions)")
-        if dtype.name not in (*_DTYPES, "float64"):
-            raise InputError(f"{name} holds {dtype.name}; convert it to {', '.join(_DTYPES)}")
-        self.name, self.rows, self.dim = name, int(shape[0]), int(shape[1])
+        self.name, self.shape = name, tuple(map(int, shape))
+        self.rows, self.dim, *_ = *self.shape, 1, 1
         self.stored_bytes, self.is_float64 = dtype.itemsize, dtype.name == "float64"
-        self.dtype = np.dtype("float32" if self.is_float64 else dtype.name)
+        self.dtype = np.dtype("float32") if self.is_float64 else dtype.newbyteorder("=")
 
     @property
     def chunk_bytes(self) -> int:
@@ -46,16 +44,62 @@ class Source(ABC):
 
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Host:
         with np.errstate(over="ignore"):  # too large a float64 becomes a bad row
-            return np.ascontiguousarray(self._read(start, stop, columns), self.dtype)
+            values = np.ascontiguousarray(self._read(start, stop, columns), self.dtype)
+        return values.reshape(stop - start, -1)
 
-    def fingerprint(self) -> str:
-        """Tells this source from another by its shape and its first and last rows."""
-        ends = self.read(0, min(self.rows, 64)), self.read(max(0, self.rows - 64), self.rows)
-        return f"{self.rows}x{self.dim}-{self.dtype}-{zlib.crc32(np.concatenate(ends).data):08x}"
+    def _window(self, start: int, stop: int, columns: slice) -> tuple[slice, ...]:
+        return (slice(start, stop), columns)[: len(self.shape)]
+
+    def fingerprint(self, start: int = 0, stop: int | None = None) -> str:
+        """Tells some rows from others by their shape, and by the first and last few."""
+        stop = self.rows if stop is None else stop
+        ends = self.read(start, min(stop, start + 64)), self.read(max(start, stop - 64), stop)
+        values = np.concatenate(ends, dtype=np.float32)
+        return f"{stop - start}x{self.dim}-{zlib.crc32(values.data):08x}"
+
+    def record(self) -> dict[str, Any]:
+        """What a manifest keeps, to find these rows again."""
+        return {"path": self.path and str(self.path), "array": self.array, "rows": self.rows}
+
+
+class Joined(Source):
+    """Sources laid end to end, in one dtype."""
+
+    def __init__(self, parts: Sequence[Source], dtype: Any = None) -> None:
+        dtypes = {part.dtype for part in parts}
+        dtype = np.dtype(dtype or (dtypes.pop() if len(dtypes) == 1 else np.float32))
+        shape = sum(part.rows for part in parts), parts[0].dim
+        super().__init__(" + ".join(part.name for part in parts), shape, dtype)
+        self._parts, self.shared = parts, all(part.shared for part in parts)
+        self.chunk = max(part.chunk for part in parts)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return max(part.chunk_bytes for part in self._parts)
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        ranges = overlaps([part.rows for part in self._parts], start, stop)
+        read = [self._parts[part].read(first, last, columns) for part, first, last in ranges]
+        return read[0] if len(read) == 1 else np.concatenate(read)
+
+
+class Computed(Source):
+    """Rows that a function gives, such as those of a stored index."""
+
+    def __init__(
+        self, read: Callable[[int, int], Host], name: str, shape: tuple[int, int], dtype: Any
+    ) -> None:
+        super().__init__(name, shape, np.dtype(dtype))
+        self._function = read
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        return self._function(start, stop)[:, columns]
 
 
 class ArraySource(Source):
     """A NumPy, Dask, Zarr or CuPy array, or anything else that slices like one."""
+
+    shared = False
 
     def __init__(self, values: Any, name: str) -> None:
         super().__init__(name, tuple(values.shape), np.dtype(values.dtype))
@@ -65,7 +109,7 @@ class ArraySource(Source):
             self.chunk = values.data.chunksize
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        return on_host(self._values[start:stop, columns])
+        return on_host(self._values[self._window(start, stop, columns)])
 
 
 def on_host(values: Any) -> Host:
@@ -93,13 +137,16 @@ class NpySource(Source):
             ) from None
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        return self._map()[start:stop, columns]  # mapped anew, so pages are let go with the block
+        # Mapped anew, so that pages are let go with the block.
+        return self._map()[self._window(start, stop, columns)]
 
 
 class ZarrSource(Source):
     path: Path
 
     def __init__(self, path: Path, array: str | None) -> None:
+        import zarr  # slow, and many jobs never need it
+
         try:
             node = zarr.open(path, mode="r")
         except Exception as error:  # so does Zarr's metadata parser
@@ -122,7 +169,7 @@ class ZarrSource(Source):
                 "fill values, write the array with config={'write_empty_chunks': True}"
             )
         try:
-            return np.asarray(self._values[start:stop, columns])
+            return np.asarray(self._values[self._window(start, stop, columns)])
         except (MemoryError, OSError):
             raise
         except Exception as error:  # each codec has its own
@@ -131,9 +178,9 @@ class ZarrSource(Source):
             ) from None
 
 
-def _choose_array(group: zarr.Group, path: Path, wanted: str | None) -> tuple[str, Any]:
+def _choose_array(group: Any, path: Path, wanted: str | None) -> tuple[str, Any]:
     members = group.members(max_depth=None)
-    arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
+    arrays = {name: node for name, node in members if hasattr(node, "dtype")}
     if wanted is None:
         tables = sorted(name for name, node in arrays.items() if node.ndim == 2)
         if len(tables) != 1:
@@ -146,6 +193,37 @@ def _choose_array(group: zarr.Group, path: Path, wanted: str | None) -> tuple[st
 
 
 def open_source(source: Any, array: str | None = None, name: str = "the source") -> Source:
+    """Vectors, a row for each."""
+    found = open_array(source, array, name)
+    if 0 in found.shape:
+        raise InputError(
+            f"{found.name} is empty (shape {found.shape}); it needs at least one vector"
+        )
+    if len(found.shape) != 2:
+        raise InputError(f"{found.name} has shape {found.shape}; reshape it to (rows, dimensions)")
+    if found.dtype.name not in _DTYPES:
+        raise InputError(f"{found.name} holds {found.dtype}; convert it to {', '.join(_DTYPES)}")
+    return found
+
+
+def open_ids(ids: Any, beside: Source) -> Source:
+    """An id for each row of a source: an array, its path, or its name in the source's group."""
+    in_group = beside.path and beside.array and isinstance(ids, str) and not os.path.isabs(ids)
+    if in_group and (os.path.exists(f"{beside.path}/{ids}") or not os.path.exists(ids)):
+        found = open_array(beside.path, ids, "the ids")
+    else:
+        listed = isinstance(ids, list | tuple | range)
+        found = open_array(np.asarray(ids) if listed else ids, None, "the ids")
+    if found.dtype.kind not in "iu":
+        raise InputError(f"{found.name} holds {found.dtype}; give ids as integers")
+    if found.shape not in ((beside.rows,), (beside.rows, 1)):
+        raise InputError(
+            f"{found.name} has shape {found.shape}; give an id for each of {beside.rows:,} rows"
+        )
+    return found
+
+
+def open_array(source: Any, array: str | None, name: str) -> Source:
     if isinstance(source, str | os.PathLike):
         path = local_path(source)
         if not os.path.exists(path):
@@ -158,7 +236,12 @@ def open_source(source: Any, array: str | None = None, name: str = "the source")
         raise InputError(f"{name} is a single array, with no {array!r} in it; drop --array")
     if isinstance(source, str | os.PathLike):
         return NpySource(path)
-    if isinstance(source, zarr.Array) and isinstance(source.store, zarr.storage.LocalStore):
+    zarr = sys.modules.get("zarr")
+    if (
+        zarr
+        and isinstance(source, zarr.Array)
+        and isinstance(source.store, zarr.storage.LocalStore)
+    ):
         return ZarrSource(local_path(source.store.root / source.path), None)
     if not hasattr(source, "shape") or not hasattr(source, "dtype"):
         try:

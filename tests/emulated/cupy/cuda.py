@@ -131,3 +131,8 @@ cublas = SimpleNamespace(
     CUBLAS_COMPUTE_32F=68,
     gemmStridedBatchedEx=_gemm,
 )
+
+
+class compiler:
+    class CompileException(Exception):
+        pass

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .array import ndarray
+from .cuda import compiler
 from .device import counts, lock
 
 _INCLUDE = Path(__file__).parent.parent / "include"
@@ -45,7 +46,9 @@ def _compiled(code, options):
         draft = library.with_suffix(f".{os.getpid()}")
         command = ["g++", *options, *_FLAGS, f"-I{_INCLUDE}", "-xc++", "-", "-o", draft]
         environment = {k: v for k, v in os.environ.items() if k != "LD_PRELOAD"}
-        subprocess.run(command, input=code.encode(), env=environment, check=True)
+        ran = subprocess.run(command, input=code.encode(), env=environment, capture_output=True)
+        if ran.returncode:
+            raise compiler.CompileException(ran.stderr.decode())
         draft.replace(library)
     return ctypes.CDLL(library)
 

@@ -45,6 +45,10 @@ def costs_of(queries: Host, rows: Host, inner_product: bool) -> Host:
     return -queries.astype(float) @ rows.T if inner_product else squared(queries, rows)
 
 
+def bitset(mask: Host) -> Host:
+    return np.packbits(np.pad(mask, (0, -len(mask) % 32)), bitorder="little").view("u4")
+
+
 def require(holds: object, what: str) -> None:
     if not np.all(np.asarray(holds)):
         raise AssertionError(f"it must hold that {what}")

@@ -1,4 +1,4 @@
-"""Product quantization and its scan, SOAR, and bfloat16."""
+"""Scalar quantization, product quantization and its scan, SOAR, and bfloat16."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import Best, CodeLists, Host
+from ...kernels.arrays import Best, CodeLists, Host, Lookup
 from ..mirror import Mirror
-from .cases import Rng, one_of, require, squared, vectors
+from .cases import Rng, bitset, costs_of, one_of, require, squared, vectors
 
 
 class _Quantizer(NamedTuple):
@@ -69,25 +69,45 @@ def check_pq_noise_shaping(kernels: Mirror, rng: Rng, dtype: str) -> None:
     require(shaped.mean() < 0.8 * plain.mean(), "shaping lowers the loss")
 
 
+def check_sq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    rows, centres, labels, *_ = _Quantizer.draw(rng, dtype, 150, (1, 1), (13, 1), (70, 1))
+    scales = (rng.uniform(0.002, 0.02, rows.shape[1]) * rows.std()).astype(np.float32)
+    expected = np.clip((rows.astype(float) - centres[labels]) / scales, 0, 255)
+    assert_allclose(kernels.sq_encode(rows, centres, labels, scales), expected, atol=0.501)
+
+
 def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
     case = _Quantizer.draw(rng, dtype, 1200, (12, 4), (60, 60))
-    codes, k = kernels.pq_encode(*case), one_of(rng, 5, 40)
-    biases, order = kernels.pq_biases(codes, *case[1:]), np.argsort(case.labels)
+    codes, order = kernels.pq_encode(*case), np.argsort(case.labels)
     offsets = np.append(0, np.cumsum(np.bincount(case.labels, minlength=7)))
     homes = np.where(rng.random(1200) < 0.3, (case.labels + 1) % 7, -1).astype(np.int32)
-    lists = CodeLists(offsets, order + 2**40, codes[order], biases[order], homes[order])
-    queries = vectors(rng, 9, case.rows.shape[1], dtype).astype(np.float32)
-    parts = np.eye(codes.shape[1], dtype=np.float32)[case.subspace_of]
-    tables = np.ascontiguousarray(-2 * np.einsum("qj,kj,js->qsk", queries, case.codebook, parts))
-    probes, best = Best.empty(np, 9, 5), Best.empty(np, 9, k)
-    kernels.exact_search(queries, case.centres, 0, False, probes)
-    kernels.scan_lists(lists, tables, probes.ids, probes.costs, best)
+    biases, mask = kernels.pq_biases(codes, *case[1:]), rng.random(1200) < 0.5
+    queries = vectors(rng, 5, case.rows.shape[1], dtype).astype(np.float32)
+    for table_dtype, precision in (("float32", 1e-5), ("float16", 1e-3), ("uint8", 2e-2)):
+        inner_product, half_sums, filtered, own_books = (bool(x) for x in rng.random(4) < 0.4)
+        words, decoded = case.codebook.T[None], case.decoded(codes)
+        if own_books:
+            words = rng.permutation(np.tile(words[:, : case.bounds[1]], (7, 1, 1)), axis=2)
+            words *= rng.uniform(0.5, 1, (7, 1, 1)).astype(np.float32)
+            decoded = words[case.labels[:, None], :, codes].reshape(1200, -1).astype(float)
+            decoded += case.centres[case.labels]
+        biased = not inner_product and not own_books and rng.random() < 0.5
+        lists = CodeLists(offsets, order, codes[order], biases[order] if biased else None)
+        lists = lists._replace(homes=one_of(rng, None, homes[order]))
+        lookup = Lookup(words, case.centres, inner_product, table_dtype, half_sums)
+        probes, best = Best.empty(np, 5, 5), Best.empty(np, 5, one_of(rng, 5, 40))
+        kernels.exact_search(queries, case.centres, 0, inner_product, probes)
+        kernels.scan_lists(lists, lookup, queries, probes, best, bitset(mask) if filtered else None)
 
-    costs = squared(queries, case.decoded(codes))
-    slack, probed = 1e-5 * (queries**2).sum(axis=1).max(), probes.ids[:, :, None]
-    costs[~(probed == case.labels).any(axis=1) | (probed == homes).any(axis=1)] = np.inf
-    assert_allclose(best.costs, np.sort(costs, axis=1)[:, :k], atol=slack)
-    assert_allclose(np.take_along_axis(costs, best.ids - 2**40, axis=1), best.costs, atol=slack)
+        costs, probed = costs_of(queries, decoded, inner_product), probes.ids[:, :, None]
+        scale = np.abs(costs).max() + (queries**2).sum(axis=1).max()
+        slack = (precision + 4e-3 * half_sums) * scale
+        costs[~(probed == case.labels).any(axis=1) | (filtered & ~mask)] = np.inf
+        if lists.homes is not None:
+            costs[(probed == homes).any(axis=1)] = np.inf
+        assert_allclose(best.costs, np.sort(costs, axis=1)[:, : best.ids.shape[1]], atol=slack)
+        found = np.where(best.ids < 0, np.inf, np.take_along_axis(costs, best.ids, axis=1))
+        assert_allclose(found, best.costs, atol=slack)
 
 
 def check_soar(kernels: Mirror, rng: Rng, dtype: str) -> None:

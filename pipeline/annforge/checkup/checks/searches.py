@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import NO_ID, NO_KEY, Best, Groups, key_costs, key_ids
+from ...kernels.arrays import NO_ID, NO_KEY, Best, Groups, Measure, RowLists, key_costs, key_ids
 from ..mirror import Mirror
-from .cases import DIMS, Rng, costs_of, one_of, require, squared, vectors, whole_points
+from .cases import DIMS, Rng, bitset, costs_of, one_of, require, squared, vectors, whole_points
 
 
 def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
@@ -43,7 +43,7 @@ def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     queries = (rng.integers(-3, 4, (rng.integers(1, 70), dim)) + offset).astype(np.float32)
     best, cut = Best.empty(np, len(queries), k), len(rows) // 2
     kernels.exact_search(queries, rows[cut:], 2**40 + cut, inner_product, best)
-    kernels.exact_search(queries, rows[:cut], 2**40, inner_product, best)
+    kernels.exact_search(queries, rows[:cut], 2**40 + np.arange(cut), inner_product, best)
     costs = costs_of(queries, rows, inner_product)
     order = costs.argsort(axis=1, kind="stable")[:, :k]
     assert_array_equal(best.ids[:, : len(rows)], 2**40 + order)
@@ -56,18 +56,45 @@ def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     assert_array_equal(again.ids, best.ids)
 
 
+def check_scan_rows(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    dim, sizes = one_of(rng, *DIMS), rng.permutation([0, 1, 33, 130, 300])
+    count, labels, k = sizes.sum(), np.repeat(np.arange(5), sizes), one_of(rng, 1, 10, 40)
+    values, ids = (rng.integers(7, size=(count, dim)) + 100).astype(dtype), rng.permutation(count)
+    lists, rows = RowLists(np.append(0, np.cumsum(sizes)), ids, values), values.astype(float)
+    if one_of(rng, True, False):
+        origins, scales = rng.integers(-3, 4, (5, dim)) - 100.0, rng.integers(1, 5, dim) / 2
+        lists = RowLists(*lists[:3], origins.astype(np.float32), scales.astype(np.float32))
+        rows = origins[labels] + scales * rows
+    queries = (rows[rng.integers(count, size=9)] + rng.integers(-2, 3, (9, dim))).astype("f4")
+    probes = rng.permuted(np.tile(np.arange(5), (9, 1)), axis=1)[:, :3].copy()
+    for measure in (Measure(), Measure(True), Measure(power=one_of(rng, 1, 3))):
+        mask, best = rng.random(count) < one_of(rng, 0.05, 0.7, 1), Best.empty(np, 9, k)
+        kernels.scan_rows(
+            lists, queries, probes, measure, best, None if mask.all() else bitset(mask)
+        )
+        costs = (np.abs(queries[:, None] - rows) ** measure.power).sum(axis=2)
+        costs = costs_of(queries, rows, True) if measure.inner_product else costs
+        costs[~(probes[:, :, None] == labels).any(axis=1) | ~mask[ids]] = np.inf
+        costs = costs[:, ids.argsort()]
+        assert_allclose(best.costs, np.sort(costs, axis=1)[:, :k], 1e-12)
+        if measure.power != 3:  # a GPU's pow is not exact, so ties may part
+            order = costs.argsort(axis=1, kind="stable")[:, :k]
+            assert_array_equal(best.ids, np.where(np.isinf(best.costs), -1, order))
+
+
 def check_beam_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     dim, inner_product = one_of(rng, 12, 33), one_of(rng, True, False)
     rows, queries = vectors(rng, 300, dim, dtype), vectors(rng, 6, dim, dtype).astype(np.float32)
     graph = rng.integers(300, size=(300, one_of(rng, 6, 40)), dtype=np.uint32)
     graph[::3, 4:] = NO_ID
     for width in (3, one_of(rng, 20, 70, 800)):
-        best = Best.empty(np, len(queries), 3)
-        kernels.beam_search(queries, rows, graph, 7, width, inner_product, best)
+        best, mask = Best.empty(np, len(queries), 3), rng.random(300) < one_of(rng, 0.4, 1)
+        allowed = None if mask.all() else bitset(mask)
+        kernels.beam_search(queries, rows, graph, 7, width, inner_product, best, allowed)
         for costs, found in zip(costs_of(queries, rows, inner_product), best.ids, strict=True):
             beam, expanded = [7], set()
             while waiting := [node for node in beam if node not in expanded]:
                 expanded.add(waiting[0])
                 seen = {*beam, *graph[waiting[0]].tolist()} - {int(NO_ID)}
                 beam = sorted(seen, key=costs.tolist().__getitem__)[:width]
-            assert_array_equal(costs[found], costs[beam[:3]])
+            assert_array_equal(costs[found[found >= 0]], costs[beam][mask[beam]][:3])

@@ -6,24 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels import active_kernels
+from ...kernels.arrays import Host
 from ...runtime.plan import Plan
 from ...stages.ingest import ingest_stage
 from ...stages.job import Job
-from ...stages.kmeans import kmeans_stages
+from ...stages.kmeans import kmeans_stages, reuse_centres
+from ...stages.pq import decoded
+from ...storage.index import StoredIndex
 from ...storage.sources import Source
 from ..kind import Kind, Notices, Opened, Searcher
-from .encode import encode_stages, sample_rows
+from ..probing import skew_remarks
+from .encode import encode_stage, encode_stages, from_bfloat16, sample_rows
 from .params import ScannParams, ScannSearch, fit
 from .partition import partition_stages
 from .search import ScannSearcher
 
 __all__ = ["KIND", "ScannParams"]
-_SKEWED = 10
 
 
 class Scann(Kind[ScannParams, ScannSearch]):
     params, search_params = ScannParams, ScannSearch
-    always_stores_vectors = False
+    lossless, tables = False, ("centres", "trained_centres", "codebook", "plain_codebook")
 
     def fit(self, params: ScannParams, source: Source, notices: Notices) -> ScannParams:
         return fit(params, source, notices)
@@ -42,18 +46,26 @@ class Scann(Kind[ScannParams, ScannSearch]):
         training = min(job.rows, params.kmeans_n_rows_train)
         return [
             ingest_stage(job, sample_rows(params, job), store=False),
-            *kmeans_stages(job, params.n_leaves, training, params.kmeans_n_iters),
+            *kmeans_stages(
+                job, params.n_leaves, training, params.kmeans_n_iters, "lower kmeans_n_rows_train"
+            ),
             *partition_stages(params, job),
             *encode_stages(params, job),
         ]
 
+    def extension(self, params: ScannParams, job: Job) -> Plan:
+        return [*reuse_centres(job, "trained_centres", store=False), encode_stage(params, job)]
+
+    def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
+        kernels, arrays, rows = active_kernels(), index.arrays, np.arange(start, stop)
+        if "bfloat16" in arrays:
+            return rows, from_bfloat16(arrays.read("bfloat16", start, stop))
+        codes, codebook = arrays.read("codes", start, stop), arrays.read("codebook")
+        residuals = kernels.get(decoded(kernels, kernels.put(codes), kernels.put(codebook)))
+        return rows, residuals + arrays.read("centres")[arrays.read("leaves", start, stop)[:, 0]]
+
     def remarks(self, statistics: dict[str, Any]) -> Notices:
-        remarks = []
-        if statistics["leaf_skew"] >= _SKEWED:
-            remarks.append(
-                f"the leaves are skewed: the largest is {statistics['leaf_skew']:g} times the "
-                f"mean, and {statistics['empty_leaves']} are empty; look for repeated rows"
-            )
+        remarks = skew_remarks("leaves", statistics["leaf_skew"], statistics["empty_leaves"])
         if statistics["reordering"] == "float32":
             remarks.append("bfloat16 is too coarse for this data, so re-ranking uses full vectors")
         return remarks

@@ -12,7 +12,7 @@ from ...kernels.arrays import Array
 from ...runtime.plan import Plan, Stage
 from ...stages.ingest import load_sample
 from ...stages.job import Job
-from ...stages.kmeans import load_centres, nearest_centres
+from ...stages.kmeans import load_centres
 from ...stages.metrics import as_compared
 from ...stages.pq import Codebook, encode_around
 from ...stages.precision import TRIAL_ROWS, neighbours_kept
@@ -31,7 +31,6 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
     rows, table = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
     preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * table
     remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
-    encoding = 8 * job.block_bytes + 200 * job.blocks.size + 2 * table + job.source.chunk_bytes
     storing = partial(_store_codebooks, params, job)
     return [
         Stage(
@@ -39,14 +38,19 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
         ),
         *(book.stage(rows, params.pq_train_iters, job.seed) for book in _codebooks(params, job)),
         Stage("store codebooks", storing, 1, 4096 * job.dim, "", on_device=False),
-        Stage(
-            "encode",
-            partial(_encode, params, job),
-            len(job.spans),
-            encoding,
-            summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
-        ),
+        encode_stage(params, job),
     ]
+
+
+def encode_stage(params: ScannParams, job: Job) -> Stage:
+    peak = 8 * job.block_bytes + 200 * job.blocks.size + params.n_leaves * job.dim * 16
+    return Stage(
+        "encode",
+        partial(_encode, params, job),
+        len(job.spans),
+        peak + job.source.chunk_bytes,
+        summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
+    )
 
 
 def from_bfloat16(bits: Array) -> Array:
@@ -61,11 +65,12 @@ def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
 
 
 def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
-    kernels, (trained, frame) = active_kernels(), load_centres(job)
+    kernels, (trained, router) = active_kernels(), load_centres(job)
     centres, statistics = final_centres(params, job)
     job.arrays.put("centres", centres)
+    job.arrays.put("trained_centres", trained)
     vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
-    labels = nearest_centres(kernels, vectors, kernels.put(trained), frame, 1)[:, 0]
+    labels = router.nearest(kernels, vectors, kernels.put(trained))[:, 0]
     mean = vectors.mean(axis=0, dtype=np.float64).astype(np.float32)
     residual, *plain = _codebooks(params, job)
     residuals = kernels.put(centres)[labels]
@@ -75,7 +80,7 @@ def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
     reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
     if reordering == "float32":
         job.arrays.create("vectors", job.dim, job.source.dtype)
-    job.scratch.save("encoding", mean=kernels.get(mean), keep_vectors=reordering == "float32")
+    job.scratch.save("encoding", mean=kernels.get(mean))
     return {**statistics, "reordering": reordering}
 
 
@@ -95,16 +100,18 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
 
 
 def _encode(params: ScannParams, job: Job, span: int) -> int:
-    kernels, saved, frame = active_kernels(), job.scratch.load("encoding"), load_centres(job)[1]
-    xp, books, in_two_leaves = kernels.xp, _codebooks(params, job), 0
-    centres, mean, bounds = map(
-        kernels.put, (job.arrays.read("centres"), saved["mean"], books[0].bounds)
-    )
-    residual, *plain = (kernels.put(book.load()) for book in books)
+    kernels, (trained, router) = active_kernels(), load_centres(job)
+    xp, in_two_leaves = kernels.xp, 0
+    centres, residual = (kernels.put(job.table(name)) for name in ("centres", "codebook"))
+    bounds = kernels.put(_codebooks(params, job)[0].bounds)
+    plain = [kernels.put(job.table("plain_codebook"))] if job.metric == "l2" else []
     quantizer = residual, bounds, params.pq_eta(job.dim)
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
-        first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
-        candidates = nearest_centres(kernels, vectors, centres, frame, _SOAR_CANDIDATES)
+        if job.base:
+            first = router.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
+        else:
+            first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
+        candidates = router.nearest(kernels, vectors, centres, _SOAR_CANDIDATES)
         second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
         spilled = xp.flatnonzero(second != first)
         out = {
@@ -116,14 +123,16 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
             vectors[spilled], centres, second[spilled], *quantizer
         )
         for words in plain:
-            out["plain_codes"] = encode_around(kernels, vectors, mean, words, bounds)
+            mean = words.mean(axis=0)
+            out["plain_codes"] = encode_around(kernels, vectors, mean, words - mean, bounds)
         if params.reordering_bf16:
             threshold = params.reordering_noise_shaping_threshold or np.nan
             out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)
         start, stop = job.blocks[block]
         for name, values in out.items():
             job.arrays.write(name, start, kernels.get(values))
-        if saved["keep_vectors"]:
+        if "vectors" in (job.base.arrays if job.base else job.arrays):
+            job.arrays.create("vectors", job.dim, job.source.dtype)
             job.arrays.write("vectors", start, job.source.read(start, stop))
         in_two_leaves += len(spilled)
     return in_two_leaves

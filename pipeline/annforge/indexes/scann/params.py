@@ -60,7 +60,7 @@ class ScannParams(Params):
 
 class ScannSearch(Settings):
     n_probes: int | None = Field(
-        None, ge=1, description="Leaves to scan. Default: a 20th of them, and at least 20."
+        None, ge=1, description="Leaves to scan. Default: a 20th, at least 20; more under a filter."
     )
     refine: int | None = Field(
         None,

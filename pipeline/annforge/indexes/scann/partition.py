@@ -12,8 +12,9 @@ from ...kernels import active_kernels
 from ...kernels.arrays import Array, Host
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
-from ...stages.kmeans import load_centres, means, nearest_centres
-from ...storage.arrays import Blocks
+from ...stages.kmeans import load_centres, means
+from ...stages.lists import balance
+from ...storage.blocks import Blocks
 from .avq import avq_centres
 from .params import ScannParams
 
@@ -44,8 +45,7 @@ def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
         centres = np.concatenate([part["centres"] for part in parts])
         spread = (sizes[:, None] * centres.astype(np.float64) ** 2).sum()
         centres *= (sums * centres).sum() / spread if spread > 0 else 1  # the best common scale
-    skew = round(float(sizes.max() / sizes.mean()), 2)
-    return centres, {"leaf_skew": skew, "empty_leaves": int((sizes == 0).sum())}
+    return centres, dict(zip(("leaf_skew", "empty_leaves"), balance(sizes).values(), strict=True))
 
 
 def _ranges(params: ScannParams, job: Job) -> Blocks:
@@ -53,11 +53,11 @@ def _ranges(params: ScannParams, job: Job) -> Blocks:
 
 
 def _label(params: ScannParams, job: Job, span: int) -> None:
-    kernels, (centres, frame) = active_kernels(), load_centres(job)
+    kernels, (centres, router) = active_kernels(), load_centres(job)
     centres, ranges = kernels.put(centres), _ranges(params, job)
     sums, sizes = kernels.xp.zeros(centres.shape), np.zeros(len(centres), np.int64)
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
-        found = nearest_centres(kernels, vectors, centres, frame, 1).reshape(-1)
+        found = router.nearest(kernels, vectors, centres).reshape(-1)
         sums += kernels.sum_by_label(vectors, found, len(centres))
         labels = kernels.get(found)
         sizes += np.bincount(labels, minlength=len(centres))

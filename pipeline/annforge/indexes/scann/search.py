@@ -6,60 +6,55 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...kernels.arrays import Array, Best, CodeLists
+from ...kernels.arrays import Array, Best, CodeLists, Lookup
+from ...stages.allowed import Allowed
 from ...stages.exact import Rows
 from ..kind import Opened
+from ..probing import ProbingSearcher, origin_for
 from .encode import from_bfloat16
 from .params import ScannSearch, default_probes
 
 DEFAULT_REFINE = 10
-_TABLE_VALUES = 2**22  # for one batch of queries
 
 
-class ScannSearcher:
+class ScannSearcher(ProbingSearcher[ScannSearch]):
     def __init__(self, opened: Opened) -> None:
-        self._opened, self._kernels = opened, opened.kernels
-        self._arrays, self._manifest = opened.index.arrays, opened.index.manifest
-        self._inner_product = self._manifest.metric == "ip"
-        self._centres = self._kernels.put(self._arrays.read("centres"))
+        super().__init__(opened)
         self._codebook = self._kernels.put(self._arrays.read("codebook"))
         self._bounds = np.arange(0, self._manifest.dim + 1, self._manifest.params["pq_dim"])
-        # Distances do not depend on the origin, and float32 keeps most digits near it.
-        self._origin = self._centres.mean(axis=0) * np.float32(not self._inner_product)
+        self._origin = origin_for(self._centres, self._manifest.metric)
+        words = self._kernels.xp.ascontiguousarray(self._codebook.T[None])
+        self._lookup = Lookup(words, self._centres - self._origin, self._inner_product)
         row_bytes = 6 * len(self._bounds) + 96  # two entries, while they are being sorted
         self._segments = self._manifest.blocks.spans(opened.budget.usable // 2 // row_bytes)
         self._held = list(self._read_lists()) if len(self._segments) == 1 else None
 
-    def __call__(self, queries: Array, k: int, settings: ScannSearch) -> Best:
-        kernels, leaves = self._kernels, len(self._centres)
-        reordering = self._manifest.statistics["reordering"]
+    def search(
+        self, queries: Array, k: int, settings: ScannSearch, allowed: Allowed | None
+    ) -> Best:
+        kernels, reordering = self._kernels, self._manifest.statistics["reordering"]
         refine = settings.refine or (DEFAULT_REFINE if reordering else 1)
-        probes = Best.empty(
-            kernels.xp, len(queries), min(settings.n_probes or default_probes(leaves), leaves)
-        )
-        kernels.exact_search(queries, self._centres, 0, self._inner_product, probes)
-        found = self._scan(queries, probes, min(k * refine, max(k, self._manifest.rows)))
+        probes = self._probes(settings.n_probes, default_probes(len(self._centres)), allowed)
+        found = self._probe(queries, self._candidates(k, refine), probes, settings, allowed)
         if reordering == "bfloat16":
             return self._rounded_rows().rerank(kernels, queries, found.ids, k)
         if reordering or refine > 1:
             return self._opened.originals().rerank(kernels, queries, found.ids, k)
         return found
 
-    def _scan(self, queries: Array, probes: Best, k: int) -> Best:
-        """|q - c - r|^2 = |q - c|^2 - 2 q.r + (|c + r|^2 - |c|^2): a probe, a table and a bias."""
-        xp, subspaces = self._kernels.xp, len(self._bounds) - 1
-        best = Best.empty(xp, len(queries), k)
-        words = self._codebook.reshape(len(self._codebook), subspaces, -1).transpose(1, 2, 0)
-        scaled = (queries - self._origin) * np.float32(-1 if self._inner_product else -2)
-        batch = max(1, _TABLE_VALUES // (subspaces * len(self._codebook)))
+    def exhaustive(
+        self, queries: Array, k: int, settings: ScannSearch, allowed: Allowed | None
+    ) -> Best:
+        if self._manifest.statistics["reordering"] == "bfloat16":
+            return self._rounded_rows().search(self._kernels, queries, k, allowed)
+        return super().exhaustive(queries, k, settings, allowed)
+
+    def _scan(
+        self, queries: Array, probes: Best, settings: ScannSearch, best: Best, allowed: Array | None
+    ) -> None:
+        centred = queries - self._origin
         for lists in self._held or self._read_lists():
-            for start in range(0, len(queries), batch):
-                rows = slice(start, start + batch)
-                parts = scaled[rows].reshape(-1, subspaces, words.shape[1]).transpose(1, 0, 2)
-                tables = xp.ascontiguousarray((parts @ words).transpose(1, 0, 2))
-                mine = Best(best.costs[rows], best.ids[rows])
-                self._kernels.scan_lists(lists, tables, probes.ids[rows], probes.costs[rows], mine)
-        return best
+            self._kernels.scan_lists(lists, self._lookup, centred, probes, best, allowed)
 
     def _read_lists(self) -> Iterator[CodeLists]:
         kernels, xp = self._kernels, self._kernels.xp
@@ -74,7 +69,7 @@ class ScannSearcher:
             codes = xp.concatenate(both)[groups.members]
             biases = xp.zeros(len(codes), np.float32)
             if not self._inner_product:
-                centres, bounds = self._centres - self._origin, kernels.put(self._bounds)
+                centres, bounds = self._lookup.centres, kernels.put(self._bounds)
                 biases = kernels.pq_biases(
                     codes, centres, labels[groups.members], self._codebook, bounds
                 )

@@ -4,12 +4,12 @@ import numpy as xp
 
 from .anisotropic import soar, to_bfloat16
 from .edges import add_edges, empty_lists, renumber, reverse_edges
-from .exact import exact_search, rerank
+from .exact import exact_search, rerank, scan_rows
 from .labels import dot_by_label, group_by_label, sum_by_label
 from .nearest import nearest
 from .points import extent, get, points, put, squared_norms, stream, take
 from .prune import prune
-from .quantize import pq_encode, pq_sums
+from .quantize import pq_encode, pq_sums, sq_encode
 from .scan import pq_biases, scan_lists
 from .threads import use_threads
 from .traverse import beam_search, reach
@@ -17,6 +17,6 @@ from .traverse import beam_search, reach
 __all__ = [
     "add_edges", "beam_search", "dot_by_label", "empty_lists", "exact_search", "extent", "get",
     "group_by_label", "nearest", "points", "pq_biases", "pq_encode", "pq_sums", "prune", "put",
-    "reach", "renumber", "rerank", "reverse_edges", "scan_lists", "soar", "squared_norms",
-    "stream", "sum_by_label", "take", "to_bfloat16", "use_threads", "xp",
+    "reach", "renumber", "rerank", "reverse_edges", "scan_lists", "scan_rows", "soar", "sq_encode",
+    "squared_norms", "stream", "sum_by_label", "take", "to_bfloat16", "use_threads", "xp",
 ]  # fmt: skip

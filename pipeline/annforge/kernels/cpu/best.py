@@ -7,6 +7,13 @@ import numpy as np
 from ..arrays import Host
 from .jit import helper
 
+EVERY_ID = np.empty(0, np.uint32)  # as a bitset
+
+
+@helper
+def permits(allowed: Host, id_: int) -> bool:
+    return len(allowed) == 0 or (allowed[id_ >> 5] >> (id_ & 31)) & 1 != 0
+
 
 @helper
 def exact_cost(query: Host, row: Host, inner_product: bool) -> float:

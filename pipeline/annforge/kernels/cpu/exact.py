@@ -1,78 +1,170 @@
-"""Exact search: over a block of rows, or over each query's candidates."""
+"""Exact search: over lists of rows, over one block, or over each query's candidates."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Best, Frame, Host
-from .best import exact_cost, offer
+from ..arrays import Best, Host, Measure, Points, RowLists, pieces
+from .best import EVERY_ID, exact_cost, offer, permits
+from .distances import address_of, direct_cost
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import Packed, aligned_empty, pack, panels, room_for, tabulate
-from .points import points
-from .threads import in_parallel
+from .labels import group_by_label
+from .packing import Packed, aligned_empty, pack, padded_rows, panels, room_for, tabulate
+from .threads import in_parallel, thread_count
 
-_TILE = 256
+_TILE = 256  # of queries, and of rows
+_JOB_ROWS = 4096
+_WORTH_A_THREAD = 2**20  # products of two values
+_AS_STORED = np.empty((0, 0), np.float32), np.empty(0, np.float32)
 
 
 def exact_search(
-    queries: Host, vectors: Host, first_id: int, inner_product: bool, best: Best
+    queries: Host, vectors: Host, ids: Host | int, inner_product: bool, best: Best
 ) -> None:
-    """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
-    dim = queries.shape[1]
-    origin = np.zeros(dim) if inner_product else queries.mean(axis=0, dtype=np.float64)
-    frame = Frame(origin, 1.0, quantized=False)
-    asked, rows = points(queries, frame), points(vectors, frame)
-    norm_factor = np.float32((not inner_product) - (dim + 8) * np.finfo(np.float32).eps)
-    numbers = np.arange(max(_TILE, len(queries)), dtype=np.int32)
+    ids = ids if isinstance(ids, np.ndarray) else np.arange(ids, ids + len(vectors))
+    lists = RowLists(np.array([0, len(vectors)]), ids, vectors)
+    scan_rows(lists, queries, np.zeros((len(queries), 1), np.int64), Measure(inner_product), best)
 
-    def work(start: int, stop: int) -> None:
-        _search(
-            queries[start:stop], asked.values[start:stop], vectors, rows.values, first_id,
-            inner_product, norm_factor, numbers, room_for(stop - start, asked),
-            room_for(_TILE, rows), aligned_empty((_TILE + 1, PANEL), np.float32),
-            best.costs[start:stop], best.ids[start:stop],
+
+def scan_rows(
+    lists: RowLists,
+    queries: Host,
+    probes: Host,
+    measure: Measure,
+    best: Best,
+    allowed: Host | None = None,
+) -> None:
+    """Queries are grouped by list. Threads take different lists, and merge what they find."""
+    lists = RowLists(*lists[:3], *_AS_STORED) if lists.origins is None else lists
+    dim, numbers = queries.shape[1], np.arange(max(_TILE, len(queries)), dtype=np.int32)
+    asking = group_by_label(
+        numbers[: len(queries)], probes.astype(np.int32), len(lists.offsets) - 1
+    )
+    label, first, last = pieces(asking.starts, asking.stops, _TILE)
+    owner, start, stop = pieces(lists.offsets[label], lists.offsets[label + 1], _JOB_ROWS)
+    jobs = np.stack([label[owner], start, stop, first[owner], last[owner]], axis=1)
+    work = np.cumsum(np.append(0, (stop - start) * dim * ((last - first)[owner] + PANEL)))
+    runs = int(np.clip(work[-1] // _WORTH_A_THREAD, 1, thread_count()))
+    bounds = np.searchsorted(work, work[-1] * np.arange(runs + 1) // runs)
+    # Filled with the worst so far, a thread's own results take only what would be kept.
+    found = [best] + [
+        Best(*(np.repeat(side[:, -1:], side.shape[1], axis=1) for side in best))
+        for _ in range(runs - 1)
+    ]
+    function = 0 if measure.function is None else address_of(measure.function)
+
+    def scan(run: int, _: int) -> None:
+        rows = Points(padded_rows(_TILE + 1, dim, np.float32), dim)
+        shared = (
+            lists, EVERY_ID if allowed is None else allowed, jobs[bounds[run] : bounds[run + 1]],
+            asking.members, queries, *found[run], rows.values,
         )  # fmt: skip
+        if measure.by_products:
+            _scan_by_products(
+                *shared, measure.inner_product, numbers, room_for(_TILE, rows),
+                room_for(_TILE, rows), aligned_empty((_TILE, PANEL), np.float32),
+                np.empty(_TILE, np.float32), np.empty(_TILE, np.int64),
+            )  # fmt: skip
+        else:
+            _scan_directly(*shared, float(measure.power), function)
 
-    in_parallel(work, len(queries), 4 * PANEL)
+    in_parallel(scan, runs)
+    for others in found[1:]:
+        _merge(*others, *best)
 
 
 @kernel
-def _search(
+def _scan_by_products(
+    lists: RowLists,
+    allowed: Host,
+    jobs: Host,
+    asking: Host,
     queries: Host,
-    query_points: Host,
-    vectors: Host,
-    row_points: Host,
-    first_id: int,
+    costs: Host,
+    ids: Host,
+    buffer: Host,
     inner_product: bool,
-    norm_factor: float,
     numbers: Host,
     asked: Packed,
     rows: Packed,
     table: Host,
+    limits: Host,
+    entries: Host,
+) -> None:
+    """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
+    dim, scale = queries.shape[1], 2 if inner_product else 1  # the table holds -2 q.x
+    norm_factor = np.float32((not inner_product) - (dim + 8) * np.finfo(np.float32).eps)
+    origin, row = buffer[_TILE, :dim], buffer[0, :dim]
+    for job in range(len(jobs)):
+        label, entry, stop, first, last = jobs[job]
+        _decode(lists, label, entry, origin)  # products lose least near the origin
+        if inner_product:
+            origin[:] = 0
+        for t in range(last - first):
+            query, limits[t] = queries[asking[first + t]], scale * costs[asking[first + t], -1]
+            for j in range(dim):
+                buffer[t, j] = query[j] - origin[j]
+        _pack_scaled(buffer, numbers[: last - first], asked, norm_factor)
+        while entry < stop:
+            count = 0
+            while entry < stop and count < _TILE:
+                if permits(allowed, lists.ids[entry]):
+                    _decode(lists, label, entry, buffer[count, :dim])
+                    for j in range(dim):
+                        buffer[count, j] -= origin[j]
+                    entries[count], count = entry, count + 1
+                entry += 1
+            _pack_scaled(buffer, numbers[:count], rows, norm_factor)
+            for panel in range(panels(count)):
+                tabulate(table, 0, rows, panel, asked, last - first)
+                for t in range(last - first):
+                    hopeful, q = 0, asking[first + t]
+                    for lane in range(PANEL):
+                        hopeful += table[t, lane] <= limits[t]
+                    for lane in range(min(PANEL, count - panel * PANEL) if hopeful else 0):
+                        if table[t, lane] <= limits[t]:
+                            _decode(lists, label, entries[panel * PANEL + lane], row)
+                            cost = exact_cost(queries[q], row, inner_product)
+                            offer(costs[q], ids[q], cost, lists.ids[entries[panel * PANEL + lane]])
+                            limits[t] = scale * costs[q, -1]
+
+
+@kernel
+def _scan_directly(
+    lists: RowLists,
+    allowed: Host,
+    jobs: Host,
+    asking: Host,
+    queries: Host,
     costs: Host,
     ids: Host,
+    buffer: Host,
+    power: float,
+    function: int,
 ) -> None:
-    limits, scale = table[_TILE], 2 if inner_product else 1  # the table holds -2 q.x
-    _pack_scaled(query_points, numbers[: len(queries)], asked, norm_factor)
-    for first in range(0, len(vectors), _TILE):
-        count = min(_TILE, len(vectors) - first)
-        _pack_scaled(row_points[first:], numbers[:count], rows, norm_factor)
-        for panel in range(panels(len(queries))):
-            tabulate(table, 0, asked, panel, rows, count)
-            for lane in range(PANEL):
-                q = panel * PANEL + lane
-                limits[lane] = scale * costs[q, -1] if q < len(queries) else -np.inf
-            for t in range(count):
-                hopeful = 0
-                for lane in range(PANEL):
-                    hopeful += table[t, lane] <= limits[lane]
-                for lane in range(PANEL if hopeful else 0):
-                    q = panel * PANEL + lane
-                    if table[t, lane] <= limits[lane] and q < len(queries):
-                        cost = exact_cost(queries[q], vectors[first + t], inner_product)
-                        offer(costs[q], ids[q], cost, first_id + first + t)
-                        limits[lane] = scale * costs[q, -1]
+    row = buffer[0, : queries.shape[1]]
+    for job in range(len(jobs)):
+        label, start, stop, first, last = jobs[job]
+        for entry in range(start, stop):
+            if permits(allowed, lists.ids[entry]):
+                _decode(lists, label, entry, row)
+                for q in asking[first:last]:
+                    cost = direct_cost(queries[q], row, power, function)
+                    offer(costs[q], ids[q], cost, lists.ids[entry])
+
+
+@helper
+def _decode(lists: Any, label: int, entry: int, out: Host) -> None:
+    values = lists.values[entry]
+    if len(lists.scales):
+        for j in range(len(out)):
+            out[j] = lists.origins[label, j] + lists.scales[j] * np.float32(values[j])
+    else:
+        for j in range(len(out)):
+            out[j] = values[j]
 
 
 @helper
@@ -80,6 +172,13 @@ def _pack_scaled(values: Host, ids: Host, into: Packed, norm_factor: float) -> N
     pack(values, ids, into)
     for i in range(len(ids)):
         into.norms[i] *= norm_factor
+
+
+@kernel
+def _merge(other_costs: Host, other_ids: Host, costs: Host, ids: Host) -> None:
+    for q in range(len(ids)):
+        for slot in range(ids.shape[1]):
+            offer(costs[q], ids[q], other_costs[q, slot], other_ids[q, slot])
 
 
 def rerank(

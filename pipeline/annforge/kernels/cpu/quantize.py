@@ -1,4 +1,4 @@
-"""Product quantization: the nearest codewords, and the sums that train them.
+"""Scalar and product quantization: the nearest codes, and the sums that train codewords.
 
 A codebook is (codewords, dim): subspace s takes columns `bounds[s]:bounds[s + 1]`.
 """
@@ -16,6 +16,25 @@ from .threads import by_owner, in_parallel
 
 _CHOICES = 4  # noise shaping picks among this many nearest codewords
 _SWEEPS = 4
+
+
+def sq_encode(vectors: Host, origins: Host, labels: Host, scales: Host) -> Host:
+    codes, factors = np.empty(vectors.shape, np.uint8), 1 / scales
+
+    def work(a: int, b: int) -> None:
+        _round(vectors[a:b], origins, labels[a:b], factors, codes[a:b])
+
+    in_parallel(work, len(codes), 4096)
+    return codes
+
+
+@kernel
+def _round(vectors: Host, origins: Host, labels: Host, factors: Host, codes: Host) -> None:
+    for i in range(len(vectors)):
+        origin = origins[labels[i]]
+        for j in range(vectors.shape[1]):
+            value = (np.float32(vectors[i, j]) - origin[j]) * factors[j]
+            codes[i, j] = np.uint8(np.rint(max(np.float32(0), min(np.float32(255), value))))
 
 
 def pq_encode(

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Best, CodeLists, Host
-from .best import offer
-from .jit import kernel
+from ..arrays import Best, CodeLists, Host, Lookup
+from .best import EVERY_ID, offer, permits
+from .emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
+from .jit import helper, kernel
 from .threads import in_parallel
+
+_AT_ONCE = 8  # entries whose sums are in flight
+_TABLE_DTYPES = {"float32": np.float32, "float16": np.uint16, "uint8": np.uint8}
+# A half's bits, moved up by 13, are those of a float32 that is this many times smaller.
+_HALF_UNIT = np.float32(2.0**-112)
 
 
 def pq_biases(codes: Host, centres: Host, labels: Host, codebook: Host, bounds: Host) -> Host:
@@ -33,33 +41,148 @@ def _biases(
         out[i] = total
 
 
-def scan_lists(lists: CodeLists, tables: Host, probes: Host, probe_costs: Host, best: Best) -> None:
-    def work(a: int, b: int) -> None:
-        probed_by = np.full(len(lists.offsets), -1)  # the spare last one answers for home -1
-        mine = best.costs[a:b], best.ids[a:b]
-        _scan(lists, tables[a:b], probes[a:b], probe_costs[a:b], probed_by, *mine)
+def scan_lists(
+    lists: CodeLists,
+    lookup: Lookup,
+    queries: Host,
+    probes: Best,
+    best: Best,
+    allowed: Host | None = None,
+) -> None:
+    shape, per_probe = (lists.codes.shape[1], lookup.words.shape[2]), lookup.per_probe(lists)
+    lists = lists._replace(
+        biases=np.empty(0, np.float32) if lists.biases is None else lists.biases,
+        homes=np.empty(0, np.int32) if lists.homes is None else lists.homes,
+    )
+    top = lookup.top(shape[0])
+    order = np.argsort(probes.ids[:, 0])  # queries that share lists find them in the cache
 
-    in_parallel(work, len(probes), 4)
+    def work(start: int, stop: int) -> None:
+        costs = np.empty(shape, np.float32)
+        table = np.empty(shape, _TABLE_DTYPES[lookup.table_dtype]) if top else costs
+        probed_by = np.full(len(lists.offsets), -1)  # the spare last one answers for home -1
+        _scan(
+            lists, EVERY_ID if allowed is None else allowed, lookup.words, lookup.centres,
+            lookup.inner_product, per_probe, np.float32(top), lookup.half_sums, queries,
+            order[start:stop], *probes, costs, table, np.empty(_AT_ONCE, np.float32), probed_by,
+            *best,
+        )  # fmt: skip
+
+    in_parallel(work, len(queries), 4)
 
 
 @kernel
 def _scan(
-    lists: CodeLists,
-    tables: Host,
-    probes: Host,
+    lists: Any,
+    allowed: Host,
+    words: Host,
+    centres: Host,
+    inner_product: bool,
+    per_probe: bool,
+    top: float,
+    half_sums: bool,
+    queries: Host,
+    order: Host,
     probe_costs: Host,
+    probes: Host,
+    exact: Host,
+    table: Host,
+    sums: Host,
     probed_by: Host,
     costs: Host,
     ids: Host,
 ) -> None:
-    for q in range(len(probes)):
-        table = tables[q]
-        for probe in probes[q]:
-            probed_by[probe] = q
-        for p in range(probes.shape[1]):
-            for entry in range(lists.offsets[probes[q, p]], lists.offsets[probes[q, p] + 1]):
-                if probed_by[lists.homes[entry]] != q:
-                    code, total = lists.codes[entry], lists.biases[entry]
-                    for s in range(len(code)):
-                        total += table[s, code[s]]
-                    offer(costs[q], ids[q], probe_costs[q, p] + total, lists.ids[entry])
+    for q in order:
+        ready, least, step = False, 0.0, 1.0
+        for label in probes[q]:
+            probed_by[label] = q
+        for p, label in enumerate(probes[q]):
+            start, stop = lists.offsets[label], lists.offsets[label + 1]
+            if start < stop and (per_probe or not ready):
+                book, own = words[label % len(words)], per_probe and not inner_product
+                _fill(exact, book, queries[q], centres[label], inner_product, own)
+                least, step = _reduce(exact, table, top) if top else (0.0, 1.0)
+                ready = True
+            base = probe_costs[q, p] + least
+            for first in range(start, stop, _AT_ONCE):
+                if half_sums:
+                    _add_up_halves(table, lists.codes, first, sums)
+                else:
+                    _add_up(table, lists.codes, first, sums)
+                for entry in range(first, min(first + _AT_ONCE, stop)):
+                    cost = base + step * sums[entry - first]
+                    cost += lists.biases[entry] if len(lists.biases) else 0
+                    if cost > costs[q, -1] or not permits(allowed, lists.ids[entry]):
+                        continue
+                    if len(lists.homes) == 0 or probed_by[lists.homes[entry]] != q:
+                        offer(costs[q], ids[q], cost, lists.ids[entry])
+
+
+@helper
+def _fill(
+    table: Host, book: Host, query: Host, centre: Host, inner_product: bool, own: bool
+) -> None:
+    """-q.r for a codeword r; for L2, -2 q.r; or for one list's `own`, r.r - 2 (q - c).r."""
+    width, square = len(query) // len(table), np.float32(own)
+    for s in range(len(table)):
+        row = table[s]
+        row[:] = 0
+        for j in range(s * width, (s + 1) * width):
+            value = query[j] - centre[j] if own else query[j]
+            factor = -value if inner_product else -(value + value)
+            column = book[j if len(book) == len(query) else j - s * width]
+            for code in range(len(row)):
+                row[code] += column[code] * (square * column[code] + factor)
+
+
+@helper
+def _reduce(exact: Host, table: Host, top: float) -> tuple[float, float]:
+    """Spread costs over 0..top. A sum of them stands for `least + step * sum`."""
+    least, spread = 0.0, np.float32(1e-35)
+    for row in exact:
+        low, high = row[0], row[0]
+        for code in range(len(row)):
+            low, high = min(low, row[code]), max(high, row[code])
+        for code in range(len(row)):
+            row[code] -= low
+        least, spread = least + low, max(spread, high - low)
+    is_half = table.itemsize == 2
+    for s in range(len(exact)):
+        for code in range(exact.shape[1]):
+            value = exact[s, code] / spread * top
+            if is_half:
+                bits = np.float32(value).view(np.int32) - (112 << 23)
+                table[s, code] = (bits + 0x1000) >> 13 if bits >= 1 << 23 else 0
+            else:
+                table[s, code] = np.int32(value + np.float32(0.5))
+    return least, np.float64(spread) / top / (_HALF_UNIT if is_half else 1)
+
+
+def _adder(half_sums: bool) -> Any:
+    def add_up(e: Emitter, table: Buffer, codes: Buffer, first: Value, sums: Buffer) -> None:
+        """Written out, since LLVM would turn the lookups into gathers, which are slower."""
+        last = e.add(codes.shape[0], -1)
+        entries = (e.call("llvm.smin.i64", I64, e.add(first, i), last) for i in range(_AT_ONCE))
+        rows = [e.address(codes, entry) for entry in entries]
+        totals = [e.variable(F32(0)) for _ in rows]
+        with e.loop(0, codes.shape[1]) as s:
+            costs = e.address(table, s)
+            for row, total in zip(rows, totals, strict=True):
+                code = e.ir.zext(e.load(e.offset(row, s), I8), I64)
+                value = e.load(e.offset(costs, code), table.element)
+                if table.element == I16:
+                    value = e.ir.bitcast(e.ir.shl(e.ir.zext(value, I32), I32(13)), F32)
+                elif table.element == I8:
+                    value = e.ir.uitofp(value, F32)
+                value = e.ir.fadd(e.ir.load(total), value)
+                if half_sums:
+                    bits = e.ir.add(e.ir.bitcast(value, I32), I32(0x1000))
+                    value = e.ir.bitcast(e.ir.and_(bits, I32(-0x2000)), F32)
+                e.ir.store(value, total)
+        for i, total in enumerate(totals):
+            e.store(e.address(sums, i), e.ir.load(total))
+
+    return emitted()(add_up)
+
+
+_add_up, _add_up_halves = _adder(False), _adder(True)

@@ -16,6 +16,10 @@ def use_threads(count: int) -> None:
     _count = count
 
 
+def thread_count() -> int:
+    return _count
+
+
 @cache
 def _pool(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="annforge-kernel")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import NO_ID, NO_KEY, UNREACHED, Best, Host
-from .best import exact_cost, offer
+from .best import EVERY_ID, exact_cost, offer, permits
 from .jit import helper, kernel
 from .threads import in_parallel
 from .tiles import prefetch
@@ -39,12 +39,14 @@ def beam_search(
     width: int,
     inner_product: bool,
     best: Best,
+    allowed: Host | None = None,
 ) -> None:
     def work(start: int, stop: int) -> None:
         slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()
         while start < stop:  # a walk that fills its table of seen rows starts again with more
             start += _beam_search(
                 queries[start:stop], vectors, graph, entry, inner_product,
+                EVERY_ID if allowed is None else allowed,
                 np.empty(slots, np.uint32), np.empty(graph.shape[1], np.uint32),
                 np.empty(width, np.float32), np.empty(width, np.int64),
                 best.costs[start:stop], best.ids[start:stop],
@@ -61,6 +63,7 @@ def _beam_search(
     graph: Host,
     entry: int,
     inner_product: bool,
+    allowed: Host,
     seen: Host,
     fresh: Host,
     costs: Host,
@@ -98,9 +101,12 @@ def _beam_search(
                     prefetch(graph, neighbour)
             while cursor < size and beam[cursor] < 0:
                 cursor += 1
-        for i in range(min(size, 2 * best_ids.shape[1])):  # float32 may misorder near ties
-            cost = exact_cost(queries[q], vectors[~beam[i]], inner_product)
-            offer(best_costs[q], best_ids[q], cost, ~beam[i])
+        wanted = 2 * best_ids.shape[1]  # float32 may misorder near ties
+        for i in range(size):
+            if wanted and permits(allowed, ~beam[i]):
+                cost = exact_cost(queries[q], vectors[~beam[i]], inner_product)
+                offer(best_costs[q], best_ids[q], cost, ~beam[i])
+                wanted -= 1
     return len(queries)
 
 

@@ -29,6 +29,10 @@ __device__ inline T team_sum(T value) {
   return value;
 }
 
+__device__ inline bool permits(const u32* allowed, i64 id) {
+  return !allowed || allowed[id >> 5] >> (id & 31) & 1;
+}
+
 // Sorted lists that one warp keeps. A list has `size`, `[]`, `set` and `same_id`.
 
 struct Keys {
@@ -105,5 +109,14 @@ __device__ inline void offer_each(const List& list, Entry entry, bool real) {
   while (u32 waiting = __ballot_sync(ALL, real && entry < list[list.size - 1])) {
     offer(list, from_lane(entry, first_lane(waiting)));
     real = real && lane() > first_lane(waiting);
+  }
+}
+
+// The same for a list that a whole block shares.
+__device__ inline void offer_in_turn(const Results& best, Result result, bool hopeful) {
+  if (!__syncthreads_or(hopeful)) return;
+  for (int turn = 0; turn < WARPS; turn++) {
+    if (turn == warp_in_block()) offer_each(best, result, hopeful);
+    __syncthreads();
   }
 }

@@ -24,14 +24,26 @@ def warp_each(items: int) -> int:
     return -(-items // WARPS)
 
 
-def launch(name: str, blocks: int, *arguments: Any, shared: int = 0) -> None:
-    """The arrays' dtypes choose the template instance. None is a null pointer."""
+def launch(
+    name: str,
+    blocks: int,
+    *arguments: Any,
+    shared: int = 0,
+    carveout: float | None = None,
+    prelude: str = "",
+) -> None:
+    """The arrays' dtypes choose the template instance. None is a null pointer.
+
+    `prelude` is code that goes before the kernel's file.
+    """
     declared, chosen = declarations()[name], dict[str, str]()
     pairs = zip(declared.parameters, arguments, strict=True)
     checked = tuple(_checked(name, parameter, value, chosen) for parameter, value in pairs)
     instance = declared.instance(tuple(chosen[template] for template in declared.templates))
     if blocks:
-        kernel = _kernel(cupy.cuda.runtime.getDevice(), declared.file, instance)
+        kernel = _kernel(cupy.cuda.runtime.getDevice(), declared.file, prelude, instance)
+        if carveout is not None:
+            kernel.preferred_shared_memory_carveout = round(100 * carveout)
         kernel((int(blocks),), (THREADS,), checked, shared_mem=int(shared))
 
 
@@ -51,10 +63,11 @@ def _checked(kernel: str, parameter: Parameter, value: Any, chosen: dict[str, st
 
 
 @cache
-def _kernel(device: int, file: str, instance: str) -> Any:
-    return _module(file).get_function(instance)
+def _kernel(device: int, file: str, prelude: str, instance: str) -> Any:
+    return _module(file, prelude).get_function(instance)
 
 
 @cache
-def _module(file: str) -> Any:
-    return cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=instances(file))
+def _module(file: str, prelude: str) -> Any:
+    code = source(file, prelude)
+    return cupy.RawModule(code=code, options=OPTIONS, name_expressions=instances(file))

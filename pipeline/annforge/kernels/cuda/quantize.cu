@@ -5,6 +5,16 @@ constexpr int CHOICES = 4, SWEEPS = 4;  // noise shaping picks among this many n
 constexpr int AT_ONCE = 8;              // codewords that share each load of a residual
 constexpr u32 CODE = 0xff;
 
+// Scalar quantization: a thread per value.
+template <typename Value>
+__global__ void sq_encode(const Value* vectors, i64 values, int dim, const float* origins,
+                          const int* labels, const float* factors, u8* codes) {
+  i64 at = thread_number(), column = at % dim;
+  if (at >= values) return;
+  float value = (vectors[at] - origins[(i64)labels[at / dim] * dim + column]) * factors[column];
+  codes[at] = (u8)rintf(fmaxf(0.f, fminf(255.f, value)));
+}
+
 // A block per 32 x 32 tile: out[column][row] = vectors[row][column] - centres[labels[row]][column].
 template <typename Value>
 __global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, const float* centres,

@@ -1,4 +1,4 @@
-"""Product quantization: the nearest codewords, and the sums that train them."""
+"""Scalar and product quantization: the nearest codes, and the sums that train codewords."""
 
 from __future__ import annotations
 
@@ -12,6 +12,15 @@ from .rows import squared_norms
 
 _CHOICES = 4
 _STAGED_ROWS, _MOST_SHARES = 1024, 16
+
+
+def sq_encode(vectors: Array, origins: Array, labels: Array, scales: Array) -> Array:
+    codes = cupy.empty(vectors.shape, np.uint8)
+    launch(
+        "sq_encode", thread_each(codes.size), vectors, codes.size, codes.shape[1], origins, labels,
+        1 / scales, codes,
+    )  # fmt: skip
+    return codes
 
 
 def pq_encode(

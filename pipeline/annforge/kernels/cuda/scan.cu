@@ -1,4 +1,6 @@
-// Scoring the entries of the lists that each query probes. A block per query.
+// Scoring the product-quantized entries of the lists that each query probes. A block per query.
+
+constexpr int HELD = 256 / WARP;  // codewords that a lane scores
 
 __device__ inline bool among(const i64* probes, int count, int list) {
   for (int at = 0; at < count; at++) {
@@ -7,38 +9,123 @@ __device__ inline bool among(const i64* probes, int count, int list) {
   return false;
 }
 
-// A thread per entry. `staged` says that the query's table fits in shared memory.
+__device__ inline float warp_min(float value) {
+  for (int step = WARP / 2; step > 0; step /= 2) {
+    value = fminf(value, __shfl_xor_sync(ALL, value, step));
+  }
+  return value;
+}
+
+__device__ inline void store_cost(float* out, float cost) { *out = cost; }
+__device__ inline void store_cost(__half* out, float cost) { *out = __float2half(cost); }
+__device__ inline void store_cost(u8* out, float cost) { *out = (u8)(cost + 0.5f); }
+__device__ inline float widened(float cost) { return cost; }
+__device__ inline float widened(__half cost) { return __half2float(cost); }
+
+// The cost of a codeword r: -q.r; for L2, -2 q.r; or, given the list's centre, r.r - 2 (q - c).r.
+struct Scorer {
+  const float *book, *query, *centre;
+  int columns, width, codewords;
+  float factor;
+
+  // A warp scores one subspace. Lanes beyond the last codeword repeat it.
+  __device__ void score(int s, float (&costs)[HELD]) const {
+#pragma unroll
+    for (int i = 0; i < HELD; i++) costs[i] = 0;
+    for (int j = s * width; j < (s + 1) * width; j++) {
+      float value = factor * (centre ? query[j] - centre[j] : query[j]);
+#pragma unroll
+      for (int i = 0; i < HELD; i++) {
+        float word = book[(i64)(j % columns) * codewords + min(i * WARP + lane(), codewords - 1)];
+        costs[i] += word * (centre ? word + value : value);
+      }
+    }
+  }
+};
+
+__device__ inline float extreme(const float (&costs)[HELD], float sign) {
+  float least = sign * costs[0];
+#pragma unroll
+  for (int i = 1; i < HELD; i++) least = fminf(least, sign * costs[i]);
+  return sign * warp_min(least);
+}
+
+// A sum of a table's values stands for `least + step * sum`.
+struct Scale {
+  double least, step;
+};
+
+// With `top`, costs are spread over 0..top.
+template <typename Cost>
+__device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, float top) {
+  __shared__ float leasts[WARPS], spreads[WARPS];
+  float costs[HELD], least = 0, spread = 1e-35f;
+  for (int s = warp_in_block(); top && s < subspaces; s += WARPS) {
+    scorer.score(s, costs);
+    float low = extreme(costs, 1);
+    least += low, spread = fmaxf(spread, extreme(costs, -1) - low);
+  }
+  if (lane() == 0) leasts[warp_in_block()] = least, spreads[warp_in_block()] = spread;
+  __syncthreads();
+  least = 0;
+  for (int warp = 0; warp < WARPS; warp++) {
+    least += leasts[warp], spread = fmaxf(spread, spreads[warp]);
+  }
+  for (int s = warp_in_block(); s < subspaces; s += WARPS) {
+    scorer.score(s, costs);
+    float low = top ? extreme(costs, 1) : 0.f;
+#pragma unroll
+    for (int i = 0; i < HELD; i++) {
+      int code = i * WARP + lane();
+      float cost = top ? (costs[i] - low) / spread * top : costs[i];
+      if (code < scorer.codewords) store_cost(table + s * scorer.codewords + code, cost);
+    }
+  }
+  __syncthreads();
+  return {least, top ? (double)spread / top : 1.0};
+}
+
+// A thread per entry. The table is in shared memory, or else in the query's part of `spill`.
+template <typename Cost>
 __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* codes,
-                           const float* biases, const int* homes, const float* tables,
-                           int subspaces, int codewords, bool staged, const i64* probes,
-                           const double* probe_costs, int n_probes, double* costs, i64* ids,
-                           int k) {
+                           const float* biases, const int* homes, int subspaces,
+                           const float* words, int books, int columns, int codewords,
+                           const float* centres, bool inner_product, bool per_probe, float top,
+                           bool half_sums, bool staged, Cost* spill, const float* queries, int dim,
+                           const double* probe_costs, const i64* probes, int n_probes,
+                           const u32* allowed, double* costs, i64* ids, int k) {
   DYNAMIC_SHARED(room);
   i64 query = blockIdx.x;
   Results best(costs, ids, k, query);
-  const float* table = tables + query * subspaces * codewords;
-  if (staged) {
-    float* copy = (float*)room;
-    for (int at = threadIdx.x; at < subspaces * codewords; at += THREADS) copy[at] = table[at];
-    table = copy;
-    __syncthreads();
-  }
+  Cost* table = staged ? (Cost*)room : spill + query * subspaces * codewords;
   probes += query * n_probes, probe_costs += query * n_probes;
+  Scale scale{0, 0};
   for (int probe = 0; probe < n_probes; probe++) {
-    i64 stop = offsets[probes[probe] + 1];
-    for (i64 base = offsets[probes[probe]]; base < stop; base += THREADS) {
+    i64 label = probes[probe], stop = offsets[label + 1];
+    if (offsets[label] < stop && (per_probe || scale.step == 0)) {
+      Scorer scorer{words + label % books * columns * codewords,
+                    queries + query * dim,
+                    per_probe && !inner_product ? centres + label * dim : nullptr,
+                    columns,
+                    dim / subspaces,
+                    codewords,
+                    inner_product ? -1.f : -2.f};
+      scale = fill(table, scorer, subspaces, top);
+    }
+    for (i64 base = offsets[label]; base < stop; base += THREADS) {
       i64 entry = min(base + threadIdx.x, stop - 1);
-      float total = biases[entry];
       const u8* code = codes + entry * subspaces;
-      for (int s = 0; s < subspaces; s++) total += table[s * codewords + code[s]];
-      Result result{probe_costs[probe] + total, entry_ids[entry]};
-      bool hopeful = base + threadIdx.x < stop && result.cost <= best.worst();
-      hopeful = hopeful && (homes[entry] < 0 || !among(probes, n_probes, homes[entry]));
-      if (!__syncthreads_or(hopeful)) continue;
-      for (int turn = 0; turn < WARPS; turn++) {
-        if (turn == warp_in_block()) offer_each(best, result, hopeful);
-        __syncthreads();
+      float sum = 0;
+      for (int s = 0; s < subspaces; s++) {
+        sum += widened(table[s * codewords + code[s]]);
+        if (half_sums) sum = __uint_as_float((__float_as_uint(sum) + 0x1000) & ~0x1fffu);
       }
+      double cost = probe_costs[probe] + scale.least + scale.step * sum;
+      Result result{cost + (biases ? biases[entry] : 0.f), entry_ids[entry]};
+      bool hopeful = base + threadIdx.x < stop && result.cost <= best.worst();
+      hopeful = hopeful && permits(allowed, result.id);
+      hopeful = hopeful && !(homes && among(probes, n_probes, homes[entry]));
+      offer_in_turn(best, result, hopeful);
     }
   }
 }

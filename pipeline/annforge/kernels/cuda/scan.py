@@ -2,17 +2,69 @@
 
 from __future__ import annotations
 
-from ..arrays import Array, Best, CodeLists
+import cupy
+import numpy as np
+
+from ...errors import InputError
+from ..arrays import Array, Best, CodeLists, Lookup, Measure, RowLists
 from .launch import SHARED_BYTES, launch
+from .memory import in_tiles
+
+_ROOM_FOR_A_TABLE = SHARED_BYTES - 64
+_USERS_DISTANCE = """#define USERS_DISTANCE
+template <typename Row>
+__device__ inline double users_distance(const float* query, const Row& row, int dim) {{
+#line 1 "metric_udf"
+{}
+}}
+"""
 
 
 def scan_lists(
-    lists: CodeLists, tables: Array, probes: Array, probe_costs: Array, best: Best
+    lists: CodeLists,
+    lookup: Lookup,
+    queries: Array,
+    probes: Best,
+    best: Best,
+    allowed: Array | None = None,
 ) -> None:
-    queries, subspaces, codewords = tables.shape
-    table_bytes = 4 * subspaces * codewords
-    staged = table_bytes <= SHARED_BYTES
-    launch(
-        "scan_lists", queries, *lists, tables, subspaces, codewords, staged, probes, probe_costs,
-        probes.shape[1], *best, best.ids.shape[1], shared=table_bytes * staged,
-    )  # fmt: skip
+    subspaces, dtype = lists.codes.shape[1], np.dtype(lookup.table_dtype)
+    values = subspaces * lookup.words.shape[2]
+    staged = values * dtype.itemsize <= _ROOM_FOR_A_TABLE
+
+    def work(a: int, b: int) -> None:
+        launch(
+            "scan_lists", b - a, *lists, subspaces, lookup.words, *lookup.words.shape,
+            lookup.centres, lookup.inner_product, lookup.per_probe(lists), lookup.top(subspaces),
+            lookup.half_sums, staged, cupy.empty(1 if staged else (b - a) * values, dtype),
+            queries[a:b], queries.shape[1], probes.costs[a:b], probes.ids[a:b],
+            probes.ids.shape[1], allowed, best.costs[a:b], best.ids[a:b], best.ids.shape[1],
+            shared=values * dtype.itemsize * staged, carveout=lookup.carveout,
+        )  # fmt: skip
+
+    in_tiles(work, len(queries), values * dtype.itemsize * (not staged))
+
+
+def scan_rows(
+    lists: RowLists,
+    queries: Array,
+    probes: Array,
+    measure: Measure,
+    best: Best,
+    allowed: Array | None = None,
+) -> None:
+    if not isinstance(measure.function, str | None):
+        raise InputError(
+            "on a GPU, metric_udf must be CUDA C: the body of a function of query, row and dim; "
+            "a Python function needs the device cpu"
+        )
+    try:
+        launch(
+            "scan_rows", len(queries), *lists, queries.shape[1], queries, probes, probes.shape[1],
+            measure.inner_product, measure.power, allowed, *best, best.ids.shape[1],
+            prelude="" if measure.function is None else _USERS_DISTANCE.format(measure.function),
+        )  # fmt: skip
+    except cupy.cuda.compiler.CompileException as error:
+        if measure.function is None:
+            raise
+        raise InputError(f"NVRTC cannot compile metric_udf; correct it:\n{error}") from None

@@ -15,8 +15,8 @@ __device__ inline double exact_cost(const float* query, const Value* row, int di
 template <typename Value>
 __global__ void select_exact(const float* products, const float* queries, const float* query_floors,
                              i64 count, const Value* vectors, const float* row_floors, i64 rows,
-                             int dim, i64 first_id, bool inner_product, double* costs, i64* ids,
-                             int k) {
+                             int dim, const i64* row_ids, bool inner_product, double* costs,
+                             i64* ids, int k) {
   i64 query = warp_number();
   if (query >= count) return;
   Results best(costs, ids, k, query);
@@ -29,7 +29,7 @@ __global__ void select_exact(const float* products, const float* queries, const 
     while (u32 hopeful = __ballot_sync(ALL, real && least <= best.worst())) {
       i64 next = base + first_lane(hopeful);
       double cost = exact_cost(queries + query * dim, vectors + next * dim, dim, inner_product);
-      offer(best, Result{cost, first_id + next});
+      offer(best, Result{cost, row_ids[next]});
       real = real && lane() > first_lane(hopeful);
     }
   }
@@ -90,7 +90,7 @@ __device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row
 template <typename Value>
 __global__ void beam_search(const float* queries, i64 count, const Value* vectors, int dim,
                             const u32* graph, int degree, int entry, int width, bool inner_product,
-                            u64* spill, i64* found, int wanted) {
+                            const u32* allowed, u64* spill, i64* found, int wanted) {
   DYNAMIC_SHARED(beams);
   __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
   i64 number = warp_number();
@@ -123,6 +123,7 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
     }
   }
   for (int at = lane(); at < wanted; at += WARP) {
-    found[number * wanted + at] = beam[at] == NO_KEY ? -1 : (i64)((u32)beam[at] >> 1);
+    i64 row = (u32)beam[at] >> 1;
+    found[number * wanted + at] = beam[at] != NO_KEY && permits(allowed, row) ? row : -1;
   }
 }

@@ -15,12 +15,13 @@ _WIDEST_SHARED_BEAM = 768
 
 
 def exact_search(
-    queries: Array, vectors: Array, first_id: int, inner_product: bool, best: Best
+    queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: Best
 ) -> None:
     """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
     (rows, dim), k = vectors.shape, best.ids.shape[1]
     if rows == 0:
         return
+    ids = ids if isinstance(ids, cupy.ndarray) else cupy.arange(ids, ids + rows, dtype=np.int64)
     origin = (queries.mean(axis=0, dtype=np.float64) * float(not inner_product)).astype(np.float32)
     asked, among = (shifted(side, origin, 1, np.float32) for side in (queries, vectors))
     limits = np.finfo(np.float32)
@@ -33,7 +34,7 @@ def exact_search(
     def work(a: int, b: int) -> None:
         launch(
             "select_exact", warp_each(b - a), products(asked[None, a:b], among[None]),
-            queries[a:b], query_floors[a:b], b - a, vectors, row_floors, rows, dim, first_id,
+            queries[a:b], query_floors[a:b], b - a, vectors, row_floors, rows, dim, ids,
             inner_product, best.costs[a:b], best.ids[a:b], k,
         )  # fmt: skip
 
@@ -62,15 +63,17 @@ def beam_search(
     width: int,
     inner_product: bool,
     best: Best,
+    allowed: Array | None = None,
 ) -> None:
-    wanted = min(width, 2 * best.ids.shape[1])  # float32 may misorder near ties
+    # Float32 may misorder near ties, so more are measured again than are wanted.
+    wanted = min(width, 2 * best.ids.shape[1]) if allowed is None else width
     spills = width > _WIDEST_SHARED_BEAM
 
     def work(a: int, b: int) -> None:
         found = cupy.empty((b - a, wanted), np.int64)
         launch(
             "beam_search", warp_each(b - a), queries[a:b], b - a, vectors, vectors.shape[1], graph,
-            graph.shape[1], entry, width, inner_product,
+            graph.shape[1], entry, width, inner_product, allowed,
             cupy.empty((b - a, width), np.uint64) if spills else None, found, wanted,
             shared=0 if spills else 8 * WARPS * width,
         )  # fmt: skip

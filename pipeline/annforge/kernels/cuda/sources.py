@@ -18,7 +18,12 @@ DTYPES: dict[str, Any] = {
     "float": np.float32, "double": np.float64,
 }  # fmt: skip
 # A template parameter's name says which types it is compiled for.
-CHOICES = {"Value": ("float", "i8", "u8"), "Point": ("float", "i8"), "Operand": ("float", "__half")}
+CHOICES = {
+    "Value": ("float", "i8", "u8"),
+    "Point": ("float", "i8"),
+    "Operand": ("float", "__half"),
+    "Cost": ("float", "__half", "u8"),
+}
 _KERNEL = re.compile(r"(?:template <([^>]*)>\s*)?__global__ void (\w+)\(([^)]*)\)")
 _PARAMETER = re.compile(r"(\w+)(\*?) (\w+)\s*(?:,|$)")
 
@@ -63,6 +68,7 @@ def instances(file: str) -> list[str]:
     ]
 
 
-def source(file: str) -> str:
+def source(file: str, prelude: str = "") -> str:
     """With the header pasted in, since CuPy's cache would not notice a change to an include."""
-    return "".join(f'#line 1 "{n}"\n{(FOLDER / n).read_text()}' for n in ("common.cuh", file))
+    texts = (f'#line 1 "{name}"\n{(FOLDER / name).read_text()}' for name in ("common.cuh", file))
+    return prelude.join(texts)

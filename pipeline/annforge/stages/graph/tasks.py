@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Frame, Host, Points, key_ids
-from ...storage.arrays import Blocks
+from ...storage.blocks import Blocks
 from ..job import Job
 from ..nearest import nearest_of_all
 from .effort import Effort

@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
+from ..indexes import kind_named
 from ..kernels import Kernels
 from ..kernels.arrays import Array
 from ..settings import Settings, unknown
 from ..stages.metrics import as_compared, checked_squares
 from ..storage.index import Manifest
-from ..storage.sources import on_host, open_source
-from . import kind_named
+from ..storage.sources import Source, on_host, open_source
 
 
 class _Wanted(Settings):
@@ -33,8 +33,8 @@ def checked_settings(
     return _Wanted(k=k).k, search_params(**settings)
 
 
-def read_queries(kernels: Kernels, manifest: Manifest, queries: Any) -> Array:
-    """Float32 rows on the device, as the metric compares them. One vector is one query."""
+def open_queries(manifest: Manifest, queries: Any) -> Source:
+    """One vector is one query."""
     if hasattr(queries, "__cuda_array_interface__"):
         queries = on_host(queries)
     if isinstance(queries, list | tuple | np.ndarray):
@@ -49,6 +49,13 @@ def read_queries(kernels: Kernels, manifest: Manifest, queries: Any) -> Array:
             f"the queries have {source.dim} dimensions, but the index has {manifest.dim}; "
             "give queries from the same embedding model as its rows"
         )
-    rows = source.read(0, source.rows).astype(np.float32)
-    checked_squares(kernels, rows, manifest.metric, source.name)
+    return source
+
+
+def read_queries(
+    kernels: Kernels, manifest: Manifest, source: Source, start: int, stop: int
+) -> Array:
+    """Float32 rows on the device, as the metric compares them."""
+    rows = source.read(start, stop).astype(np.float32)
+    checked_squares(kernels, rows, manifest.metric, source.name, start)
     return as_compared(kernels, rows, manifest.metric)

@@ -1,0 +1,14 @@
+"""Faiss's own build, from a .npy file to DIR/index.faiss: BASE DIR FACTORY_STRING."""
+
+import sys
+from pathlib import Path
+
+import faiss
+import numpy as np
+
+base, folder = np.load(sys.argv[1]).astype(np.float32, copy=False), Path(sys.argv[2])
+index = faiss.index_factory(base.shape[1], sys.argv[3])
+index.train(base)
+index.add(base)
+folder.mkdir(parents=True, exist_ok=True)
+faiss.write_index(index, str(folder / "index.faiss"))

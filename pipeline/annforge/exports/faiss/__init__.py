@@ -1,0 +1,52 @@
+"""A Faiss index file, written without Faiss."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ...errors import InputError
+from ...runtime.plan import Plan
+from ...settings import Settings
+from ...storage.index import Manifest
+from ..format import Export, Format
+from .fields import with_ids
+from .flat import flat_parts, transforms
+from .ivf import ivf_parts
+
+FILE = "index.faiss"
+
+
+class FaissOptions(Settings):
+    pass
+
+
+class Faiss(Format[FaissOptions]):
+    name, options, most_rows = "faiss", FaissOptions, 2**63 - 1
+    kinds = ("flat", "ivf-flat", "ivf-sq", "ivf-pq")
+
+    def check(self, manifest: Manifest, options: FaissOptions) -> None:
+        super().check(manifest, options)
+        if manifest.params.get("codebook_kind") == "per_cluster":
+            raise InputError(
+                "Faiss cannot hold per-cluster codebooks; build with codebook_kind per_subspace"
+            )
+
+    def plan(self, export: Export, options: FaissOptions) -> Plan:
+        known = export.manifest
+        if known.kind == "flat":
+            parts = with_ids(export, [*transforms(export), *flat_parts(export)])
+        else:
+            parts = [*transforms(export), *ivf_parts(export)]
+        tables = 16 * known.dim * known.params.get("n_lists", 0)
+        peak = 16 * known.block_rows * (known.dim + 8) + tables
+        return [export.parts_stage("write faiss", FILE, parts, peak)]
+
+    def how_to_open(self, folder: Path) -> str:
+        return (
+            "import faiss\n"
+            f"index = faiss.read_index({str(folder / FILE)!r})\n"
+            "distances, ids = index.search(query.astype('float32').reshape(1, -1), 10)"
+        )
+
+
+FORMAT = Faiss()

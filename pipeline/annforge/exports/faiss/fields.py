@@ -1,0 +1,45 @@
+"""The fields that all of Faiss's index types are made of. All are little-endian, and unpadded."""
+
+from __future__ import annotations
+
+import struct
+from functools import partial
+
+import numpy as np
+
+from ...kernels.arrays import Host
+from ...storage.index import Manifest
+from ..format import Export, Part
+
+_METRICS = {"ip": 0, "l2": 1, "cosine": 1, "l1": 2, "minkowski": 4}  # cosine: L2 of unit rows
+
+
+def count(number: int) -> bytes:
+    return struct.pack("<Q", number)
+
+
+def vector(values: Host) -> bytes:
+    return count(values.size) + values.tobytes()
+
+
+def header(tag: bytes, dim: int, rows: int, metric: str, power: float = 0) -> bytes:
+    code = _METRICS[metric]
+    fields = struct.pack("<iqqqBi", dim, rows, 2**20, 2**20, True, code)
+    return tag + fields + (struct.pack("<f", power) if code > 1 else b"")
+
+
+def own_header(tag: bytes, known: Manifest, dim: int | None = None) -> bytes:
+    return header(tag, dim or known.dim, known.rows, known.metric, known.params["metric_arg"])
+
+
+def flat_tag(metric: str) -> bytes:
+    return {0: b"IxFI", 1: b"IxF2"}.get(_METRICS[metric], b"IxFl")
+
+
+def with_ids(export: Export, inner: list[Part]) -> list[Part]:
+    """For an index type that knows its rows only by position."""
+    known = export.manifest
+    if not known.ids:
+        return inner
+    ids = export.row_parts(np.dtype(np.int64).itemsize, partial(export.index.arrays.read, "ids"))
+    return [Part.of(own_header(b"IxMp", known)), *inner, Part.of(count(known.rows)), *ids]

@@ -1,0 +1,37 @@
+"""IndexFlat, and the transforms that Faiss applies to a query before any index sees it."""
+
+from __future__ import annotations
+
+import struct
+from functools import partial
+
+import numpy as np
+
+from ...kernels.arrays import Host
+from ..diskann import stored_rows
+from ..format import Export, Part
+from .fields import count, flat_tag, own_header, vector
+
+
+def transforms(export: Export) -> list[Part]:
+    known, steps = export.manifest, []
+    if known.metric == "cosine":
+        steps.append(b"VNrm" + struct.pack("<fiiB", 2, known.dim, known.dim, True))
+    if "rotation" in export.index.arrays:
+        rotation = export.index.arrays.read("rotation")
+        sizes = struct.pack("<iiB", *rotation.shape, True)
+        steps.append(b"LTra\0" + vector(rotation.T) + count(0) + sizes)
+    if not steps:
+        return []
+    return [Part.of(own_header(b"IxPT", known), struct.pack("<i", len(steps)), *steps)]
+
+
+def flat_parts(export: Export) -> list[Part]:
+    known = export.manifest
+    head = Part.of(own_header(flat_tag(known.metric), known), count(known.rows * known.dim))
+    return [head, *export.row_parts(4 * known.dim, partial(float_rows, export))]
+
+
+def float_rows(export: Export, start: int, stop: int) -> Host:
+    rows = export.vectors.read(start, stop)
+    return stored_rows(rows, export.manifest.metric, np.dtype(np.float32))

@@ -1,0 +1,42 @@
+"""How an IVF kind encodes a row, and scans what it has encoded."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ...kernels import Kernels
+from ...kernels.arrays import Array, Best, Host
+
+
+class Codec(ABC):
+    """Made from an index's tables, which it keeps on the device. `labels` name rows' lists."""
+
+    def __init__(
+        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
+    ) -> None:
+        self._kernels, self._params = kernels, params
+        self._centres = kernels.put(table("centres"))
+
+    @abstractmethod
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+        """`vectors` are the same rows on the device, as the metric compares them."""
+
+    @abstractmethod
+    def decode(self, codes: Host, labels: Host) -> Host: ...
+
+    @abstractmethod
+    def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> Any:
+        """Entries that are sorted by list, as `scan` takes them."""
+
+    @abstractmethod
+    def scan(
+        self,
+        lists: Any,
+        queries: Array,
+        probes: Best,
+        settings: Any,
+        best: Best,
+        allowed: Array | None,
+    ) -> None: ...

@@ -1,0 +1,64 @@
+"""`ivf-flat`: lists of the rows themselves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pydantic import Field
+
+from ...kernels.arrays import Array, Best, Host, RowLists
+from ...stages.metrics import as_compared, measure_of
+from ...storage.sources import Source
+from ..kind import AnyMetricParams, AnyMetricSearch
+from .codec import Codec
+from .kind import Ivf
+from .params import IvfParams, IvfSearch
+
+
+class IvfFlatParams(AnyMetricParams, IvfParams):
+    kind = "ivf-flat"
+
+    adaptive_centers: bool = Field(
+        False, description="Move each centre to its list's mean whenever rows are added."
+    )
+
+    @property
+    def moves_centres(self) -> bool:
+        return self.adaptive_centers
+
+
+class IvfFlatSearch(AnyMetricSearch, IvfSearch):
+    pass
+
+
+class WholeRows(Codec):
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+        return rows
+
+    def decode(self, codes: Host, labels: Host) -> Host:
+        return codes
+
+    def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> RowLists:
+        return RowLists(offsets, ids, as_compared(self._kernels, codes, self._params["metric"]))
+
+    def scan(
+        self,
+        lists: RowLists,
+        queries: Array,
+        probes: Best,
+        settings: IvfFlatSearch,
+        best: Best,
+        allowed: Array | None,
+    ) -> None:
+        measure = measure_of(self._params, settings.metric_udf)
+        self._kernels.scan_rows(lists, queries, probes.ids, measure, best, allowed)
+
+
+class IvfFlat(Ivf[IvfFlatParams, IvfFlatSearch]):
+    params, search_params, codec, exact_costs = IvfFlatParams, IvfFlatSearch, WholeRows, True
+
+    def code_shape(self, params: IvfFlatParams, source: Source) -> tuple[int, Any]:
+        return source.dim, source.dtype
+
+
+KIND = IvfFlat()

@@ -1,0 +1,199 @@
+"""The plans of an IVF kind: train on a sample, encode a run for each shard, and merge the runs."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...errors import InputError
+from ...kernels import Kernels, active_kernels
+from ...kernels.arrays import Array, Host
+from ...runtime.budget import Budget
+from ...runtime.plan import Plan, Stage
+from ...stages.copy import copy_tables
+from ...stages.ingest import ingest_stage, load_sample
+from ...stages.job import Job
+from ...stages.kmeans import kmeans_stages, load_centres, reuse_centres
+from ...stages.lists import merge_stages
+from ...stages.metrics import as_compared, stream_compared
+from ...storage.arrays import Arrays
+from ...storage.blocks import Blocks, most_block_rows
+from ...storage.index import StoredIndex
+from ...storage.lists import Lists, Run, SavedRun
+from ...storage.sources import Source
+from ..kind import Kind, Notices, Opened
+from ..probing import skew_remarks
+from .codec import Codec
+from .params import IvfParams, IvfSearch
+from .search import IvfSearcher
+
+P = TypeVar("P", bound=IvfParams)
+S = TypeVar("S", bound=IvfSearch)
+_ROWS_PER_CENTRE = 256  # more add nothing to training
+_ROWS_PER_DEFAULT_LIST = 10
+_SMALL_SAMPLE = 2**23  # values: this many fit in any budget
+
+
+class Ivf(Kind[P, S]):
+    codec: type[Codec]
+    tables: tuple[str, ...] = ("centres",)
+    rewritten = ("centres",)
+
+    @abstractmethod
+    def code_shape(self, params: P, source: Source) -> tuple[int, Any]:
+        """The width and dtype of a stored code."""
+
+    def training_rows(self, params: P) -> int:
+        """The most that the codec trains on."""
+        return 0
+
+    def training(self, params: P, job: Job, rows: int) -> Plan:
+        """Stores the codec's tables."""
+        return []
+
+    def fit(self, params: P, source: Source, notices: Notices) -> P:
+        if params.conservative_memory_allocation:
+            notices.append("conservative_memory_allocation has no effect: lists have no spare room")
+        lists = params.n_lists
+        if params.changed("n_lists") and lists > source.rows:
+            raise InputError(f"n_lists is {lists}, but there are {source.rows} rows; lower it")
+        if "n_lists" not in params.model_fields_set or lists > source.rows:
+            lists = min(lists, -(-source.rows // _ROWS_PER_DEFAULT_LIST))
+        if lists != params.n_lists:
+            notices.append(f"n_lists shrinks to {lists}, for {source.rows:,} rows")
+        return params.model_copy(update={"n_lists": lists})
+
+    def shard_rows(self, params: P, source: Source, budget: Budget) -> int:
+        """Tasks hold a shard or less, and so does the sample."""
+        working = 8 * 4 * source.dim * min(source.rows, most_block_rows(source.dim))
+        fitting = max(budget.usable - working, budget.usable // 4) // (16 * source.dim + 128)
+        return max(256, fitting)
+
+    def row_arrays(self, params: P, source: Source) -> dict[str, tuple[int, Any]]:
+        return {}
+
+    def plan(self, params: P, job: Job) -> Plan:
+        most, lists = min(job.rows, max(job.shard_rows, _SMALL_SAMPLE // job.dim)), params.n_lists
+        share = int(params.kmeans_trainset_fraction * job.rows)
+        for_centres = max(lists, min(most, share, _ROWS_PER_CENTRE * lists))
+        for_codes = min(most, self.training_rows(params))
+        remedy = "lower kmeans_trainset_fraction"
+        return [
+            ingest_stage(job, max(for_centres, for_codes), store=False),
+            *kmeans_stages(job, lists, for_centres, params.kmeans_n_iters, remedy),
+            Stage(
+                "store centres",
+                partial(_store_centres, job),
+                1,
+                12 * lists * job.dim,
+                "",
+                on_device=False,
+            ),
+            *self.training(params, job, for_codes),
+            *(self._adding(params, job) if params.add_data_on_build else []),
+        ]
+
+    def extension(self, params: P, job: Job) -> Plan:
+        return [*reuse_centres(job, "centres", store=False), *self._adding(params, job)]
+
+    def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
+        runs, shape = partial(_stored_runs, arrays), self.code_shape(params, job.source)
+        return [
+            *copy_tables(job, arrays, self.tables),
+            *merge_stages(job, runs, params.n_lists, *shape),
+        ]
+
+    def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
+        lists = Lists.stored(index.arrays)
+        read = lists.read(["list_rows", "list_codes"], start, stop)
+        codec = self.codec(active_kernels(), index.manifest.params, index.arrays.read)
+        return read["list_rows"][:, 0], codec.decode(read["list_codes"], lists.labels(start, stop))
+
+    def remarks(self, statistics: dict[str, Any]) -> Notices:
+        return skew_remarks(
+            "lists", statistics.get("list_skew", 1), statistics.get("empty_lists", 0)
+        )
+
+    def searcher(self, opened: Opened) -> IvfSearcher[S]:
+        return IvfSearcher(opened, self.codec, self.lossless)
+
+    def _adding(self, params: P, job: Job) -> Plan:
+        shards, (width, dtype) = _shards(job), self.code_shape(params, job.source)
+        per_row = job.dim * job.source.dtype.itemsize + 2 * width * np.dtype(dtype).itemsize + 48
+        tables = params.n_lists * job.dim * 24
+        peak = min(shards.size, job.rows) * per_row + 6 * job.block_bytes + job.source.chunk_bytes
+        encoding = partial(_save_run, self.codec, params, job)
+        moving = Stage(
+            "move centres", partial(_move_centres, job), 1, 2 * tables, "", on_device=False
+        )
+        return [
+            Stage("encode", encoding, len(shards), peak + tables),
+            *merge_stages(job, partial(_saved_runs, job), params.n_lists, width, dtype),
+            *([moving] if params.moves_centres else []),
+        ]
+
+
+def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Array]:
+    """What a codec trains on: shuffled rows less their centres, and their labels."""
+    centres, router = load_centres(job)
+    vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
+    labels = router.nearest(kernels, vectors, kernels.put(centres)).reshape(-1)
+    residuals = kernels.put(centres)[labels]
+    return kernels.xp.subtract(vectors, residuals, out=residuals), labels
+
+
+def _shards(job: Job) -> Blocks:
+    return job.blocks.spans(min(job.shard_rows, job.spans.size))
+
+
+def _saved_runs(job: Job) -> list[Run]:
+    return [SavedRun(job.scratch, f"run-{shard}") for shard in range(len(_shards(job)))]
+
+
+def _stored_runs(arrays: Arrays) -> list[Run]:
+    return list(Lists.stored(arrays).runs)
+
+
+def _store_centres(job: Job, _: int) -> None:
+    job.arrays.put("centres", load_centres(job)[0])
+
+
+def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
+    kernels, (centres, router), (start, stop) = (
+        active_kernels(),
+        load_centres(job),
+        _shards(job)[shard],
+    )
+    codec, centres = codec_type(kernels, params.model_dump(), job.table), kernels.put(centres)
+    blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
+    labels, codes, sums = [], [], 0
+    for rows, vectors in zip(blocks, stream_compared(kernels, blocks, job.metric), strict=True):
+        found = router.nearest(kernels, vectors, centres).reshape(-1)
+        codes.append(codec.encode(rows, vectors, found))
+        labels.append(found)
+        if params.moves_centres:
+            sums = sums + kernels.sum_by_label(vectors, found, len(centres))
+    numbers, joined = (
+        kernels.xp.arange(stop - start, dtype=np.int32),
+        kernels.xp.concatenate(labels),
+    )
+    lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centres))
+    order = kernels.get(lists.members).astype(np.int64)
+    run = {"list_rows": start + order[:, None], "list_codes": np.concatenate(codes)[order]}
+    if "ids" in job.arrays:
+        run["list_ids"] = job.arrays.read("ids", start, stop)[order]
+    job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)
+    if params.moves_centres:
+        job.scratch.save(f"sums-{shard}", sums=kernels.get(sums))
+
+
+def _move_centres(job: Job, _: int) -> None:
+    """Each centre is its list's mean before this, and after."""
+    centres, added = load_centres(job)[0], np.diff(job.arrays.read("list_offsets")[0])[:, None]
+    held = np.diff(Lists.stored(job.base.arrays).offsets)[:, None] if job.base else 0 * added
+    sums = sum(job.scratch.load(f"sums-{shard}")["sums"] for shard in range(len(_shards(job))))
+    means = (held * centres.astype(np.float64) + sums) / np.maximum(held + added, 1)
+    job.arrays.put("centres", np.where(added > 0, means, centres).astype(np.float32))

@@ -1,0 +1,50 @@
+"""`ivf-pq`: residuals as product-quantized codes, rotated first if need be."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ....errors import InputError
+from ....runtime.plan import Plan
+from ....stages.job import Job
+from ....storage.sources import Source
+from ...kind import Notices
+from ..kind import Ivf
+from .codes import ProductCodes
+from .params import IvfPqParams, IvfPqSearch, automatic_pq_dim
+from .training import training_stages
+
+__all__ = ["KIND", "IvfPqParams"]
+
+
+class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
+    params, search_params, codec = IvfPqParams, IvfPqSearch, ProductCodes
+    lossless, tables = False, ("centres", "codebook", "rotation")
+
+    def fit(self, params: IvfPqParams, source: Source, notices: Notices) -> IvfPqParams:
+        if params.pq_dim > source.dim:
+            raise InputError(
+                f"pq_dim is {params.pq_dim}, but it counts subspaces of {source.dim} dimensions; "
+                "lower it"
+            )
+        automatic = {
+            "n_lists": params.n_lists or math.isqrt(source.rows),
+            "pq_dim": params.pq_dim or automatic_pq_dim(source.dim),
+        }
+        return super().fit(params.model_copy(update=automatic), source, notices)
+
+    def code_shape(self, params: IvfPqParams, source: Source) -> tuple[int, Any]:
+        return -(-params.pq_dim * params.pq_bits // 8), np.uint8
+
+    def training_rows(self, params: IvfPqParams) -> int:
+        points = params.max_train_points_per_pq_code * 2**params.pq_bits
+        return -(-points * params.n_lists // params.pq_dim) if params.per_cluster else points
+
+    def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
+        return training_stages(params, job, rows)
+
+
+KIND = IvfPq()

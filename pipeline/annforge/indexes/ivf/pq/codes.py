@@ -1,0 +1,126 @@
+"""IVF-PQ's codes: made, packed, and scanned by lookup tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ....kernels import Kernels
+from ....kernels.arrays import Array, Best, CodeLists, Host, Lookup
+from ....stages.pq import decoded, encode_around
+from ...probing import origin_for
+from ..codec import Codec
+from .params import IvfPqParams, IvfPqSearch
+from .training import POINTS_AT_A_TIME, lists_of_parts, nearest_own_words
+
+
+class ProductCodes(Codec):
+    def __init__(
+        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
+    ) -> None:
+        super().__init__(kernels, params, table)
+        self._own, dim = IvfPqParams(**params), self._centres.shape[1]
+        self._codebook = kernels.put(table("codebook"))
+        self._rotation = kernels.put(table("rotation")) if self._own.rotates(dim) else None
+        self._bounds = kernels.put(np.arange(self._own.pq_dim + 1) * self._own.subspace_width(dim))
+        self._origin = origin_for(self._centres, params["metric"])
+        books = self._codebook.reshape(-1, *self._codebook.shape[-2:])
+        words = kernels.xp.ascontiguousarray(books.transpose(0, 2, 1))
+        centres = self._rotated(self._centres - self._origin)
+        self._lookup = Lookup(words, centres, params["metric"] == "ip")
+
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+        kernels, book = self._kernels, (self._codebook, self._bounds)
+        if self._rotation is None and not self._own.per_cluster:
+            codes = kernels.pq_encode(vectors, self._centres, labels, *book)
+        else:
+            residuals = self._rotated(vectors - self._centres[labels])
+            if self._own.per_cluster:
+                codes = self._encode_by_list(residuals, labels)
+            else:
+                zero = kernels.xp.zeros(residuals.shape[1], np.float32)
+                codes = encode_around(kernels, residuals, zero, *book)
+        return packed(kernels.get(codes), self._own.pq_bits)
+
+    def decode(self, codes: Host, labels: Host) -> Host:
+        kernels, own = self._kernels, self._own
+        numbers, lists = kernels.put(unpacked(codes, own.pq_bits, own.pq_dim)), kernels.put(labels)
+        if own.per_cluster:
+            residuals = self._codebook[lists[:, None], numbers].reshape(len(codes), -1)
+        else:
+            residuals = decoded(kernels, numbers, self._codebook)
+        if self._rotation is not None:
+            residuals = residuals @ self._rotation.T
+        return kernels.get(residuals + self._centres[lists])
+
+    def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> CodeLists:
+        kernels, own, biases = self._kernels, self._own, None
+        numbers = kernels.put(unpacked(codes, own.pq_bits, own.pq_dim))
+        if not own.per_cluster and not self._lookup.inner_product:
+            biases = kernels.pq_biases(
+                numbers, self._lookup.centres, kernels.put(labels), self._codebook, self._bounds
+            )
+        return CodeLists(offsets, ids, numbers, biases)
+
+    def scan(
+        self,
+        lists: CodeLists,
+        queries: Array,
+        probes: Best,
+        settings: IvfPqSearch,
+        best: Best,
+        allowed: Array | None,
+    ) -> None:
+        half_sums, dtype = settings.internal_distance_dtype == "float16", settings.lut_dtype
+        lookup = self._lookup._replace(
+            table_dtype="float16" if half_sums and dtype == "float32" else dtype,
+            half_sums=half_sums,
+            carveout=settings.preferred_smem_carveout,
+        )
+        if lookup.table_dtype != "float32":  # a list's own table spans less, so it rounds less
+            lists = lists._replace(biases=None)
+        centred = self._rotated(queries - self._origin)
+        self._kernels.scan_lists(lists, lookup, centred, probes, best, allowed)
+
+    def _rotated(self, vectors: Array) -> Array:
+        return vectors if self._rotation is None else vectors @ self._rotation
+
+    def _encode_by_list(self, residuals: Array, labels: Array) -> Array:
+        kernels, subspaces, (_, codewords, width) = (
+            self._kernels,
+            self._own.pq_dim,
+            self._codebook.shape,
+        )
+        size, found = max(1, POINTS_AT_A_TIME // subspaces), []
+        for start in range(0, len(labels), size):
+            parts = residuals[start : start + size].reshape(-1, width)
+            lists = lists_of_parts(kernels, labels[start : start + size], subspaces)
+            found.append(nearest_own_words(kernels, parts, lists, self._codebook) % codewords)
+        return kernels.xp.concatenate(found).astype(np.uint8).reshape(-1, subspaces)
+
+
+def packed(codes: Host, bits: int) -> Host:
+    """Each row as one string of bits, from the lowest of its first byte, as Faiss has it."""
+    if bits == 8:
+        return codes
+    eights = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 8))).view("<u8")
+    words = _regrouped(eights, 8, bits, bits).view(np.uint8).reshape(len(codes), -1, 8)
+    return words[:, :, :bits].reshape(len(codes), -1)[:, : -(-codes.shape[1] * bits // 8)]
+
+
+def unpacked(codes: Host, bits: int, subspaces: int) -> Host:
+    if bits == 8:
+        return codes
+    groups = np.pad(codes, ((0, 0), (0, -codes.shape[1] % bits))).reshape(len(codes), -1, bits)
+    words = np.pad(groups, ((0, 0), (0, 0), (0, 8 - bits))).view("<u8")[:, :, 0]
+    return _regrouped(words, bits, 8, bits).view(np.uint8)[:, :subspaces]
+
+
+def _regrouped(words: Host, old_stride: int, new_stride: int, bits: int) -> Host:
+    """Moves the eight fields of each word."""
+    out = np.zeros(words.shape, np.uint64)
+    for field in range(8):
+        out |= (words >> field * old_stride & 2**bits - 1) << field * new_stride
+    return out

@@ -1,0 +1,66 @@
+"""Probes the nearest lists: in memory if they all fit, and otherwise straight from storage."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...kernels.arrays import Array, Best, Host, pieces
+from ...stages.allowed import Allowed
+from ...storage.lists import Lists
+from ..kind import Opened
+from ..probing import ProbingSearcher
+from .codec import Codec
+from .params import DEFAULT_PROBES, IvfSearch, RefinedSearch
+
+S = TypeVar("S", bound=IvfSearch)
+
+
+class IvfSearcher(ProbingSearcher[S]):
+    def __init__(self, opened: Opened, codec: type[Codec], lossless: bool) -> None:
+        super().__init__(opened)
+        self._codec = codec(self._kernels, self._manifest.params, self._arrays.read)
+        self._lists, self._lossless = Lists.stored(self._arrays), lossless
+        codes = self._arrays.pieces["list_codes"][0]
+        self._chunk = codes.chunk_rows
+        widened = 2 if codes.dtype == "uint8" and not lossless else 6
+        row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
+        self._fitting = max(64, opened.budget.usable // 2 // row_bytes)
+        fits = self._manifest.rows <= self._fitting
+        self._held = [self._load(0, self._manifest.rows)] if fits else None
+
+    def search(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+        refine = settings.refine if isinstance(settings, RefinedSearch) else 1
+        probes = self._probes(settings.n_probes, DEFAULT_PROBES, allowed)
+        found = self._probe(queries, self._candidates(k, refine), probes, settings, allowed)
+        if refine == 1:
+            return found
+        return self._opened.originals().rerank(self._kernels, queries, found.ids, k)
+
+    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+        if self._lossless:
+            return self._probe(queries, k, len(self._centres), settings, allowed)
+        return super().exhaustive(queries, k, settings, allowed)
+
+    def _scan(
+        self, queries: Array, probes: Best, settings: S, best: Best, allowed: Array | None
+    ) -> None:
+        for lists in self._held or self._probed(self._kernels.get(probes.ids)):
+            self._codec.scan(lists, queries, probes, settings, best, allowed)
+
+    def _probed(self, probes: Host) -> Iterator[Any]:
+        """Only the probed lists. Those within a chunk of each other are read together."""
+        labels = np.unique(probes)
+        starts, stops = self._lists.offsets[labels], self._lists.offsets[labels + 1]
+        apart = starts[1:] - stops[:-1] > self._chunk
+        ranges = starts[np.append(True, apart)], stops[np.append(apart, True)]
+        _, starts, stops = pieces(*ranges, self._fitting)
+        return map(self._load, starts.tolist(), stops.tolist())
+
+    def _load(self, start: int, stop: int) -> Any:
+        read = self._lists.read(["list_rows", "list_codes"], start, stop)
+        offsets, ids = map(self._kernels.put, (self._lists.within(start, stop), read["list_rows"]))
+        labels = self._lists.labels(start, stop)
+        return self._codec.load(offsets, ids.reshape(-1), read["list_codes"], labels)

@@ -1,0 +1,108 @@
+"""`ivf-sq`: each value of a row's residual as an 8-bit step on a grid, or as a float16."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from ...kernels import Kernels, active_kernels
+from ...kernels.arrays import Array, Best, Host, RowLists
+from ...runtime.plan import Plan, Stage
+from ...stages.job import Job
+from ...stages.metrics import measure_of
+from ...storage.sources import Source
+from .codec import Codec
+from .kind import Ivf, sample_residuals
+from .params import IvfParams, RefinedSearch
+
+_TRAINING_ROWS = 65_536
+_MARGIN = 0.05  # of a column's range in the sample, at each end
+_LARGEST_HALF = 65_504.0
+_SUITS_HALVES = 2.0**-6, 2.0**12  # residuals that reach neither end are left unscaled
+
+
+class IvfSqParams(IvfParams):
+    kind = "ivf-sq"
+
+    sq_bits: int = Field(8, description="Bits per value: 8, or 16 for float16.")
+
+    @field_validator("sq_bits")
+    @classmethod
+    def _eight_or_sixteen(cls, bits: int) -> int:
+        if bits not in (8, 16):
+            raise ValueError("it must be 8 or 16")
+        return bits
+
+
+class ScalarCodes(Codec):
+    """A value stands for centre + low + step * code. The table `grid` has the lows and steps."""
+
+    def __init__(
+        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
+    ) -> None:
+        super().__init__(kernels, params, table)
+        lows, self._steps = map(kernels.put, table("grid"))
+        self._origins = self._centres + lows
+
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+        kernels = self._kernels
+        if self._params["sq_bits"] == 8:
+            return kernels.get(kernels.sq_encode(vectors, self._origins, labels, self._steps))
+        with np.errstate(over="ignore"):
+            scaled = (vectors - self._origins[labels]) / self._steps
+        return kernels.get(
+            kernels.xp.clip(scaled, -_LARGEST_HALF, _LARGEST_HALF).astype(np.float16)
+        )
+
+    def decode(self, codes: Host, labels: Host) -> Host:
+        put = self._kernels.put
+        return self._kernels.get(self._origins[put(labels)] + self._steps * put(codes))
+
+    def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> RowLists:
+        return RowLists(offsets, ids, self._kernels.put(codes), self._origins, self._steps)
+
+    def scan(
+        self,
+        lists: RowLists,
+        queries: Array,
+        probes: Best,
+        settings: RefinedSearch,
+        best: Best,
+        allowed: Array | None,
+    ) -> None:
+        self._kernels.scan_rows(lists, queries, probes.ids, measure_of(self._params), best, allowed)
+
+
+class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
+    params, search_params, codec = IvfSqParams, RefinedSearch, ScalarCodes
+    lossless, tables = False, ("centres", "grid")
+
+    def code_shape(self, params: IvfSqParams, source: Source) -> tuple[int, Any]:
+        return source.dim, np.uint8 if params.sq_bits == 8 else np.float16
+
+    def training_rows(self, params: IvfSqParams) -> int:
+        return _TRAINING_ROWS
+
+    def training(self, params: IvfSqParams, job: Job, rows: int) -> Plan:
+        peak = (12 * rows + 8 * params.n_lists) * job.dim
+        return [Stage("grid", partial(_store_grid, params.sq_bits, job, rows), 1, peak)]
+
+
+def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
+    kernels = active_kernels()
+    low, high = kernels.extent(sample_residuals(kernels, job, rows)[0])
+    if bits == 8:
+        margin = _MARGIN * (high - low)
+        grid = [low - margin, np.maximum((high - low + 2 * margin) / 255, 1e-30)]
+    else:
+        largest = max(-low.min(), high.max()) or 1.0
+        suits = _SUITS_HALVES[0] <= largest <= _SUITS_HALVES[1]
+        grid = [0 * low, np.full(job.dim, 1 if suits else 2 ** np.floor(np.log2(largest)))]
+    job.arrays.put("grid", np.array(grid, np.float32))
+
+
+KIND = IvfSq()

@@ -1,0 +1,142 @@
+"""Searches one index in one process: on which device, in what batches, and when exhaustively."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, notice
+from ..indexes import kind_named
+from ..indexes.kind import Opened, Searcher
+from ..kernels import Kernels, active_kernels
+from ..kernels.arrays import Array, Best, Host
+from ..kernels.probe import NoGpuError, working_gpu
+from ..runtime.budget import Budget
+from ..runtime.runner import local_kernels
+from ..settings import Settings
+from ..stages.allowed import Allowed
+from ..stages.exact import Rows, stored_vectors
+from ..stages.metrics import reported
+from ..storage.index import StoredIndex
+from ..storage.sources import Source
+from .filters import read_filter
+from .originals import find_originals
+from .queries import checked_settings, read_queries
+
+_RESULTS_AT_A_TIME = 2**18
+_FEW_ROWS, _FEW_SHARE = 100_000, 0.02
+
+
+class SearchResult(NamedTuple):
+    """A row per query, best first. Where fewer than k rows are found, `ids` is padded with -1."""
+
+    ids: Host
+    distances: Host  # squared L2, the inner product, 1 - cosine, or the L1 or Minkowski distance
+
+
+class Request(NamedTuple):
+    k: int
+    settings: Settings
+    allowed: Allowed | None
+
+    @classmethod
+    def checked(cls, index: StoredIndex, k: int, filter: Any, settings: dict[str, Any]) -> Request:
+        return cls(*checked_settings(index.manifest, k, settings), read_filter(index, filter))
+
+
+@dataclass
+class Finder:
+    """Data is loaded by the first search."""
+
+    index: StoredIndex
+    sources: Sequence[Any]  # the original vectors, if they are not where the manifest says
+    host_budget: Budget
+    device: str
+    in_task: bool = False  # then the worker says how many threads there are
+
+    def search(self, queries: Source, start: int, stop: int, request: Request) -> SearchResult:
+        known, k = self.index.manifest, request.k
+        if 36 * (stop - start) * k > self._budget.usable:
+            raise InputError(
+                f"{k:,} results for each of {stop - start:,} queries do not fit in memory; "
+                "lower k, search fewer at a time, or raise --memory"
+            )
+        if (
+            self._budget.device == "cpu"
+            and "preferred_smem_carveout" in request.settings.model_fields_set
+        ):
+            notice("preferred_smem_carveout has no effect on a CPU")
+        size = max(256, min(_RESULTS_AT_A_TIME // k, self._budget.usable // (64 * known.dim)))
+        batches = (
+            read_queries(self.kernels, known, queries, at, min(at + size, stop))
+            for at in range(start, stop, size)
+        )
+        found = [[self.kernels.get(side) for side in self.find(each, request)] for each in batches]
+        costs, rows = map(np.concatenate, zip(*found, strict=True))
+        if getattr(request.settings, "metric_udf", None) is None:
+            costs = reported(costs, known.params)
+        with np.errstate(over="ignore"):
+            return SearchResult(self._ids_of(rows), costs.astype(np.float32))
+
+    def find(self, queries: Array, request: Request) -> Best:
+        """Under a filter, k rows come back whenever k are allowed."""
+        rows, (k, _, allowed) = self.index.manifest.rows, request
+        if rows == 0 or (allowed and allowed.size == 0):
+            return Best.empty(self.kernels.xp, len(queries), k)
+        if allowed and allowed.size <= max(20 * k, min(_FEW_SHARE * rows, _FEW_ROWS)):
+            return self.searcher.exhaustive(queries, *request)
+        best = self.searcher.search(queries, *request)
+        if allowed and len(short := self.kernels.xp.flatnonzero(best.ids[:, -1] < 0)):
+            best.costs[short], best.ids[short] = self.searcher.exhaustive(queries[short], *request)
+        return best
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return active_kernels() if self.in_task else local_kernels(self._budget.device)
+
+    @cached_property
+    def searcher(self) -> Searcher[Any]:
+        opened = Opened(self.index, self.kernels, self._budget, self.originals)
+        return kind_named(self.index.manifest.kind).searcher(opened)
+
+    def originals(self) -> Rows:
+        return self._originals
+
+    @cached_property
+    def _originals(self) -> Rows:
+        known = self.index.manifest
+        if "vectors" in self.index.arrays:
+            return stored_vectors(self.index)
+        return Rows(find_originals(self.index, self.sources).read, known.blocks, known.metric)
+
+    @cached_property
+    def _budget(self) -> Budget:
+        """Left to choose, it takes a GPU only if the whole index fits there."""
+        if self.device == "cpu":
+            return self.host_budget
+        try:
+            on_gpu = replace(self.host_budget, device_memory=working_gpu().free_bytes)
+        except NoGpuError:
+            if self.device == "cuda":
+                raise
+            return self.host_budget
+        widened = self.index.arrays.nbytes + 4 * self.index.manifest.rows * self.index.manifest.dim
+        return on_gpu if self.device == "cuda" or widened <= on_gpu.usable else self.host_budget
+
+    @cached_property
+    def _held_ids(self) -> Host | None:
+        fits = 8 * self.index.manifest.rows <= self._budget.on_host // 8
+        return self.index.arrays.read("ids") if fits else None
+
+    def _ids_of(self, rows: Host) -> Host:
+        if self.index.manifest.ids and (found := rows >= 0).any():
+            if self._held_ids is not None:
+                rows[found] = self._held_ids[rows[found], 0]
+            else:
+                distinct, places = np.unique(rows[found], return_inverse=True)
+                rows[found] = self.index.arrays.pick("ids", distinct)[places, 0]
+        return rows

@@ -1,0 +1,66 @@
+"""An open index of any kind: its description, its search, and its recall."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ..runtime.budget import budget_within
+from ..storage.index import FORMAT_VERSION, StoredIndex
+from .finder import Finder, Request, SearchResult
+from .originals import as_sources
+from .queries import open_queries
+from .recall import evaluate
+
+
+class Index:
+    """Made by `annforge.open` and `annforge.build`. Data is loaded by the first search."""
+
+    def __init__(
+        self, stored: StoredIndex, source: Any, memory: int | str | None, device: str
+    ) -> None:
+        self._stored = stored
+        self._finder = Finder(stored, as_sources(source), budget_within(memory), device)
+
+    def __repr__(self) -> str:
+        known = self._stored.manifest
+        return f"<{known.kind} index of {known.rows:,} x {known.dim} at {self.path}>"
+
+    @property
+    def path(self) -> Path:
+        return self._stored.path
+
+    def info(self) -> dict[str, Any]:
+        """The manifest, with the index's path and its size in bytes."""
+        return {
+            "path": str(self.path),
+            "format_version": FORMAT_VERSION,
+            "metric": self._stored.manifest.metric,
+            "bytes": self._stored.arrays.nbytes,
+            **asdict(self._stored.manifest),
+        }
+
+    def search(
+        self, queries: Any, k: int = 10, *, filter: Any = None, **settings: Any
+    ) -> SearchResult:
+        """The k best rows for each query. docs/parameters.md has each kind's settings.
+
+        `filter` is a boolean mask, a bitset of uint32 words, or a list of ids.
+        """
+        request = Request.checked(self._stored, k, filter, settings)
+        source = open_queries(self._stored.manifest, queries)
+        return self._finder.search(source, 0, source.rows, request)
+
+    def evaluate(
+        self, queries: Any = None, k: int = 10, *, filter: Any = None, **settings: Any
+    ) -> dict[str, Any]:
+        """Recall at k against exact search. A row that ties with a true neighbour counts as one.
+
+        Without queries, some rows stand in for them, and finding the row itself does not count.
+        """
+        return evaluate(self._finder, queries, Request.checked(self._stored, k, filter, settings))
+
+
+def finder_of(index: Index) -> Finder:
+    return index._finder

@@ -1,0 +1,132 @@
+"""One index from several: by copying where they share their training, and else by building."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, MissingSourceError
+from ..indexes import kind_named
+from ..runtime.plan import Plan, Stage
+from ..stages.job import Job
+from ..stages.unshuffle import Unshuffled
+from ..storage.arrays import Arrays
+from ..storage.files import PathLike, local_path
+from ..storage.index import Draft, Manifest, StoredIndex, open_index, require_free
+from ..storage.sources import Computed, Joined, Source
+from .originals import find_originals
+from .writer import WriteOptions, Writer, params_of
+
+
+class Merger(Writer):
+    def __init__(
+        self, out: PathLike, inputs: Sequence[tuple[PathLike, Sequence[Any]]], options: WriteOptions
+    ) -> None:
+        """Each input is an index, and any of its sources that are not where its manifest says."""
+        self.path, self.options, self._notices = local_path(out), options, []
+        self._inputs = _compatible([open_index(path) for path, _ in inputs])
+        self._given = {local_path(path): sources for path, sources in inputs}
+        self._largest = max(self._inputs, key=lambda index: index.manifest.rows)
+        known = self._largest.manifest
+        self._kind, self._params, self._seed = kind_named(known.kind), params_of(known), known.seed
+        for index in self._inputs:
+            if index.path == self.path:
+                self._replaces = index
+            elif self.path.is_relative_to(index.path):
+                raise InputError(f"{self.path} would be inside {index.path}; choose another path")
+        require_free(self.path, options.overwrite)
+        self._ids = Joined([_stored(each, "ids") for each in self._inputs]) if known.ids else None
+        self._direct = all(map(self._shares_training, self._inputs))
+        self._sorting: list[Stage] = []
+        self._source = Joined([self._best_vectors(index) for index in self._inputs])
+        if not self._direct and not self._params.adds_rows:
+            self._params = self._params.model_copy(update={"add_data_on_build": True})
+        if not self._direct:
+            self._params = self._kind.fit(self._params, self._source, self._notices)
+
+    def _shares_training(self, index: StoredIndex) -> bool:
+        ours, theirs = self._largest, index
+        return (
+            self._kind.copies_rows
+            and _layout(ours) == _layout(theirs)
+            and all(
+                np.array_equal(ours.arrays.read(name), theirs.arrays.read(name))
+                for name in self._kind.tables
+                if name in ours.arrays
+            )
+        )
+
+    def _best_vectors(self, index: StoredIndex) -> Source:
+        known, dtype = index.manifest, index.manifest.dtype
+        if "vectors" in index.arrays:
+            return _stored(index, "vectors")
+        if not self._kind.lossless and not self._direct:
+            try:
+                return find_originals(index, self._given[index.path])
+            except MissingSourceError:
+                dtype = "float32"
+                self._notices.append(
+                    f"the source of {index.path} is gone or has changed, so its rows are "
+                    "encoded again from their codes, which costs recall"
+                )
+        scratch, prefix = Draft(self.path, 0).scratch, f"input-{len(self._sorting)}"
+        source = Unshuffled(str(index.path), (known.rows, known.dim), dtype, scratch, prefix)
+        if not self._direct:
+            self._sorting.append(source.stage(partial(self._kind.entries, index)))
+        return source
+
+    def _preparation(self) -> Plan:
+        return self._sorting
+
+    def _plan(self, job: Job) -> Plan:
+        if not self._direct:
+            return self._kind.plan(self._params, job)
+        pieces = {
+            name: own
+            if name in self._kind.tables
+            else sum((i.pieces[name] for i in self._inputs), ())
+            for name, own in self._largest.pieces.items()
+        }
+        return self._kind.compaction(self._params, job, Arrays(pieces, job.blocks))
+
+    def _sources(self) -> list[dict[str, Any]]:
+        return [source for index in self._inputs for source in index.manifest.sources]
+
+    def _inherited(self) -> list[Manifest]:
+        return [index.manifest for index in self._inputs] if self._direct else []
+
+
+def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
+    """Those that have rows, once it is sure that they can be one index."""
+    filled = [index for index in indexes if index.manifest.rows]
+    if not filled:
+        raise InputError("there are no rows to merge; name indexes that have some")
+    first, wanted = filled[0], _traits(filled[0].manifest)
+    for index in indexes:
+        for trait, value in _traits(index.manifest).items():
+            if value != wanted[trait] and (index.manifest.rows or trait != "ids"):
+                raise InputError(
+                    f"the indexes differ in {trait}: {first.path} has {wanted[trait]}, and "
+                    f"{index.path} has {value}; build one of them again to match"
+                )
+    return filled
+
+
+def _traits(known: Manifest) -> dict[str, Any]:
+    power = f" with p = {known.params['metric_arg']:g}" if known.metric == "minkowski" else ""
+    ids = "your own" if known.ids else "row numbers"
+    return {"kind": known.kind, "metric": known.metric + power, "width": known.dim, "ids": ids}
+
+
+def _layout(index: StoredIndex) -> dict[str, Any]:
+    """Equal tables and equal layouts mean that a stored row means the same in both."""
+    arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.pieces.items()}
+    return {**arrays, "dtype": index.manifest.dtype}
+
+
+def _stored(index: StoredIndex, name: str) -> Source:
+    first, read = index.pieces[name][0], partial(index.arrays.read, name)
+    return Computed(read, str(index.path), (index.manifest.rows, first.shape[1]), first.dtype)

@@ -1,0 +1,60 @@
+"""Rows cut into runs: the unit of a task's work, and of a stored chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.arrays import Host
+
+_BLOCK_VALUES, _BLOCK_ROWS = 2**22, 2**16
+
+
+def most_block_rows(dim: int) -> int:
+    return max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // dim))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Rows cut into runs of `size`. One task writes a block, so every chunk has one writer."""
+
+    rows: int
+    size: int
+
+    @classmethod
+    def even(cls, rows: int, most: int) -> Blocks:
+        return cls(rows, -(-rows // -(-rows // most)))
+
+    def __len__(self) -> int:
+        return -(-self.rows // self.size)
+
+    def __getitem__(self, block: int) -> tuple[int, int]:
+        return block * self.size, min((block + 1) * self.size, self.rows)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return (self[block] for block in range(len(self)))
+
+    def spans(self, most: int) -> Blocks:
+        """Longer runs of whole blocks, of at most `most` rows where a block is no longer."""
+        blocks = Blocks.even(max(1, len(self)), max(1, most // self.size))
+        return Blocks(self.rows, self.size * blocks.size)
+
+    def within(self, start: int, stop: int) -> range:
+        return range(start // self.size, -(-stop // self.size))
+
+
+def picked(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:
+    """One or more rising rows, from only the blocks that hold them."""
+    numbers, firsts = np.unique(rows // blocks.size, return_index=True)
+    parts = zip(numbers.tolist(), np.split(rows % blocks.size, firsts[1:]), strict=True)
+    return np.concatenate([read(*blocks[number])[own] for number, own in parts])
+
+
+def overlaps(lengths: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+    """Of some parts laid end to end: each that `start:stop` touches, and its own rows in there."""
+    for part, length in enumerate(lengths):
+        if max(start, 0) < min(stop, length):
+            yield part, max(start, 0), min(stop, length)
+        start, stop = start - length, stop - length

@@ -1,0 +1,105 @@
+"""Inverted lists, kept as *runs*: entries that are sorted by list.
+
+A build's tasks each save a run, and each build or extend stores one. Read together, the runs
+give every list whole, with its entries in the order of their rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..kernels.arrays import Host, ranks_within
+from .arrays import Arrays
+from .scratch import Scratch
+
+ENTRY_ARRAYS = ("list_rows", "list_codes", "list_ids")
+
+
+class Run(Protocol):
+    def offsets(self, first: int, stop: int) -> Host:
+        """Where the lists `first:stop` start, and where the last one ends."""
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]: ...
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    scratch: Scratch
+    file: str
+
+    def offsets(self, first: int, stop: int) -> Host:
+        return self.scratch.bounds(self.file, first, stop)
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]:
+        return self.scratch.gather([(self.file, start, stop)], *names)
+
+
+@dataclass(frozen=True)
+class _StoredRun:
+    arrays: Arrays
+    first_row: int
+    own_offsets: Host
+
+    def offsets(self, first: int, stop: int) -> Host:
+        return self.own_offsets[first : stop + 1]
+
+    def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]:
+        first = self.first_row
+        entries = {name: self.arrays.read(name, first + start, first + stop) for name in names}
+        if "list_rows" in entries:
+            entries["list_rows"] += first
+        return entries
+
+
+@dataclass(frozen=True)
+class Lists:
+    """List l is the entries `offsets[l]:offsets[l + 1]`."""
+
+    runs: Sequence[Run]
+    offsets: Host
+
+    @classmethod
+    def of(cls, runs: Sequence[Run], count: int) -> Lists:
+        return cls(
+            runs, sum((run.offsets(0, count) for run in runs), np.zeros(count + 1, np.int64))
+        )
+
+    @classmethod
+    def stored(cls, arrays: Arrays) -> Lists:
+        tables: Any = arrays.read("list_offsets") if "list_offsets" in arrays else []
+        firsts = np.cumsum([0, *arrays.lengths("list_rows")]).tolist()
+        runs = [_StoredRun(arrays, *each) for each in zip(firsts[:-1], tables, strict=True)]
+        return cls.of(runs, *arrays.lengths("centres"))
+
+    def within(self, start: int, stop: int) -> Host:
+        """The offsets of a range of entries."""
+        return np.clip(self.offsets, start, stop) - start
+
+    def labels(self, start: int, stop: int) -> Host:
+        sizes = np.diff(self.within(start, stop))
+        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+    def read(self, names: Iterable[str], start: int, stop: int) -> dict[str, Host]:
+        """A range of entries, which is one range of each run."""
+        first = int(np.searchsorted(self.offsets, start, side="right")) - 1
+        last, names = int(np.searchsorted(self.offsets, stop)), list(names)
+        cursors, out = self.offsets[first:last] - start, dict[str, Host]()
+        for run in self.runs:
+            own = run.offsets(first, last)
+            low, high = (np.clip(edge - cursors, 0, np.diff(own)) for edge in (0, stop - start))
+            counts, begin = high - low, int(own[0] + low[0])
+            if total := int(counts.sum()):
+                entries = run.read(names, begin, begin + total)
+                if total == stop - start:
+                    return entries
+                places = np.repeat(cursors + low, counts) + ranks_within(counts)
+                for name, values in entries.items():
+                    if name not in out:
+                        out[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
+                    out[name][places] = values
+            cursors = cursors + np.diff(own)
+        return out
