@@ -36,7 +36,8 @@ def bytes_outside_registers(log):
 def test_every_instance_compiles_with_no_spill(file, architecture):
     code, names = sources.source(file), sources.instances(file)
     assert len({name.partition("<")[0] for name in names}) == code.count("__global__")
-    assert bytes_outside_registers(compile_log(code, names, architecture)) == [0] * len(names)
+    outside = bytes_outside_registers(compile_log(code, names, architecture))
+    assert len(outside) >= len(names) and not any(outside)  # pow() is listed too
 
 
 def test_a_spill_would_be_seen():

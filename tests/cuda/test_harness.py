@@ -27,7 +27,7 @@ def plant(monkeypatch):
         assert old in sources.source(file)
         real = sources.source
         monkeypatch.setattr(
-            launch, "source", lambda f: real(f).replace(old, new) if f == file else real(f)
+            launch, "source", lambda f, p: real(f, p).replace(old, new) if f == file else real(f, p)
         )
         forget()
 

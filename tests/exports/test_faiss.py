@@ -45,7 +45,7 @@ def test_other_metrics_and_dtypes(build, faiss):
 
 
 def test_values_beyond_float16_are_exported_whole(build, faiss, caplog):
-    assert_agree(faiss, [build(BASE * 1e6, IvfSqParams(sq_bits=16))], QUERIES * 1e6)
+    assert_agree(faiss, [build(BASE * 1e6, IvfSqParams(sq_bits=16, n_lists=9))], QUERIES * 1e6)
     assert "gets them as float32" in caplog.text
 
 

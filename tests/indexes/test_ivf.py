@@ -72,6 +72,14 @@ def test_other_distances(build, device, kind):
         )
 
 
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize("books", ["per_subspace", "per_cluster"])
+def test_one_query_and_a_batch_agree(build, metric, books):
+    index = build(BASE, good_params("ivf-pq", pq_dim=7, codebook_kind=books, metric=metric))
+    alone = [index.search(query).distances[0] for query in QUERIES]
+    np.testing.assert_allclose(index.search(QUERIES).distances, alone, rtol=1e-4)
+
+
 def test_probes_and_refine_raise_recall(build):
     index = build(BASE, good_params("ivf-pq", pq_dim=8))
     few, many, refined = (

@@ -98,11 +98,11 @@ def test_refine_uses_the_source_when_nothing_else_is_stored(build, tmp_path):
     assert recall(index, BASE, QUERIES) < 0.9 < 0.98 < recall(index, BASE, QUERIES, refine=10)
     moved = source.rename(tmp_path / "moved.npy")
     with pytest.raises(InputError, match="give it with --source"):
-        index.search(QUERIES, refine=10)
+        annforge.search(index.path, QUERIES, refine=10)
     assert annforge.open(index.path, source=moved).evaluate(QUERIES, refine=10)["recall"] > 0.98
     np.save(source, BASE[::-1])
     with pytest.raises(InputError, match="does not hold the vectors"):
-        index.evaluate(QUERIES)
+        annforge.evaluate(index.path, QUERIES)
 
 
 def test_the_codebook_sample_is_capped(build):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import MissingSourceError
-from ..kernels.arrays import Array, Best
+from ..kernels.arrays import Array, Best, Host
 from ..stages.allowed import Allowed, bits_on, share_of
 from .kind import Notices, Opened, S, Searcher
 
@@ -37,15 +38,26 @@ class ProbingSearcher(Searcher[S]):
     ) -> Best:
         kernels, xp = self._kernels, self._kernels.xp
         best, bits = Best.empty(xp, len(queries), k), bits_on(kernels, allowed)
+        labels, centres = self._filled
+        count = min(count, len(labels))
         size = max(1, _PROBES_AT_A_TIME // count)
         for start in range(0, len(queries), size):
             some = slice(start, start + size)
             probes = Best.empty(xp, len(queries[some]), count)
-            kernels.exact_search(queries[some], self._centres, 0, self._inner_product, probes)
+            kernels.exact_search(queries[some], centres, labels, self._inner_product, probes)
             self._scan(
                 queries[some], probes, settings, Best(best.costs[some], best.ids[some]), bits
             )
         return best
+
+    @cached_property
+    def _filled(self) -> tuple[Array, Array]:
+        """The lists that are worth a probe, and their centres."""
+        labels = self._kernels.put(np.flatnonzero(self._sizes()))
+        return labels, self._centres[labels]
+
+    @abstractmethod
+    def _sizes(self) -> Host: ...
 
     def _candidates(self, k: int, refine: int) -> int:
         return min(k * refine, max(k, self._manifest.rows))

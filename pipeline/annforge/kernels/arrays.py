@@ -51,6 +51,9 @@ class Frame(NamedTuple):
     step: float
     quantized: bool
 
+    def vectors(self, points: Host) -> Host:
+        return (self.origin + self.step * points).astype(np.float32)
+
 
 class Points(NamedTuple):
     """Vectors in a frame, zero-padded to rows of 64 bytes. Distances are in steps squared."""

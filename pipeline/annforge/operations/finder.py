@@ -104,10 +104,7 @@ class Finder:
         return kind_named(self.index.manifest.kind).searcher(opened)
 
     def originals(self) -> Rows:
-        return self._originals
-
-    @cached_property
-    def _originals(self) -> Rows:
+        """A source is looked for anew each time, since it may have changed."""
         known = self.index.manifest
         if "vectors" in self.index.arrays:
             return stored_vectors(self.index)

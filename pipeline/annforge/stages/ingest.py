@@ -45,7 +45,12 @@ def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
 
 def load_sample(job: Job, most: int | None = None) -> tuple[Host, Host]:
     """Ids and rows of the sample. They are shuffled, so any first few are a sample too."""
-    parts = [job.scratch.load(f"sample-{block}") for block in range(len(job.blocks))]
-    ids, rows = (np.concatenate([part.pop(key) for part in parts]) for key in ("ids", "rows"))
-    order = job.rng("shuffle").permutation(len(ids))[:most]
-    return ids[order], rows[order]
+    files = [f"sample-{block}" for block in range(len(job.blocks))]
+    ids = [job.scratch.load(file, "ids")["ids"] for file in files]
+    places = job.rng("shuffle").permutation(sum(map(len, ids)))
+    count, stops = min(most or len(places), len(places)), np.cumsum(list(map(len, ids)))
+    out = np.empty(count, np.int64), np.empty((count, job.dim), job.source.dtype)
+    for file, own, at in zip(files, ids, np.split(places, stops[:-1]), strict=True):
+        rows, wanted = job.scratch.load(file, "rows")["rows"], at < count
+        out[0][at[wanted]], out[1][at[wanted]] = own[wanted], rows if wanted.all() else rows[wanted]
+    return out

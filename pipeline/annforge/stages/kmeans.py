@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Groups, Host, ranks_within
+from ..kernels.arrays import Array, Frame, Host, Points
 from ..runtime.plan import Plan, Stage
 from .ingest import ingest_stage, load_sample
 from .job import Job
+from .lloyd import as_points, lloyd, own_frame, refine
 from .metrics import as_compared
-from .nearest import nearest_ids
+from .nearest import nearest_of_all
 from .precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .router import Router
 
 _GROUPS_PER_TASK = 8
 _MANY_CENTRES, _CELL_SIZE = 2048, 128
-_SMALL = 0.25  # of the mean size: a cluster this small is moved, to split a large one
+_ROWS_PER_GROUP = 256  # to find the groups
 
 
 def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
@@ -31,8 +31,8 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
         Stage("coarse centres", coarse, 1, peak, remedy),
-        Stage("fine centres", partial(_fine, job, rounds), tasks, peak, remedy),
-        Stage("refine centres", partial(_refine, job, tasks, rows, rounds), 1, peak, remedy),
+        Stage("fine centres", partial(_fine, job, -(-rounds // 4)), tasks, peak, remedy),
+        Stage("refine centres", partial(_refine, job, tasks, -(-rounds * 2 // 3)), 1, peak, remedy),
     ]
 
 
@@ -49,65 +49,6 @@ def load_centres(job: Job) -> tuple[Host, Router]:
     return saved["centres"], Router.of_arrays(saved)
 
 
-def lloyd(
-    kernels: Kernels,
-    vectors: Array,
-    router: Router,
-    sizes: Host,
-    counts: Host,
-    rounds: int,
-    rng: np.random.Generator,
-    centres: Array | None = None,
-) -> tuple[Array, Array]:
-    """Centres and labels for many problems at once: `sizes[g]` shuffled rows in `counts[g]`."""
-    xp = kernels.xp
-    sets, among = Groups.in_order(xp, sizes), Groups.in_order(xp, counts)
-    if centres is None:
-        firsts = np.repeat(sets.starts, counts) + ranks_within(counts)
-        centres = vectors[kernels.put(firsts)].astype(np.float32)
-    points, labels = kernels.points(vectors, router.frame), xp.full(len(vectors), -1, np.int32)
-    for left in reversed(range(rounds)):
-        if len(sizes) == 1:
-            found = router.nearest_to_points(kernels, points, centres, 1)
-        else:
-            targets = kernels.points(centres, router.frame)
-            found = nearest_ids(kernels, points, sets, targets, among, 1)
-        labels, before = found.reshape(-1), labels
-        members = xp.bincount(labels, minlength=len(centres))
-        centres = means(
-            kernels, kernels.sum_by_label(vectors, labels, len(centres)), members, centres
-        )
-        if left == 0 or bool((labels == before).all()):
-            break
-        _split_large(kernels, vectors, labels, kernels.get(members), sets, counts, centres, rng)
-    return centres, labels
-
-
-def means(kernels: Kernels, sums: Array, members: Array, otherwise: Array) -> Array:
-    xp, members = kernels.xp, members[:, None]
-    return xp.where(members > 0, sums / xp.maximum(members, 1), otherwise).astype(np.float32)
-
-
-def _split_large(
-    kernels: Kernels,
-    vectors: Array,
-    labels: Array,
-    members: Host,
-    sets: Groups,
-    counts: Host,
-    centres: Array,
-    rng: np.random.Generator,
-) -> None:
-    """Move each small cluster's centre beside that of the largest among a few random rows'."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    small = np.flatnonzero(members <= _SMALL * (sets.sizes / counts)[group])
-    starts, stops = sets.starts[group[small], None], sets.stops[group[small], None]
-    draws = rng.integers(starts, stops, (len(small), 4))
-    largest = members[kernels.get(labels[kernels.put(draws)])].argmax(axis=1)
-    rows = kernels.put(draws[np.arange(len(small)), largest])
-    centres[kernels.put(small)] = 0.75 * centres[labels[rows]] + 0.25 * vectors[rows]
-
-
 def share_out(sizes: Host, k: int) -> Host:
     """k centres among groups, by size: at least one for each that has rows, at most one a row."""
     counts = np.minimum(sizes, 1)
@@ -120,37 +61,49 @@ def share_out(sizes: Host, k: int) -> Host:
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
     kernels = active_kernels()
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
-    frame, one = choose_frame(kernels, vectors), (np.array([rows]), np.array([groups]))
-    labels = kernels.get(lloyd(kernels, vectors, Router(frame), *one, rounds, job.rng("coarse"))[1])
-    sizes = np.bincount(labels, minlength=groups)
-    job.scratch.save("groups", sizes=sizes, counts=share_out(sizes, k), **frame_arrays(frame))
-    by_task = np.bincount(labels // _GROUPS_PER_TASK, minlength=tasks)
-    by_group = kernels.get(vectors)[np.argsort(labels, kind="stable")]
-    job.scratch.save_parts("grouped", by_task, vectors=by_group)
+    frame = choose_frame(kernels, vectors)
+    points, few = kernels.points(vectors, frame), min(rows, _ROWS_PER_GROUP * groups)
+    first, one = Points(points.values[:few], job.dim), (np.array([few]), np.array([groups]))
+    heads = as_points(kernels, lloyd(kernels, first, *one, rounds, job.rng("coarse"))[0], points)
+    numbers = kernels.xp.arange(rows, dtype=np.int32)
+    sets = kernels.group_by_label(numbers, nearest_of_all(kernels, points, heads, 1), groups)
+    job.scratch.save(
+        "groups", sizes=sets.sizes, counts=share_out(sets.sizes, k), **frame_arrays(frame)
+    )
+    by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
+    by_group = kernels.get(kernels.take(points, sets.members).values)
+    job.scratch.save_parts("grouped", by_task, points=by_group)
 
 
 def _fine(job: Job, rounds: int, task: int) -> None:
     kernels, saved = active_kernels(), job.scratch.load("groups")
     mine = slice(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK)
     sizes, counts = (saved[key][mine][saved["sizes"][mine] > 0] for key in ("sizes", "counts"))
-    centres: Any = np.empty((0, job.dim), np.float32)
+    centres, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
     for piece in job.scratch.pieces(["grouped"], task, job.rows):
-        vectors, rng = kernels.put(job.scratch.gather(piece)["vectors"]), job.rng("fine", task)
-        centres = kernels.get(
-            lloyd(kernels, vectors, Router(frame_from(saved)), sizes, counts, rounds, rng)[0]
-        )
-    job.scratch.save(f"fine-{task}", centres=centres)
+        points = Points(kernels.put(job.scratch.gather(piece)["points"]), job.dim)
+        found = lloyd(kernels, points, sizes, counts, rounds, job.rng("fine", task))
+        centres, labels = map(kernels.get, found)
+    first = int(saved["counts"][: mine.start].sum())
+    job.scratch.save(f"fine-{task}", centres=centres, labels=labels + first)
 
 
-def _refine(job: Job, tasks: int, rows: int, rounds: int, _: int) -> None:
-    kernels, frame = active_kernels(), frame_from(job.scratch.load("groups"))
-    vectors = kernels.put(job.scratch.load("grouped", "vectors")["vectors"])
-    fine = np.concatenate([job.scratch.load(f"fine-{task}")["centres"] for task in range(tasks)])
-    one, rng = (np.array([rows]), np.array([len(fine)])), job.rng("refine")
-    centres, trial = kernels.put(fine), vectors[kernels.put(rng.integers(rows, size=4096))]
-    router = _router(kernels, Router(frame), centres, trial, job.rng("cells"))
-    centres, _ = lloyd(kernels, vectors, router, *one, -(-rounds // 3), rng, centres)
-    job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
+def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
+    kernels, frame, rng = (
+        active_kernels(),
+        frame_from(job.scratch.load("groups")),
+        job.rng("refine"),
+    )
+    points = Points(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
+    fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
+    centres, labels = (
+        kernels.put(np.concatenate([part[key] for part in fine])) for key in ("centres", "labels")
+    )
+    trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
+    router = _router(kernels, own_frame(points), centres, trial, rng)
+    centres = kernels.get(refine(kernels, points, centres, labels, router, rounds, rng))
+    router = router._replace(frame=frame, cells=frame.vectors(router.cells))
+    job.scratch.save("centres", centres=frame.vectors(centres), **router.arrays())
 
 
 def _reuse(job: Job, table: str, _: int) -> None:
@@ -158,16 +111,19 @@ def _reuse(job: Job, table: str, _: int) -> None:
     centres = kernels.put(job.table(table))
     sample = as_compared(kernels, load_sample(job)[1], job.metric)
     frame = choose_frame(kernels, kernels.xp.concatenate([sample, centres.astype(sample.dtype)]))
-    router = _router(kernels, Router(frame), centres, sample, job.rng("cells"))
+    router = _router(
+        kernels, frame, centres, kernels.points(sample[:2048], frame), job.rng("cells")
+    )
     job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
 
 
 def _router(
-    kernels: Kernels, plain: Router, centres: Array, sample: Array, rng: np.random.Generator
+    kernels: Kernels, frame: Frame, centres: Array, trial: Points, rng: np.random.Generator
 ) -> Router:
+    plain = Router(frame, np.empty((0, trial.dim), np.float32), 0)
     if len(centres) < _MANY_CENTRES:
         return plain
     count = max(math.isqrt(len(centres)), len(centres) // _CELL_SIZE)
-    shuffled = centres[kernels.put(rng.permutation(len(centres)))]
-    cells, _ = lloyd(kernels, shuffled, plain, np.array([len(centres)]), np.array([count]), 10, rng)
-    return Router.fitted(kernels, plain.frame, cells, centres, sample)
+    shuffled = kernels.points(centres[kernels.put(rng.permutation(len(centres)))], frame)
+    cells, _ = lloyd(kernels, shuffled, np.array([len(centres)]), np.array([count]), 10, rng)
+    return plain._replace(cells=frame.vectors(kernels.get(cells))).fitted(kernels, centres, trial)

@@ -14,7 +14,8 @@ from ..storage.blocks import Blocks
 from ..storage.scratch import Scratch
 
 _COLUMNS_PER_TASK = 32
-_SEEDING_ROWS = 2048
+_SEEDING_ROWS = 1024
+_FULL_ROUNDS, _ROWS_PER_WORD = 3, 48
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,15 @@ def train_codebook(
     xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
     words = kernels.put(_spread_seeds(rows[:_SEEDING_ROWS], bounds, codewords, rng))
-    for _ in range(rounds):
-        codes = encode_around(kernels, vectors, xp.zeros(rows.shape[1], np.float32), words, edges)
-        sums, counts = kernels.pq_sums(vectors, codes, edges, codewords)
+    for left in reversed(range(rounds)):
+        # Words move far at first, and a few rows show them the way as well as many.
+        some = vectors if left < _FULL_ROUNDS else vectors[: _ROWS_PER_WORD * codewords]
+        codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), words, edges)
+        sums, counts = kernels.pq_sums(some, codes, edges, codewords)
         counts = counts[:, subspace]
         moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), words)
         words, before = xp.ascontiguousarray(moved, np.float32), words
-        if bool((words == before).all()):
+        if len(some) == len(vectors) and bool((words == before).all()):
             break
     return kernels.get(words)
 

@@ -12,30 +12,26 @@ from ..storage.scratch import Arrays
 from .nearest import nearest_of_all
 from .precision import frame_arrays, frame_from
 
-_TRIAL_ROWS, _ENOUGH = 2048, 0.99
+_ENOUGH = 0.99
 _CHEAP = 8192  # centres: a row may always try this many, and otherwise a quarter of them
 _KEYS_AT_A_TIME = 2**20
 
 
 class Router(NamedTuple):
     frame: Frame
-    cells: Host = np.empty((0, 0), np.float32)
-    width: int = 0  # the cells that a row tries; 0 for every centre
+    cells: Host
+    width: int  # the cells that a row tries; 0 for every centre
 
-    @classmethod
-    def fitted(
-        cls, kernels: Kernels, frame: Frame, cells: Array, centres: Array, sample: Array
-    ) -> Router:
-        """As narrow as still takes nearly all of a shuffled sample to its nearest centre."""
-        rows, targets, heads = (
-            kernels.points(each, frame) for each in (sample[:_TRIAL_ROWS], centres, cells)
-        )
+    def fitted(self, kernels: Kernels, centres: Array, rows: Points) -> Router:
+        """As narrow as still takes nearly all of some rows to their nearest centres."""
+        cells = kernels.put(self.cells)
+        targets, heads = (kernels.points(each, self.frame) for each in (centres, cells))
         most = min(max(len(cells) // 4, _CHEAP * len(cells) // len(centres)), len(cells))
         homes = nearest_of_all(kernels, targets, heads, 1)
         wanted = homes[nearest_of_all(kernels, rows, targets, 1)[:, 0]]
         hits = kernels.get(nearest_of_all(kernels, rows, heads, most) == wanted)
         width = min(most, 1 + int((np.cumsum(hits.mean(axis=0)) < _ENOUGH).sum()))
-        return cls(frame) if 2 * width > len(cells) else cls(frame, kernels.get(cells), width)
+        return self._replace(width=0 if 2 * width > len(cells) else width)
 
     @classmethod
     def of_arrays(cls, saved: Arrays) -> Router:
@@ -45,10 +41,8 @@ class Router(NamedTuple):
         return {**frame_arrays(self.frame), "cells": self.cells, "width": np.array(self.width)}
 
     def nearest(self, kernels: Kernels, vectors: Array, centres: Array, k: int = 1) -> Array:
-        return self.nearest_to_points(kernels, kernels.points(vectors, self.frame), centres, k)
-
-    def nearest_to_points(self, kernels: Kernels, rows: Points, centres: Array, k: int) -> Array:
-        xp, targets = kernels.xp, kernels.points(centres, self.frame)
+        xp = kernels.xp
+        rows, targets = (kernels.points(each, self.frame) for each in (vectors, centres))
         if not self.width:
             return nearest_of_all(kernels, rows, targets, k)
         heads = kernels.points(kernels.put(self.cells), self.frame)

@@ -50,6 +50,9 @@ class IvfSearcher(ProbingSearcher[S]):
         for lists in self._held or self._probed(self._kernels.get(probes.ids)):
             self._codec.scan(lists, queries, probes, settings, best, allowed)
 
+    def _sizes(self) -> Host:
+        return np.diff(self._lists.offsets)
+
     def _probed(self, probes: Host) -> Iterator[Any]:
         """Only the probed lists. Those within a chunk of each other are read together."""
         labels = np.unique(probes)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...kernels import active_kernels
-from ...kernels.arrays import Array, Host
+from ...kernels.arrays import Array, Best, Host
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
-from ...stages.kmeans import load_centres, means
+from ...stages.kmeans import load_centres
 from ...stages.lists import balance
+from ...stages.lloyd import means
 from ...storage.blocks import Blocks
 from .avq import avq_centres
 from .params import ScannParams
@@ -45,6 +46,12 @@ def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
         centres = np.concatenate([part["centres"] for part in parts])
         spread = (sizes[:, None] * centres.astype(np.float64) ** 2).sum()
         centres *= (sums * centres).sum() / spread if spread > 0 else 1  # the best common scale
+    if len(empty := np.flatnonzero(sizes == 0)):
+        # Just beside a full leaf, an empty one could take its probe in ScaNN. Equal, it ties.
+        full, near = np.flatnonzero(sizes), Best.empty(kernels.xp, len(empty), 1)
+        asking, among = kernels.put(trained[empty]), kernels.put(trained[full])
+        kernels.exact_search(asking, among, kernels.put(full), False, near)
+        centres[empty] = centres[kernels.get(near.ids)[:, 0]]
     return centres, dict(zip(("leaf_skew", "empty_leaves"), balance(sizes).values(), strict=True))
 
 

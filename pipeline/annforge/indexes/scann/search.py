@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...kernels.arrays import Array, Best, CodeLists, Lookup
+from ...kernels.arrays import Array, Best, CodeLists, Host, Lookup
 from ...stages.allowed import Allowed
 from ...stages.exact import Rows
 from ..kind import Opened
@@ -55,6 +55,10 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         centred = queries - self._origin
         for lists in self._held or self._read_lists():
             self._kernels.scan_lists(lists, self._lookup, centred, probes, best, allowed)
+
+    def _sizes(self) -> Host:
+        count, blocks = len(self._centres), self._arrays.stream("leaves")
+        return np.sum([np.bincount(each[each >= 0], minlength=count) for each in blocks], axis=0)
 
     def _read_lists(self) -> Iterator[CodeLists]:
         kernels, xp = self._kernels, self._kernels.xp

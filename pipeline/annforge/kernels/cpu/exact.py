@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,22 @@ from .jit import helper, kernel
 from .labels import group_by_label
 from .packing import Packed, aligned_empty, pack, padded_rows, panels, room_for, tabulate
 from .threads import in_parallel, thread_count
+from .words import copy_floats
 
 _TILE = 256  # of queries, and of rows
 _JOB_ROWS = 4096
 _WORTH_A_THREAD = 2**20  # products of two values
-_AS_STORED = np.empty((0, 0), np.float32), np.empty(0, np.float32)
+
+
+class Coded(NamedTuple):
+    """`RowLists`, or lists whose values are codes of `words[book, codeword, column]`."""
+
+    offsets: Host
+    ids: Host
+    values: Host
+    origins: Host = np.empty((0, 0), np.float32)
+    scales: Host = np.empty(0, np.float32)
+    words: Host = np.empty((0, 0, 0), np.float32)
 
 
 def exact_search(
@@ -30,7 +41,7 @@ def exact_search(
 
 
 def scan_rows(
-    lists: RowLists,
+    lists: RowLists | Coded,
     queries: Host,
     probes: Host,
     measure: Measure,
@@ -38,7 +49,7 @@ def scan_rows(
     allowed: Host | None = None,
 ) -> None:
     """Queries are grouped by list. Threads take different lists, and merge what they find."""
-    lists = RowLists(*lists[:3], *_AS_STORED) if lists.origins is None else lists
+    lists = Coded(*(field for field in lists if field is not None))
     dim, numbers = queries.shape[1], np.arange(max(_TILE, len(queries)), dtype=np.int32)
     asking = group_by_label(
         numbers[: len(queries)], probes.astype(np.int32), len(lists.offsets) - 1
@@ -78,7 +89,7 @@ def scan_rows(
 
 @kernel
 def _scan_by_products(
-    lists: RowLists,
+    lists: Coded,
     allowed: Host,
     jobs: Host,
     asking: Host,
@@ -134,7 +145,7 @@ def _scan_by_products(
 
 @kernel
 def _scan_directly(
-    lists: RowLists,
+    lists: Coded,
     allowed: Host,
     jobs: Host,
     asking: Host,
@@ -159,7 +170,14 @@ def _scan_directly(
 @helper
 def _decode(lists: Any, label: int, entry: int, out: Host) -> None:
     values = lists.values[entry]
-    if len(lists.scales):
+    if len(lists.words):
+        book, width = lists.words[label % len(lists.words)], len(out) // len(values)
+        stride = width if book.shape[1] == len(out) else 0
+        for s in range(len(values)):
+            copy_floats(out, s * width, book, values[s], s * stride, width)
+        for j in range(len(out)):
+            out[j] += lists.origins[label, j]
+    elif len(lists.scales):
         for j in range(len(out)):
             out[j] = lists.origins[label, j] + lists.scales[j] * np.float32(values[j])
     else:

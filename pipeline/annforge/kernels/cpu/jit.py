@@ -15,7 +15,16 @@ import numba
 
 # Numba notices a change to a kernel's own file only, so the files that kernels inline from
 # name the cache folder. Its entries are already keyed by processor and features.
-_INLINED = ("jit.py", "isa.py", "emit.py", "tiles.py", "packing.py", "best.py", "distances.py")
+_INLINED = (
+    "jit.py",
+    "isa.py",
+    "emit.py",
+    "tiles.py",
+    "packing.py",
+    "best.py",
+    "distances.py",
+    "words.py",
+)
 
 
 def _cache_folder() -> str:

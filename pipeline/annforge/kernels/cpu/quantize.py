@@ -13,6 +13,7 @@ from .isa import ISA, LANES, PANEL
 from .jit import helper, kernel
 from .packing import FAR, Packed, aligned_empty, pack, padded_rows, room_for
 from .threads import by_owner, in_parallel
+from .words import nearest_word
 
 _CHOICES = 4  # noise shaping picks among this many nearest codewords
 _SWEEPS = 4
@@ -47,6 +48,8 @@ def pq_encode(
     numbers = np.arange(max(PANEL, len(codebook)), dtype=np.int32)
     norms = np.full((subspaces, len(book.norms)), FAR)
     _pack_codebook(codewords.values, numbers[: len(codebook)], bounds, book, norms)
+    scaled = np.zeros((dim, len(book.norms)), np.float32)
+    scaled[:, : len(codebook)] = -2 * codebook.T
     codes = np.empty((count, subspaces), np.uint8)
     choices = 1 if eta == 1 else min(_CHOICES, len(codebook))
 
@@ -54,7 +57,8 @@ def pq_encode(
         best = aligned_empty((subspaces, choices, PANEL), np.int32)
         _encode(
             vectors[start:stop], centres, labels[start:stop], codebook, bounds, np.float32(eta),
-            book, norms, numbers, padded_rows(PANEL, dim, np.float32), room_for(PANEL, codewords),
+            book, scaled, norms, numbers, padded_rows(PANEL, dim, np.float32),
+            room_for(PANEL, codewords),
             best, np.empty(best.shape, np.float32), np.empty((subspaces, PANEL), np.int32),
             np.empty((3, PANEL), np.float32), codes[start:stop],
         )  # fmt: skip
@@ -82,6 +86,7 @@ def _encode(
     bounds: Host,
     eta: float,
     book: Packed,
+    scaled: Host,
     book_norms: Host,
     numbers: Host,
     residuals: Host,
@@ -104,6 +109,9 @@ def _encode(
             low, high = bounds[s], bounds[s + 1]
             for strip in range(ISA.strips):
                 tiles.measure(rows.strips, strip, low, high, rows.norms, rows.shifts)
+            if best.shape[1] == 1:
+                nearest_word(best[s], rows.strips, rows.norms, scaled, book_norms[s], low, high)
+                continue
             tiles.select(
                 best[s], rows.strips, rows.norms, rows.spare, 0,
                 book.strips, book_norms[s], book.shifts, book.weights, len(codebook), low, high,

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Best, CodeLists, Host, Lookup
+from ..arrays import Best, CodeLists, Host, Lookup, Measure
 from .best import EVERY_ID, offer, permits
 from .emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
+from .exact import Coded, scan_rows
 from .jit import helper, kernel
 from .threads import in_parallel
 
@@ -49,6 +50,11 @@ def scan_lists(
     best: Best,
     allowed: Host | None = None,
 ) -> None:
+    if _better_decoded(lists, lookup, probes):
+        words = np.ascontiguousarray(lookup.words.transpose(0, 2, 1))
+        coded = Coded(*lists[:3], lookup.centres, words=words)
+        scan_rows(coded, queries, probes.ids, Measure(lookup.inner_product), best, allowed)
+        return
     shape, per_probe = (lists.codes.shape[1], lookup.words.shape[2]), lookup.per_probe(lists)
     lists = lists._replace(
         biases=np.empty(0, np.float32) if lists.biases is None else lists.biases,
@@ -69,6 +75,13 @@ def scan_lists(
         )  # fmt: skip
 
     in_parallel(work, len(queries), 4)
+
+
+def _better_decoded(lists: CodeLists, lookup: Lookup, probes: Best) -> bool:
+    """Products beat lookups on narrow subspaces, once enough queries share a list's decoding."""
+    narrow = lookup.centres.shape[1] <= 8 * lists.codes.shape[1]
+    shared = probes.ids.size >= 8 * len(lookup.centres)
+    return narrow and shared and lookup.table_dtype == "float32" and lists.homes is None
 
 
 @kernel

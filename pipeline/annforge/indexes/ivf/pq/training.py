@@ -11,7 +11,7 @@ from ....kernels.arrays import Array, Frame, Groups, Host
 from ....runtime.plan import Plan, Stage
 from ....stages.ingest import spread_picks
 from ....stages.job import Job
-from ....stages.kmeans import means
+from ....stages.lloyd import means
 from ....stages.nearest import nearest_ids
 from ....stages.pq import Codebook, train_codebook
 from ....storage.blocks import Blocks
