@@ -10,19 +10,9 @@ from annforge.checkup.machine import processor
 
 from . import datasets, graphs, ivf, lists, measure, peers
 
-SUITES = {
-    suite.__name__: suite
-    for suite in (
-        graphs.vamana,
-        graphs.shards,
-        graphs.diskann,
-        lists.scann,
-        lists.scann_light,
-        ivf.ivf,
-        ivf.refine,
-        ivf.growth,
-    )
-}
+_GRAPHS = graphs.vamana, graphs.insert, graphs.cagra, graphs.nn_descent, graphs.graph_growth
+_LISTS = lists.scann, lists.scann_light, ivf.ivf, ivf.refine, ivf.growth
+SUITES = {each.__name__: each for each in (*_GRAPHS, graphs.shards, graphs.diskann, *_LISTS)}
 
 
 def dataset(name):

@@ -32,6 +32,15 @@ def timed(command, **environment):
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
+def our_build(kind, data, index, export, settings):
+    """A whole process, after a small one has filled the compile cache. It exports to INDEX-out."""
+    np.save(few := f"{index}-few.npy", np.load(data / "base.npy", mmap_mode="r")[:20_000])
+    for source, path in ((few, f"{index}-few"), (data / "base.npy", index)):
+        exports = ["--export", f"{export}={path}-out"] if export else []
+        cost = timed([*ANNFORGE, "build", kind, source, path, *exports, *flags(settings)])
+    return cost
+
+
 def seconds_of(action, repeats):
     """The least, in this process."""
     return min(timeit.repeat(action, number=1, repeat=repeats))
@@ -76,6 +85,16 @@ class Judge:
         ids[:, 1:][ids[:, 1:] == ids[:, :-1]] = -1  # a repeat counts once
         limits = self._limits[: len(ids)]
         return (self.costs(ids) <= limits + 1e-9 * np.abs(limits)).sum() / (len(ids) * self.wanted)
+
+
+def graph_recall(base, neighbours, metric="l2", sampled=1000):
+    """Of some rows' lists. A row is not its own neighbour."""
+    rows = np.arange(0, len(base), max(1, len(base) // sampled))
+    judge = Judge(base, base[rows], metric, neighbours.shape[1] + 1)
+    others = np.sort(np.where(judge.truth == rows[:, None], np.inf, judge.costs(judge.truth)))[
+        :, :-1
+    ]
+    return (judge.costs(neighbours[rows]) <= others[:, -1:] + 1e-9 * np.abs(others[:, -1:])).mean()
 
 
 def reachable(graph, entry):

@@ -122,6 +122,15 @@ def faiss():
     return search
 
 
+@pytest.fixture(scope="session")
+def hnswlib():
+    """Searches folders with stock hnswlib, and then adds the queries; results are by folder."""
+    _engine("hnswlib", has_wheel=True)
+    return lambda space, queries, *folders, k=10, ef=64: peers.search(
+        "hnswlib_search", queries, space, k, ef, *folders, timeout=120
+    )
+
+
 class Ran(NamedTuple):
     status: int
     out: str

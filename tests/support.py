@@ -21,7 +21,10 @@ PARAMS = {
     "ivf-pq": annforge.IvfPqParams,
     "scann": annforge.ScannParams,
     "vamana": annforge.VamanaParams,
+    "nn-descent": annforge.NnDescentParams,
+    "cagra": annforge.CagraParams,
 }
+GRAPHS = ("vamana", "cagra")
 
 
 def embeddings(rows, dim=32, seed=0, queries=200):
@@ -46,6 +49,8 @@ def good_params(kind, **changes):
         "ivf-flat": {"n_lists": 40},
         "ivf-sq": {"n_lists": 40},
         "ivf-pq": {"n_lists": 40, "max_train_points_per_pq_code": 8},
+        "nn-descent": {"graph_degree": 6},
+        "cagra": {"graph_degree": 16},
         "scann": {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True},
     }
     return PARAMS[kind](**{**chosen.get(kind, {}), **changes})
@@ -81,8 +86,13 @@ def assert_sound_graph(graph, entry):
 def assert_sound(index):
     """What must hold of any index, whatever its data."""
     known = index.info()
-    if known["kind"] == "vamana":
+    if known["kind"] in GRAPHS:
         assert_sound_graph(stored(index, "graph"), known["statistics"]["entry"])
+    if known["kind"] == "nn-descent":
+        ids = stored(index, "neighbours")[:, : known["rows"] - 1]
+        ordered = np.sort(np.column_stack([ids, np.arange(len(ids))]), axis=1)
+        assert (ordered >= 0).all() and (np.diff(ordered) > 0).all()
+        assert np.isfinite(stored(index, "distances")[:, : known["rows"] - 1]).all()
     if known["kind"] == "scann":
         first, second = stored(index, "leaves").T
         assert len(first) == known["rows"]

@@ -19,6 +19,7 @@ import numpy as np
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "annforge-bench"
 HAS_DISKANN_WHEEL = sys.platform == "linux" and platform.machine() == "x86_64"
 HAS_SCANN_WHEEL = sys.platform == "linux" and sys.version_info < (3, 14)
+_APART = {"hnswlib": "hnswlib==0.8.0", "pynndescent": "pynndescent==0.8.0"}
 
 
 class UnavailableError(Exception):
@@ -50,6 +51,10 @@ def _python_up_to_3_11():
 
 @cache
 def interpreter(engine):
+    if engine in _APART:
+        if engine == "hnswlib" and not shutil.which("g++"):
+            raise UnavailableError("hnswlib has no wheel, and needs g++")
+        return environment(engine, sys.executable, _APART[engine])
     if engine != "diskann":
         if importlib.util.find_spec(engine) is None:
             raise UnavailableError(f"{engine} is not installed")

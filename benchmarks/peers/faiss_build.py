@@ -8,6 +8,8 @@ import numpy as np
 
 base, folder = np.load(sys.argv[1]).astype(np.float32, copy=False), Path(sys.argv[2])
 index = faiss.index_factory(base.shape[1], sys.argv[3])
+if hasattr(index, "hnsw"):
+    index.hnsw.efConstruction = 128
 index.train(base)
 index.add(base)
 folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
-"""Search Faiss folders with Faiss: QUERIES OUT read|mapped K EFFORT,... REPEATS DIR...
+"""Search Faiss folders with Faiss: QUERIES OUT read|mapped|extended K EFFORT,... REPEATS DIR...
 
-An effort is nprobe or efSearch; 0 keeps the file's own. Saves ids, distances and the least seconds
-by [folder, effort], and each folder's list imbalance.
+`extended` first adds the queries. An effort is nprobe or efSearch; 0 keeps the file's own. Saves
+ids, distances and the least seconds by [folder, effort], and each folder's list imbalance.
 """
 
 import sys
@@ -19,6 +19,8 @@ imbalance = np.ones(len(folders))
 for f, folder in enumerate(folders):
     index = faiss.read_index(f"{folder}/index.faiss", faiss.IO_FLAG_MMAP * (how == "mapped"))
     lists = faiss.try_extract_index_ivf(index)
+    if how == "extended":
+        index.add(queries)
     if lists and index.ntotal:
         imbalance[f] = lists.invlists.imbalance_factor()
     for e, effort in enumerate(efforts):

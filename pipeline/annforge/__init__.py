@@ -12,10 +12,12 @@ from .errors import DamagedIndexError, InputError
 
 if TYPE_CHECKING:
     from .api import build, doctor, evaluate, export, extend, info, merge, open, run, search
+    from .indexes.cagra import CagraParams
     from .indexes.flat import FlatParams
     from .indexes.ivf.flat import IvfFlatParams
     from .indexes.ivf.pq import IvfPqParams
     from .indexes.ivf.sq import IvfSqParams
+    from .indexes.nn_descent import NnDescentParams
     from .indexes.scann import ScannParams
     from .indexes.vamana import VamanaParams
     from .operations.finder import SearchResult
@@ -23,17 +25,19 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams", "IvfPqParams",
-    "IvfSqParams", "ScannParams", "SearchResult", "VamanaParams", "build", "doctor", "evaluate",
-    "export", "extend", "info", "merge", "open", "run", "search",
+    "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
+    "IvfPqParams", "IvfSqParams", "NnDescentParams", "ScannParams", "SearchResult", "VamanaParams",
+    "build", "doctor", "evaluate", "export", "extend", "info", "merge", "open", "run", "search",
 ]  # fmt: skip
 
 _HOMES = {
+    "CagraParams": "indexes.cagra",
     "FlatParams": "indexes.flat",
     "Index": "operations.index",
     "IvfFlatParams": "indexes.ivf.flat",
     "IvfPqParams": "indexes.ivf.pq",
     "IvfSqParams": "indexes.ivf.sq",
+    "NnDescentParams": "indexes.nn_descent",
     "ScannParams": "indexes.scann",
     "SearchResult": "operations.finder",
     "VamanaParams": "indexes.vamana",

@@ -81,7 +81,7 @@ def test_two_gpus_match_the_cpu(build, client, tmp_path, request, kind):
         found += list(request.getfixturevalue("scann")(QUERIES, exports["scann"])["ids"])
     if "faiss" in exports:
         found += list(request.getfixturevalue("faiss")(QUERIES, exports["faiss"])["ids"])
-    if kind == "vamana":
+    if "diskann" in exports:
         for layout, name in (("memory", "diskann"), ("disk", "diskann-ssd")):
             found += list(request.getfixturevalue("diskann")(layout, QUERIES, exports[name])[0])
     assert min(map(Judge(BASE, QUERIES).recall, found)) >= on_cpu - 0.01

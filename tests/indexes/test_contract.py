@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import annforge
-from annforge.indexes import KINDS
+from annforge.indexes import KINDS, kind_named
 from benchmarks.measure import Judge
 from tests.support import (
     LOSSY,
@@ -46,7 +46,9 @@ def test_the_seed_alone_decides_the_index(build, monkeypatch, device, kind):
     first, other = (build(base, good_params(kind), seed=seed) for seed in (5, 6))
     monkeypatch.setattr("annforge.runtime.runner.CPU_COUNT", 5)
     assert contents(build(base, good_params(kind), seed=5)) == contents(first)
-    assert (contents(other) == contents(first)) == (kind == "flat")
+    assert (contents(other) == contents(first)) == (
+        kind == "flat"
+    ) or kind == "nn-descent"  # which may be exact
 
 
 def test_an_index_beyond_the_budget_gives_the_same_answers(build, kind):
@@ -57,7 +59,11 @@ def test_an_index_beyond_the_budget_gives_the_same_answers(build, kind):
 
 def test_without_queries_a_row_finding_itself_does_not_count(build, kind):
     base, index = BASE[:1000], build(BASE[:1000], good_params(kind))
-    weak = {"flat": {}, "vamana": {"search_width": 1}}.get(kind, {"n_probes": 1})
+    weak = {
+        name: 1
+        for name in ("search_width", "n_probes")
+        if name in kind_named(kind).search_params.model_fields
+    }
     found, truth = index.search(base, 2, **weak).ids, Judge(base, base, k=2).truth
     expected = (found == truth[:, 1:]).any(axis=1).mean()
     assert index.evaluate(k=1, **weak)["recall"] == pytest.approx(expected)

@@ -9,6 +9,7 @@ from annforge.stages import ingest
 from benchmarks import peers
 from benchmarks.measure import Judge
 from tests.support import (
+    GRAPHS,
     LOSSY,
     PARAMS,
     as_dtype,
@@ -24,7 +25,11 @@ from tests.support import (
 
 every_kind = pytest.mark.parametrize("kind", PARAMS)
 sharded_too = pytest.mark.parametrize(
-    ("kind", "shards"), [*((kind, 1) for kind in PARAMS if kind != "flat"), ("vamana", 6)]
+    ("kind", "shards"),
+    [
+        *((kind, 1) for kind in PARAMS if kind != "flat"),
+        *((kind, 6) for kind in (*GRAPHS, "nn-descent")),
+    ],
 )
 each_device = pytest.mark.each_device
 
@@ -195,9 +200,10 @@ def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, m
     index = build(base, PARAMS[kind](metric=metric), exports=exports_of(kind, tmp_path))
     assert_sound(index)
     assert recall(index, base, queries) >= 0.9
-    shrinks = {"flat": False, "ivf-pq": False, "vamana": rows <= 32}.get(kind, True)
+    degree = index.info()["params"].get("graph_degree")
+    shrinks = rows <= degree if degree else kind not in ("flat", "ivf-pq")
     assert ("shrinks" in caplog.text) == shrinks
-    if kind == "vamana":
+    if kind in GRAPHS:
         assert_sound_graph(*read_diskann_graph(tmp_path / "diskann"))
 
 
@@ -221,6 +227,7 @@ def test_odd_widths_in_each_dtype(build, sized, tmp_path, kind, dim, dtype):
         for rows in embeddings(sized(300 if dim > 99 else 2000), dim, queries=sized(40))
     )
     params = PARAMS[kind](**({"pq_bits": 4} if kind in ("scann", "ivf-pq") else {}))
+    params = good_params(kind) if kind in ("cagra", "nn-descent") else params
     index = build(base, params, exports=exports_of(kind, tmp_path))
     assert_sound(index)
     assert recall(index, base, queries, **refined(kind)) >= 0.93

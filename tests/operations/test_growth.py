@@ -9,6 +9,7 @@ import zarr
 
 import annforge
 from tests.support import (
+    GRAPHS,
     LOSSY,
     PARAMS,
     assert_sound,
@@ -22,7 +23,8 @@ from tests.support import (
 
 BASE, QUERIES = embeddings(3000, queries=100)
 IDS = np.random.default_rng(0).permutation(3000) * 7 + 2**32 + 5
-GROWING = [kind for kind in PARAMS if kind != "vamana"]
+GROWING = [kind for kind in PARAMS if kind != "nn-descent"]
+APPENDING = [kind for kind in GROWING if kind not in GRAPHS]
 each_device = pytest.mark.each_device
 
 
@@ -73,7 +75,7 @@ def test_without_sources_a_merge_uses_the_codes_and_says_so(build, tmp_path, cap
     assert annforge.open(merged.path, source=BASE).evaluate(QUERIES)["recall"] > 0.94
 
 
-@pytest.mark.parametrize("kind", GROWING)
+@pytest.mark.parametrize("kind", APPENDING)
 def test_indexes_that_share_their_training_are_merged_by_copying(build, tmp_path, kind):
     first, second, both = (
         build(BASE[:1000], good_params(kind), ids=IDS[:1000] + n) for n in (0, 1, 0)
@@ -95,7 +97,7 @@ def test_train_once_and_add_later(build, kind):
     assert (found == build(BASE, good_params(kind)).search(QUERIES).ids).mean() > 0.99
 
 
-@pytest.mark.parametrize("kind", GROWING)
+@pytest.mark.parametrize("kind", APPENDING)
 def test_an_extend_writes_only_the_new_rows(build, kind):
     index = build(BASE, good_params(kind))
     before, size = contents(index), index.info()["bytes"]
@@ -119,6 +121,30 @@ def test_adaptive_centres_follow_their_lists(build, device, adaptive):
     np.testing.assert_allclose(stored(index, "centres"), means if adaptive else before, atol=1e-5)
 
 
+@each_device
+@pytest.mark.parametrize("kind", GRAPHS)
+@pytest.mark.parametrize("shard_rows", [None, 500])
+def test_a_graph_takes_a_far_cluster_and_copies_without_a_rebuild(build, device, kind, shard_rows):
+    index = build(BASE[:1600], good_params(kind))
+    before, new = stored(index, "graph"), np.concatenate([BASE[1600:1850] + 5, BASE[[7] * 100]])
+    index = annforge.extend(index, new, shard_rows=shard_rows, device=device)
+    assert_sound(index)
+    assert (stored(index, "graph")[:1600] == before).all(axis=1).mean() > 0.7
+    for queries in (QUERIES, QUERIES + 5):
+        assert recall(index, np.concatenate([BASE[:1600], new]), queries) > 0.97
+
+
+@pytest.mark.parametrize("kind", GRAPHS)
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_a_small_graph_is_linked_into_a_large_one(build, tmp_path, kind, metric):
+    params = good_params(kind, metric=metric)
+    large, small = (build(rows, params) for rows in np.split(BASE, [2500]))
+    merged = annforge.merge(tmp_path / "merged", [large, small], shard_rows=700)
+    assert_like_one_build(build, merged, params)
+    kept = (stored(merged, "graph")[:2500, :, None] == stored(large, "graph")[:, None]).any(axis=1)
+    assert kept.mean() > 0.7
+
+
 KILLED = """
 import os, sys, numpy, annforge
 def die(stage, done, total):
@@ -127,8 +153,11 @@ annforge.extend(sys.argv[1], numpy.ones((50, 32), "f4"), progress=die)
 """
 
 
-def test_an_extend_that_dies_leaves_the_old_index_whole(build):
-    index = build(BASE, good_params("ivf-flat", adaptive_centers=True))
+@pytest.mark.parametrize(
+    "params", [good_params("ivf-flat", adaptive_centers=True), good_params("cagra")]
+)
+def test_an_extend_that_dies_leaves_the_old_index_whole(build, params):
+    index = build(BASE, params)
     before = digest(index.path)
     assert subprocess.run([sys.executable, "-c", KILLED, index.path], timeout=120).returncode == 9
     assert before.items() < digest(index.path).items()

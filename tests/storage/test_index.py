@@ -77,7 +77,8 @@ def test_the_old_index_is_readable_and_locked_during_a_rebuild(tmp_path):
 @pytest.mark.parametrize("damage", ["flipped", "cut short", "deleted"])
 def test_search_never_answers_from_a_damaged_chunk(build, kind, damage):
     path = build(BASE, good_params(kind, metric="ip"), shard_rows=500).path
-    files = [f for f in (path / "annforge-1").glob("*/c.*") if f.parent.name != "trained_centres"]
+    unread = ("trained_centres", "pinned", "neighbours", "distances")
+    files = [f for f in (path / "annforge-1").glob("*/c.*") if f.parent.name not in unread]
     assert len(files) >= 2
     for file in files:
         whole = file.read_bytes()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -42,6 +43,15 @@ class _Verbs(click.Group):
 @click.version_option(package_name="annforge")
 def annforge() -> None:
     """Build vector-search indexes on Dask, and write them for DiskANN, ScaNN and Faiss."""
+
+
+def run() -> None:
+    """The command. It spares itself the collection of garbage among the imports, and at exit."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -72,7 +72,7 @@ def built(report: Report, verb: str = "Built the") -> str:
 
 def exported(report: Report) -> str:
     code = textwrap.indent(report["how_to_open"], "    ")
-    return f"Exported {report['format']}. To search it there:\n\n{code}\n"
+    return f"Exported {report['format']}. To use it there:\n\n{code}\n"
 
 
 def evaluated(report: Report) -> str:

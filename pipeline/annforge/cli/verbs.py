@@ -151,7 +151,7 @@ def merge(out: str, indexes: list[str], **flags: Any) -> None:
 def export(
     index: str, format_name: str, directory: str, overwrite: bool, as_json: bool, **flags: Any
 ) -> None:
-    """Write INDEX into DIR as diskann, diskann-ssd, faiss or scann.
+    """Write INDEX into DIR as diskann, diskann-ssd, faiss, hnswlib, knn or scann.
 
     \b
     annforge export index diskann-ssd out --pq-chunks 64

@@ -10,7 +10,7 @@ from ..settings import unknown
 if TYPE_CHECKING:
     from .format import Format
 
-FORMATS = ("diskann", "diskann-ssd", "faiss", "scann")
+FORMATS = ("diskann", "diskann-ssd", "faiss", "hnswlib", "knn", "scann")
 
 
 def format_named(name: str) -> Format[Any]:

@@ -22,6 +22,7 @@ from ..storage.pivots import matrix_header
 from .format import Contents, Export, Format
 
 PREFIX = "ann"
+GRAPHS = ("vamana", "cagra")
 MOST_ROWS = 2**31 - 1
 _DTYPES, _METRICS = ("float32", "int8", "uint8"), ("l2", "ip", "cosine")  # in DiskANN's order
 
@@ -64,7 +65,7 @@ def _data(index: StoredIndex, dtype: np.dtype[Any]) -> Iterator[bytes | Host]:
 
 
 class Diskann(Format[DiskannOptions]):
-    name, kinds, options, most_rows = "diskann", ("vamana",), DiskannOptions, MOST_ROWS
+    name, kinds, options, most_rows = "diskann", GRAPHS, DiskannOptions, MOST_ROWS
 
     def check(self, manifest: Manifest, options: DiskannOptions) -> None:
         super().check(manifest, options)
@@ -83,7 +84,7 @@ class Diskann(Format[DiskannOptions]):
         row_bytes = 4 * max(manifest.dim, manifest.params["graph_degree"])
         return [export.files_stage("write diskann", files | export.id_file(), row_bytes)]
 
-    def how_to_open(self, folder: Path) -> str:
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"

@@ -28,7 +28,7 @@ from ..storage.pivots import (
     read_pivots,
     write_pivots,
 )
-from .diskann import MOST_ROWS, PREFIX, metadata, stored_dtype, stored_rows
+from .diskann import GRAPHS, MOST_ROWS, PREFIX, metadata, stored_dtype, stored_rows
 from .format import Contents, Export, Format
 
 _SECTOR = 4096
@@ -159,11 +159,11 @@ def _max_norm(manifest: Manifest) -> Iterator[bytes]:
 
 
 class DiskannSsd(Format[SsdOptions]):
-    name, kinds, options, most_rows = "diskann-ssd", ("vamana",), SsdOptions, MOST_ROWS
+    name, kinds, options, most_rows = "diskann-ssd", GRAPHS, SsdOptions, MOST_ROWS
 
     def check(self, manifest: Manifest, options: SsdOptions) -> None:
         super().check(manifest, options)
-        if given := options.codebooks or manifest.params["codebooks"]:
+        if given := options.codebooks or manifest.params.get("codebooks"):
             read_pivots(given, _width(manifest))
             if options.pq_chunks:
                 raise InputError("codebooks already fix the PQ chunks; leave pq_chunks out")
@@ -182,7 +182,7 @@ class DiskannSsd(Format[SsdOptions]):
         if options.include_dataset:
             files[f"{PREFIX}.data"] = partial(_data, index)
         block, stages = 16 * manifest.block_rows * width, []
-        pivots = options.codebooks or manifest.params["codebooks"]
+        pivots = options.codebooks or manifest.params.get("codebooks")
         if pivots is None:
             chunks = options.pq_chunks or min(max(width // 4, min(width, 32)), MOST_CHUNKS)
             pivots, rows = (
@@ -203,7 +203,7 @@ class DiskannSsd(Format[SsdOptions]):
             export.files_stage("write diskann-ssd", files | export.id_file(), 2 * record),
         ]
 
-    def how_to_open(self, folder: Path) -> str:
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticDiskIndex({str(folder)!r},\n"

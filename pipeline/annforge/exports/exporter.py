@@ -39,7 +39,10 @@ class Exporter:
     def run(self, index: StoredIndex, runner: Runner) -> dict[str, Any]:
         with self.folder.staging() as (files, scratch):
             outcome = runner.run(self._format.plan(Export(index, files, scratch), self._options))
-        code, ids = self._format.how_to_open(self.folder.path), self.folder.path / "ids.npy"
+        code, ids = (
+            self._format.how_to_open(self.folder.path, index.manifest),
+            self.folder.path / "ids.npy",
+        )
         if ids.exists():
             code += f"\nimport numpy\nids = numpy.load({str(ids)!r}, mmap_mode='r')[ids]"
         return {

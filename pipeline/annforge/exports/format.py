@@ -56,12 +56,20 @@ class Export:
     def vectors(self) -> Rows:
         return stored_vectors(self.index)
 
-    def row_parts(self, row_bytes: int, contents: Callable[[int, int], bytes | Host]) -> list[Part]:
-        """`contents(start, stop)` for every block of rows."""
+    def row_parts(
+        self,
+        row_bytes: int,
+        contents: Callable[[int, int], bytes | Host],
+        more_before: Callable[[Host], Host] = np.zeros_like,
+    ) -> list[Part]:
+        """`contents(start, stop)` for every block. `more_before(rows)` counts any other bytes."""
         blocks = self.manifest.blocks
+        spans = blocks.spans(PART_BYTES // row_bytes)
+        edges = np.minimum(np.arange(len(spans) + 1) * spans.size, blocks.rows)
+        sizes = np.diff(edges * row_bytes + more_before(edges)).tolist()
         return [
-            Part((stop - start) * row_bytes, partial(_each_block, contents, blocks, start, stop))
-            for start, stop in blocks.spans(PART_BYTES // row_bytes)
+            Part(size, partial(_each_block, contents, blocks, *span))
+            for size, span in zip(sizes, spans, strict=True)
         ]
 
     def id_file(self) -> dict[str, Contents]:
@@ -138,5 +146,5 @@ class Format(ABC, Generic[Options]):
     def plan(self, export: Export, options: Options) -> Plan: ...
 
     @abstractmethod
-    def how_to_open(self, folder: Path) -> str:
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
         """Python that opens the export in its engine and searches it."""

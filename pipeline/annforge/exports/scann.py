@@ -145,7 +145,7 @@ class Scann(Format[ScannOptions]):
         files["scann_assets.pbtxt"] = partial(_assets, assets)
         return [export.files_stage("write scann", files | export.id_file(), 4 * manifest.dim)]
 
-    def how_to_open(self, folder: Path) -> str:
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
         return (
             "import scann\n"
             f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"

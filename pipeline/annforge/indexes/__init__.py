@@ -17,6 +17,8 @@ KINDS = {
     "ivf-pq": "Inverted lists of product-quantized rows, for Faiss.",
     "scann": "Leaves of product-quantized rows, for ScaNN.",
     "vamana": "A search graph, for DiskANN.",
+    "nn-descent": "Every row's nearest rows, with their distances.",
+    "cagra": "A search graph of fixed degree, for Faiss and hnswlib.",
 }
 
 

@@ -133,6 +133,14 @@ class Kind(ABC, Generic[P, S]):
         by_row = [name for name in arrays.pieces if name not in (*self.tables, "ids")]
         return [*copy_tables(job, arrays, self.tables), *copy_rows(job, arrays, by_row)]
 
+    def keeps_first(self, first: StoredIndex, rows: int) -> bool:
+        """Whether `union` adds to the first index's structure, instead of building anew."""
+        return False
+
+    def union(self, params: P, job: Job, first: StoredIndex) -> Plan:
+        """Merges indexes that share no tables. The job's source is all their rows."""
+        return self.plan(params, job)
+
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         """A range of the index in its stored order: the rows, and their vectors as it has them."""
         return np.arange(start, stop), index.arrays.read("vectors", start, stop)

@@ -1,56 +1,49 @@
-"""`vamana`: DiskANN's graph, built by the partition method and searched by beam search."""
+"""`vamana`: DiskANN's graph, built by the partition method or by insertion."""
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from pydantic import Field, field_validator
 
 from ..errors import InputError
-from ..kernels.arrays import Array, Best
-from ..runtime.budget import Budget
-from ..runtime.plan import Plan
-from ..settings import Settings
-from ..stages.allowed import Allowed, bits_on, share_of
-from ..stages.graph.effort import Effort
-from ..stages.graph.plan import graph_plan, point_bytes, working_bytes
-from ..stages.graph.regions import shard_overlap
-from ..stages.job import Job
-from ..stages.metrics import as_compared
-from ..storage.arrays import concatenated
-from ..storage.blocks import most_block_rows
+from ..stages.graph.effort import Effort, Method
+from ..stages.graph.insertion import Insertion
+from ..stages.graph.neighbours import Partition
 from ..storage.files import PathText
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source
-from .kind import Kind, Notices, Opened, Params, Searcher
+from .graphs import GraphParams, SearchGraph
+from .kind import Notices
 
-_MOST_ROWS = 2**31 - 1
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
-_SMALLEST_SHARD = 256
-_WIDEST_FILTERED_BEAM = 8192
-_WORTH_A_SHARD = 250_000  # rows: below this, sharding costs more than another worker saves
 
 
-class VamanaParams(Params):
+class VamanaParams(GraphParams):
     kind = "vamana"
 
-    method: Literal["partition"] = Field("partition", description="How a shard's graph is built.")
+    method: Literal["partition", "insert"] = Field(
+        "partition", description="How a shard's graph is built. partition is several times faster."
+    )
     graph_degree: int = Field(32, ge=8, le=512, description="Most out-edges per node (R).")
     visited_size: int = Field(
-        64, ge=1, description="Build effort: a graph as good as insertion with this list size (L)."
+        64, ge=1, description="Nodes that an insertion expands (L); for partition, as much effort."
     )
     alpha: float = Field(1.2, ge=1, le=100, description="Pruning slack; more keeps more edges.")
     vamana_iters: float = Field(
-        1.0, ge=1, le=100, description="Independent carvings; fractions are allowed."
+        1.0, ge=1, le=100, description="Passes, or independent carvings; fractions are allowed."
     )
     codebooks: PathText | None = Field(
         None, description="Prefix of DiskANN PQ pivots that diskann-ssd exports encode with."
     )
-    queue_size: int = Field(127, ge=1, description="For insertion only; reported as unused.")
-    max_fraction: float = Field(0.06, gt=0, le=1, description="For insertion only.")
-    batch_base: float = Field(2.0, gt=1, description="For insertion only.")
-    reverse_batchsize: int = Field(1_000_000, ge=1, description="For insertion only.")
+    queue_size: int = Field(
+        127, ge=1, description="insert: candidates kept, and then pruned; above visited_size."
+    )
+    max_fraction: float = Field(0.06, gt=0, le=1, description="insert: the largest batch's share.")
+    batch_base: float = Field(2.0, gt=1, description="insert: the factor that batches grow by.")
+    reverse_batchsize: int = Field(
+        1_000_000, ge=1, description="insert: reverse edges that are added at a time."
+    )
 
     @field_validator("queue_size")
     @classmethod
@@ -60,81 +53,37 @@ class VamanaParams(Params):
         return size
 
     def effort(self, rows: int) -> Effort:
-        return Effort.like_insertion(
-            rows, self.graph_degree, self.alpha, self.visited_size, self.vamana_iters
-        )
+        method: Method = Partition()
+        if self.method == "insert":
+            own = (getattr(self, name) for name in _INSERT_ONLY)
+            method = Insertion(self.visited_size, self.vamana_iters, *own)
+        shared = self.graph_degree, self.alpha, self.visited_size, self.vamana_iters
+        return Effort.like_insertion(method, rows, *shared)
 
 
-class VamanaSearch(Settings):
-    search_width: int = Field(
-        128, ge=1, description="Graphs: candidates kept while searching, and at least k."
-    )
-
-
-class GraphSearcher(Searcher[VamanaSearch]):
-    def __init__(self, opened: Opened) -> None:
-        super().__init__(opened)
-        kernels, arrays, known = self._kernels, self._arrays, self._manifest
-        compared = (as_compared(kernels, rows, known.metric) for rows in arrays.stream("vectors"))
-        room = opened.budget.usable // 2
-        self._vectors = kernels.put(concatenated(map(kernels.get, compared), known.rows, room))
-        self._graph = kernels.put(concatenated(arrays.stream("graph"), known.rows, room))
-
-    def search(
-        self, queries: Array, k: int, settings: VamanaSearch, allowed: Allowed | None
-    ) -> Best:
-        """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
-        kernels, known = self._kernels, self._manifest
-        least = int(3 * k / share_of(allowed)) if allowed else k
-        if allowed and least > _WIDEST_FILTERED_BEAM:
-            return self.exhaustive(queries, k, settings, allowed)
-        best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
-        kernels.beam_search(
-            queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
-            known.metric == "ip", best, bits_on(kernels, allowed),
-        )  # fmt: skip
-        return best
-
-
-class Vamana(Kind[VamanaParams, VamanaSearch]):
-    params, search_params, copies_rows = VamanaParams, VamanaSearch, False
+class Vamana(SearchGraph[VamanaParams]):
+    params = VamanaParams
 
     def fit(self, params: VamanaParams, source: Source, notices: Notices) -> VamanaParams:
-        if source.rows > _MOST_ROWS:
-            raise InputError(
-                f"{source.name} has {source.rows:,} rows, and a graph holds {_MOST_ROWS:,}; "
-                "split it over several indexes"
-            )
         if params.codebooks:
             read_pivots(params.codebooks, source.dim + (params.metric == "ip"))
-        if unused := params.changed(*_INSERT_ONLY):
+        if params.method == "partition" and (unused := params.changed(*_INSERT_ONLY)):
             notices.append(f"the partition method has no use for {', '.join(unused)}")
-        if source.rows <= params.graph_degree:
-            notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
+        if params.method == "insert":
+            params = _with_a_long_enough_queue(params, notices)
+        return super().fit(params, source, notices)
+
+
+def _with_a_long_enough_queue(params: VamanaParams, notices: Notices) -> VamanaParams:
+    least = 2 ** (params.visited_size + 1).bit_length() - 1
+    if max(least, params.queue_size) > 511:
+        raise InputError("insertion keeps at most 511 candidates; lower visited_size or queue_size")
+    if params.queue_size > params.visited_size:
         return params
-
-    def shard_rows(self, params: VamanaParams, source: Source, budget: Budget) -> int:
-        point = point_bytes(source.dim, source.dtype, params.metric)
-        per_row = params.effort(source.rows).bytes_per_row(point, params.metric == "ip")
-        block = min(source.rows, most_block_rows(source.dim))
-        fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
-        shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
-        if source.rows > fitting:
-            owned = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
-            shards = max(shards, -(-source.rows // owned // budget.workers) * budget.workers)
-        return -(-source.rows // shards)
-
-    def row_arrays(self, params: VamanaParams, source: Source) -> dict[str, tuple[int, Any]]:
-        return {"vectors": (source.dim, source.dtype), "graph": (params.graph_degree, np.uint32)}
-
-    def plan(self, params: VamanaParams, job: Job) -> Plan:
-        return graph_plan(job, params.effort(job.rows))
-
-    def extension(self, params: VamanaParams, job: Job) -> Plan:
-        raise InputError("a vamana index cannot be extended; build it again with all the rows")
-
-    def searcher(self, opened: Opened) -> GraphSearcher:
-        return GraphSearcher(opened)
+    if params.changed("queue_size"):
+        raise InputError(f"queue_size must be above visited_size; raise it to {least}")
+    notices.append(f"queue_size grows to {least}, to be above visited_size")
+    return params.model_copy(update={"queue_size": least})
 
 
 KIND = Vamana()

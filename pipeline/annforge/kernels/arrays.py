@@ -44,6 +44,11 @@ def key_costs(keys: Array) -> Array:
     return keys.view(np.float32)[..., 1::2]
 
 
+def ranked(keys: Array, tier: Array | int) -> Array:
+    """In a tier, by cost. NO_KEY must be put back by the caller."""
+    return (keys >> 34 << 32 | keys & int(NO_ID)) | tier << TIER_SHIFT
+
+
 class Frame(NamedTuple):
     """Maps a vector x to the point (x - origin) / step, rounded to 8 bits if `quantized`."""
 

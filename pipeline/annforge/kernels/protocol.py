@@ -95,6 +95,25 @@ class Kernels(Protocol):
     def reach(self, lists: Array, seeds: Array, parents: Array) -> None:
         """Walk breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
 
+    def walk(
+        self,
+        points: Points,
+        graph: Array,
+        rows: Array,
+        seeds: Array,
+        expanded: int,
+        kept: int,
+        weights: Array | None = None,
+    ) -> Array:
+        """For each of `rows`, the keys of the `kept` nearest that a best-first search meets.
+
+        It starts from the row's own `seeds`, and ends once its best `expanded` are all expanded.
+        `graph` and `seeds` are int32, padded with -1. Weights are as in `nearest`.
+        """
+
+    def count_detours(self, graph: Array) -> Array:
+        """For each edge of an int32 graph: how many earlier neighbours have one to the same end."""
+
     def beam_search(
         self,
         queries: Array,

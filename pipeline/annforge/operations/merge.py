@@ -16,7 +16,7 @@ from ..stages.unshuffle import Unshuffled
 from ..storage.arrays import Arrays
 from ..storage.files import PathLike, local_path
 from ..storage.index import Draft, Manifest, StoredIndex, open_index, require_free
-from ..storage.sources import Computed, Joined, Source
+from ..storage.sources import Joined, Source
 from .originals import find_originals
 from .writer import WriteOptions, Writer, params_of
 
@@ -38,7 +38,9 @@ class Merger(Writer):
             elif self.path.is_relative_to(index.path):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
         require_free(self.path, options.overwrite)
-        self._ids = Joined([_stored(each, "ids") for each in self._inputs]) if known.ids else None
+        self._ids = (
+            Joined([each.arrays.source("ids") for each in self._inputs]) if known.ids else None
+        )
         self._direct = all(map(self._shares_training, self._inputs))
         self._sorting: list[Stage] = []
         self._source = Joined([self._best_vectors(index) for index in self._inputs])
@@ -62,7 +64,7 @@ class Merger(Writer):
     def _best_vectors(self, index: StoredIndex) -> Source:
         known, dtype = index.manifest, index.manifest.dtype
         if "vectors" in index.arrays:
-            return _stored(index, "vectors")
+            return index.arrays.source("vectors")
         if not self._kind.lossless and not self._direct:
             try:
                 return find_originals(index, self._given[index.path])
@@ -83,7 +85,7 @@ class Merger(Writer):
 
     def _plan(self, job: Job) -> Plan:
         if not self._direct:
-            return self._kind.plan(self._params, job)
+            return self._kind.union(self._params, job, self._inputs[0])
         pieces = {
             name: own
             if name in self._kind.tables
@@ -96,7 +98,8 @@ class Merger(Writer):
         return [source for index in self._inputs for source in index.manifest.sources]
 
     def _inherited(self) -> list[Manifest]:
-        return [index.manifest for index in self._inputs] if self._direct else []
+        kept = self._kind.keeps_first(self._inputs[0], self._source.rows)
+        return [index.manifest for index in self._inputs[: None if self._direct else int(kept)]]
 
 
 def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
@@ -125,8 +128,3 @@ def _layout(index: StoredIndex) -> dict[str, Any]:
     """Equal tables and equal layouts mean that a stored row means the same in both."""
     arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.pieces.items()}
     return {**arrays, "dtype": index.manifest.dtype}
-
-
-def _stored(index: StoredIndex, name: str) -> Source:
-    first, read = index.pieces[name][0], partial(index.arrays.read, name)
-    return Computed(read, str(index.path), (index.manifest.rows, first.shape[1]), first.dtype)

@@ -24,7 +24,7 @@ from ..stages.job import Job
 from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.index import Draft, Manifest, StoredIndex, new_generation, open_index
-from ..storage.sources import Source
+from ..storage.sources import Declared, Source
 
 _MOST_SHARDS = 100_000
 _TOTALS: dict[str, Callable[[list[Any]], Any]] = {
@@ -70,7 +70,7 @@ class Writer(ABC):
         """What will be there, once the job is sure to fit."""
         job, plan = self._job(Draft(self.path, 0), budget, in_process=True)
         budget.require_fit(plan)
-        sources, before = self._sources(), self._base.manifest if self._base else None
+        sources = self._sources()
         return Manifest(
             kind=self._params.kind,
             rows=sum(source["rows"] for source in sources),
@@ -78,8 +78,8 @@ class Writer(ABC):
             dtype=job.source.dtype.name,
             params=self._params.model_dump(),
             seed=self._seed,
-            shard_rows=max(job.shard_rows, before.shard_rows if before else 0),
-            block_rows=max(job.blocks.size, before.block_rows if before else 0),
+            shard_rows=job.shard_rows,
+            block_rows=job.blocks.size,
             sources=sources,
             built_by=f"annforge {version('annforge')}",
             notices=self._notices,
@@ -133,7 +133,9 @@ class Writer(ABC):
         return []
 
     def _shard_rows(self, budget: Budget) -> int:
-        source, kind = self._source, kind_named(self._params.kind)
+        given, kind = self._source, kind_named(self._params.kind)
+        total = given.rows + (self._base.manifest.rows if self._base else 0)
+        source = Declared(given.name, (total, given.dim), given.dtype)
         rows = self.options.shard_rows or kind.shard_rows(self._params, source, budget)
         if rows < min(most_block_rows(source.dim), source.rows // _MOST_SHARDS):
             raise InputError(

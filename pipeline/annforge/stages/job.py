@@ -53,7 +53,7 @@ class Job:
     @property
     def block_bytes(self) -> int:
         """Of one block, as float32."""
-        return self.blocks.size * self.dim * 4
+        return min(self.blocks.size, self.rows) * self.dim * 4
 
     @property
     def value_bytes(self) -> int:

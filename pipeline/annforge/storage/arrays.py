@@ -15,6 +15,7 @@ import numpy as np
 from ..kernels.arrays import Host
 from .blocks import Blocks, overlaps, picked
 from .pieces import Piece
+from .sources import Computed, Source
 
 _TABLE_CHUNK_BYTES = 2**24
 
@@ -43,6 +44,12 @@ class Arrays:
         for number, first, last in overlaps(lengths, start, stop):
             at += len(pieces[number].read_into(out[at : at + last - first], first))
         return out
+
+    def source(self, name: str) -> Source:
+        first, shape = self.pieces[name][0], (self.blocks.rows, self.pieces[name][0].shape[1])
+        return Computed(
+            partial(self.read, name), str(first.folder.parent.parent), shape, first.dtype
+        )
 
     def pick(self, name: str, rows: Host) -> Host:
         return picked(partial(self.read, name), self.blocks, rows)

@@ -36,10 +36,19 @@ class Blocks:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return (self[block] for block in range(len(self)))
 
+    @property
+    def sizes(self) -> list[int]:
+        return [stop - start for start, stop in self]
+
     def spans(self, most: int) -> Blocks:
         """Longer runs of whole blocks, of at most `most` rows where a block is no longer."""
         blocks = Blocks.even(max(1, len(self)), max(1, most // self.size))
         return Blocks(self.rows, self.size * blocks.size)
+
+    def cover(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """A range, cut where blocks end."""
+        own = (self[block] for block in self.within(start, stop))
+        return [(max(first, start), min(last, stop)) for first, last in own if start < stop]
 
     def within(self, start: int, stop: int) -> range:
         return range(start // self.size, -(-stop // self.size))

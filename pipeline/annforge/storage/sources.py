@@ -96,6 +96,13 @@ class Computed(Source):
         return self._function(start, stop)[:, columns]
 
 
+class Declared(Source):
+    """A shape and a dtype, to plan with."""
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        raise InputError(f"{self.name} is only a shape; give a source to read rows from")
+
+
 class ArraySource(Source):
     """A NumPy, Dask, Zarr or CuPy array, or anything else that slices like one."""
 

@@ -60,6 +60,44 @@ def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:
     require(ancestors == 0, "the parents form a tree")
 
 
+def _random_graph(rng: Rng, degree: int) -> Host:
+    ends = (np.argsort(rng.random((_NODES, _NODES - 1)))[:, :degree] + 1 + np.c_[:_NODES]) % _NODES
+    return np.where(
+        np.arange(degree) < rng.integers(degree + 1, size=(_NODES, 1)), ends, -1
+    ).astype(np.int32)
+
+
+def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    (values, points), graph = (
+        whole_points(kernels, rng, _NODES, dtype),
+        _random_graph(rng, one_of(rng, 5, 40)),
+    )
+    expanded, kept = one_of(rng, 0, 3, 40), one_of(rng, 40, 50, 800)
+    weights = rng.integers(1, 3, (_NODES, 2)).astype(np.float32) if rng.random() < 0.5 else None
+    rows, costs = rng.integers(_NODES, size=9, dtype=np.int32), squared(values, values)
+    costs = costs if weights is None else costs * weights[:, 0] + weights[:, 1]
+    seeds = rng.integers(-1, _NODES, (9, one_of(rng, 1, 35)), dtype=np.int32)
+    keys = costs.astype(np.float32).view(np.uint32).astype(np.int64) << 32 | np.arange(_NODES)
+    found = kernels.walk(points, graph, rows, seeds, expanded, kept, weights)
+    for row, offered, result in zip(rows, seeds, found, strict=True):
+        beam, done = list[int](), set[int]()
+        while offered is not None:
+            beam = sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
+            waiting = [key & _ID for key in beam[:expanded] if key & _ID not in done]
+            offered = graph[waiting[0]] if waiting else None
+            done.update(waiting[:1])
+        assert_equal(_held(result), [key for key in beam if key & _ID != row])
+
+
+def check_detours(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    graph = _random_graph(rng, one_of(rng, 1, 7, 40))
+    for own, counts in zip(graph, kernels.count_detours(graph), strict=True):
+        ends = own[own >= 0]
+        assert_equal(
+            counts[: len(ends)], [(graph[ends[:at]] == end).sum() for at, end in enumerate(ends)]
+        )
+
+
 def check_prune(kernels: Mirror, rng: Rng, dtype: str) -> None:
     values, points = whole_points(kernels, rng, _NODES, dtype)
     degree, alpha = one_of(rng, 1, 8, 40), one_of(rng, 1.0, 1.2, 3.0)

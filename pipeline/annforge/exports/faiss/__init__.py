@@ -8,9 +8,12 @@ from ...errors import InputError
 from ...runtime.plan import Plan
 from ...settings import Settings
 from ...storage.index import Manifest
+from ..diskann import GRAPHS
 from ..format import Export, Format
+from ..levels import Levels
 from .fields import with_ids
 from .flat import flat_parts, transforms
+from .hnsw import hnsw_parts
 from .ivf import ivf_parts
 
 FILE = "index.faiss"
@@ -22,7 +25,7 @@ class FaissOptions(Settings):
 
 class Faiss(Format[FaissOptions]):
     name, options, most_rows = "faiss", FaissOptions, 2**63 - 1
-    kinds = ("flat", "ivf-flat", "ivf-sq", "ivf-pq")
+    kinds = ("flat", "ivf-flat", "ivf-sq", "ivf-pq", *GRAPHS)
 
     def check(self, manifest: Manifest, options: FaissOptions) -> None:
         super().check(manifest, options)
@@ -32,16 +35,21 @@ class Faiss(Format[FaissOptions]):
             )
 
     def plan(self, export: Export, options: FaissOptions) -> Plan:
-        known = export.manifest
-        if known.kind == "flat":
+        known, first = export.manifest, []
+        if known.kind in GRAPHS:
+            first = Levels(export).stages()
+            parts = with_ids(export, [*transforms(export), *hnsw_parts(Levels(export))])
+        elif known.kind == "flat":
             parts = with_ids(export, [*transforms(export), *flat_parts(export)])
         else:
             parts = [*transforms(export), *ivf_parts(export)]
         tables = 16 * known.dim * known.params.get("n_lists", 0)
-        peak = 16 * known.block_rows * (known.dim + 8) + tables
-        return [export.parts_stage("write faiss", FILE, parts, peak)]
+        peak = (
+            16 * known.block_rows * (known.dim + known.params.get("graph_degree", 0) + 8) + tables
+        )
+        return [*first, export.parts_stage("write faiss", FILE, parts, peak)]
 
-    def how_to_open(self, folder: Path) -> str:
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
         return (
             "import faiss\n"
             f"index = faiss.read_index({str(folder / FILE)!r})\n"

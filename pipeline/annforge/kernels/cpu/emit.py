@@ -91,8 +91,20 @@ class Emitter:
         if ISA.product == "sdot":
             a, b = (self.ir.bitcast(v, ir.VectorType(I8, 4 * LANES)) for v in (a, b))
             return self.call("llvm.aarch64.neon.sdot.v4i32.v16i8", INTS, total, a, b)
-        a, b = (self.ir.bitcast(v, ir.VectorType(I16, 2 * LANES)) for v in (a, b))
-        if ISA.product == "pmaddwd":
+        halves = (self.ir.bitcast(v, ir.VectorType(I16, 2 * LANES)) for v in (a, b))
+        return self.multiply_add_pairs(total, *halves)
+
+    def sum_lanes(self, vector: Value) -> Value:
+        add, width = self.ir.fadd if vector.type == FLOATS else self.ir.add, LANES
+        while width := width // 2:
+            vector = add(
+                *(self.shuffle(vector, vector, range(at, at + width)) for at in (0, width))
+            )
+        return self.ir.extract_element(vector, I32(0))
+
+    def multiply_add_pairs(self, total: Value, a: Value, b: Value) -> Value:
+        """The same for 16-bit values."""
+        if ISA.name.startswith("avx"):
             name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
             return self.ir.add(total, self.call(name, INTS, a, b))
         a, b = (self.ir.sext(v, ir.VectorType(I32, 2 * LANES)) for v in (a, b))

@@ -55,8 +55,18 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    # Numba imports all of its NumPy support before it reads a cache, which only compiling needs.
+    with suppress(AttributeError):
+        cache = compiled._cache
+        cache.load_overload = partial(_load_or_none, cache._load_overload)
     compiled.compile = partial(_one_at_a_time, compiled.compile, function.__qualname__)
     return compiled
+
+
+def _load_or_none(load: Callable[..., Any], *wanted: Any) -> Any:
+    with suppress(OSError):
+        return load(*wanted)
+    return None
 
 
 def _one_at_a_time(compile_for: Callable[[Any], Any], name: str, signature: Any) -> Any:

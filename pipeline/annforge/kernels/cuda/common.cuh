@@ -120,3 +120,74 @@ __device__ inline void offer_in_turn(const Results& best, Result result, bool ho
     __syncthreads();
   }
 }
+
+constexpr int PAIR_TEAM = 4;  // lanes that measure two points: 16 bytes each make a row's 64
+
+__device__ inline float squared_gap(const float* a, const float* b, int pitch, bool real) {
+  float total = 0;
+  for (int at = lane() % PAIR_TEAM; real && at < pitch / 4; at += PAIR_TEAM) {
+    float4 p = ((const float4*)a)[at], q = ((const float4*)b)[at];
+    float x = p.x - q.x, y = p.y - q.y, z = p.z - q.z, w = p.w - q.w;
+    total += x * x + y * y + z * z + w * w;
+  }
+  return team_sum<PAIR_TEAM>(total);
+}
+
+__device__ inline int squared_gap(int p, int q) {
+  return __dp4a(p, p, __dp4a(q, q, 0)) - 2 * __dp4a(p, q, 0);
+}
+
+__device__ inline float squared_gap(const i8* a, const i8* b, int pitch, bool real) {
+  int total = 0;
+  for (int at = lane() % PAIR_TEAM; real && at < pitch / 16; at += PAIR_TEAM) {
+    int4 p = ((const int4*)a)[at], q = ((const int4*)b)[at];
+    total += squared_gap(p.x, q.x) + squared_gap(p.y, q.y);
+    total += squared_gap(p.z, q.z) + squared_gap(p.w, q.w);
+  }
+  return (float)team_sum<PAIR_TEAM>(total);
+}
+
+constexpr int SEEN_BITS = 10, SEEN = 1 << SEEN_BITS;
+
+// A key is the cost in sortable bits, the row, and a last bit that is set until it is expanded.
+struct Beam : Keys {
+  __device__ static bool same_id(u64 a, u64 b) { return (u32)a >> 1 == (u32)b >> 1; }
+
+  // Marks the best row that waits among the first few as expanded, and returns it; else NO_ID.
+  __device__ u32 expand(int few) const {
+    for (int base = 0; base < few; base += WARP) {
+      u64 key = base + lane() < few ? keys[base + lane()] : NO_KEY;
+      if (u32 waiting = __ballot_sync(ALL, key != NO_KEY && key & 1)) {
+        if (lane() == first_lane(waiting)) keys[base + lane()] = key - 1;
+        __syncwarp();
+        return (u32)from_lane(key, first_lane(waiting)) >> 1;
+      }
+    }
+    return NO_ID;
+  }
+};
+
+// Offers a beam some rows. A team of lanes calls `key_of(row)` together, with NO_ID for none.
+// The table of seen rows forgets. That costs only time: a row that the beam has turned away can
+// never enter it later, and one that it holds is not taken twice.
+template <int TEAM, typename KeyOf>
+__device__ inline void visit(const Beam& beam, const u32* rows, int count, u32* seen, u32* fresh,
+                             KeyOf key_of) {
+  for (int base = 0; base < count; base += WARP) {
+    u32 row = base + lane() < count ? rows[base + lane()] : NO_ID;
+    u32* slot = seen + (row * 0x9e3779b1u >> (32 - SEEN_BITS));
+    bool unseen = row != NO_ID && atomicExch(slot, row) != row;
+    u32 votes = __ballot_sync(ALL, unseen);
+    if (unseen) fresh[__popc(votes & ((1u << lane()) - 1))] = row;
+    __syncwarp();
+    u64 mine = NO_KEY;  // lane i ends up with the key of fresh[i]
+    for (int done = 0; done < __popc(votes); done += WARP / TEAM) {
+      int nth = done + lane() / TEAM;
+      u64 key = key_of(nth < __popc(votes) ? fresh[nth] : NO_ID);
+      key = from_lane(key, lane() % (WARP / TEAM) * TEAM);
+      if (lane() >= done) mine = key;
+    }
+    offer_each(beam, mine, lane() < __popc(votes));
+    __syncwarp();
+  }
+}

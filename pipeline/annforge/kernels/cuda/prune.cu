@@ -1,32 +1,7 @@
 // RobustPrune: a warp per node, with its candidates in shared memory.
 
-constexpr int TEAM = 4;  // lanes that measure one pair: 16 bytes each make a row's 64
 constexpr int TIER_SHIFT = 61;
 constexpr float FAR = 3e38f;
-
-__device__ inline float squared_gap(const float* a, const float* b, int pitch, bool real) {
-  float total = 0;
-  for (int at = lane() % TEAM; real && at < pitch / 4; at += TEAM) {
-    float4 p = ((const float4*)a)[at], q = ((const float4*)b)[at];
-    float x = p.x - q.x, y = p.y - q.y, z = p.z - q.z, w = p.w - q.w;
-    total += x * x + y * y + z * z + w * w;
-  }
-  return team_sum<TEAM>(total);
-}
-
-__device__ inline int squared_gap(int p, int q) {
-  return __dp4a(p, p, __dp4a(q, q, 0)) - 2 * __dp4a(p, q, 0);
-}
-
-__device__ inline float squared_gap(const i8* a, const i8* b, int pitch, bool real) {
-  int total = 0;
-  for (int at = lane() % TEAM; real && at < pitch / 16; at += TEAM) {
-    int4 p = ((const int4*)a)[at], q = ((const int4*)b)[at];
-    total += squared_gap(p.x, q.x) + squared_gap(p.y, q.y);
-    total += squared_gap(p.z, q.z) + squared_gap(p.w, q.w);
-  }
-  return (float)team_sum<TEAM>(total);
-}
 
 __device__ inline int count_below(const u64* keys, int size, u64 limit) {
   int low = 0;
@@ -77,13 +52,13 @@ struct Candidates {
       u32 waiting = __ballot_sync(ALL, open(base + lane(), alpha));
       while (waiting) {
         u32 mine = waiting;
-        for (int team = 0; team < WARP / TEAM; team++) {
+        for (int team = 0; team < WARP / PAIR_TEAM; team++) {
           waiting &= waiting - 1;
-          if (team < lane() / TEAM) mine = waiting;
+          if (team < lane() / PAIR_TEAM) mine = waiting;
         }
         int at = mine ? base + first_lane(mine) : kept;
         float gap = squared_gap(own, values + (i64)(u32)keys[at] * pitch, pitch, mine != 0);
-        if (mine && lane() % TEAM == 0) gaps[at] = fminf(gaps[at], gap);
+        if (mine && lane() % PAIR_TEAM == 0) gaps[at] = fminf(gaps[at], gap);
       }
     }
     __syncwarp();

@@ -53,25 +53,6 @@ __global__ void rerank(const float* queries, i64 count, const Value* vectors, i6
 }
 
 constexpr int TEAM = 8;  // lanes that measure one neighbour, so that four loads are in flight
-constexpr int SEEN_BITS = 10, SEEN = 1 << SEEN_BITS;
-
-// A key is the cost in sortable bits, the row, and a last bit that is set until it is expanded.
-struct Beam : Keys {
-  __device__ static bool same_id(u64 a, u64 b) { return (u32)a >> 1 == (u32)b >> 1; }
-
-  // Marks the best row that waits as expanded, and returns it; NO_ID if none waits.
-  __device__ u32 expand() const {
-    for (int base = 0; base < size; base += WARP) {
-      u64 key = base + lane() < size ? keys[base + lane()] : NO_KEY;
-      if (u32 waiting = __ballot_sync(ALL, key != NO_KEY && key & 1)) {
-        if (lane() == first_lane(waiting)) keys[base + lane()] = key - 1;
-        __syncwarp();
-        return (u32)from_lane(key, first_lane(waiting)) >> 1;
-      }
-    }
-    return NO_ID;
-  }
-};
 
 template <typename Value>
 __device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row, int dim,
@@ -85,8 +66,7 @@ __device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row
   return (u64)(bits >> 31 ? ~bits : bits | 1u << 31) << 32 | row << 1 | 1;
 }
 
-// The table of seen rows forgets. That costs only time: a row that the beam has turned away can
-// never enter it later, and one that it holds is not taken twice. Wide beams live in `spill`.
+// Wide beams live in `spill`.
 template <typename Value>
 __global__ void beam_search(const float* queries, i64 count, const Value* vectors, int dim,
                             const u32* graph, int degree, int entry, int width, bool inner_product,
@@ -102,25 +82,9 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
   for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
   for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_KEY : first);
   __syncwarp();
-  for (u32 node = beam.expand(); node != NO_ID; node = beam.expand()) {
-    for (int base = 0; base < degree; base += WARP) {
-      u32 row = base + lane() < degree ? graph[(i64)node * degree + base + lane()] : NO_ID;
-      u32* slot = seen + (row * 0x9e3779b1u >> (32 - SEEN_BITS));
-      bool unseen = row != NO_ID && atomicExch(slot, row) != row;
-      u32 votes = __ballot_sync(ALL, unseen);
-      if (unseen) fresh[__popc(votes & ((1u << lane()) - 1))] = row;
-      __syncwarp();
-      u64 mine = NO_KEY;  // lane i ends up with the key of fresh[i]
-      for (int done = 0; done < __popc(votes); done += WARP / TEAM) {
-        int nth = done + lane() / TEAM;
-        u32 next = nth < __popc(votes) ? fresh[nth] : NO_ID;
-        u64 key = beam_key(query, vectors, next, dim, inner_product);
-        key = from_lane(key, lane() % (WARP / TEAM) * TEAM);
-        if (lane() >= done) mine = key;
-      }
-      offer_each(beam, mine, lane() < __popc(votes));
-      __syncwarp();
-    }
+  auto key_of = [=](u32 row) { return beam_key(query, vectors, row, dim, inner_product); };
+  for (u32 node = beam.expand(width); node != NO_ID; node = beam.expand(width)) {
+    visit<TEAM>(beam, graph + (i64)node * degree, degree, seen, fresh, key_of);
   }
   for (int at = lane(); at < wanted; at += WARP) {
     i64 row = (u32)beam[at] >> 1;

@@ -11,7 +11,7 @@ from .memory import in_tiles
 from .products import products
 from .rows import shifted, squared_norms
 
-_WIDEST_SHARED_BEAM = 768
+WIDEST_SHARED_BEAM = 768
 
 
 def exact_search(
@@ -67,7 +67,7 @@ def beam_search(
 ) -> None:
     # Float32 may misorder near ties, so more are measured again than are wanted.
     wanted = min(width, 2 * best.ids.shape[1]) if allowed is None else width
-    spills = width > _WIDEST_SHARED_BEAM
+    spills = width > WIDEST_SHARED_BEAM
 
     def work(a: int, b: int) -> None:
         found = cupy.empty((b - a, wanted), np.int64)

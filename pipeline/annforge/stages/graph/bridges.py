@@ -11,7 +11,7 @@ import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import NO_KEY, Array, Groups, Points, key_costs, pieces
-from .effort import Effort
+from .effort import Effort, Site
 
 _LEAP = 2.0  # in squared distance
 # Landmarks are a sample of all the data that every shard holds, so that bridges cross shards.
@@ -22,19 +22,18 @@ _PROBES, _COMMON = 512, 0.1  # all rows are tried only if this share of a few fi
 _ROWS_PER_SUBSET, _BATCH = 64, 2**16
 
 
-def find_bridges(
-    kernels: Kernels,
-    points: Points,
-    near: Array,
-    landmarks: Array,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> Array | None:
+def bridged(kernels: Kernels, lists: Array, bridges: Array | None) -> Array:
+    if bridges is not None:
+        kernels.add_edges(lists, kernels.xp.arange(len(lists), dtype=np.int32), bridges)
+    return lists
+
+
+def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
     """Ranked lists, given each row's `near` candidates; None where the data needs none."""
-    xp = kernels.xp
+    kernels, xp, points, rng = site.kernels, site.kernels.xp, site.points, site.rng
     seekers, landmarks = (
         xp.flatnonzero(mask).astype(np.int32)[kernels.put(rng.permutation(int(mask.sum())))]
-        for mask in (near[:, 0] != NO_KEY, landmarks)
+        for mask in (near[:, 0] != NO_KEY, site.landmarks)
     )
     subsets = [(seekers, size) for size in _OF_THE_SHARD]
     subsets += [(landmarks, size) for size in _OF_THE_LANDMARKS]

@@ -18,7 +18,7 @@ _MOST_LEVELS = 6
 _BATCH = 2**18  # members carved at a time
 
 
-def batches(sets: Groups) -> Iterator[Groups]:
+def _batches(sets: Groups) -> Iterator[Groups]:
     cuts = np.unique(sets.starts // _BATCH, return_index=True)[1]
     return (sets.cut(first, stop) for first, stop in pairwise([*cuts, len(sets.starts)]))
 
@@ -28,7 +28,7 @@ def carve(
 ) -> Iterator[Groups]:
     """Batches of leaves, from each carving of the top-level sets. Members keep their order."""
     for carving in range(int(np.ceil(effort.carvings))):
-        for sets in batches(top):
+        for sets in _batches(top):
             share = effort.carvings - carving
             chosen = sets.pick(rng.random(len(sets.starts)) < share)
             for leaves in _leaves(kernels, points, chosen, effort, rng):

@@ -1,15 +1,42 @@
-"""How hard the partition method works."""
+"""How a shard's graph is built, and how hard the carving works."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...kernels import Kernels
+from ...kernels.arrays import Array, Groups, Points
 
 LEAF_NEIGHBOURS = 3  # more add short edges that pruning drops again
 
 
+class Site(NamedTuple):
+    """The distinct rows of a shard, as a method sees them."""
+
+    kernels: Kernels
+    points: Points
+    home: Array
+    landmarks: Array
+    leaves: Callable[[], list[Groups]]
+    rng: np.random.Generator
+
+
+class Method(Protocol):
+    def edges(self, site: Site, effort: Effort) -> Array:
+        """Ranked lists."""
+
+    def slots(self, effort: Effort) -> int:
+        """The most keys that it holds for a row."""
+
+
 @dataclass(frozen=True)
 class Effort:
+    method: Method
     degree: int
     alpha: float
     fanout: int  # top-level leaders that a row joins
@@ -19,13 +46,21 @@ class Effort:
 
     @classmethod
     def like_insertion(
-        cls, rows: int, degree: int, alpha: float, visited_size: int, carvings: float
+        cls,
+        method: Method,
+        rows: int,
+        degree: int,
+        alpha: float,
+        visited_size: int,
+        carvings: float,
     ) -> Effort:
         """A row joins 32 leaves for a visited_size of 128. Like insertion, more gains ever less."""
         leaves = max(8, round(math.sqrt(8 * visited_size)))
         fanout = min(leaves // 2, 24)
         leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
-        return cls(degree, alpha, fanout, min(round(leaves / fanout), 16), carvings, leaf_size)
+        return cls(
+            method, degree, alpha, fanout, min(round(leaves / fanout), 16), carvings, leaf_size
+        )
 
     @property
     def candidates(self) -> int:
@@ -34,7 +69,6 @@ class Effort:
 
     def bytes_per_row(self, point_bytes: int, inner_product: bool) -> int:
         """At the peak of a shard's build."""
-        width = max(self.degree, self.candidates) + 7
-        lists = 8 * width * (4 if inner_product else 2)
+        lists = 8 * self.method.slots(self) + inner_product * 16 * (self.degree + 7)
         memberships = self.fanout * (12 + 4 * self.second_fanout * (1 + self.carvings))
         return int(2 * point_bytes + lists + memberships + 120)

@@ -2,72 +2,104 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
-from .bridges import find_bridges
-from .carve import batches
-from .effort import LEAF_NEIGHBOURS, Effort
+from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
+from ...storage.blocks import Blocks
+from .bridges import bridged, find_bridges
+from .effort import LEAF_NEIGHBOURS, Effort, Site
 
+_KEYS_AT_A_TIME = 2**22
 LONGEST_ROWS = 2048  # every row is compared with these, under inner product
 _LONGEST_OF_A_SET = 256
 
 
-def near_edges(
+class Partition:
+    """Nearest leaf-mates and their reverses, after RobustPrune."""
+
+    def slots(self, effort: Effort) -> int:
+        return 2 * (max(effort.degree, effort.candidates) + 7)
+
+    def edges(self, site: Site, effort: Effort) -> Array:
+        kernels, points = site.kernels, site.points
+        lists = kernels.empty_lists(points.size, max(effort.degree, effort.candidates))
+        link_leaves(site, lists, LEAF_NEIGHBOURS)
+        bridges = find_bridges(site, lists, effort)
+        lists[:, effort.candidates :] = NO_KEY
+        reverse = kernels.reverse_edges(lists, effort.candidates)
+        kernels.prune(points, lists, reverse, effort.degree, effort.alpha)
+        return bridged(kernels, lists, bridges)
+
+
+def link_leaves(site: Site, lists: Array, k: int) -> None:
+    for batch in site.leaves():
+        offer_nearest(site.kernels, site.points, lists, batch, batch, k + 1)  # one is itself
+
+
+def offer_nearest(
     kernels: Kernels,
     points: Points,
-    leaves: list[Groups],
-    landmarks: Array,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> Array:
-    """Ranked lists: nearest leaf-mates and their reverses, after RobustPrune."""
-    lists = kernels.empty_lists(points.size, max(effort.degree, effort.candidates))
-    for batch in leaves:
-        keys = kernels.nearest(points, batch, points, batch, LEAF_NEIGHBOURS + 1)  # one is itself
-        kernels.add_edges(lists, batch.members, keys)
-    bridges = find_bridges(kernels, points, lists, landmarks, effort, rng)
-    lists[:, effort.candidates :] = NO_KEY
-    reverse = kernels.reverse_edges(lists, effort.candidates)
-    kernels.prune(points, lists, reverse, effort.degree, effort.alpha)
-    if bridges is not None:
-        kernels.add_edges(lists, kernels.xp.arange(points.size, dtype=np.int32), bridges)
-    return lists
+    lists: Array,
+    sets: Groups,
+    among: Groups,
+    k: int,
+    weights: Array | None = None,
+) -> None:
+    """Offers each member of a set its nearest in the matching group. Sets are in order."""
+    cuts = np.unique(sets.starts // max(1, _KEYS_AT_A_TIME // k), return_index=True)[1]
+    for first, stop in pairwise([*cuts, len(sets.starts)]):
+        some = sets.cut(first, stop)
+        others = some if among is sets else among.pick(np.arange(first, stop))
+        kernels.add_edges(
+            lists, some.members, kernels.nearest(points, some, points, others, k, weights)
+        )
 
 
-def with_partners(
-    kernels: Kernels,
-    directions: Points,
-    step: float,
-    norms: Array,
-    top: Groups,
-    leaves: list[Groups],
-    near: Array,
-    effort: Effort,
-) -> Array:
-    """Ranked lists that take turns among near edges, best inner products, and their reverses.
+def product_weights(kernels: Kernels, norms: Array, step: float) -> Array:
+    """With d the distance between directions, 1 - |y| cos(x, y) is d^2 |y| / 2 + 1 - |y|."""
+    length = (norms / max(float(norms.max()), 1e-30)).astype(np.float32)
+    return kernels.xp.stack([length * np.float32(step**2 / 2), 1 - length], axis=1)
 
-    Rows are in order of falling norm, so the first members of a group are its longest.
-    """
-    xp, everyone = kernels.xp, Groups.in_order(kernels.xp, [directions.size])
-    length = (norms / max(float(norms[0]), 1e-30)).astype(np.float32)
-    # With d the distance between directions, 1 - |y| cos(x, y) is d^2 |y| / 2 + 1 - |y|.
-    weights = xp.stack([length * np.float32(step**2 / 2), 1 - length], axis=1)
-    partners = kernels.empty_lists(directions.size, effort.degree // 2)
-    searches = [(everyone, LONGEST_ROWS, partners.shape[1] // 2)]
-    searches += [
-        (sets, _LONGEST_OF_A_SET, LEAF_NEIGHBOURS + 1) for sets in (*batches(top), *leaves)
-    ]
-    for sets, most, k in searches:
-        keys = kernels.nearest(directions, sets, directions, sets.heads(most), k, weights)
-        kernels.add_edges(partners, sets.members, keys)
-    costs = key_costs(partners)  # from here on 1 - x.y, which compares across rows
-    costs[:] = xp.where(partners == NO_KEY, costs, xp.abs(1 - length[:, None] * (1 - costs)))
-    reverse = kernels.reverse_edges(partners, effort.degree)
-    lists = kernels.empty_lists(directions.size, effort.degree)
-    for source in (near, partners, reverse):
+
+def find_partners(site: Site, weights: Array, top: Groups, width: int, per_set: int) -> Array:
+    """Best inner products. Rows are in order of falling norm, so a group's first are longest."""
+    kernels, points = site.kernels, site.points
+    partners = kernels.empty_lists(points.size, width)
+    everyone = Groups.in_order(kernels.xp, Blocks(points.size, 2**14).sizes)
+    longest = Groups(everyone.members, 0 * everyone.starts, 0 * everyone.stops + points.size)
+    offer_nearest(
+        kernels,
+        points,
+        partners,
+        everyone,
+        longest.heads(LONGEST_ROWS),
+        partners.shape[1] // 2,
+        weights,
+    )
+    for sets in (top, *site.leaves()):
+        offer_nearest(
+            kernels, points, partners, sets, sets.heads(_LONGEST_OF_A_SET), per_set + 1, weights
+        )
+    return partners
+
+
+def with_partners(site: Site, weights: Array, top: Groups, near: Array, degree: int) -> Array:
+    """Ranked lists that take turns among near edges, best inner products, and their reverses."""
+    kernels, xp = site.kernels, site.kernels.xp
+    partners = find_partners(site, weights, top, degree // 2, LEAF_NEIGHBOURS)
+    costs, length = key_costs(partners), 1 - weights[:, 1:]
+    # From here on a cost is 1 - x.y, which compares across rows.
+    costs[:] = xp.where(partners == NO_KEY, costs, xp.abs(1 - length * (1 - costs)))
+    return in_turns(kernels, degree, near, partners, kernels.reverse_edges(partners, degree))
+
+
+def in_turns(kernels: Kernels, degree: int, *sources: Array) -> Array:
+    xp, lists = kernels.xp, kernels.empty_lists(len(sources[0]), degree)
+    for source in sources:
         turns = xp.arange(source.shape[1], dtype=np.int32) + (1 << TIER_SHIFT - 32)
         source.view(np.int32)[:, 1::2] = xp.where(key_ids(source) < 0, np.int32(-1), turns)
-        kernels.add_edges(lists, everyone.members, source)
+        kernels.add_edges(lists, xp.arange(len(lists), dtype=np.int32), source, NOBODY)
     return lists

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...runtime.plan import Plan, Stage
+from ...storage.sources import Computed
 from ..ingest import ingest_stage
 from ..job import Job
 from .effort import Effort
@@ -26,41 +29,60 @@ def point_bytes(dim: int, dtype: Any, metric: str) -> int:
     return dim * (1 if np.dtype(dtype).itemsize == 1 and metric == "l2" else 4) + 63
 
 
-def graph_plan(job: Job, effort: Effort) -> Plan:
-    """Stores `vectors` and `graph`."""
-    sampled, point = sample_rows(job, effort), point_bytes(job.dim, job.source.dtype, job.metric)
-    held = min(job.rows, shard_capacity(job))
-    working = working_bytes(job.blocks.size, job.dim)
+def stored_source(job: Job) -> Job:
+    """Later passes read the index's own copy, which is raw, and cannot change meanwhile."""
+    read, source = partial(job.arrays.read, "vectors"), job.source
+    return replace(job, source=Computed(read, source.name, (job.rows, job.dim), source.dtype))
+
+
+def graph_plan(job: Job, effort: Effort, store: bool = True) -> Plan:
+    """Stores `graph` and `pinned`; and `vectors`, unless the source is those already."""
+    first = ingest_stage(job, sample_rows(job, effort), store)
+    job = stored_source(job) if store else job
+    tasks: list[Any] = [partial(each, job, effort) for each in (link_all, link_region, merge_span)]
+    return [first, *sharded_stages(job, effort, *tasks, summarize=degrees)]
+
+
+def sharded_stages(
+    job: Job,
+    effort: Effort,
+    link_whole: Callable[[int], Any],
+    link_shard: Callable[[int], int],
+    merge: Callable[[int], Any],
+    *,
+    summarize: Callable[[list[Any]], dict[str, Any]],
+    vector_bytes: int = 0,
+) -> Plan:
+    """`vector_bytes` is for shards that need their rows' own vectors, beside the points."""
+    point = point_bytes(job.dim, job.source.dtype, job.metric) + vector_bytes
+    held, working = min(job.rows, shard_capacity(job)), working_bytes(job.blocks.size, job.dim)
     linking = held * effort.bytes_per_row(point, job.metric == "ip") + working
-    surveying = sampled * (20 * job.dim + 16 * effort.fanout)
-    first = [
-        ingest_stage(job, sampled, store=True),
-        Stage("survey", partial(survey, job, effort), 1, surveying, summarize=lambda one: one[0]),
-    ]
     if shard_count(job) == 1:
         return [
-            *first,
-            Stage("link", partial(link_all, job, effort), 1, linking, summarize=_degrees),
+            survey_stage(job, effort),
+            Stage("link", link_whole, 1, linking, summarize=summarize),
         ]
-    spans = row_spans(job)
-    assigning = spans.size * (
-        (most_copies(shard_count(job)) + 2) * (point + 4 * effort.fanout) + 64 * effort.fanout
-    )
-    merging = spans.size * (effort.degree + 7) * 24
+    spans, copies = row_spans(job), most_copies(shard_count(job)) + 2
+    assigning = spans.size * (copies * (point + 4 * effort.fanout) + 64 * effort.fanout)
+    assign = partial(assign_span, job, effort, bool(vector_bytes))
     return [
-        *first,
-        Stage("assign", partial(assign_span, job, effort), len(spans), assigning + working),
+        survey_stage(job, effort),
+        Stage("assign", assign, len(spans), assigning + working),
+        Stage("link", link_shard, shard_count(job), linking, summarize=_overlap),
         Stage(
-            "link", partial(link_region, job, effort), shard_count(job), linking, summarize=_overlap
+            "merge", merge, len(spans), spans.size * (effort.degree + 7) * 24, summarize=summarize
         ),
-        Stage("merge", partial(merge_span, job, effort), len(spans), merging, summarize=_degrees),
     ]
 
 
-def _degrees(summaries: list[Stored]) -> dict[str, Any]:
-    nodes, edges, widest = zip(*summaries, strict=True)
-    mean = round(sum(edges) / sum(nodes), 2)
-    return {"edges": sum(edges), "mean_degree": mean, "largest_degree": max(widest)}
+def survey_stage(job: Job, effort: Effort) -> Stage:
+    peak = sample_rows(job, effort) * (20 * job.dim + 16 * effort.fanout)
+    return Stage("survey", partial(survey, job, effort), 1, peak, summarize=lambda one: one[0])
+
+
+def degrees(summaries: list[Stored]) -> dict[str, Any]:
+    nodes, edges, widest = Stored.total(summaries)
+    return {"edges": edges, "mean_degree": round(edges / nodes, 2), "largest_degree": widest}
 
 
 def _overlap(held: list[int]) -> dict[str, Any]:

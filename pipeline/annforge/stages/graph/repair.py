@@ -23,12 +23,12 @@ def spanning_tree(
     lists: Array,
     room: Array,
     home: Array,
-    root: int,
+    roots: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Each home row's parent, negative elsewhere. Row i gets at most `room[i]` >= 1 children.
+    """Each home row's parent, negative elsewhere. Row i gets at most `room[i]` children.
 
-    Lists are cut to that length.
+    Lists are cut to that length. The `roots` count as reached.
     """
     xp = kernels.xp
     widest = int(room.max())
@@ -38,17 +38,17 @@ def spanning_tree(
     lists[cramped] = xp.where(fits, lists[cramped], NO_KEY)
 
     parents = xp.where(home, UNREACHED, _FOREIGN).astype(np.int32)
-    parents[root] = root
-    seeds, strangers = xp.full(1, root, np.int32), 64
+    parents[roots] = roots
+    seeds, strangers = roots, 64
     while True:
         kernels.reach(lists, seeds, parents)
         orphans = xp.flatnonzero(parents == UNREACHED).astype(np.int32)
         if len(orphans) == 0:
-            parents[root] = _FOREIGN
+            parents[roots] = _FOREIGN
             return parents
         orphans = orphans[kernels.put(rng.permutation(len(orphans))[:_BATCH])]
         free = room - xp.bincount(parents[parents >= 0], minlength=len(room))
-        free[root] += 1
+        free[roots] += 1
         free[parents < 0] = 0
         adopters = _propose(kernels, points, lists, orphans, free > 0, strangers, rng)
         order = xp.argsort(adopters, kind="stable")

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NOBODY, Array, Points
+from ...kernels.arrays import NOBODY, Array, Groups, Points
+from ..nearest import nearest_of_all
+from .bridges import LANDMARKS
 from .carve import carve
 from .copies import find_copies
-from .effort import Effort
-from .neighbours import near_edges, with_partners
+from .effort import Effort, Site
+from .neighbours import product_weights, with_partners
+from .regions import leader_count
 from .repair import spanning_tree
 from .routers import pin
 
@@ -46,17 +50,18 @@ def link_shard(
     `reserved` counts each row's edges that will be pinned later.
     """
     xp = kernels.xp
-    copies = find_copies(kernels, shard.points, _working_order(kernels, shard), rng)
+    copies = find_copies(kernels, shard.points, working_order(kernels, shard), rng)
     rows = copies.originals
     distinct = shard.take(kernels, rows)
-    lists = _edges(kernels, distinct, step, effort, rng)
+    lists = shard_edges(kernels, distinct, step, effort, rng)
     if not distinct.home.any():
         return kernels.renumber(lists, copies.slots, distinct.ids), None
 
     root, room = int(distinct.home.argmax()), effort.degree - reserved
     room[copies.previous] -= 1
     room[rows[root : root + 1]] -= _ROOT_SLOTS
-    parents = spanning_tree(kernels, distinct.points, lists, room[rows], distinct.home, root, rng)
+    roots = xp.full(1, root, np.int32)
+    parents = spanning_tree(kernels, distinct.points, lists, room[rows], distinct.home, roots, rng)
     lists = kernels.renumber(lists, copies.slots, distinct.ids)
     linked, chained = parents >= 0, shard.home[copies.rows]
     sources = xp.concatenate([rows[parents[linked]], copies.previous[chained]])
@@ -65,7 +70,7 @@ def link_shard(
     return lists, int(distinct.ids[root])
 
 
-def _working_order(kernels: Kernels, shard: Shard) -> Array:
+def working_order(kernels: Kernels, shard: Shard) -> Array:
     """By region, which keeps a leaf's rows close in memory; for inner product, longest first."""
     xp = kernels.xp
     if shard.norms is not None:
@@ -74,13 +79,35 @@ def _working_order(kernels: Kernels, shard: Shard) -> Array:
     return xp.argsort(nearest, kind="stable").astype(np.int32)
 
 
-def _edges(
-    kernels: Kernels, shard: Shard, step: float, effort: Effort, rng: np.random.Generator
-) -> Array:
+def site_of(
+    kernels: Kernels, shard: Shard, effort: Effort, rng: np.random.Generator
+) -> tuple[Site, Groups]:
+    """With its top-level sets. They are carved only if a method asks for leaves."""
     rows = kernels.xp.arange(shard.points.size, dtype=np.int32)
     top = kernels.group_by_label(rows, shard.labels, max(int(shard.labels.max()), 0) + 1)
-    leaves = list(carve(kernels, shard.points, top, effort, rng))
-    lists = near_edges(kernels, shard.points, leaves, shard.landmark, effort, rng)
+    leaves = cache(lambda: list(carve(kernels, shard.points, top, effort, rng)))
+    return Site(kernels, shard.points, shard.home, shard.landmark, leaves, rng), top
+
+
+def shard_edges(
+    kernels: Kernels, shard: Shard, step: float, effort: Effort, rng: np.random.Generator
+) -> Array:
+    """Ranked lists, for a shard that is in working order."""
+    site, top = site_of(kernels, shard, effort, rng)
+    lists = effort.method.edges(site, effort)
     if shard.norms is None:
         return lists
-    return with_partners(kernels, shard.points, step, shard.norms, top, leaves, lists, effort)
+    return with_partners(
+        site, product_weights(kernels, shard.norms, step), top, lists, effort.degree
+    )
+
+
+def lone_shard(
+    kernels: Kernels, points: Points, norms: Array | None, effort: Effort, rng: np.random.Generator
+) -> Shard:
+    """Some rows that are linked among themselves, with leaders of their own."""
+    xp, shuffled = kernels.xp, rng.permutation(points.size).astype(np.int32)
+    leaders = kernels.take(points, kernels.put(shuffled[: leader_count(points.size, 1, effort)]))
+    labels, landmark = nearest_of_all(kernels, points, leaders, effort.fanout), shuffled < LANDMARKS
+    ids, home = xp.arange(points.size, dtype=np.int32), xp.ones(points.size, bool)
+    return Shard(ids, points, labels, home, kernels.put(landmark), norms)

@@ -75,7 +75,7 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     mean = vectors.mean(axis=0, dtype=np.float64, keepdims=True).astype(np.float32)
     entry = int(nearest_of_all(kernels, kernels.points(mean, frame), points, 1)[0, 0])
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
-    routers = router_tree(kernels, points, entry, count, effort.degree)
+    routers = router_tree(kernels, points, entry, count, max(effort.degree, 8))
     leaders = Points(points.values[: leader_count(job.rows, shard_count(job), effort)], job.dim)
     job.scratch.save(
         "survey",
@@ -84,17 +84,19 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
         sources=ids[routers.sources],
         targets=ids[routers.targets],
         leaders=kernels.get(leaders.values),
-        shard_of=_shards(kernels, points, leaders, shard_count(job), effort),
+        shard_of=shards_of_leaders(kernels, points, leaders, shard_count(job), effort.fanout),
         landmarks=ids[: min(LANDMARKS, job.shard_rows // 2)],
         long_norm=_long_norm(kernels, job, rows) if job.metric == "ip" else np.inf,
     )
     return {"entry": int(ids[entry]), "precision": "int8" if frame.quantized else "float32"}
 
 
-def _shards(kernels: Kernels, sample: Points, leaders: Points, shards: int, effort: Effort) -> Host:
+def shards_of_leaders(
+    kernels: Kernels, sample: Points, leaders: Points, shards: int, fanout: int
+) -> Host:
     if shards == 1:
         return np.zeros(leaders.size, np.int32)
-    labels = kernels.get(nearest_of_all(kernels, sample, leaders, effort.fanout))
+    labels = kernels.get(nearest_of_all(kernels, sample, leaders, fanout))
     loads = np.bincount(labels.ravel(), minlength=leaders.size)
     return group_leaders(kernels.get(leaders.values).astype(np.float64), loads, shards)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,11 @@ class Stored(NamedTuple):
     edges: int
     largest_degree: int
 
+    @classmethod
+    def total(cls, parts: Iterable[Stored]) -> Stored:
+        nodes, edges, widest = zip(*parts, strict=True)
+        return cls(sum(nodes), sum(edges), max(widest))
+
 
 def shard_capacity(job: Job) -> int:
     return shard_overlap(shard_count(job)) * job.shard_rows
@@ -34,11 +40,11 @@ def row_spans(job: Job) -> Blocks:
     return job.blocks.spans(job.shard_rows)
 
 
-def _read_points(
-    kernels: Kernels, job: Job, frame: Frame, blocks: Iterable[int]
+def read_points(
+    kernels: Kernels, job: Job, frame: Frame, ranges: Iterable[tuple[int, int]]
 ) -> tuple[Points, Array | None]:
     xp, values, squares = kernels.xp, [], []
-    for vectors in kernels.stream(job.arrays.read("vectors", *job.blocks[b]) for b in blocks):
+    for vectors in kernels.stream(starmap(job.source.read, ranges)):
         values.append(kernels.points(placed(kernels, vectors, job.metric), frame).values)
         if job.metric == "ip":
             squares.append(kernels.squared_norms(vectors))
@@ -46,24 +52,28 @@ def _read_points(
     return Points(xp.concatenate(values), job.dim), norms
 
 
+def whole_shard(kernels: Kernels, job: Job, known: Survey, effort: Effort) -> Shard:
+    xp, (points, norms) = kernels.xp, read_points(kernels, job, known.frame, job.blocks)
+    labels = nearest_of_all(kernels, points, known.leaders, effort.fanout)
+    ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
+    return Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
+
+
 def link_all(job: Job, effort: Effort, _: int) -> Stored:
     """The whole graph as one shard, with no hand-over through scratch."""
     kernels = active_kernels()
-    xp, known = kernels.xp, Survey.load(kernels, job)
-    points, norms = _read_points(kernels, job, known.frame, range(len(job.blocks)))
-    labels = nearest_of_all(kernels, points, known.leaders, effort.fanout)
-    ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
-    shard = Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
+    known = Survey.load(kernels, job)
+    shard = whole_shard(kernels, job, known, effort)
     reserved = _reserved(kernels, known, shard.ids)
     lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, job.rng("link"))
     return _store(kernels, job, known, np.array([root]), lists, 0, effort.degree)
 
 
-def assign_span(job: Job, effort: Effort, span: int) -> None:
+def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None:
     """Save a range of rows, sorted by the shards that they go to."""
     kernels = active_kernels()
     xp, known, (start, stop) = kernels.xp, Survey.load(kernels, job), row_spans(job)[span]
-    points, norms = _read_points(kernels, job, known.frame, job.blocks.within(start, stop))
+    points, norms = read_points(kernels, job, known.frame, job.blocks.cover(start, stop))
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
     shards, labels = assign(
         kernels, points, known.leaders, known.shard_of, effort.fanout, most_copies(count)
@@ -82,6 +92,7 @@ def assign_span(job: Job, effort: Effort, span: int) -> None:
         home=kernels.get(shards)[rows, 0] == owner,
         landmark=landmark[rows],
         **({} if norms is None else {"norms": kernels.get(norms)[rows]}),
+        **({"vectors": job.source.read(start, stop)[rows]} if with_vectors else {}),
     )
 
 
@@ -92,24 +103,33 @@ def _with_guests(rows: Host, sizes: Host, guests: Host) -> tuple[Host, Host]:
 
 
 def link_region(job: Job, effort: Effort, shard_number: int) -> int:
-    """Save a shard's lists, sorted by range of rows, and return how many rows it held."""
-    kernels, spans = active_kernels(), row_spans(job)
+    kernels = active_kernels()
     known, rng = Survey.load(kernels, job), job.rng("link", shard_number)
-    files = (f"rows-{span}" for span in range(len(spans)))
+
+    def link(shard: Shard, _: Host | None) -> tuple[Array, int | None]:
+        reserved = _reserved(kernels, known, shard.ids)
+        return link_shard(kernels, shard, known.frame.step, reserved, effort, rng)
+
+    return link_in_pieces(kernels, job, shard_number, link)
+
+
+def link_in_pieces(
+    kernels: Kernels,
+    job: Job,
+    shard_number: int,
+    link: Callable[[Shard, Host | None], tuple[Array, int | None]],
+) -> int:
+    """Save a shard's lists, sorted by range of rows, and return how many rows it held."""
+    files = (f"rows-{span}" for span in range(len(row_spans(job))))
     pieces = job.scratch.pieces(files, shard_number, shard_capacity(job))
 
     def link_piece(number: int) -> int | None:
-        rows = {
-            key: kernels.put(value) for key, value in job.scratch.gather(pieces[number]).items()
-        }
+        saved = job.scratch.gather(pieces[number])
+        ids, vectors = saved["ids"], saved.pop("vectors", None)
+        rows = {key: kernels.put(saved.pop(key)) for key in list(saved)}
         shard = Shard(points=Points(rows.pop("points"), job.dim), **{"norms": None, **rows})
-        reserved = _reserved(kernels, known, shard.ids)
-        lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, rng)
-        ids = kernels.get(shard.ids)
-        sizes = np.bincount(ids // spans.size, minlength=len(spans))
-        job.scratch.save_parts(
-            f"edges-{shard_number}-{number}", sizes, ids=ids, lists=kernels.get(lists)
-        )
+        lists, root = link(shard, vectors)
+        save_edges(job, f"edges-{shard_number}-{number}", ids, kernels.get(lists))
         return root
 
     roots = [root for root in map(link_piece, range(len(pieces))) if root is not None]
@@ -117,20 +137,37 @@ def link_region(job: Job, effort: Effort, shard_number: int) -> int:
     return sum(stop - start for piece in pieces for _, start, stop in piece)
 
 
+def save_edges(job: Job, file: str, ids: Host, lists: Host) -> None:
+    """`ids` rise."""
+    spans = row_spans(job)
+    sizes = np.bincount(ids // spans.size, minlength=len(spans))
+    job.scratch.save_parts(file, sizes, ids=ids, lists=lists)
+
+
+def saved_edges(job: Job, prefix: str, span: int) -> Iterator[tuple[Host, Host]]:
+    """The lists that all shards made for a range of rows, and whose they are within it."""
+    start, stop = row_spans(job)[span]
+    for shard in range(shard_count(job)):
+        count = int(job.scratch.load(f"roots-{shard}")["pieces"])
+        files = (f"{prefix}-{shard}-{piece}" for piece in range(count))
+        for saved in map(job.scratch.gather, job.scratch.pieces(files, span, stop - start)):
+            yield saved["ids"] - np.int32(start), saved["lists"]
+
+
+def merged_lists(kernels: Kernels, job: Job, span: int, width: int) -> Array:
+    start, stop = row_spans(job)[span]
+    lists = kernels.empty_lists(stop - start, width)
+    for sources, keys in saved_edges(job, "edges", span):
+        kernels.add_edges(lists, kernels.put(sources), kernels.put(keys), start)
+    return lists
+
+
 def merge_span(job: Job, effort: Effort, span: int) -> Stored:
     """Each node keeps its best edges from all its shards: pinned, then strict, then nearest."""
-    kernels, (start, stop) = active_kernels(), row_spans(job)[span]
-    lists, roots = kernels.empty_lists(stop - start, effort.degree), []
-    for shard in range(shard_count(job)):
-        done = job.scratch.load(f"roots-{shard}")
-        roots.append(done["roots"])
-        files = (f"edges-{shard}-{piece}" for piece in range(int(done["pieces"])))
-        for piece in job.scratch.pieces(files, span, stop - start):
-            edges = job.scratch.gather(piece)
-            sources = kernels.put(edges["ids"] - np.int32(start))
-            kernels.add_edges(lists, sources, kernels.put(edges["lists"]), start)
-    known = Survey.load(kernels, job)
-    return _store(kernels, job, known, np.concatenate(roots), lists, start, effort.degree)
+    kernels, shards = active_kernels(), range(shard_count(job))
+    roots = np.concatenate([job.scratch.load(f"roots-{shard}")["roots"] for shard in shards])
+    known, lists = Survey.load(kernels, job), merged_lists(kernels, job, span, effort.degree)
+    return _store(kernels, job, known, roots, lists, row_spans(job)[span][0], effort.degree)
 
 
 def _reserved(kernels: Kernels, known: Survey, ids: Array) -> Array:
@@ -149,11 +186,24 @@ def _store(
         here = (edges.sources >= start) & (edges.sources < stop)
         mine = Edges(edges.sources[here] - start, edges.targets[here])
         pin(kernels, lists, kernels.put(mine.sources), kernels.put(mine.targets), start)
-    edge_count = widest = 0
-    for block in job.blocks.within(start, stop):
-        first, last = job.blocks[block]
-        ids = kernels.xp.ascontiguousarray(key_ids(lists[first - start : last - start])[:, :degree])
-        degrees = (ids >= 0).sum(axis=1)
-        edge_count, widest = edge_count + int(degrees.sum()), max(widest, int(degrees.max()))
-        job.arrays.write("graph", first, kernels.get(ids).view(np.uint32))
-    return Stored(len(lists), edge_count, widest)
+    written = [
+        write_graph(
+            job, first, *edges_and_pins(kernels, lists[first - start : last - start], degree)
+        )
+        for first, last in job.blocks.cover(start, stop)
+    ]
+    return Stored.total(written)
+
+
+def edges_and_pins(kernels: Kernels, lists: Array, degree: int) -> tuple[Host, Host]:
+    """Pinned edges sort first, so their count says which an extend must keep."""
+    ids = kernels.xp.ascontiguousarray(key_ids(lists)[:, :degree])
+    pins = (lists[:, :degree] < 1 << 32).sum(axis=1, keepdims=True).astype(np.uint16)
+    return kernels.get(ids), kernels.get(pins)
+
+
+def write_graph(job: Job, start: int, ids: Host, pins: Host) -> Stored:
+    job.arrays.write("graph", start, ids.view(np.uint32))
+    job.arrays.write("pinned", start, pins)
+    used = np.count_nonzero(ids >= 0, axis=0)
+    return Stored(len(ids), int(used.sum()), int(np.count_nonzero(used)))

@@ -1,0 +1,51 @@
+"""IndexHNSWFlat, with our graph as its lowest level."""
+
+from __future__ import annotations
+
+import struct
+from functools import partial
+
+import numpy as np
+
+from ...kernels.arrays import Host
+from ..format import Part
+from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels
+from .fields import count, own_header, vector
+from .flat import flat_parts
+
+
+def hnsw_parts(levels: Levels) -> list[Part]:
+    export, known, upper = levels.export, levels.export.manifest, levels.degree
+    degree, top = known.params["graph_degree"], len(levels.sizes)
+    shares = float(upper) ** -np.arange(32.0)
+    chances = (shares * (1 - 1 / upper))[(shares > 1e-9) | (np.arange(32) <= top)]  # for new rows
+    slots = np.append(0, degree + upper * np.arange(len(chances))).astype(np.int32)
+    total = known.rows * degree + sum(levels.sizes) * upper
+    ending = struct.pack("<5i", known.statistics["entry"], top, EF_CONSTRUCTION, EF_SEARCH, 1)
+    return [
+        Part.of(own_header(b"IHNf", known), vector(chances), vector(slots), count(known.rows)),
+        *export.row_parts(4, partial(_level_counts, levels)),
+        Part.of(count(known.rows + 1), count(0)),
+        *export.row_parts(8, partial(_ends, levels)),
+        Part.of(count(total)),
+        *export.row_parts(
+            4 * degree, partial(_edges, levels), lambda rows: 4 * upper * levels.lists_before(rows)
+        ),
+        Part.of(ending),
+        *flat_parts(export),
+    ]
+
+
+def _level_counts(levels: Levels, start: int, stop: int) -> Host:
+    return levels.heights(start, stop) + 1
+
+
+def _ends(levels: Levels, start: int, stop: int) -> Host:
+    rows, degree = np.arange(start, stop) + 1, levels.export.manifest.params["graph_degree"]
+    return rows * degree + levels.degree * levels.lists_before(rows)
+
+
+def _edges(levels: Levels, start: int, stop: int) -> Host:
+    graph = levels.export.index.arrays.read("graph", start, stop).view(np.int32)
+    after = np.repeat(np.arange(1, len(graph) + 1), levels.heights(start, stop) * levels.degree)
+    return np.insert(graph.ravel(), after * graph.shape[1], levels.lists(start, stop).ravel())

@@ -1,0 +1,81 @@
+"""An hnswlib index file, with our graph as its lowest level."""
+
+from __future__ import annotations
+
+import math
+import struct
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..kernels.arrays import Host
+from ..runtime.plan import Plan
+from ..settings import Settings
+from ..storage.index import Manifest
+from .diskann import GRAPHS, MOST_ROWS
+from .faiss.flat import float_rows
+from .format import Export, Format, Part
+from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
+
+FILE = "index.bin"
+
+
+class HnswlibOptions(Settings):
+    pass
+
+
+def _counted(lists: Host) -> Host:
+    """Each list after its length, with zeros in its unused slots."""
+    used = lists.view(np.int32) >= 0
+    return np.column_stack([used.sum(axis=1, dtype=np.uint32), lists.view(np.uint32) * used])
+
+
+def _records(export: Export, start: int, stop: int) -> Host:
+    arrays = export.index.arrays
+    labels = arrays.read("ids", start, stop) if export.manifest.ids else np.c_[start:stop]
+    fields = _counted(arrays.read("graph", start, stop)), float_rows(export, start, stop), labels
+    return np.concatenate([field.view(np.uint32) for field in fields], axis=1)
+
+
+def _upper_lists(levels: Levels, start: int, stop: int) -> Host:
+    words = levels.heights(start, stop).astype(np.uint32) * (levels.degree + 1)
+    after = np.repeat(np.arange(1, len(words) + 1), words)
+    return np.insert(4 * words, after, _counted(levels.lists(start, stop)).ravel())
+
+
+class Hnswlib(Format[HnswlibOptions]):
+    name, kinds, options, most_rows = "hnswlib", GRAPHS, HnswlibOptions, MOST_ROWS
+
+    def plan(self, export: Export, options: HnswlibOptions) -> Plan:
+        known, levels = export.manifest, Levels(export)
+        degree, upper = known.params["graph_degree"], levels.degree
+        links = 4 + 4 * degree
+        size = links + 4 * known.dim + 8
+        header = struct.pack(
+            "<6QiI3QdQ", 0, known.rows, known.rows, size, size - 8, links, len(levels.sizes),
+            known.statistics["entry"], upper, degree, upper, 1 / math.log(upper), EF_CONSTRUCTION,
+        )  # fmt: skip
+        parts = [
+            Part.of(header),
+            *export.row_parts(size, partial(_records, export)),
+            *export.row_parts(
+                4,
+                partial(_upper_lists, levels),
+                lambda rows: 4 * (upper + 1) * levels.lists_before(rows),
+            ),
+        ]
+        peak = 4 * known.block_rows * size
+        return [*levels.stages(), export.parts_stage("write hnswlib", FILE, parts, peak)]
+
+    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+        return (
+            "import hnswlib\n"
+            f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"
+            f"index.load_index({str(folder / FILE)!r})\n"
+            f"index.set_ef({EF_SEARCH})\n"
+            "ids, distances = index.knn_query(query, k=10)"
+        )
+
+
+FORMAT = Hnswlib()

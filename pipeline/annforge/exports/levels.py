@@ -1,0 +1,97 @@
+"""The upper levels of an HNSW graph: ever thinner samples, each linked as a small graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels import active_kernels
+from ..kernels.arrays import Host, key_ids
+from ..runtime.plan import Stage, task_rng
+from ..stages.graph.effort import Effort
+from ..stages.graph.neighbours import Partition
+from ..stages.graph.plan import working_bytes
+from ..stages.graph.shard import link_shard, lone_shard
+from ..stages.graph.survey import placed
+from ..stages.precision import choose_frame
+from .format import Export
+
+EF_CONSTRUCTION, EF_SEARCH = 128, 64
+_MOST_VALUES = 2**25  # in the first level, which one task links
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Level l holds the first `sizes[l - 1]` of `members()`. The graph's entry is at the top."""
+
+    export: Export
+
+    @property
+    def degree(self) -> int:
+        return self.export.manifest.params["graph_degree"] // 2
+
+    @property
+    def sizes(self) -> list[int]:
+        known, sizes = self.export.manifest, list[int]()
+        size = min(
+            known.rows // self.degree, max(known.shard_rows, 4096), _MOST_VALUES // known.dim
+        )
+        while size > 1:
+            sizes, size = [*sizes, size], size // self.degree
+        return sizes
+
+    def members(self) -> Host:
+        known, count = self.export.manifest, max(self.sizes, default=0)
+        entry, rng = known.statistics["entry"], task_rng(known.seed, "levels")
+        others = rng.choice(known.rows - 1, max(count - 1, 0), replace=False)
+        return np.append(entry, others + (others >= entry))[:count]
+
+    def heights(self, start: int, stop: int) -> Host:
+        """The top level of each row of a range."""
+        members, heights = self.members(), np.zeros(stop - start, np.int32)
+        for size in self.sizes:
+            own = members[:size]
+            heights[own[(own >= start) & (own < stop)] - start] += 1
+        return heights
+
+    def lists_before(self, rows: Host) -> Host:
+        """How many upper lists the rows before each of these have."""
+        members = self.members()
+        return sum((np.sort(members[:size]).searchsorted(rows) for size in self.sizes), 0 * rows)
+
+    def lists(self, start: int, stop: int) -> Host:
+        """The upper lists of a range of rows, by row and then by level; -1 pads."""
+        rows, lists = [np.empty(0, np.int64)], [np.empty((0, self.degree), np.int32)]
+        for level in range(len(self.sizes)):
+            name = f"level-{level}"
+            low, high = self.export.scratch.load(name, "rows")["rows"].searchsorted([start, stop])
+            saved = self.export.scratch.gather([(name, low, high)])
+            rows.append(saved["rows"])
+            lists.append(saved["lists"])
+        return np.concatenate(lists)[np.argsort(np.concatenate(rows), kind="stable")]
+
+    def stages(self) -> list[Stage]:
+        known, rows = self.export.manifest, max(self.sizes, default=0)
+        per_row = self._effort(rows).bytes_per_row(6 * known.dim, known.metric == "ip")
+        peak = rows * per_row + working_bytes(known.block_rows, known.dim)
+        return [Stage("upper levels", self._link, len(self.sizes), peak, "")] if rows else []
+
+    def _effort(self, rows: int) -> Effort:
+        return Effort.like_insertion(Partition(), rows, self.degree, 1.0, 64, 1)
+
+    def _link(self, level: int) -> None:
+        kernels, known = active_kernels(), self.export.manifest
+        rows, rng = (
+            np.sort(self.members()[: self.sizes[level]]),
+            task_rng(known.seed, "level", level),
+        )
+        vectors, effort = kernels.put(self.export.vectors.pick(rows)), self._effort(len(rows))
+        norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if known.metric == "ip" else None
+        vectors = placed(kernels, vectors, known.metric)
+        frame = choose_frame(kernels, vectors)
+        shard = lone_shard(kernels, kernels.points(vectors, frame), norms, effort, rng)
+        lists, _ = link_shard(kernels, shard, frame.step, 0 * shard.ids, effort, rng)
+        ids = key_ids(kernels.get(lists))[:, : self.degree]
+        edges = np.where(ids < 0, -1, rows[ids]).astype(np.int32)
+        self.export.scratch.save(f"level-{level}", rows=rows, lists=edges)

@@ -1,0 +1,176 @@
+"""What the graph kinds share: their shards, their growth, and beam search."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from ..errors import InputError
+from ..kernels.arrays import Array, Best
+from ..runtime.budget import Budget
+from ..runtime.plan import Plan, Stage
+from ..settings import Settings
+from ..stages.allowed import Allowed, bits_on, share_of
+from ..stages.graph.effort import Effort
+from ..stages.graph.growth import Growth, worth_growing
+from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_bytes
+from ..stages.graph.regions import shard_overlap
+from ..stages.ingest import ingest_stage
+from ..stages.job import Job
+from ..stages.metrics import as_compared
+from ..storage.arrays import concatenated
+from ..storage.blocks import Blocks, most_block_rows
+from ..storage.index import StoredIndex
+from ..storage.sources import Joined, Source
+from .kind import Kind, Notices, Opened, Params, Searcher
+
+_MOST_ROWS = 2**31 - 1
+_SMALLEST_SHARD = 256
+_WORTH_A_SHARD = 250_000  # rows: below this, sharding costs more than another worker saves
+_WIDEST_FILTERED_BEAM = 8192
+
+
+class GraphParams(Params):
+    graph_degree: int
+
+    @abstractmethod
+    def effort(self, rows: int) -> Effort: ...
+
+    def fitted(self: G, source: Source, notices: Notices) -> G:
+        require_graph_size(source.name, source.rows)
+        if source.rows <= self.graph_degree:
+            notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
+        return self
+
+    def shard_rows(self, source: Source, budget: Budget, more_bytes: int = 0) -> int:
+        point = point_bytes(source.dim, source.dtype, self.metric) + more_bytes
+        per_row = self.effort(source.rows).bytes_per_row(point, self.metric == "ip")
+        block = min(source.rows, most_block_rows(source.dim))
+        fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
+        shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
+        if source.rows > fitting:
+            owned = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
+            shards = max(shards, -(-source.rows // owned // budget.workers) * budget.workers)
+        return -(-source.rows // shards)
+
+
+class FromNearestParams(GraphParams):
+    """For graphs that start as longer lists of each row's nearest."""
+
+    intermediate_graph_degree: int = Field(
+        128,
+        ge=1,
+        le=1024,
+        description="Nearest rows found first. It follows a graph_degree that you set.",
+    )
+
+    def with_room(self: N, factor: float) -> N:
+        if "intermediate_graph_degree" not in self.model_fields_set and self.changed(
+            "graph_degree"
+        ):
+            return self.model_copy(
+                update={"intermediate_graph_degree": math.ceil(factor * self.graph_degree)}
+            )
+        if self.intermediate_graph_degree < self.graph_degree:
+            raise InputError(
+                f"intermediate_graph_degree is {self.intermediate_graph_degree}, which is below "
+                f"graph_degree; raise it to {self.graph_degree} or more"
+            )
+        return self
+
+
+G = TypeVar("G", bound=GraphParams)
+N = TypeVar("N", bound=FromNearestParams)
+
+
+def require_graph_size(name: str, rows: int) -> None:
+    if rows > _MOST_ROWS:
+        raise InputError(
+            f"{name} makes {rows:,} rows, and a graph holds {_MOST_ROWS:,}; "
+            "split it over several indexes"
+        )
+
+
+class GraphSearch(Settings):
+    search_width: int = Field(
+        128, ge=1, description="Graphs: candidates kept while searching, and at least k."
+    )
+
+
+class GraphSearcher(Searcher[GraphSearch]):
+    def __init__(self, opened: Opened) -> None:
+        super().__init__(opened)
+        kernels, arrays, known = self._kernels, self._arrays, self._manifest
+        compared = (as_compared(kernels, rows, known.metric) for rows in arrays.stream("vectors"))
+        room = opened.budget.usable // 2
+        self._vectors = kernels.put(concatenated(map(kernels.get, compared), known.rows, room))
+        self._graph = kernels.put(concatenated(arrays.stream("graph"), known.rows, room))
+
+    def search(
+        self, queries: Array, k: int, settings: GraphSearch, allowed: Allowed | None
+    ) -> Best:
+        """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
+        kernels, known = self._kernels, self._manifest
+        least = int(3 * k / share_of(allowed)) if allowed else k
+        if allowed and least > _WIDEST_FILTERED_BEAM:
+            return self.exhaustive(queries, k, settings, allowed)
+        best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
+        kernels.beam_search(
+            queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
+            known.metric == "ip", best, bits_on(kernels, allowed),
+        )  # fmt: skip
+        return best
+
+
+class SearchGraph(Kind[G, GraphSearch]):
+    search_params, copies_rows, rewritten = GraphSearch, False, ("graph", "pinned")
+    fixed_degree = False
+
+    def fit(self, params: G, source: Source, notices: Notices) -> G:
+        return params.fitted(source, notices)
+
+    def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
+        return params.shard_rows(source, budget)
+
+    def row_arrays(self, params: G, source: Source) -> dict[str, tuple[int, Any]]:
+        edges = {"graph": (params.graph_degree, np.uint32), "pinned": (1, np.uint16)}
+        return {"vectors": (source.dim, source.dtype), **edges}
+
+    def plan(self, params: G, job: Job) -> Plan:
+        return graph_plan(job, params.effort(job.rows))
+
+    def extension(self, params: G, job: Job) -> Plan:
+        assert job.base
+        rows = Joined([job.base.arrays.source("vectors"), stored_source(job).source])
+        require_graph_size(job.source.name, rows.rows)
+        arrays = replace(job.arrays, blocks=Blocks(rows.rows, job.blocks.size))
+        whole, effort = replace(job, source=rows, arrays=arrays), params.effort(rows.rows)
+        if worth_growing(job.base.manifest.rows, rows.rows):
+            linking = Growth(whole, job.base.arrays, effort, self.fixed_degree).plan(store=False)
+        else:
+            linking = graph_plan(whole, effort, store=False)
+        resizing = Stage("make room", partial(self._resize, params, whole), 1, 0, on_device=False)
+        return [replace(ingest_stage(job, 0, store=True), name="store"), resizing, *linking]
+
+    def keeps_first(self, first: StoredIndex, rows: int) -> bool:
+        return worth_growing(first.manifest.rows, rows)
+
+    def union(self, params: G, job: Job, first: StoredIndex) -> Plan:
+        if not self.keeps_first(first, job.rows):
+            return self.plan(params, job)
+        return Growth(job, first.arrays, params.effort(job.rows), self.fixed_degree).plan(
+            store=True
+        )
+
+    def searcher(self, opened: Opened) -> GraphSearcher:
+        return GraphSearcher(opened)
+
+    def _resize(self, params: G, whole: Job, _: int) -> None:
+        for name in self.rewritten:
+            whole.arrays.create(name, *self.row_arrays(params, whole.source)[name])

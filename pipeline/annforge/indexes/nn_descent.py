@@ -1,0 +1,79 @@
+"""`nn-descent`: every row's nearest rows, with their distances.
+
+Such a graph need not be connected, so queries are answered exactly, from the stored vectors.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from ..errors import InputError
+from ..kernels.arrays import Array, Best
+from ..runtime.budget import Budget
+from ..runtime.plan import Plan
+from ..settings import Settings
+from ..stages.allowed import Allowed
+from ..stages.graph.effort import Effort
+from ..stages.graph.knn import NnDescent, knn_plan, vector_bytes
+from ..stages.job import Job
+from ..storage.sources import Source
+from .graphs import FromNearestParams
+from .kind import Kind, Notices, Opened, Searcher
+
+
+class NnDescentParams(FromNearestParams):
+    kind = "nn-descent"
+
+    graph_degree: int = Field(64, ge=1, le=512, description="Neighbours per row, besides itself.")
+    max_iterations: int = Field(20, ge=0, description="Most rounds after the leaves.")
+    termination_threshold: float = Field(
+        1e-4, ge=0, le=1, description="Stop once a round changes no more than this share of edges."
+    )
+
+    def effort(self, rows: int) -> Effort:
+        width = max(self.intermediate_graph_degree, 16)  # a shorter list has too few to compare
+        method = NnDescent(self.max_iterations, self.termination_threshold, width)
+        return Effort.like_insertion(method, rows, self.graph_degree, 1.0, 32, 1)
+
+
+class NoSettings(Settings):
+    pass
+
+
+class ExactSearcher(Searcher[NoSettings]):
+    def search(self, queries: Array, k: int, settings: NoSettings, allowed: Allowed | None) -> Best:
+        return self.exhaustive(queries, k, settings, allowed)
+
+
+class NearestGraph(Kind[NnDescentParams, NoSettings]):
+    params, search_params, exact_costs, copies_rows = NnDescentParams, NoSettings, True, False
+
+    def fit(self, params: NnDescentParams, source: Source, notices: Notices) -> NnDescentParams:
+        return params.with_room(1.5).fitted(source, notices)
+
+    def shard_rows(self, params: NnDescentParams, source: Source, budget: Budget) -> int:
+        return params.shard_rows(source, budget, vector_bytes(source.dim))
+
+    def row_arrays(self, params: NnDescentParams, source: Source) -> dict[str, tuple[int, Any]]:
+        return {
+            "vectors": (source.dim, source.dtype),
+            "neighbours": (params.graph_degree, np.int32),
+            "distances": (params.graph_degree, np.float32),
+        }
+
+    def plan(self, params: NnDescentParams, job: Job) -> Plan:
+        return knn_plan(job, params.effort(job.rows))
+
+    def extension(self, params: NnDescentParams, job: Job) -> Plan:
+        raise InputError(
+            "an nn-descent index cannot be extended; build one of the new rows, and merge the two"
+        )
+
+    def searcher(self, opened: Opened) -> ExactSearcher:
+        return ExactSearcher(opened)
+
+
+KIND = NearestGraph()

@@ -1,0 +1,67 @@
+// A build's own walks over the graph that it is making: a warp per row.
+
+// Wide beams live in `keys`, where the results go.
+template <typename Point>
+__global__ void walk(const Point* values, int pitch, const float* weights, const int* graph,
+                     int degree, const int* rows, i64 count, const int* seeds, int per_row,
+                     int expanded, int kept, bool staged, u64* keys, int width) {
+  DYNAMIC_SHARED(beams);
+  __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
+  i64 number = warp_number();
+  if (number >= count) return;
+  u32 *seen = all_seen[warp_in_block()], *fresh = all_fresh[warp_in_block()], own = rows[number];
+  u64* out = keys + number * width;
+  Beam beam{{staged ? beams + warp_in_block() * kept : out, kept}};
+  for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
+  for (int at = lane(); at < kept; at += WARP) beam.set(at, NO_KEY);
+  __syncwarp();
+  auto key_of = [=](u32 row) {
+    bool real = row != NO_ID;
+    const Point* other = values + (i64)(real ? row : own) * pitch;
+    float cost = squared_gap(values + (i64)own * pitch, other, pitch, real);
+    if (weights && real) cost = fmaxf(0.f, cost * weights[2 * (i64)row] + weights[2 * (i64)row + 1]);
+    return (u64)__float_as_uint(cost) << 32 | row << 1 | 1;
+  };
+  visit<PAIR_TEAM>(beam, (const u32*)seeds + number * per_row, per_row, seen, fresh, key_of);
+  for (u32 node = beam.expand(expanded); node != NO_ID; node = beam.expand(expanded)) {
+    visit<PAIR_TEAM>(beam, (const u32*)graph + (i64)node * degree, degree, seen, fresh, key_of);
+  }
+  int filled = 0;
+  for (int base = 0; base < kept; base += WARP) {
+    u64 key = base + lane() < kept ? beam[base + lane()] : NO_KEY;
+    bool wanted = key != NO_KEY && (u32)key >> 1 != own;
+    u32 votes = __ballot_sync(ALL, wanted);
+    __syncwarp();
+    if (wanted) out[filled + __popc(votes & ((1u << lane()) - 1))] = key >> 32 << 32 | (u32)key >> 1;
+    filled += __popc(votes);
+  }
+  __syncwarp();
+  for (int at = filled + lane(); at < width; at += WARP) out[at] = NO_KEY;
+}
+
+// The node's own list goes into a small hash table of slots, which its neighbours' ends look up.
+__global__ void count_detours(const int* graph, int degree, int bits, int* counts) {
+  DYNAMIC_SHARED(room);
+  i64 node = blockIdx.x;
+  int size = 1 << bits, *places = (int*)room, *found = places + size;
+  const int* own = graph + node * degree;
+  for (int at = threadIdx.x; at < size + degree; at += THREADS) places[at] = at < size ? -1 : 0;
+  __syncthreads();
+  for (int slot = threadIdx.x; slot < degree; slot += THREADS) {
+    u32 at = (u32)own[slot] * 0x9e3779b1u >> (32 - bits);
+    // Whoever is pushed out of a place moves on to the next.
+    for (int moving = own[slot] < 0 ? -1 : slot; moving >= 0; at = (at + 1) % size) {
+      moving = atomicExch(places + at, moving);
+    }
+  }
+  __syncthreads();
+  for (int pair = threadIdx.x; pair < degree * degree; pair += THREADS) {
+    int via = pair / degree, end = own[via] < 0 ? -1 : graph[(i64)own[via] * degree + pair % degree];
+    for (u32 at = (u32)end * 0x9e3779b1u >> (32 - bits); end >= 0 && places[at] >= 0;
+         at = (at + 1) % size) {
+      if (places[at] > via && own[places[at]] == end) atomicAdd(found + places[at], 1);
+    }
+  }
+  __syncthreads();
+  for (int at = threadIdx.x; at < degree; at += THREADS) counts[node * degree + at] = found[at];
+}

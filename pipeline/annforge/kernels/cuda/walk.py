@@ -1,0 +1,35 @@
+"""A build's own walks over the graph that it is making."""
+
+from __future__ import annotations
+
+import cupy
+import numpy as np
+
+from ..arrays import Array, Points, list_width
+from .launch import WARPS, launch, warp_each
+from .search import WIDEST_SHARED_BEAM
+
+
+def walk(
+    points: Points,
+    graph: Array,
+    rows: Array,
+    seeds: Array,
+    expanded: int,
+    kept: int,
+    weights: Array | None = None,
+) -> Array:
+    keys, staged = cupy.empty((len(rows), list_width(kept)), np.uint64), kept <= WIDEST_SHARED_BEAM
+    launch(
+        "walk", warp_each(len(rows)), points.values, points.values.shape[1], weights, graph,
+        graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept), kept, staged,
+        keys, keys.shape[1], shared=8 * WARPS * kept * staged,
+    )  # fmt: skip
+    return keys
+
+
+def count_detours(graph: Array) -> Array:
+    counts, degree = cupy.empty(graph.shape, np.int32), graph.shape[1]
+    bits = (2 * degree).bit_length()
+    launch("count_detours", len(graph), graph, degree, bits, counts, shared=4 * (2**bits + degree))
+    return counts

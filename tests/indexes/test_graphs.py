@@ -1,0 +1,118 @@
+"""Insertion, NN-Descent and CAGRA: their quality, and the effect of each parameter."""
+
+import numpy as np
+import pytest
+
+from annforge import CagraParams, NnDescentParams, VamanaParams
+from annforge.kernels import cpu
+from annforge.kernels.arrays import key_ids
+from annforge.stages.graph import detours
+from benchmarks.measure import Judge, graph_recall
+from tests.support import METRICS, assert_sound, contents, embeddings, recall, stored
+
+BASE, QUERIES = embeddings(6000, queries=100)
+NOISE = np.random.default_rng(0).normal(size=(6000, 64)).astype(np.float32)
+each_device = pytest.mark.each_device
+
+
+@each_device
+@pytest.mark.parametrize(("metric", "shards"), [("l2", 1), ("ip", 1), ("cosine", 4)])
+def test_insertion(build, device, metric, shards):
+    base = BASE if device == "cpu" else BASE[:400]
+    index = build(
+        base, VamanaParams(method="insert", metric=metric), shard_rows=len(base) // shards
+    )
+    assert_sound(index)
+    assert recall(index, base, QUERIES, search_width=40) >= 0.97
+
+
+def test_insertion_repeats_itself_and_follows_each_setting(build, monkeypatch):
+    def built(**changes):
+        return contents(build(NOISE[:2000], VamanaParams(method="insert", **changes)))
+
+    usual = built()
+    for change in (
+        {"visited_size": 16}, {"queue_size": 255}, {"max_fraction": 0.3}, {"batch_base": 1.3},
+        {"reverse_batchsize": 500}, {"vamana_iters": 1.5}, {"alpha": 1.0},
+    ):  # fmt: skip
+        assert built(**change) != usual, change
+    monkeypatch.setattr("annforge.runtime.runner.CPU_COUNT", 5)
+    assert built() == usual
+
+
+def test_batches_grow_from_one_row_to_their_largest_share(build, monkeypatch):
+    sizes, walk = [], cpu.walk
+
+    def watched(points, graph, rows, seeds, expanded, *more):
+        sizes.extend([len(rows)] * (expanded > 0))
+        return walk(points, graph, rows, seeds, expanded, *more)
+
+    monkeypatch.setattr(cpu, "walk", watched)
+    build(
+        BASE[:1000], VamanaParams(method="insert", batch_base=3, max_fraction=0.2, vamana_iters=1.5)
+    )
+    assert sizes[:7] == [1, 3, 9, 27, 81, 200, 200] and sum(sizes) == 1500
+
+
+@pytest.mark.parametrize("rows", [1, 2, 300])
+def test_insertion_of_few_or_equal_rows(build, rows):
+    assert_sound(build(BASE[np.arange(rows) % 3], VamanaParams(method="insert")))
+
+
+@each_device
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("shards", [1, 5])
+def test_the_knn_export_has_true_neighbours_and_distances(build, device, tmp_path, metric, shards):
+    base = BASE if device == "cpu" else BASE[:500]
+    params, out = NnDescentParams(graph_degree=10, metric=metric), tmp_path / "knn"
+    assert_sound(build(base, params, shard_rows=len(base) // shards, exports={"knn": out}))
+    ids, distances = np.load(out / "neighbors.npy"), np.load(out / "distances.npy")
+    assert graph_recall(base, ids, metric) >= 0.98
+    costs, lengths = (
+        Judge(base, base[:100], metric).costs(ids[:100]),
+        np.linalg.norm(base[:100], axis=1),
+    )
+    expected = {"l2": costs, "ip": -costs, "cosine": 1 + costs / lengths[:, None]}[metric]
+    np.testing.assert_allclose(distances[:100], expected, rtol=1e-4, atol=1e-6)
+    assert (np.diff(distances * (-1 if metric == "ip" else 1)) >= 0).all()
+
+
+def test_descent_follows_each_setting(build):
+    def found(**changes):
+        params = NnDescentParams(graph_degree=8, **changes)
+        return graph_recall(NOISE, stored(build(NOISE, params), "neighbours"))
+
+    once, usual = found(max_iterations=1), found()
+    assert found(max_iterations=0) < once < usual < found(intermediate_graph_degree=40)
+    assert found(termination_threshold=1) == once
+
+
+@each_device
+@pytest.mark.parametrize("source", ["partition", "nn_descent", "ivf_pq"])
+def test_cagra_from_each_source_has_a_fixed_degree(build, device, source):
+    base = BASE if device == "cpu" else BASE[:500]
+    index = build(base, CagraParams(graph_degree=16, build_algo=source))
+    assert_sound(index)
+    assert index.info()["statistics"]["mean_degree"] > 15.9
+    assert recall(index, base, QUERIES, search_width=40) >= 0.97
+
+
+def test_cagra_keeps_the_fewest_detours_and_then_reverses(kernels):
+    rows, degree = NOISE[:200], 8
+    costs = ((rows[:, None] - rows) ** 2).sum(axis=2)
+    near = costs.argsort(axis=1)[:, 1:17]
+    bits = np.take_along_axis(costs, near, axis=1).view(np.uint32).astype(np.uint64)
+    kept = detours._fewest_detours(kernels, bits << 32 | near.astype(np.uint64), degree)
+    for own, found in zip(near, key_ids(kept), strict=True):
+        counts = [(near[own[:rank]] == end).sum() for rank, end in enumerate(own)]
+        assert found.tolist() == own[np.argsort(counts, kind="stable")[:degree]].tolist()
+    first, site = (
+        key_ids(kept).copy(),
+        detours.Site(kernels, None, np.ones(200, bool), None, None, None),
+    )
+    for node, found in enumerate(key_ids(detours._with_reverses(site, kept, degree))):
+        reverse = [
+            (rank, costs[node, source], source) for source, rank in np.argwhere(first == node)
+        ]
+        order = [*first[node, :4], *(source for *_, source in sorted(reverse)), *first[node, 4:]]
+        assert set(found) == set(list(dict.fromkeys(order))[:degree])
