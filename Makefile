@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := -m pytest -q -n 2 --dist loadgroup
 
-.PHONY: quickstart test test-cuda lint bench docs
+.PHONY: quickstart test test-cuda test-cluster lint bench docs
 
 quickstart: .venv/installed
 	$(BIN)/annforge run workflows/quickstart.toml
@@ -13,7 +13,14 @@ test: .venv/installed-dev
 
 # The CUDA path, with no GPU. It needs Linux and g++.
 test-cuda: .venv-cuda/installed
-	.venv-cuda/bin/python $(PYTEST) --device emulated --cases 3
+	.venv-cuda/bin/python $(PYTEST) --device emulated --cases 3 --quick
+
+# S3, Slurm, hosts in network namespaces, Airflow and Prefect. It needs Debian, and root.
+test-cluster: .venv/installed-dev
+	command -v slurmctld > /dev/null && command -v ip > /dev/null || (apt-get update -qq && \
+		DEBIAN_FRONTEND=noninteractive apt-get install -yqq --no-install-recommends \
+		slurmctld slurmd slurm-client munge iproute2)
+	$(BIN)/python $(PYTEST) --clusters $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

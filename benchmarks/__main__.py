@@ -8,11 +8,14 @@ from pathlib import Path
 
 from annforge.checkup.machine import processor
 
-from . import datasets, graphs, ivf, lists, measure, peers
+from . import datasets, graphs, ivf, lists, measure, peers, scale
 
 _GRAPHS = graphs.vamana, graphs.insert, graphs.cagra, graphs.nn_descent, graphs.graph_growth
 _LISTS = lists.scann, lists.scann_light, ivf.ivf, ivf.refine, ivf.growth
-SUITES = {each.__name__: each for each in (*_GRAPHS, graphs.shards, graphs.diskann, *_LISTS)}
+_SCALE = scale.scale, scale.peaks, scale.scheduler
+SUITES = {
+    each.__name__: each for each in (*_GRAPHS, graphs.shards, graphs.diskann, *_LISTS, *_SCALE)
+}
 
 
 def dataset(name):

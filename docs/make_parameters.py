@@ -3,7 +3,10 @@
 from annforge.exports import FORMATS, format_named
 from annforge.indexes import KINDS, kind_named
 from annforge.indexes.kind import Params
+from annforge.jobs.publish import Publishing
+from annforge.jobs.run import Schedule
 from annforge.operations.build import BuildOptions
+from annforge.operations.planning import PlanOptions
 from annforge.runtime.cluster import CLUSTER_TYPES, Resources
 
 INTRODUCTION = """# Parameters
@@ -27,7 +30,9 @@ def table(title, settings, without=()):
             for key in SIGNS
             if hasattr(x, key)
         ]
-        default = "" if field.default is None else str(field.default).lower()
+        default = (
+            "" if field.is_required() or field.default in (None, ()) else str(field.default).lower()
+        )
         allowed = ", ".join(f"{sign} {limit}" for sign, limit in limits)
         print(f"| `{name}` | {default} | {allowed} | {field.description} |")
 
@@ -40,6 +45,9 @@ for kind in KINDS:
 for name in FORMATS:
     table(f"Exporting {name}", format_named(name).options)
 table("Every build", BuildOptions)
+table("A job file", Schedule)
+table("Its table publish", Publishing)
+table("Planning", PlanOptions)
 table("Where a job runs", Resources)
 for name, described in CLUSTER_TYPES.items():
     table(f"A cluster file of type {name}", described)

@@ -23,11 +23,23 @@ def pytest_addoption(parser):
         choices=["cpu", "cuda", "emulated"],
         help="cuda runs the tests marked each_device; emulated runs those and tests/cuda",
     )
+    parser.addoption("--quick", action="store_true", help="one case of each test for each kind")
+    parser.addoption("--clusters", action="store_true", help="run tests/cluster, and nothing else")
     parser.addoption("--cases", type=int, default=8, help="random cases for each kernel check")
 
 
 def pytest_configure(config):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
+    # So that no S3 client ever looks for real credentials, or for any other host.
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
+    os.environ.update(
+        AWS_ENDPOINT_URL="http://127.0.0.1:9",
+        AWS_ACCESS_KEY_ID="dummy-key",
+        AWS_SECRET_ACCESS_KEY="dummy-secret",
+        AWS_REGION="us-east-1",
+        AWS_EC2_METADATA_DISABLED="true",
+    )
     if config.getoption("device") == "emulated":  # child processes get the stand-in too
         folder = str(Path(__file__).parent / "emulated")
         sys.path.insert(0, folder)
@@ -39,6 +51,8 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path, config):
+    if collection_path == Path(__file__).parent / "cluster" and not config.getoption("clusters"):
+        return True
     is_cuda = collection_path == Path(__file__).parent / "cuda"
     return True if is_cuda and config.getoption("device") != "emulated" else None
 
@@ -50,6 +64,14 @@ def pytest_collection_modifyitems(config, items):
             for test in items
             if test.get_closest_marker("each_device") or test.path.parent.name == "cuda"
         ]
+    if config.getoption("clusters"):
+        items[:] = [test for test in items if test.path.parent.name == "cluster"]
+    if config.getoption("quick"):
+        cases = {}
+        for test in items:
+            kind = getattr(getattr(test, "callspec", None), "params", {}).get("kind")
+            cases.setdefault((test.originalname, kind) if kind else test, []).append(test)
+        items[:] = [own[turn % len(own)] for turn, own in enumerate(cases.values())]
 
 
 @pytest.fixture(scope="session")

@@ -26,3 +26,14 @@ def test_the_usage_examples(cli, capsys):
         assert cli(line.removeprefix("annforge")).status == 0, line
     exec(examples["python"], {})
     assert float(capsys.readouterr().out.split()[0]) > 0.99
+
+
+def test_the_example_that_finds_repeats(cli, capsys):
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/exports.md").read_text("utf-8"), re.DOTALL
+    )
+    base = embeddings(1000)[0]
+    base[[400, 900]] = base[7] * 2
+    np.save("vectors.npy", base)
+    exec(example, {})
+    assert capsys.readouterr().out == "[400 900]\n"

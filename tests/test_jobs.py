@@ -50,6 +50,7 @@ def test_one_build_needs_no_table_and_arguments_override_the_file(job):
     with pytest.raises(annforge.InputError, match="raise --memory"):
         annforge.run(job)
     annforge.run(job, memory="1GB")
+    np.save(job.parent / "data/base.npy", BASE[::-1])
     with pytest.raises(annforge.InputError, match="--overwrite"):
         annforge.run(job, memory="1GB")
     assert annforge.run(job, memory="1GB", overwrite=True)["builds"][0]["rows"] == 500

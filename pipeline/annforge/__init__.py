@@ -8,10 +8,23 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import DamagedIndexError, InputError
+from .errors import DamagedIndexError, InputError, LowRecallError
 
 if TYPE_CHECKING:
-    from .api import build, doctor, evaluate, export, extend, info, merge, open, run, search
+    from .api import (
+        build,
+        doctor,
+        evaluate,
+        export,
+        extend,
+        info,
+        merge,
+        open,
+        plan,
+        run,
+        search,
+        verify,
+    )
     from .indexes.cagra import CagraParams
     from .indexes.flat import FlatParams
     from .indexes.ivf.flat import IvfFlatParams
@@ -26,8 +39,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
-    "IvfPqParams", "IvfSqParams", "NnDescentParams", "ScannParams", "SearchResult", "VamanaParams",
-    "build", "doctor", "evaluate", "export", "extend", "info", "merge", "open", "run", "search",
+    "IvfPqParams", "IvfSqParams", "LowRecallError", "NnDescentParams", "ScannParams",
+    "SearchResult", "VamanaParams", "build", "doctor", "evaluate", "export", "extend", "info",
+    "merge", "open", "plan", "run", "search", "verify",
 ]  # fmt: skip
 
 _HOMES = {

@@ -20,9 +20,12 @@ from .operations.extend import Extender
 from .operations.finder import Request, SearchResult
 from .operations.index import Index, finder_of
 from .operations.merge import Merger
+from .operations.planning import PlanOptions, describe_plan
 from .operations.queries import open_queries
 from .operations.search import search_in_parts
+from .operations.verify import verify as verify_path
 from .operations.writer import WriteOptions
+from .runtime.budget import budget_within
 from .runtime.cluster import DeviceChoice, Resources, start
 from .runtime.plan import Progress
 from .storage.files import PathLike
@@ -193,6 +196,16 @@ def run(
     return {"builds": run_builds(builds, Resources(**chosen), client, progress)}
 
 
+def plan(source: Any, params: Params, **options: Any) -> dict[str, Any]:
+    """What a build would do and need. `source` may be None, with `shape=(rows, dimensions)`."""
+    return describe_plan(source, params, PlanOptions(**options))
+
+
+def verify(path: Index | PathLike, *, memory: int | str | None = None) -> dict[str, Any]:
+    """Check an index or an export. "ok" says if it is whole, and "problems" what is not."""
+    return verify_path(_path(path), budget_within(memory))
+
+
 def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[str, Any]:
     """Describe this machine, and check every kernel on each device. "ok" says if all passed."""
     from .checkup import examine
@@ -226,4 +239,4 @@ def _written(
     if source is not None and report["sources"] and not report["sources"][-1]["path"]:
         sources.append(source)
     path, memory = job.writer.path, resources.memory
-    return open(path, source=sources, memory=memory, device=resources.search_device)
+    return open(str(path), source=sources, memory=memory, device=resources.search_device)

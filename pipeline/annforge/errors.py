@@ -20,3 +20,7 @@ class MissingSourceError(InputError):
 
 class DamagedIndexError(InputError):
     """A stored index has lost a file, or one fails its checksum."""
+
+
+class LowRecallError(RuntimeError):
+    """An index was built, but fell short of its job's `min_recall`."""

@@ -12,7 +12,7 @@ from annforge import InputError
 from annforge.kernels.arrays import Frame, Groups
 from annforge.kernels.cuda import memory
 from annforge.runtime.runner import Runner
-from tests.support import PARAMS, assert_sound, contents, embeddings, good_params, recall
+from tests.support import GRAPHS, PARAMS, assert_sound, contents, embeddings, good_params, recall
 
 BASE, QUERIES = embeddings(8000, queries=50)
 
@@ -50,12 +50,13 @@ def test_a_build_and_a_search_of_eight_times_the_rows(build, kind):
         fixed |= {"kmeans_n_iters": 3} if kind.startswith("ivf") else {}
         return counted(lambda: build(BASE[:rows], good_params(kind, **fixed)).search(QUERIES))
 
-    small, large = cost(1000), cost(8000)
+    rows = 2400 if kind in (*GRAPHS, "nn-descent") else 8000  # graphs are slow to emulate
+    small, large = cost(rows // 8), cost(rows)
     for count in ("launches", "syncs"):
         assert large[count] <= 2.5 * small[count] < 2500
     passes = {"flat": 1, "scann": 12}.get(kind, 6)  # here, the sample is the whole set
-    assert large["bytes_up"] <= passes * BASE.nbytes + 2**19
-    assert large["bytes_down"] <= passes * BASE.nbytes
+    assert large["bytes_up"] <= passes * BASE[:rows].nbytes + 2**19
+    assert large["bytes_down"] <= passes * BASE[:rows].nbytes
 
 
 def test_each_block_of_a_pass_crosses_once(build):
@@ -80,12 +81,13 @@ def test_the_next_batch_is_on_its_way_while_one_is_used(kernels):
 def test_a_shard_crosses_once_each_way(build, monkeypatch):
     moved, run = {}, Runner.run
 
-    def run_by_stage(runner, plan):
+    def run_by_stage(runner, plan, journal):
         outcome = run(runner, [])
         for stage in plan:
             moved[stage.name] = counted(
                 lambda s=stage: outcome.statistics.update(run(runner, [s])[0])
             )
+            outcome.peaks[stage.name] = 0
         return outcome
 
     monkeypatch.setattr(Runner, "run", run_by_stage)

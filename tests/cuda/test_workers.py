@@ -30,7 +30,7 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.xdist_group("workers")
-BASE, QUERIES = embeddings(2000)
+BASE, QUERIES = embeddings(1200, queries=100)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None}
 LOOPBACK["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
 
@@ -70,12 +70,12 @@ def test_two_gpus_match_the_cpu(build, client, tmp_path, request, kind):
     exports = exports_of(kind, tmp_path)
     params = good_params(kind, **({"partitioning_eta": 2} if kind == "scann" else {}))
     before = launches(client), tasks_run(client)
-    index = build(BASE, params, shard_rows=500, exports=exports, client=client, device="auto")
+    index = build(BASE, params, shard_rows=400, exports=exports, client=client, device="auto")
     assert index.info()["device"] == "cuda"
     assert len(tasks_run(client) - before[1]) == 2
     assert kind == "flat" or min((launches(client) - before[0]).values()) > 100  # not just probes
     assert_sound(index)
-    on_cpu = recall(build(BASE, params, shard_rows=500, device="cpu"), BASE, QUERIES)
+    on_cpu = recall(build(BASE, params, shard_rows=400, device="cpu"), BASE, QUERIES)
     found = [index.search(QUERIES).ids, annforge.open(index.path, device="cpu").search(QUERIES).ids]
     if kind == "scann":
         found += list(request.getfixturevalue("scann")(QUERIES, exports["scann"])["ids"])
@@ -147,7 +147,7 @@ def test_every_option_is_one_that_dask_cuda_names(monkeypatch):
     chosen = local.LocalGpus(rmm_pool_size="1GB", protocol="ucx", enable_nvlink=True)
     with pytest.raises(InputError, match="install rmm-cu13"):
         chosen.options()
-    monkeypatch.setattr(local, "find_spec", lambda name: name)
+    monkeypatch.setattr("annforge.runtime.cluster_file.find_spec", lambda name: name)
     named = {
         name
         for each in (LocalCUDACluster, LocalCluster)

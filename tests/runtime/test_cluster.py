@@ -14,10 +14,9 @@ from annforge import FlatParams, InputError, VamanaParams
 from annforge.runtime.budget import Budget
 from annforge.runtime.plan import Stage
 from annforge.runtime.runner import Runner, ThreadRunner
-from tests.support import contents, digest, embeddings, good_params
+from tests.support import PARAMS, contents, digest, embeddings, exports_of, good_params
 
 BASE, QUERIES = embeddings(6000)
-EXPORTS = {"flat": [], "scann": ["scann"], "vamana": ["diskann", "diskann-ssd"]}
 
 
 @pytest.fixture(scope="module")
@@ -30,19 +29,19 @@ def cluster():
 
 
 def build_all(build, kind, folder, **where):
-    exports = {name: folder / name for name in EXPORTS[kind]}
+    exports = exports_of(kind, folder)
     params = good_params(kind, **({"partitioning_eta": 2} if kind == "scann" else {}))
     index = build(BASE, params, shard_rows=750, exports=exports, **where)
     return contents(index), digest(folder, skip=["annforge-export.json"])
 
 
-@pytest.mark.parametrize("kind", EXPORTS)
+@pytest.mark.parametrize("kind", PARAMS)
 def test_workers_give_the_bytes_that_threads_give(build, tmp_path, cluster, kind):
     on_workers = build_all(build, kind, tmp_path / "a", cluster=cluster.scheduler_address)
     assert on_workers == build_all(build, kind, tmp_path / "b")
 
 
-@pytest.mark.parametrize("kind", EXPORTS)
+@pytest.mark.parametrize("kind", PARAMS)
 def test_every_task_can_run_twice(build, tmp_path, monkeypatch, kind):
     once, run = build_all(build, kind, tmp_path / "a"), Runner.run
 
@@ -51,7 +50,7 @@ def test_every_task_can_run_twice(build, tmp_path, monkeypatch, kind):
         assert task(item) == summary
         return summary
 
-    def doubled(runner, plan):
+    def doubled(runner, plan, journal=None):
         return run(runner, [replace(stage, task=partial(twice, stage.task)) for stage in plan])
 
     monkeypatch.setattr(Runner, "run", doubled)
@@ -63,7 +62,7 @@ def test_an_existing_client_is_used(build, cluster):
         before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         build(BASE, FlatParams(), shard_rows=1000)
         after = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-    assert after - before == 6
+    assert after - before == 3
 
 
 def test_a_worker_killed_mid_build_costs_nothing(build, cluster):
@@ -85,6 +84,16 @@ def test_a_bad_row_on_a_worker_leaves_nothing_behind(build, tmp_path, cluster):
     base[700, 3] = np.nan
     with pytest.raises(InputError, match="row 700 of the source holds NaN"):
         build(base, FlatParams(), shard_rows=100, cluster=cluster.scheduler_address)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_with_other_code_is_reported_before_any_work(
+    build, tmp_path, cluster, monkeypatch
+):
+    with Client(cluster, set_as_default=False) as client:
+        monkeypatch.setattr("annforge.runtime.preflight.code_version", lambda: "0.0.1")
+        with pytest.raises(InputError, match=r"this is annforge 0.0.1, but the worker tcp.* has"):
+            build(BASE, FlatParams(), client=client)
     assert not list(tmp_path.iterdir())
 
 

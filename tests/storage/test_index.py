@@ -43,7 +43,7 @@ def test_a_killed_build_leaves_the_old_index_and_blocks_nothing(tmp_path):
     annforge.build(BASE[:10], path, FlatParams(), overwrite=True)
     assert annforge.info(path)["rows"] == 10
     assert sorted(entry.name for entry in path.iterdir()) == [
-        "annforge-2",
+        "annforge-4",
         "notes.txt",
         "zarr.json",
     ]
@@ -67,7 +67,7 @@ def test_the_old_index_is_readable_and_locked_during_a_rebuild(tmp_path):
     def meanwhile(stage, done, total):
         rows_seen.append(len(stored(annforge.open(path), "vectors")))
         with pytest.raises(InputError, match="another job is writing"):
-            annforge.build(BASE, path, FlatParams(), overwrite=True)
+            annforge.build(BASE[:5], path, FlatParams(), overwrite=True)
 
     annforge.build(BASE[:10], path, FlatParams(), overwrite=True, progress=meanwhile)
     assert rows_seen == [1000, 1000]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import gc
 import logging
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 import click
 
-from ..errors import InputError, logger
+from ..errors import InputError, LowRecallError, logger
 
 _VERBS = {
     "build": "Build an index from vectors.",
@@ -19,6 +21,8 @@ _VERBS = {
     "export": "Write an index in a serving engine's format.",
     "search": "Find each query's nearest rows.",
     "evaluate": "Measure recall against exact search.",
+    "plan": "Show what a build would do and need.",
+    "verify": "Check an index or an export for damage.",
     "info": "Describe an index.",
     "run": "Run the builds in a job file.",
     "doctor": "Describe this machine, and check the kernels on each device.",
@@ -42,15 +46,26 @@ class _Verbs(click.Group):
 @click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="annforge")
 def annforge() -> None:
-    """Build vector-search indexes on Dask, and write them for DiskANN, ScaNN and Faiss."""
+    """Build vector-search indexes on Dask, for DiskANN, ScaNN, Faiss and hnswlib."""
 
 
 def run() -> None:
     """The command. It spares itself the collection of garbage among the imports, and at exit."""
     gc.set_threshold(200_000)
+    stopped = []
+
+    def stop(number: int, _: object) -> None:
+        stopped.append(number)
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
     try:
         main()
     finally:
+        if stopped:  # its claims are let go and its workers stopped, but a thread may be mid-task
+            click.echo("stopped; run the same command again to continue", err=True)
+            os._exit(1)
         gc.freeze()
 
 
@@ -61,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     logger.setLevel(logging.INFO)
     try:
         annforge.main(arguments, prog_name="annforge")
-    except (InputError, OSError, MemoryError) as error:
+    except (InputError, LowRecallError, OSError, MemoryError) as error:
         click.echo(
             f"error: {str(error) or 'out of memory; set --memory to what is free'}", err=True
         )

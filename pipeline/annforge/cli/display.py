@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import click
 
+from ..runtime.budget import format_bytes
 from ..runtime.plan import Progress
 
 Report: TypeAlias = dict[str, Any]
@@ -34,22 +35,29 @@ def progress() -> Iterator[Progress]:
         bars.TimeElapsedColumn(),
     )
     with bars.Progress(*columns, console=console.Console(stderr=True)) as shown:
+        last = "", 0
 
         def advance(stage: str, done: int, total: int) -> None:
-            if done == 0:
+            nonlocal last
+            if (stage, done - 1) != last:
                 shown.add_task(stage, total=total)
             shown.update(shown.task_ids[-1], completed=done)
+            last = stage, done
 
         yield advance
 
 
 class _LogLines:
     _began = _told = 0.0
+    _last = "", 0
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
-        if done == 0:
+        starting, self._last = (stage, done - 1) != self._last, (stage, done)
+        if starting:
             self._began = self._told = now
+            if done:
+                click.echo(f"{stage}: {done}/{total} tasks were done earlier", err=True)
         elif done == total or now - self._told >= _LOG_EVERY_SECONDS:
             self._told = now
             click.echo(f"{stage}: {done}/{total} tasks, {now - self._began:.1f} s", err=True)
@@ -67,7 +75,40 @@ def built(report: Report, verb: str = "Built the") -> str:
     ]
     if "evaluation" in report:
         lines.append(evaluated(report["evaluation"]))
-    return "\n".join([*lines, *map(exported, report["exports"])])
+    lines += map(exported, report["exports"])
+    if "published" in report:
+        lines.append(f"The current version is {report['published']['path']}")
+    return "\n".join(lines)
+
+
+def planned(report: Report) -> str:
+    def row(name: str, tasks: Any, *sizes: Any) -> str:
+        cells = (
+            each if isinstance(each, str) else format_bytes(each) if each else "-" for each in sizes
+        )
+        return f"{name:<16}{tasks:>10}" + "".join(f"{cell:>14}" for cell in cells)
+
+    totals = (
+        report[key] for key in ("tasks", "peak_host_bytes", "peak_device_bytes", "scratch_bytes")
+    )
+    return "\n".join([
+        f"{report['kind']}: {report['rows']:,} x {report['dim']} in {report['shards']:,} shards of "
+        f"{report['shard_rows']:,} rows, on {report['workers']} x "
+        + format_bytes(report["worker_memory"]),
+        "",
+        row("stage", "tasks", "host peak", "GPU peak", "scratch"),
+        *(row(*stage.values()) for stage in report["stages"]),
+        row("all", *totals),
+        "",
+        f"The index takes {format_bytes(report['index_bytes'])}. One worker could take "
+        f"{report['most_rows_in_one_shard']:,} rows as one shard.",
+        *([f"It would be refused: {report['refusal']}"] if report["refusal"] else []),
+    ])  # fmt: skip
+
+
+def verified(report: Report) -> str:
+    verdict = "is whole" if report["ok"] else "is DAMAGED:"
+    return "\n  ".join([f"The {report['what']} {report['path']} {verdict}", *report["problems"]])
 
 
 def exported(report: Report) -> str:
@@ -106,7 +147,9 @@ def examined(report: Report) -> str:
 
 def _brief(item: Any) -> str:
     if isinstance(item, dict):
-        return ", ".join(f"{key} {value}" for key, value in item.items() if value is not None)
+        return ", ".join(
+            f"{key} {value}" for key, value in item.items() if value and key != "identity"
+        )
     return str(item)
 
 

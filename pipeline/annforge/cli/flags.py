@@ -13,6 +13,9 @@ from ..settings import Settings
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 _METAVARS = {
     "memory": "SIZE",
+    "gpu_memory": "SIZE",
+    "shape": "N,D",
+    "dtype": "TYPE",
     "cluster": "FILE|ADDRESS",
     "codebooks": "PREFIX",
     "array": "NAME",

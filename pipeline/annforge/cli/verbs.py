@@ -18,6 +18,7 @@ from ..operations.extend import Extender
 from ..operations.finder import Request
 from ..operations.index import finder_of
 from ..operations.merge import Merger
+from ..operations.planning import PlanOptions
 from ..operations.queries import open_queries
 from ..operations.search import search_in_parts
 from ..operations.writer import WriteOptions, Writer
@@ -90,6 +91,27 @@ def _add_build_command(name: str) -> None:
         _write(Builder(source, index, params(**own), options), exporting, "Built the", flags)
 
 
+@click.group(cls=_Kinds, options_metavar="", subcommand_metavar="KIND [SOURCE] [OPTIONS]")
+def plan() -> None:
+    """Show the stages, memory and storage that a build would need, without reading its vectors.
+
+    \b
+    annforge plan vamana --shape 1000000000,128 --workers 64 --memory 256GB --gpu-memory 80GB
+    """
+
+
+def _add_plan_command(name: str) -> None:
+    params = kind_named(name).params
+
+    @plan.command(name, help=KINDS[name])
+    @click.argument("source", required=False)
+    @flags_for(params, PlanOptions)
+    @json_flag
+    def command(source: str | None, as_json: bool, **flags: Any) -> None:
+        report = api.plan(source, params(**given(flags, params)), **given(flags, PlanOptions))
+        display.show(report, display.planned, as_json)
+
+
 def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each export gets the options that its format takes."""
     exports = {}
@@ -106,6 +128,7 @@ def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str,
 
 for _name in KINDS:
     _add_build_command(_name)
+    _add_plan_command(_name)
 
 
 @click.command()
@@ -210,6 +233,21 @@ def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: An
 def info(index: str, as_json: bool) -> None:
     """Describe INDEX, and how it was built."""
     display.show(api.info(index), display.described, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="INDEX_OR_EXPORT")
+@click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's.")
+@json_flag
+def verify(path: str, memory: str | None, as_json: bool) -> None:
+    """Check every file's checksum; and of an index, its ids and its graph. Damage gives status 1.
+
+    \b
+    annforge verify index
+    """
+    report = api.verify(path, memory=memory)
+    display.show(report, display.verified, as_json)
+    click.get_current_context().exit(0 if report["ok"] else 1)
 
 
 @click.command()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..kernels.arrays import NO_ID, Host
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.metrics import as_compared
+from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import matrix_header
 from .format import Contents, Export, Format
@@ -84,7 +84,7 @@ class Diskann(Format[DiskannOptions]):
         row_bytes = 4 * max(manifest.dim, manifest.params["graph_degree"])
         return [export.files_stage("write diskann", files | export.id_file(), row_bytes)]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..runtime.plan import Plan, Stage, task_rng
 from ..settings import Settings
 from ..stages.ingest import spread_picks
 from ..stages.pq import Codebook, encode_around
-from ..storage.files import PathText
+from ..storage.files import PathText, Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import (
     CODEWORDS,
@@ -203,7 +202,7 @@ class DiskannSsd(Format[SsdOptions]):
             export.files_stage("write diskann-ssd", files | export.id_file(), 2 * record),
         ]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticDiskIndex({str(folder)!r},\n"

@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, notice
+from ..runtime.budget import require_room
 from ..runtime.runner import Runner
-from ..storage.export_folder import ExportFolder
-from ..storage.files import PathLike, local_path
+from ..storage.damage import export_damage
+from ..storage.export_folder import ExportFolder, read_record
+from ..storage.files import PathLike, Place, is_within, listing, place_of
 from ..storage.index import Manifest, StoredIndex
+from ..storage.journal import key_of
 from . import format_named
 from .format import Export
 
@@ -21,7 +23,7 @@ class Exporter:
     """Making one checks its options and its folder, and writes nothing."""
 
     def __init__(
-        self, name: str, target: PathLike | Mapping[str, Any], index: Path, overwrite: bool
+        self, name: str, target: PathLike | Mapping[str, Any], index: Place, overwrite: bool
     ) -> None:
         """`target` is a folder, or the format's options with the folder under "path"."""
         options = dict(target) if isinstance(target, Mapping) else {"path": target}
@@ -30,30 +32,41 @@ class Exporter:
             raise InputError(f"the {name} export has no folder; give it as a path")
         self._format = format_named(name)
         self._options = self._format.options(**options)
-        self.folder = ExportFolder(local_path(path), name, index, overwrite)
+        self.folder = ExportFolder(place_of(path), name, index, overwrite)
         self.folder.require_free()
 
     def check(self, manifest: Manifest) -> None:
         self._format.check(manifest, self._options)
 
     def run(self, index: StoredIndex, runner: Runner) -> dict[str, Any]:
-        with self.folder.staging() as (files, scratch):
-            outcome = runner.run(self._format.plan(Export(index, files, scratch), self._options))
-        code, ids = (
-            self._format.how_to_open(self.folder.path, index.manifest),
-            self.folder.path / "ids.npy",
+        options, path, seconds = self._options.model_dump(), self.folder.path, dict[str, float]()
+        pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
+        key = key_of(
+            index.identity, self._format.name, options, pivots and listing(place_of(pivots).parent)
         )
-        if ids.exists():
+        record = read_record(path) or {}
+        if record.get("key") == key and not export_damage(path):
+            notice(f"{path} is up to date")
+        else:
+            with self.folder.staging(key) as (files, scratch, journal, finish):
+                plan = self._format.plan(Export(index, files, scratch), self._options)
+                if len(journal.finished()) == 1:
+                    require_room(path, sum(stage.scratch_bytes for stage in plan))
+                runner.require_access([index.path], scratch.folder)
+                statistics, seconds, _ = runner.run(plan, journal)
+                finish(statistics["checksums"])
+        code, ids = self._format.how_to_open(path, index.manifest), path / "ids.npy"
+        if ids.is_file():
             code += f"\nimport numpy\nids = numpy.load({str(ids)!r}, mmap_mode='r')[ids]"
         return {
             "format": self._format.name,
             "path": str(self.folder.path),
-            "seconds": outcome.seconds,
+            "seconds": seconds,
             "how_to_open": code,
         }
 
 
-def require_apart(outputs: Iterable[Path]) -> None:
+def require_apart(outputs: Iterable[Place]) -> None:
     for first, second in combinations(outputs, 2):
-        if first.is_relative_to(second) or second.is_relative_to(first):
+        if is_within(first, second) or is_within(second, first):
             raise InputError(f"the outputs {first} and {second} overlap; give each its own folder")

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, BinaryIO, Generic, NamedTuple, TypeAlias, TypeVar
 
+import google_crc32c
 import numpy as np
 
 from ..errors import InputError
@@ -19,7 +20,7 @@ from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
 from ..storage.blocks import Blocks
-from ..storage.files import replacing
+from ..storage.files import Place, replacing
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from ..storage.scratch import Scratch
@@ -45,7 +46,7 @@ class Export:
     """What every task of an export is given."""
 
     index: StoredIndex
-    folder: Path
+    folder: Place
     scratch: Scratch
 
     @property
@@ -77,23 +78,40 @@ class Export:
         return {"ids.npy": partial(_ids, self.index)} if self.manifest.ids else {}
 
     def files_stage(self, name: str, files: Mapping[str, Contents], row_bytes: int) -> Stage:
-        write = partial(_write, self.folder, list(files.items()))
+        write = partial(
+            _write, self.folder, list(files.items()), 2 * self.manifest.rows * row_bytes
+        )
         peak = 4 * self.manifest.block_rows * row_bytes
-        return Stage(name, write, len(files), peak, "", on_device=False)
+        return Stage(name, write, len(files), peak, "", _checksums, on_device=False)
 
     def parts_stage(self, name: str, file: str, parts: Sequence[Part], peak: int) -> Stage:
-        """One file, whose parts are written by many tasks, each at its own offset."""
+        """One file. Many tasks write it, each at its own offset, where the storage allows."""
         offsets = [0, *accumulate(part.size for part in parts)]
-        write = partial(_write_part, self.folder / file)
+        shared: dict[str, Any] = {"on_device": False, "scratch_bytes": offsets[-1]}
+        if not isinstance(self.folder, Path):
+            write = partial(_write, self.folder, [(file, partial(_joined, parts))], offsets[-1])
+            return Stage(name, write, 1, peak, "", _checksums, **shared)
+        shared["inputs"] = lambda number: (offsets[number], parts[number])
         return Stage(
             name,
-            write,
+            partial(_write_part, self.folder / file),
             len(parts),
             peak,
             "",
-            on_device=False,
-            inputs=lambda n: (offsets[n], parts[n]),
+            _checksums,
+            **shared,
         )
+
+
+def _joined(parts: Sequence[Part]) -> Iterable[bytes | Host]:
+    return (piece for part in parts for piece in part.contents())
+
+
+def _checksums(written: list[tuple[str, int, int]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, *stretch in written:
+        found.setdefault(name, []).append(stretch)
+    return {"checksums": found}
 
 
 def _ids(index: StoredIndex) -> Iterable[bytes | Host]:
@@ -107,22 +125,33 @@ def _each_block(
     return (contents(*blocks[block]) for block in blocks.within(start, stop))
 
 
-def _write_part(path: Path, placed: tuple[int, Part]) -> None:
+def _write_part(path: Path, placed: tuple[int, Part]) -> tuple[str, int, int]:
     offset, part = placed
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
         file.seek(offset)
-        file.writelines(map(_as_bytes, part.contents()))
-        assert file.tell() == offset + part.size
+        size, checksum = _pour(part.contents, file)
+    assert size == part.size
+    return path.name, size, checksum
 
 
-def _as_bytes(data: bytes | Host) -> bytes | memoryview:
-    return data if isinstance(data, bytes) else np.ascontiguousarray(data).data
-
-
-def _write(folder: Path, files: list[tuple[str, Contents]], number: int) -> None:
+def _write(
+    folder: Place, files: list[tuple[str, Contents]], most: int, number: int
+) -> tuple[str, int, int]:
     name, contents = files[number]
-    with replacing(folder / name) as file:
-        file.writelines(map(_as_bytes, contents()))
+    with replacing(folder / name, most) as file:
+        return name, *_pour(contents, file)
+
+
+def _pour(contents: Contents, file: BinaryIO) -> tuple[int, int]:
+    size = checksum = 0
+    for piece in contents():
+        data = (
+            np.frombuffer(piece, np.uint8)
+            if isinstance(piece, bytes)
+            else piece.ravel().view(np.uint8)
+        )
+        size, checksum = size + file.write(data.data), google_crc32c.extend(checksum, data)
+    return size, checksum
 
 
 class Format(ABC, Generic[Options]):
@@ -146,5 +175,5 @@ class Format(ABC, Generic[Options]):
     def plan(self, export: Export, options: Options) -> Plan: ...
 
     @abstractmethod
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         """Python that opens the export in its engine and searches it."""

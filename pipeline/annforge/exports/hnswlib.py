@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import struct
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
+from ..storage.files import Place
 from ..storage.index import Manifest
 from .diskann import GRAPHS, MOST_ROWS
 from .faiss.flat import float_rows
@@ -68,7 +68,7 @@ class Hnswlib(Format[HnswlibOptions]):
         peak = 4 * known.block_rows * size
         return [*levels.stages(), export.parts_stage("write hnswlib", FILE, parts, peak)]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import hnswlib\n"
             f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"

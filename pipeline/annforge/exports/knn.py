@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
+from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .diskann import MOST_ROWS
@@ -38,7 +38,7 @@ class Knn(Format[KnnOptions]):
         row_bytes = 4 * export.manifest.params["graph_degree"]
         return [export.files_stage("write knn", files | export.id_file(), row_bytes)]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import numpy\n"
             f"ids = numpy.load({str(folder / 'neighbors.npy')!r})\n"

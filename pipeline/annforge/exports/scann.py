@@ -5,7 +5,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ..indexes.scann.search import DEFAULT_REFINE
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
+from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .diskann import stored_rows
@@ -145,7 +145,7 @@ class Scann(Format[ScannOptions]):
         files["scann_assets.pbtxt"] = partial(_assets, assets)
         return [export.files_stage("write scann", files | export.id_file(), 4 * manifest.dim)]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import scann\n"
             f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"

@@ -121,6 +121,11 @@ class Kind(ABC, Generic[P, S]):
     def row_arrays(self, params: P, source: Source) -> dict[str, tuple[int, Any]]:
         """The width and dtype of each array that has a row per vector."""
 
+    def stored_bytes(self, params: P, source: Source) -> int:
+        """Less its tables, which are small beside its rows."""
+        arrays = self.row_arrays(params, source).values()
+        return source.rows * sum(width * np.dtype(dtype).itemsize for width, dtype in arrays)
+
     @abstractmethod
     def plan(self, params: P, job: Job) -> Plan: ...
 

@@ -37,7 +37,7 @@ class VamanaParams(GraphParams):
         None, description="Prefix of DiskANN PQ pivots that diskann-ssd exports encode with."
     )
     queue_size: int = Field(
-        127, ge=1, description="insert: candidates kept, and then pruned; above visited_size."
+        127, ge=1, description="insert: above visited_size. Its nearer half is pruned too."
     )
     max_fraction: float = Field(0.06, gt=0, le=1, description="insert: the largest batch's share.")
     batch_base: float = Field(2.0, gt=1, description="insert: the factor that batches grow by.")

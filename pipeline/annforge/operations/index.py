@@ -28,8 +28,9 @@ class Index:
         return f"<{known.kind} index of {known.rows:,} x {known.dim} at {self.path}>"
 
     @property
-    def path(self) -> Path:
-        return self._stored.path
+    def path(self) -> Path | str:
+        """A `Path`, or the text of a URL."""
+        return self._stored.path if isinstance(self._stored.path, Path) else str(self._stored.path)
 
     def info(self) -> dict[str, Any]:
         """The manifest, with the index's path and its size in bytes."""

@@ -14,8 +14,9 @@ from ..runtime.plan import Plan, Stage
 from ..stages.job import Job
 from ..stages.unshuffle import Unshuffled
 from ..storage.arrays import Arrays
-from ..storage.files import PathLike, local_path
-from ..storage.index import Draft, Manifest, StoredIndex, open_index, require_free
+from ..storage.drafts import Draft, require_free
+from ..storage.files import PathLike, Place, is_within, place_of
+from ..storage.index import Manifest, StoredIndex, open_index
 from ..storage.sources import Joined, Source
 from .originals import find_originals
 from .writer import WriteOptions, Writer, params_of
@@ -26,24 +27,24 @@ class Merger(Writer):
         self, out: PathLike, inputs: Sequence[tuple[PathLike, Sequence[Any]]], options: WriteOptions
     ) -> None:
         """Each input is an index, and any of its sources that are not where its manifest says."""
-        self.path, self.options, self._notices = local_path(out), options, []
-        self._inputs = _compatible([open_index(path) for path, _ in inputs])
-        self._given = {local_path(path): sources for path, sources in inputs}
-        self._largest = max(self._inputs, key=lambda index: index.manifest.rows)
+        self.path, self.options, self._notices = place_of(out), options, []
+        self._indexes = _compatible([open_index(path) for path, _ in inputs])
+        self._given = {place_of(path): sources for path, sources in inputs}
+        self._largest = max(self._indexes, key=lambda index: index.manifest.rows)
         known = self._largest.manifest
         self._kind, self._params, self._seed = kind_named(known.kind), params_of(known), known.seed
-        for index in self._inputs:
+        for index in self._indexes:
             if index.path == self.path:
                 self._replaces = index
-            elif self.path.is_relative_to(index.path):
+                require_free(self.path, options.overwrite)
+            elif is_within(self.path, index.path):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
-        require_free(self.path, options.overwrite)
         self._ids = (
-            Joined([each.arrays.source("ids") for each in self._inputs]) if known.ids else None
+            Joined([each.arrays.source("ids") for each in self._indexes]) if known.ids else None
         )
-        self._direct = all(map(self._shares_training, self._inputs))
+        self._direct = all(map(self._shares_training, self._indexes))
         self._sorting: list[Stage] = []
-        self._source = Joined([self._best_vectors(index) for index in self._inputs])
+        self._source = Joined([self._best_vectors(index) for index in self._indexes])
         if not self._direct and not self._params.adds_rows:
             self._params = self._params.model_copy(update={"add_data_on_build": True})
         if not self._direct:
@@ -74,32 +75,40 @@ class Merger(Writer):
                     f"the source of {index.path} is gone or has changed, so its rows are "
                     "encoded again from their codes, which costs recall"
                 )
-        scratch, prefix = Draft(self.path, 0).scratch, f"input-{len(self._sorting)}"
+        scratch, prefix = Draft(self.path, self._key).scratch, f"input-{len(self._sorting)}"
         source = Unshuffled(str(index.path), (known.rows, known.dim), dtype, scratch, prefix)
         if not self._direct:
             self._sorting.append(source.stage(partial(self._kind.entries, index)))
         return source
+
+    def _identity(self) -> list[Any]:
+        return [
+            (index.path, index.identity, len(self._given[index.path])) for index in self._indexes
+        ]
+
+    def _inputs(self) -> list[Place]:
+        return [index.path for index in self._indexes]
 
     def _preparation(self) -> Plan:
         return self._sorting
 
     def _plan(self, job: Job) -> Plan:
         if not self._direct:
-            return self._kind.union(self._params, job, self._inputs[0])
+            return self._kind.union(self._params, job, self._indexes[0])
         pieces = {
             name: own
             if name in self._kind.tables
-            else sum((i.pieces[name] for i in self._inputs), ())
+            else sum((i.pieces[name] for i in self._indexes), ())
             for name, own in self._largest.pieces.items()
         }
         return self._kind.compaction(self._params, job, Arrays(pieces, job.blocks))
 
     def _sources(self) -> list[dict[str, Any]]:
-        return [source for index in self._inputs for source in index.manifest.sources]
+        return [source for index in self._indexes for source in index.manifest.sources]
 
     def _inherited(self) -> list[Manifest]:
-        kept = self._kind.keeps_first(self._inputs[0], self._source.rows)
-        return [index.manifest for index in self._inputs[: None if self._direct else int(kept)]]
+        kept = self._kind.keeps_first(self._indexes[0], self._source.rows)
+        return [index.manifest for index in self._indexes[: None if self._direct else int(kept)]]
 
 
 def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, MissingSourceError
+from ..storage.files import exists, place_of
 from ..storage.index import StoredIndex
 from ..storage.sources import Joined, Source, open_source
 
@@ -47,7 +48,7 @@ def _opened(source: Any, array: str | None) -> Source:
 
 
 def _recorded(index: StoredIndex, record: dict[str, Any]) -> Source:
-    if not record["path"] or not os.path.exists(record["path"]):
+    if not record["path"] or not exists(place_of(record["path"])):
         raise MissingSourceError(
             f"this needs the original vectors, which a {index.manifest.kind} index does not hold, "
             f"and its source ({record['path'] or 'an array'}) is not here; give it with --source"

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,21 @@ from pydantic import Field
 from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..indexes.kind import Notices, Params
-from ..runtime.budget import Budget
+from ..runtime.budget import Budget, require_room
 from ..runtime.plan import Plan
-from ..runtime.runner import Runner
+from ..runtime.preflight import code_version
+from ..runtime.runner import Outcome, Runner
 from ..settings import Settings
 from ..stages.ids import id_stages
 from ..stages.job import Job
 from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.blocks import Blocks, most_block_rows
-from ..storage.index import Draft, Manifest, StoredIndex, new_generation, open_index
+from ..storage.claims import exclusive
+from ..storage.damage import index_damage
+from ..storage.drafts import Draft, drafting, require_free, tidy
+from ..storage.files import Place, remove_partials
+from ..storage.index import Manifest, StoredIndex, open_index
+from ..storage.journal import key_of
 from ..storage.sources import Declared, Source
 
 _MOST_SHARDS = 100_000
@@ -45,7 +52,7 @@ class WriteOptions(Settings):
 class Writer(ABC):
     """Making one checks all that can be checked without a cluster, and writes nothing."""
 
-    path: Path
+    path: Place
     options: WriteOptions
     _params: Params
     _seed: int
@@ -62,14 +69,49 @@ class Writer(ABC):
     def _sources(self) -> list[dict[str, Any]]:
         """Where all the rows of the result came from."""
 
+    @abstractmethod
+    def _identity(self) -> list[Any]:
+        """All that decides the result, as it is now."""
+
+    @cached_property
+    def _key(self) -> str:
+        return key_of(type(self).__name__, self.options.shard_rows, self._identity())
+
+    @cached_property
+    def finished(self) -> StoredIndex | None:
+        """The index, if this very job has already made it."""
+        with suppress(InputError):
+            index = open_index(self.path)
+            if index.manifest.job == self._key and not (
+                self.options.overwrite and index_damage(index)
+            ):
+                return index
+        return None
+
+    def require_free(self) -> None:
+        if not self.finished:
+            require_free(self.path, self.options.overwrite or bool(self._replaces))
+
+    @abstractmethod
+    def _inputs(self) -> list[Place]:
+        """What workers must be able to read."""
+
     def _inherited(self) -> list[Manifest]:
         """The indexes whose statistics still hold."""
         return []
 
     def manifest(self, budget: Budget) -> Manifest:
         """What will be there, once the job is sure to fit."""
-        job, plan = self._job(Draft(self.path, 0), budget, in_process=True)
+        if self.finished:
+            return self.finished.manifest
+        draft = Draft(self.path, self._key)
+        earlier = draft.journal.heading().get("terms", {}).get("shard_rows")
+        job, plan = self.planned(draft, self._resumable(earlier, budget) or self.shard_rows(budget))
         budget.require_fit(plan)
+        if job.shard_rows != earlier:
+            require_room(
+                self.path, self.stored_bytes() + sum(stage.scratch_bytes for stage in plan)
+            )
         sources = self._sources()
         return Manifest(
             kind=self._params.kind,
@@ -85,38 +127,78 @@ class Writer(ABC):
             notices=self._notices,
             ids="int64" if self._ids else None,
             device=budget.device,
+            job=self._key,
         )
 
     def run(self, manifest: Manifest, runner: Runner) -> StoredIndex:
+        if self.finished:
+            notice(f"{self.path} already has this job's result")
+            with suppress(InputError, OSError), exclusive(self.path, self.path):
+                if Draft(self.path, self._key).journal.heading():  # it died while tidying up
+                    tidy(self.path)
+            return self.finished
         notice(*manifest.notices)
-        kind, overwrite = kind_named(manifest.kind), self.options.overwrite or bool(self._replaces)
-        with new_generation(self.path, overwrite) as draft:
+        overwrite = self.options.overwrite or bool(self._replaces)
+        stages = self.planned(Draft(self.path, self._key), manifest.shard_rows, runner.in_process)[
+            1
+        ]
+        terms = {
+            "shard_rows": manifest.shard_rows,
+            "plan": key_of(code_version(), manifest.device, [(s.name, s.tasks) for s in stages]),
+        }
+        with drafting(self.path, overwrite, self._key, **terms) as (draft, confirm):
             if self._replaces and open_index(self.path).generation != self._replaces.generation:
                 raise InputError(f"another job has just changed {self.path}; run this one again")
-            job, plan = self._job(draft, runner.budget, runner.in_process)
-            arrays = kind.row_arrays(self._params, job.source)
+            runner.require_access(self._inputs(), draft.scratch.folder)
+            job, plan = self.planned(draft, manifest.shard_rows, runner.in_process)
+            arrays = kind_named(manifest.kind).row_arrays(self._params, job.source)
             for name, shape in (arrays | ({"ids": (1, np.int64)} if self._ids else {})).items():
-                job.arrays.create(name, *shape)
-            measured, seconds = runner.run(plan)
-            statistics = _combined([*(each.statistics for each in self._inherited()), measured])
-            notice(*(remarks := kind.remarks(statistics)))
-            pieces = dict(self._base.pieces) if self._base else {}
-            for name, piece in job.arrays.pieces().items():
-                pieces[name] = *(() if name in kind.rewritten else pieces.get(name, ())), piece
-            manifest = replace(
-                manifest,
-                sources=[_with_fingerprint(each, job.source) for each in manifest.sources],
-                notices=manifest.notices + remarks,
-                statistics=statistics,
-                seconds=seconds,
-            )
-            index = StoredIndex(self.path, draft.generation, manifest, pieces)
+                if name not in job.arrays:
+                    job.arrays.create(name, *shape)
+            outcome = runner.run(plan, draft.journal)
+            self._require_unchanged()
+            remove_partials(draft.folder)
+            memory = _memory(runner.budget, plan, outcome)
+            index = self._result(replace(manifest, memory=memory), draft, job, outcome)
+            confirm()
             index.commit()
         return index
 
-    def _job(self, draft: Draft, budget: Budget, in_process: bool) -> tuple[Job, Plan]:
+    def stored_bytes(self) -> int:
+        own_ids = 16 * self._source.rows if self._ids else 0
+        return kind_named(self._params.kind).stored_bytes(self._params, self._source) + own_ids
+
+    def _require_unchanged(self) -> None:  # noqa: B027
+        """Raises if what was read has changed meanwhile."""
+
+    def _result(self, manifest: Manifest, draft: Draft, job: Job, outcome: Outcome) -> StoredIndex:
+        kind, pieces = kind_named(manifest.kind), dict(self._base.pieces) if self._base else {}
+        for name, piece in job.arrays.pieces().items():
+            pieces[name] = *(() if name in kind.rewritten else pieces.get(name, ())), piece
+        statistics = _combined(
+            [*(each.statistics for each in self._inherited()), outcome.statistics]
+        )
+        notice(*(remarks := kind.remarks(statistics)))
+        manifest = replace(
+            manifest,
+            sources=[_with_fingerprint(each, job.source) for each in manifest.sources],
+            notices=manifest.notices + remarks,
+            statistics=statistics,
+            seconds=outcome.seconds,
+        )
+        return StoredIndex(self.path, draft.generation, manifest, pieces)
+
+    def _resumable(self, shard_rows: int | None, budget: Budget) -> int | None:
+        """An unfinished run's shards serve again, on any workers that they fit."""
+        with suppress(InputError):
+            if shard_rows:
+                budget.require_fit(self.planned(Draft(self.path, self._key), shard_rows)[1])
+                return shard_rows
+        return None
+
+    def planned(self, draft: Draft, shard_rows: int, in_process: bool = True) -> tuple[Job, Plan]:
         """A source that tasks cannot read well is first copied."""
-        source, shard_rows, copying = self._source, self._shard_rows(budget), []
+        source, copying = self._source, []
         blocks = Blocks(source.rows, Blocks.even(shard_rows, most_block_rows(source.dim)).size)
         if reads_slowly(source, blocks) or not (source.shared or in_process):
             source = Rechunked(self._source, blocks, draft.scratch)
@@ -132,7 +214,7 @@ class Writer(ABC):
         """What must run before the source can be read."""
         return []
 
-    def _shard_rows(self, budget: Budget) -> int:
+    def shard_rows(self, budget: Budget) -> int:
         given, kind = self._source, kind_named(self._params.kind)
         total = given.rows + (self._base.manifest.rows if self._base else 0)
         source = Declared(given.name, (total, given.dim), given.dtype)
@@ -147,6 +229,15 @@ class Writer(ABC):
 
 def params_of(manifest: Manifest) -> Params:
     return kind_named(manifest.kind).params(**manifest.params)
+
+
+def _memory(budget: Budget, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+    stages = {
+        stage.name: {"predicted": budget.host_peak(stage), "measured": outcome.peaks[stage.name]}
+        for stage in plan
+    }
+    most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
+    return {**most, "stages": stages}
 
 
 def _with_fingerprint(record: dict[str, Any], new: Source) -> dict[str, Any]:

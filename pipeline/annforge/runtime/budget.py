@@ -9,12 +9,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
 from ..errors import InputError
 from ..kernels import Device
-from .plan import Plan
+from ..storage.files import Place, free_bytes
+from .plan import Plan, Stage
 
+__all__ = [
+    "Budget",
+    "Gate",
+    "budget_within",
+    "format_bytes",
+    "machine_memory",
+    "parse_size",
+    "require_room",
+]
 _RESERVED = 300 * 2**20  # Python, the libraries and the compiled kernels
 _HEADROOM = 0.25
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -40,6 +51,7 @@ class Budget:
     memory: int  # of one worker
     workers: int = 1  # that run kernels
     device_memory: int | None = None  # free on each worker's GPU, if the job runs on GPUs
+    threads: int = CPU_COUNT  # of one worker
 
     @property
     def device(self) -> Device:
@@ -56,6 +68,16 @@ class Budget:
             return self.on_host
         return min(self.on_host, int(self.device_memory * (1 - _HEADROOM)))
 
+    def host_peak(self, stage: Stage) -> int:
+        """Of a worker's process, with as many of the stage's tasks as it would run at once."""
+        one_at_a_time = stage.on_device and self.device == "cuda"
+        fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
+        return _RESERVED + stage.peak_bytes * min(self.threads, stage.tasks, fitting)
+
+    def device_peak(self, stage: Stage) -> int:
+        """Before tiles, which take whatever is left."""
+        return stage.peak_bytes if stage.on_device and self.device == "cuda" else 0
+
     def require_fit(self, plan: Plan) -> None:
         for stage in sorted(plan, key=lambda stage: -stage.peak_bytes):
             needed = int(stage.peak_bytes / (1 - _HEADROOM))
@@ -71,6 +93,15 @@ class Budget:
                     f"the stage {stage.name!r} needs a GPU with {format_bytes(needed)} free, and "
                     f"there is {format_bytes(self.device_memory or 0)}; use --device cpu{other}"
                 )
+
+
+def require_room(place: Place, needed: int) -> None:
+    free = free_bytes(place)
+    if free is not None and needed > free:
+        raise InputError(
+            f"{place} needs about {format_bytes(needed)} of disk, and {format_bytes(free)} is "
+            "free; make room, or choose another path"
+        )
 
 
 def budget_within(memory: int | str | None) -> Budget:

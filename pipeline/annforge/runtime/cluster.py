@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,13 +16,21 @@ from ..kernels.probe import NoGpuError, count_gpus, working_gpu
 from ..settings import Settings, read_toml, unknown
 from ..storage.files import PathOrAddress, local_path
 from .budget import Budget, budget_within, machine_memory, parse_size
-from .local import LocalCpus, LocalGpus, LocalWorkers
+from .cluster_file import ClusterFile
+from .elsewhere import Kubernetes, Scheduler, Slurm
+from .local import LocalCpus, LocalGpus
 from .plan import Progress
+from .preflight import require_same_code
 from .runner import ClusterRunner, Runner, ThreadRunner
 
-CLUSTER_TYPES: dict[str, type[LocalWorkers]] = {"local-cpus": LocalCpus, "local-gpus": LocalGpus}
-_CONNECT_SECONDS = 15
-_FIRST_WORKER_SECONDS = 600
+CLUSTER_TYPES: dict[str, type[ClusterFile]] = {
+    "local-cpus": LocalCpus,
+    "local-gpus": LocalGpus,
+    "slurm": Slurm,
+    "kubernetes": Kubernetes,
+    "scheduler": Scheduler,
+}
+_FIRST_WORKER_SECONDS = 6 * 3600  # a queue may be long
 
 
 class DeviceChoice(Settings):
@@ -55,14 +64,25 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
         raise InputError("a client, --cluster and --workers each say where to run; give only one")
     memory = None if resources.memory is None else parse_size(resources.memory)
     with ExitStack() as stack:
-        device = resources.device
-        if resources.cluster is not None and "://" in resources.cluster:
-            client = stack.enter_context(_connect(resources.cluster))
-        elif resources.cluster is not None:
-            client, device = _start_from_file(stack, resources.cluster, device, memory)
+        device, expected = resources.device, 1
+        if resources.cluster is not None:
+            described = read_cluster_file(resources.cluster)
+            if "auto" not in (device, described.device) and device != described.device:
+                raise InputError(
+                    f"{resources.cluster} starts {described.device} workers; "
+                    f"drop --device {device}, or change the file"
+                )
+            memory = memory or (None if described.memory is None else parse_size(described.memory))
+            client = described.model_copy(update={"memory": memory}).start(stack)
+            device, expected = (
+                described.device if device == "auto" else device,
+                described.expected_workers,
+            )
         elif client is None and resources.workers is None:
             client = _current_client()
-        yield _on_first_that_works(stack, device, client, resources.workers, memory, progress)
+        runner = _on_first_that_works(stack, device, client, resources.workers, memory, progress)
+        runner.budget = replace(runner.budget, workers=max(runner.budget.workers, expected))
+        yield runner
 
 
 def _on_first_that_works(stack: ExitStack, device: str, *place: Any) -> Runner:
@@ -108,10 +128,14 @@ def _on_gpus(
 
     host, shares = _budget_of(client, memory), gpu_shares(client)
     stack.enter_context(marking_gpu_workers(client))
-    return ClusterRunner(client, Budget(host.memory, len(shares), min(shares)), progress)
+    return ClusterRunner(
+        client, replace(host, workers=len(shares), device_memory=min(shares)), progress
+    )
 
 
-def read_cluster_file(path: str) -> LocalWorkers:
+def read_cluster_file(path: str) -> ClusterFile:
+    if "://" in path:
+        return Scheduler(address=path)
     file = local_path(path)
     try:
         table = read_toml(file, "a cluster file, or a scheduler as tcp://HOST:PORT")
@@ -120,20 +144,12 @@ def read_cluster_file(path: str) -> LocalWorkers:
             raise InputError(f"it has no type; add one of: {', '.join(CLUSTER_TYPES)}")
         if str(name) not in CLUSTER_TYPES:
             raise unknown("cluster type", name, CLUSTER_TYPES)
+        for key in CLUSTER_TYPES[name].paths:
+            if isinstance(table.get(key), str):
+                table[key] = os.path.join(file.parent, os.path.expanduser(table[key]))
         return CLUSTER_TYPES[name](**table)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-
-
-def _start_from_file(
-    stack: ExitStack, path: str, device: Any, memory: int | None
-) -> tuple[Any, Any]:
-    """A client, and the device that the file is for."""
-    described = read_cluster_file(path)
-    own = "cuda" if isinstance(described, LocalGpus) else "cpu"
-    if device not in ("auto", own):
-        raise InputError(f"{path} starts {own} workers; drop --device {device}, or change the file")
-    return described.model_copy(update={"memory": memory or described.memory}).start(stack), own
 
 
 def _current_client() -> Any:
@@ -143,24 +159,15 @@ def _current_client() -> Any:
     return None
 
 
-def _connect(address: str) -> Any:
-    from distributed import Client
-
-    if not address.startswith(("tcp://", "tls://", "ucx://")):
-        raise InputError(f"cluster cannot be {address!r}; give a scheduler as tcp://HOST:PORT")
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error}); start one, or fix --cluster"
-        ) from None
-
-
 def _budget_of(client: Any, memory: int | None) -> Budget:
+    if not client.nthreads():
+        logger.info("waiting for the first worker")
     try:
         client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
     except TimeoutError:
         raise InputError("the cluster has no workers; start some, and run this again") from None
+    require_same_code(client)
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     limits = [limit for limit in (memory, *(w["memory_limit"] for w in workers)) if limit]
-    return Budget(min(limits, default=machine_memory() // len(workers)), len(workers))
+    least = min(limits, default=machine_memory() // len(workers))
+    return Budget(least, len(workers), threads=max(worker["nthreads"] for worker in workers))

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from contextlib import ExitStack
-from importlib.util import find_spec
 from typing import Any, Literal
 
 import dask
@@ -14,8 +13,8 @@ from pydantic import Field
 
 from ..errors import InputError, notice
 from ..kernels.probe import INSTALL, NoGpuError, count_gpus
-from ..settings import Settings
 from .budget import machine_memory, parse_size
+from .cluster_file import ClusterFile, require_package
 
 _START_SECONDS = 300
 _LOOPBACK = {
@@ -26,13 +25,8 @@ _LOOPBACK = {
 }
 
 
-class LocalWorkers(Settings, ABC):
-    memory: int | str | None = Field(
-        None, description="Host memory per worker. Default: an equal share. --memory overrides it."
-    )
-
+class LocalWorkers(ClusterFile):
     def start(self, stack: ExitStack) -> Any:
-        """A client. Closing `stack` stops the cluster."""
         from distributed import Client
 
         # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
@@ -52,6 +46,8 @@ class LocalWorkers(Settings, ABC):
 
 
 class LocalCpus(LocalWorkers):
+    device = "cpu"
+
     workers: int = Field(1, ge=1, description="Worker processes.")
     threads_per_worker: int | None = Field(
         None, ge=1, description="Default: an equal share of the cores."
@@ -65,6 +61,8 @@ class LocalCpus(LocalWorkers):
 
 
 class LocalGpus(LocalWorkers):
+    device = "cuda"
+
     workers: int | None = Field(
         None, ge=1, description="GPUs to use, with a worker each. Default: all that are visible."
     )
@@ -85,11 +83,13 @@ class LocalGpus(LocalWorkers):
         options = self._sized(min(self.workers or visible, visible))
         options["device_memory_limit"] = None  # dask-cuda spills only results, which are tiny
         if self.rmm_pool_size is not None:
-            _require("rmm", "rmm_pool_size", "rmm-cu13 or rmm-cu12")
+            require_package("rmm", "rmm_pool_size", "rmm-cu13 or rmm-cu12")
             options["rmm_pool_size"] = parse_size(self.rmm_pool_size, "rmm_pool_size")
             options["rmm_allocator_external_lib_list"] = ["cupy"]
         if self.protocol == "ucx":
-            _require("distributed_ucxx", "ucx", "distributed-ucxx-cu13 or distributed-ucxx-cu12")
+            require_package(
+                "distributed_ucxx", "ucx", "distributed-ucxx-cu13 or distributed-ucxx-cu12"
+            )
             options |= self.model_dump(include={"protocol", "enable_nvlink", "enable_infiniband"})
             options["enable_tcp_over_ucx"] = True
         return options
@@ -102,8 +102,3 @@ class LocalGpus(LocalWorkers):
             return LocalCUDACluster(**options)
         except Exception as error:  # NVML's errors have no common base with CUDA's
             raise NoGpuError(f"dask-cuda does not start ({error!r}); {INSTALL}") from None
-
-
-def _require(module: str, setting: str, package: str) -> None:
-    if find_spec(module) is None:
-        raise InputError(f"{setting} needs {module}; install {package}, or leave it out")

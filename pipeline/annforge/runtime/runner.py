@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.threaded
 from dask.system import CPU_COUNT
 
 from ..errors import InputError
 from ..kernels import Device, Kernels, kernels_of, running_on
+from ..storage.files import Place
+from ..storage.journal import Journal
 from .budget import Budget, Gate
+from .meter import metered
 from .plan import Plan, Progress, Stage
+from .preflight import code_version, require_access
 
+Item: TypeAlias = tuple[str, Any]  # a task's name in the journal, and its input
 GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
 _RETRIES = 2
 _gate = Gate()
@@ -26,6 +31,7 @@ _gate = Gate()
 class Outcome(NamedTuple):
     statistics: dict[str, Any]
     seconds: dict[str, float]
+    peaks: dict[str, int]  # the most that any worker's process held
 
 
 def local_kernels(device: Device) -> Kernels:
@@ -41,20 +47,37 @@ class Runner(ABC):
     def __init__(self, budget: Budget, progress: Progress | None) -> None:
         self.budget, self._progress = budget, progress
 
-    def run(self, plan: Plan) -> Outcome:
+    def run(self, plan: Plan, journal: Journal | None = None) -> Outcome:
+        """With a journal, a task that has ever finished is not run again."""
         self.budget.require_fit(plan)
-        outcome = Outcome({}, {})
-        for stage in plan:
-            began, ended = time.perf_counter(), self._counter(stage)
+        outcome, finished = Outcome({}, {}, {}), journal.finished() if journal else set()
+        for position, stage in enumerate(plan):
+            began, names = time.perf_counter(), [f"{position}-{n}" for n in range(stage.tasks)]
+            waiting = [n for n, name in enumerate(names) if name not in finished]
+            items = [(names[n], stage.inputs(n) if stage.inputs else n) for n in waiting]
             runner = ThreadRunner(self.budget, None) if stage.local else self
-            summaries = runner._run_stage(stage, ended)
+            task = _Task(
+                stage.task, stage.peak_bytes, self.budget.on_host, self._device(stage), journal
+            )
+            ended = self._counter(stage, stage.tasks - len(waiting))
+            results = dict(
+                zip(waiting, runner._run_tasks(stage.name, task, items, ended), strict=True)
+            )
             outcome.seconds[stage.name] = round(time.perf_counter() - began, 3)
+            outcome.peaks[stage.name] = max((peak for _, peak in results.values()), default=0)
             if stage.summarize:
+                summaries = [
+                    journal.summary(name) if journal and n not in results else results[n][0]
+                    for n, name in enumerate(names)
+                ]
                 outcome.statistics.update(stage.summarize(summaries))
         return outcome
 
-    def _counter(self, stage: Stage) -> Callable[[], None]:
-        done = iter(range(stage.tasks + 1))
+    def require_access(self, inputs: Sequence[Place], output: Place) -> None:  # noqa: B027
+        """Raises unless every worker can read the inputs, and write in the output."""
+
+    def _counter(self, stage: Stage, already: int) -> Callable[[], None]:
+        done = iter(range(already, stage.tasks + 1))
 
         def tell() -> None:
             if self._progress:
@@ -67,7 +90,38 @@ class Runner(ABC):
         return self.budget.device if stage.on_device else "cpu"
 
     @abstractmethod
-    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]: ...
+    def _run_tasks(
+        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
+    ) -> list[tuple[Any, int]]: ...
+
+
+@dataclass(frozen=True)
+class _Task:
+    work: Callable[[Any], Any]
+    peak_bytes: int
+    usable: int
+    device: Device
+    journal: Journal | None
+    version: str = field(default_factory=code_version)
+
+    def run(self, threads: int, item: Item) -> tuple[Any, int]:
+        name, work = item[0], partial(self.work, item[1])
+        kernels_of(self.device).use_threads(threads)
+        with _gate.admit(self.peak_bytes, self.usable), running_on(self.device):
+            return metered(partial(self.journal.once, name, work) if self.journal else work)
+
+    def on_worker(self, item: Item) -> Any:
+        from distributed import get_worker
+
+        if code_version() != self.version:
+            return InputError(
+                f"the worker {get_worker().address} has joined with annforge {code_version()}, "
+                f"not {self.version}; stop it, and run this again"
+            )
+        try:
+            return self.run(get_worker().state.nthreads, item)
+        except InputError as error:
+            return error  # raised, Dask would retry it and log a traceback
 
 
 class ThreadRunner(Runner):
@@ -75,19 +129,19 @@ class ThreadRunner(Runner):
 
     in_process = True
 
-    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
-        device = self._device(stage)
-        task = partial(_admitted, stage, self.budget.on_host, device, CPU_COUNT)
-        graph = {(stage.name, n): (partial(task, item),) for n, item in enumerate(stage.items())}
+    def _run_tasks(
+        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
+    ) -> list[tuple[Any, int]]:
+        graph = {(name, n): (partial(task.run, CPU_COUNT, item),) for n, item in enumerate(items)}
         callbacks = [(None, None, None, lambda *_: ended(), None)]
-        pool = ThreadPoolExecutor(CPU_COUNT if device == "cpu" else 1, "annforge-task")
+        pool = ThreadPoolExecutor(CPU_COUNT if task.device == "cpu" else 1, "annforge-task")
         try:
             return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
         except Exception:
             pool.shutdown()  # so that no task writes after the failure has been tidied up
             raise
         finally:
-            pool.shutdown(wait=False)  # Ctrl-C does not wait
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait
 
 
 class ClusterRunner(Runner):
@@ -97,31 +151,41 @@ class ClusterRunner(Runner):
         super().__init__(budget, progress)
         self._client = client
 
-    def _run_stage(self, stage: Stage, ended: Callable[[], None]) -> list[Any]:
-        from distributed import as_completed
+    def require_access(self, inputs: Sequence[Place], output: Place) -> None:
+        require_access(self._client, inputs, output)
 
-        device, sent = self._device(stage), replace(stage, summarize=None, inputs=None)
+    def _run_tasks(
+        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
+    ) -> list[tuple[Any, int]]:
+        from distributed import KilledWorker, as_completed
+
         futures = self._client.map(
-            partial(_on_worker, sent, self.budget.on_host, device),
-            stage.items(),
-            key="annforge-" + stage.name.replace(" ", "-"),
+            task.on_worker,
+            items,
+            key="annforge-" + name.replace(" ", "-"),
             pure=False,
             retries=_RETRIES,
-            resources={GPU_RESOURCE: 1} if device == "cuda" else None,
+            resources={GPU_RESOURCE: 1} if task.device == "cuda" else None,
         )
-        summaries = {}
+        results = {}
         try:
-            for future, summary in as_completed(futures, self._client.loop, with_results=True):
-                if isinstance(summary, InputError):
-                    raise summary
-                summaries[future.key] = summary
+            for future, result in as_completed(futures, self._client.loop, with_results=True):
+                if isinstance(result, InputError):
+                    raise result
+                results[future.key] = result
+                future.release()  # or Dask would run it again, should its worker die
                 ended()
         except BaseException as error:
             self._client.cancel(futures)
             if isinstance(error, InputError):
                 self._let_tasks_end()
+            if isinstance(error, KilledWorker):
+                raise MemoryError(
+                    f"a task of the stage {name!r} keeps losing its worker, most likely for lack "
+                    "of memory; lower --shard-rows, or give the workers more"
+                ) from None
             raise
-        return [summaries[future.key] for future in futures]
+        return [results[future.key] for future in futures]
 
     def _let_tasks_end(self) -> None:
         """Cancelling does not stop a running task, which could write after the tidying up."""
@@ -132,18 +196,3 @@ class ClusterRunner(Runner):
 def _await_idle() -> None:
     with _gate.admit(1, usable=0):
         pass
-
-
-def _admitted(stage: Stage, usable: int, device: Device, threads: int, item: Any) -> Any:
-    kernels_of(device).use_threads(threads)
-    with _gate.admit(stage.peak_bytes, usable), running_on(device):
-        return stage.task(item)
-
-
-def _on_worker(stage: Stage, usable: int, device: Device, item: Any) -> Any:
-    from distributed import get_worker
-
-    try:
-        return _admitted(stage, usable, device, get_worker().state.nthreads, item)
-    except InputError as error:
-        return error  # raised, Dask would retry it and log a traceback

@@ -28,6 +28,7 @@ def id_stages(job: Job, ids: Source) -> Plan:
         "rechunk the ids",
         lambda found: {"lowest_id": min(found)[0], "highest_id": max(high for _, high in found)},
         on_device=False,
+        scratch_bytes=8 * job.rows,
         local=not ids.shared,
     )
     checking = partial(_require_distinct, job, ids.name, len(spans))

@@ -14,27 +14,35 @@ from .metrics import checked_squares
 
 
 def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
+    sampled = sample_rows * (job.dim * job.source.dtype.itemsize + 8)
     return Stage(
         "read",
         partial(_ingest, job, sample_rows, store),
-        len(job.blocks),
-        peak_bytes=4 * job.block_bytes + job.source.chunk_bytes,
+        len(job.spans),
+        peak_bytes=3 * job.block_bytes + job.source.chunk_bytes + 2 * sampled // len(job.spans),
         summarize=lambda norms: {"longest_norm": max(norms)},
         on_device=False,
+        scratch_bytes=sampled,
     )
 
 
-def _ingest(job: Job, sample_rows: int, store: bool, block: int) -> float:
+def _ingest(job: Job, sample_rows: int, store: bool, span: int) -> float:
+    blocks = [_ingest_block(job, sample_rows, store, block) for block in job.blocks_of(span)]
+    if sample_rows:
+        ids, rows = (np.concatenate([block[part] for block in blocks]) for part in (1, 2))
+        job.scratch.save(f"sample-{span}", ids=ids, rows=rows)
+    return max(longest for longest, _, _ in blocks)
+
+
+def _ingest_block(job: Job, sample_rows: int, store: bool, block: int) -> tuple[float, Host, Host]:
     start, stop = job.blocks[block]
     rows = job.source.read(start, stop)
     squares = checked_squares(active_kernels(), rows, job.metric, job.source.name, start)
     if store:
         job.arrays.write("vectors", start, rows)
-    if sample_rows:
-        count = sample_rows * stop // job.rows - sample_rows * start // job.rows
-        picks = spread_picks(np.array([len(rows)]), np.array([count]), job.rng("sample", block))
-        job.scratch.save(f"sample-{block}", ids=start + picks, rows=rows[picks])
-    return float(np.sqrt(squares.max()))
+    count = sample_rows * stop // job.rows - sample_rows * start // job.rows
+    picks = spread_picks(np.array([len(rows)]), np.array([count]), job.rng("sample", block))
+    return float(np.sqrt(squares.max())), start + picks, rows[picks]
 
 
 def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
@@ -45,7 +53,7 @@ def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
 
 def load_sample(job: Job, most: int | None = None) -> tuple[Host, Host]:
     """Ids and rows of the sample. They are shuffled, so any first few are a sample too."""
-    files = [f"sample-{block}" for block in range(len(job.blocks))]
+    files = [f"sample-{span}" for span in range(len(job.spans))]
     ids = [job.scratch.load(file, "ids")["ids"] for file in files]
     places = job.rng("shuffle").permutation(sum(map(len, ids)))
     count, stops = min(most or len(places), len(places)), np.cumsum(list(map(len, ids)))

@@ -17,7 +17,7 @@ from ..storage.scratch import Scratch
 from ..storage.sources import Source
 from .metrics import stream_compared
 
-_MOST_SPANS = 256
+_MOST_SPANS = 1024
 
 
 @dataclass(frozen=True)

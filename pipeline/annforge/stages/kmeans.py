@@ -30,7 +30,14 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     peak = rows * (job.dim * 3 * job.value_bytes + 64) + k * job.dim * 32
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
-        Stage("coarse centres", coarse, 1, peak, remedy),
+        Stage(
+            "coarse centres",
+            coarse,
+            1,
+            peak,
+            remedy,
+            scratch_bytes=rows * job.dim * job.value_bytes,
+        ),
         Stage("fine centres", partial(_fine, job, -(-rounds // 4)), tasks, peak, remedy),
         Stage("refine centres", partial(_refine, job, tasks, -(-rounds * 2 // 3)), 1, peak, remedy),
     ]

@@ -34,7 +34,16 @@ class Rechunked(Source):
         peak = 3 * values * source.stored_bytes
         tasks = len(self._down) * len(self._across)
         copy, remedy = partial(self._copy, source), "rechunk the source"
-        return Stage("rechunk", copy, tasks, peak, remedy, on_device=False, local=not source.shared)
+        return Stage(
+            "rechunk",
+            copy,
+            tasks,
+            peak,
+            remedy,
+            on_device=False,
+            scratch_bytes=self.rows * self.dim * self.stored_bytes,
+            local=not source.shared,
+        )
 
     def _copy(self, source: Source, tile: int) -> None:
         row, column = divmod(tile, len(self._across))

@@ -34,7 +34,14 @@ class Unshuffled(Source):
     def stage(self, entries: Entries) -> Stage:
         """Fills it."""
         peak = self._files.size * (12 * self.dim + 64)
-        return Stage("sort rows", partial(self._sort, entries), len(self._files), peak, "")
+        return Stage(
+            "sort rows",
+            partial(self._sort, entries),
+            len(self._files),
+            peak,
+            "",
+            scratch_bytes=self.rows * (self.dim * self.stored_bytes + 8),
+        )
 
     def _sort(self, entries: Entries, file: int) -> None:
         rows, vectors = entries(*self._files[file])

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..kernels.arrays import Host
 from .blocks import Blocks, overlaps, picked
+from .files import Place, names_in
 from .pieces import Piece
 from .sources import Computed, Source
 
@@ -60,11 +60,11 @@ class Arrays:
 
 @dataclass(frozen=True)
 class NewArrays:
-    folder: Path
+    folder: Place
     blocks: Blocks
 
     def __contains__(self, name: str) -> bool:
-        return (self.folder / name).exists()
+        return (self.folder / name / "zarr.json").is_file()
 
     def create(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> None:
         """An array with a row per vector."""
@@ -86,8 +86,8 @@ class NewArrays:
         )
 
     def pieces(self) -> dict[str, Piece]:
-        folders = sorted(entry for entry in self.folder.iterdir() if entry.is_dir())
-        return {folder.name: Piece.open(folder) for folder in folders}
+        names = sorted(names_in(self.folder) - {"zarr.json"})
+        return {name: Piece.open(self.folder / name) for name in names}
 
 
 def concatenated(blocks: Iterator[Host], rows: int, most_bytes: int) -> Host:

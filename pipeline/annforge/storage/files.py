@@ -1,38 +1,104 @@
-"""Local files that appear whole or not at all."""
+"""Files, local or in object storage, that appear whole or not at all."""
 
 from __future__ import annotations
 
 import ctypes
-import fcntl
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, BinaryIO, TypeAlias
+from typing import Annotated, BinaryIO, NamedTuple, TypeAlias
 
 from pydantic import BeforeValidator
 
 from ..errors import InputError
+from .remote import Remote
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Place: TypeAlias = Path | Remote
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
 
 
-def local_path(path: PathLike) -> Path:
-    """An absolute path, which means the same to every worker."""
+class Listed(NamedTuple):
+    size: int
+    version: str  # it changes when the file does
+
+
+def place_of(path: PathLike | Remote) -> Place:
+    """An absolute path or a URL, which means the same to every worker."""
+    if isinstance(path, Remote):
+        return path
     text = os.fspath(path).removeprefix("file://")
     if "://" in text:
-        scheme = text.partition("://")[0]
-        raise InputError(f"{scheme}:// paths are not supported; use a local or mounted folder")
+        return Remote.parse(text)
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path; name a file or a folder")
     return Path(os.path.realpath(os.path.expanduser(text)))
 
 
+def local_path(path: PathLike) -> Path:
+    if isinstance(place := place_of(path), Remote):
+        raise InputError(f"{place} must be a local file; give a path on this machine")
+    return place
+
+
+def exists(place: Place) -> bool:
+    return place.exists() if isinstance(place, Remote) else os.path.exists(place)
+
+
+def is_within(inner: Place, outer: Place) -> bool:
+    return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
+
+
+def names_in(folder: Place) -> set[str]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return {entry.name for entry in folder.iterdir()}
+    return set()
+
+
+def listing(place: Place) -> dict[str, Listed]:
+    """Every file in and below a folder, by relative name; or one file, under the name ""."""
+    if isinstance(place, Remote):
+        found = [head] if (head := place.head()) else place.objects()
+        return {
+            each["path"][len(place.key) :].lstrip("/"): Listed(each["size"], str(each["e_tag"]))
+            for each in found
+        }
+    walked = os.walk(place, followlinks=True)
+    files = [os.path.join(folder, name) for folder, _, names in walked for name in names]
+    stats = {file: os.stat(file) for file in files or [str(place)] if os.path.isfile(file)}
+    return {
+        file[len(str(place)) + 1 :]: Listed(stat.st_size, str(stat.st_mtime_ns))
+        for file, stat in stats.items()
+    }
+
+
+def remove(place: Place) -> None:
+    """A file, or a folder with all that is in it."""
+    if isinstance(place, Remote):
+        place.remove([(place / name).key for name in listing(place)])
+    elif place.is_dir() and not place.is_symlink():
+        shutil.rmtree(place, ignore_errors=True)
+    else:
+        place.unlink(missing_ok=True)
+
+
+def free_bytes(place: Place) -> int | None:
+    if isinstance(place, Remote):
+        return None
+    return shutil.disk_usage(next(each for each in (place, *place.parents) if exists(each))).free
+
+
+def write_file(place: Place, data: bytes) -> None:
+    with replacing(place) as file:
+        file.write(data)
+
+
 def _absolute_text(path: object) -> object:
-    return str(local_path(path)) if isinstance(path, str | os.PathLike) else path
+    return str(place_of(path)) if isinstance(path, str | os.PathLike) else path
 
 
 PathText: TypeAlias = Annotated[str, BeforeValidator(_absolute_text)]  # for a setting
@@ -45,7 +111,9 @@ def _path_as_text(place: object) -> object:
 PathOrAddress: TypeAlias = Annotated[str, BeforeValidator(_path_as_text)]
 
 
-def require_creatable(path: Path) -> None:
+def require_creatable(path: Place) -> None:
+    if isinstance(path, Remote):
+        return
     existing = next(parent for parent in path.parents if os.path.exists(parent))
     if not existing.is_dir():
         raise InputError(f"cannot create {path}: {existing} is not a folder; choose another path")
@@ -54,8 +122,12 @@ def require_creatable(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Place, size: int = 0) -> Iterator[BinaryIO]:
     """Write under a private name, then rename: two runs of one task cannot mix their bytes."""
+    if isinstance(path, Remote):
+        with path.writing(size) as file:
+            yield file
+        return
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -65,22 +137,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-@contextmanager
-def exclusive(folder: Path, target: Path) -> Iterator[None]:
-    """Lock a folder. The lock dies with its process, so a killed job blocks nothing."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another job is writing {target}; wait for it, or choose another path"
-            ) from None
-        except OSError:
-            pass  # this file system has no locks on folders
-        yield
-    finally:
-        os.close(descriptor)
+def remove_partials(folder: Place) -> None:
+    """Those that killed tasks have left."""
+    for partial in folder.rglob(".*.partial") if isinstance(folder, Path) else ():
+        partial.unlink(missing_ok=True)
 
 
 def swap(first: Path, second: Path) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import google_crc32c
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from ..errors import DamagedIndexError
 from ..kernels.arrays import Host
 from .blocks import Blocks
-from .files import replacing
+from .files import Place, replacing, write_file
 
 
 def _checksum(chunk: Host) -> bytes:
@@ -25,13 +24,13 @@ def _checksum(chunk: Host) -> bytes:
 
 @dataclass(frozen=True)
 class Piece:
-    folder: Path
+    folder: Place
     shape: tuple[int, ...]
     dtype: str
     chunk_rows: int
 
     @classmethod
-    def open(cls, folder: Path) -> Piece:
+    def open(cls, folder: Place) -> Piece:
         described = json.loads((folder / "zarr.json").read_bytes())
         chunk_rows = described["chunk_grid"]["configuration"]["chunk_shape"][0]
         return cls(folder, tuple(described["shape"]), described["data_type"], chunk_rows)
@@ -44,7 +43,8 @@ class Piece:
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
-    def create(self) -> None:
+    @property
+    def description(self) -> bytes:
         grid = {"chunk_shape": [self.chunk_rows, *self.shape[1:]]}
         described = {
             "zarr_format": 3,
@@ -59,9 +59,11 @@ class Piece:
                 {"name": "crc32c"},
             ],
         }
+        return json.dumps(described, indent=2).encode()
+
+    def create(self) -> None:
         self.folder.mkdir(exist_ok=True)
-        with replacing(self.folder / "zarr.json") as file:
-            file.write(json.dumps(described, indent=2).encode())
+        write_file(self.folder / "zarr.json", self.description)
 
     def write(self, start: int, rows: Host) -> None:
         """Whole chunks only."""
@@ -71,7 +73,7 @@ class Piece:
             chunk = np.ascontiguousarray(rows[first - start : stop - start], self.dtype)
             if missing := self.chunk_rows - len(chunk):
                 chunk = np.concatenate([chunk, np.zeros((missing, *self.shape[1:]), self.dtype)])
-            with replacing(self._file(number)) as file:
+            with replacing(self.file(number)) as file:
                 file.writelines([chunk.data, _checksum(chunk)])
 
     def read_into(self, out: Host, start: int) -> Host:
@@ -85,12 +87,12 @@ class Piece:
                 wanted[:] = self._read_chunk(number, chunk)[max(-first, 0) :][: len(wanted)]
         return out
 
-    def _file(self, number: int) -> Path:
+    def file(self, number: int) -> Place:
         return self.folder / f"c.{number}{'.0' * (len(self.shape) - 1)}"
 
     def _read_chunk(self, number: int, out: Host) -> Host:
         try:
-            with self._file(number).open("rb") as file:
+            with self.file(number).open("rb") as file:
                 file.readinto(out.reshape(-1).view(np.uint8).data)
                 if file.read(5) == _checksum(out):
                     return out
@@ -102,5 +104,5 @@ class Piece:
                 ) from None
             problem = "is missing"
         raise DamagedIndexError(
-            f"the index is damaged: {self._file(number)} {problem}; restore it, or build it again"
+            f"the index is damaged: {self.file(number)} {problem}; restore it, or build it again"
         )

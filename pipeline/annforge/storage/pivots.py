@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import struct
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
-from .files import local_path, replacing
+from .files import Place, place_of, replacing
 
 CODEWORDS, MOST_CHUNKS = 256, 512
 _PIVOTS, _ROTATION = "_pq_pivots.bin", "_pq_pivots.bin_rotation_matrix.bin"
@@ -36,19 +35,19 @@ def matrix(values: Any, dtype: str) -> bytes:
     return matrix_header(len(table), table.size // len(table)) + table.tobytes()
 
 
-def write_pivots(prefix: Path, pivots: Pivots) -> None:
+def write_pivots(prefix: Place, pivots: Pivots) -> None:
     parts = matrix(pivots.codebook, "<f4"), matrix(pivots.mean, "<f4"), matrix(pivots.bounds, "<u4")
     offsets = np.cumsum([_FIRST_OFFSET, *map(len, parts)])
-    with replacing(Path(f"{prefix}{_PIVOTS}")) as file:
+    with replacing(place_of(f"{prefix}{_PIVOTS}")) as file:
         file.write(matrix(offsets, "<u8").ljust(_FIRST_OFFSET, b"\0") + b"".join(parts))
     if pivots.rotation is not None:
-        with replacing(Path(f"{prefix}{_ROTATION}")) as file:
+        with replacing(place_of(f"{prefix}{_ROTATION}")) as file:
             file.write(matrix(pivots.rotation, "<f4"))
 
 
 def read_pivots(prefix: str, dim: int) -> Pivots:
     path, rotation_path = (
-        local_path(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)
+        place_of(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)
     )
     if not path.is_file():
         raise InputError(f"{path} does not exist; codebooks is a prefix, such as DIR/ann")

@@ -6,13 +6,12 @@ import json
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..kernels.arrays import Host
-from .files import replacing
+from .files import Place, replacing
 
 Arrays = dict[str, Host]
 Slice = tuple[str, int, int]  # a file, and a range of its rows
@@ -21,7 +20,7 @@ _PARTS = "parts"
 
 @dataclass(frozen=True)
 class Scratch:
-    folder: Path
+    folder: Place
 
     def save(self, name: str, /, **arrays: Any) -> None:
         values = {key: np.asarray(value, order="C") for key, value in arrays.items()}
@@ -29,7 +28,7 @@ class Scratch:
         for key, value in values.items():
             contents[key] = value.dtype.str, value.shape, offset
             offset += value.nbytes
-        with replacing(self.folder / name) as file:
+        with replacing(self.folder / name, offset) as file:
             file.write(json.dumps(contents).encode() + b"\n")
             for value in values.values():
                 file.write(value.reshape(-1).view(np.uint8).data)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 from ...errors import InputError
 from ...runtime.plan import Plan
 from ...settings import Settings
+from ...storage.files import Place
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
 from ..format import Export, Format
@@ -49,7 +48,7 @@ class Faiss(Format[FaissOptions]):
         )
         return [*first, export.parts_stage("write faiss", FILE, parts, peak)]
 
-    def how_to_open(self, folder: Path, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import faiss\n"
             f"index = faiss.read_index({str(folder / FILE)!r})\n"

@@ -75,6 +75,12 @@ class Ivf(Kind[P, S]):
     def row_arrays(self, params: P, source: Source) -> dict[str, tuple[int, Any]]:
         return {}
 
+    def stored_bytes(self, params: P, source: Source) -> int:
+        width, dtype = self.code_shape(params, source)
+        return (
+            source.rows * (width * np.dtype(dtype).itemsize + 8) + 4 * params.n_lists * source.dim
+        )
+
     def plan(self, params: P, job: Job) -> Plan:
         most, lists = min(job.rows, max(job.shard_rows, _SMALL_SAMPLE // job.dim)), params.n_lists
         share = int(params.kmeans_trainset_fraction * job.rows)
@@ -130,7 +136,13 @@ class Ivf(Kind[P, S]):
             "move centres", partial(_move_centres, job), 1, 2 * tables, "", on_device=False
         )
         return [
-            Stage("encode", encoding, len(shards), peak + tables),
+            Stage(
+                "encode",
+                encoding,
+                len(shards),
+                peak + tables,
+                scratch_bytes=job.rows * (width * np.dtype(dtype).itemsize + 16),
+            ),
             *merge_stages(job, partial(_saved_runs, job), params.n_lists, width, dtype),
             *([moving] if params.moves_centres else []),
         ]

@@ -26,7 +26,9 @@ def partition_stages(params: ScannParams, job: Job) -> Plan:
     """`final_centres` gives the result."""
     table = params.n_leaves * job.dim * 8
     peak = 7 * job.block_bytes + 4 * table + job.source.chunk_bytes
-    stages = [Stage("label", partial(_label, params, job), len(job.spans), peak)]
+    saved = job.rows * (4 + job.dim * job.value_bytes * (params.partitioning_eta != 1))
+    labelling, saved = partial(_label, params, job), saved + len(job.spans) * table
+    stages = [Stage("label", labelling, len(job.spans), peak, scratch_bytes=saved)]
     if params.partitioning_eta != 1:
         peak = 2 * _AVQ_BLOCKS * (2 * job.block_bytes + 64 * job.blocks.size) + 8 * table
         stages.append(Stage("avq", partial(_avq, params, job), len(_ranges(params, job)), peak))

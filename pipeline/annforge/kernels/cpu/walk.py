@@ -14,6 +14,7 @@ from .packing import aligned_empty
 from .threads import in_parallel
 from .tiles import prefetch
 
+_AHEAD = 6  # rows: more would wait for room in the processor's queue of loads
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
 
@@ -67,9 +68,11 @@ def _walk(
                     fresh[count] = row
                     count += seen_by[row] != turn
                     seen_by[row] = turn
-            for row in fresh[:count]:
+            for row in fresh[: min(count, _AHEAD)]:
                 prefetch(values, row)
-            for row in fresh[:count]:
+            for at, row in enumerate(fresh[:count]):
+                if at + _AHEAD < count:
+                    prefetch(values, fresh[at + _AHEAD])
                 cost = _squared_gap(values, own, row)
                 if len(weights):
                     cost = max(np.float32(0), cost * weights[row, 0] + weights[row, 1])

@@ -63,7 +63,19 @@ class Growth:
         return [
             ingest_stage(job, sampled, store),
             Stage("survey", self._survey, 1, sampled * (20 * job.dim + 16 * effort.fanout)),
-            *([Stage("assign", self._assign, len(spans), assigning)] if shards > 1 else []),
+            *(
+                [
+                    Stage(
+                        "assign",
+                        self._assign,
+                        len(spans),
+                        assigning,
+                        scratch_bytes=job.rows * (point + 4 * effort.degree),
+                    )
+                ]
+                if shards > 1
+                else []
+            ),
             Stage("link", self._link, shards, linking + working),
             Stage(
                 "merge",

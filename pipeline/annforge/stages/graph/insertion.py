@@ -64,7 +64,8 @@ class Insertion:
 
     def _search(self, site: Site, effort: Effort, graph: Array, rows: Array, medoid: int) -> Array:
         kernels, seeds = site.kernels, site.kernels.xp.full((len(rows), 1), medoid, np.int32)
-        found = kernels.walk(site.points, graph, rows, seeds, self.visited_size, self.queue_size)
+        kept = max(self.visited_size, (self.queue_size + 1) // 2)  # further ones are seldom edges
+        found = kernels.walk(site.points, graph, rows, seeds, self.visited_size, kept)
         held = kernels.walk(site.points, graph, rows, graph[rows], 0, graph.shape[1])
         kernels.prune(site.points, held, found, effort.degree, effort.alpha)
         return kernels.xp.ascontiguousarray(held[:, : effort.degree])

@@ -64,11 +64,25 @@ def sharded_stages(
         ]
     spans, copies = row_spans(job), most_copies(shard_count(job)) + 2
     assigning = spans.size * (copies * (point + 4 * effort.fanout) + 64 * effort.fanout)
+    sent = job.rows * min(shard_count(job), most_copies(shard_count(job)))
     assign = partial(assign_span, job, effort, bool(vector_bytes))
     return [
         survey_stage(job, effort),
-        Stage("assign", assign, len(spans), assigning + working),
-        Stage("link", link_shard, shard_count(job), linking, summarize=_overlap),
+        Stage(
+            "assign",
+            assign,
+            len(spans),
+            assigning + working,
+            scratch_bytes=sent * (point + 4 * effort.fanout),
+        ),
+        Stage(
+            "link",
+            link_shard,
+            shard_count(job),
+            linking,
+            summarize=_overlap,
+            scratch_bytes=sent * 8 * (effort.degree + 1),
+        ),
         Stage(
             "merge", merge, len(spans), spans.size * (effort.degree + 7) * 24, summarize=summarize
         ),

@@ -1,83 +1,24 @@
-"""Jobs: one or more builds, each with its exports and a check of its recall. And their files."""
+"""Job files: TOML that describes one or more builds."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError
-from .exports.exporter import Exporter, require_apart
-from .indexes import kind_named
-from .operations.build import Builder, BuildOptions
-from .operations.index import Index
-from .operations.queries import checked_settings, open_queries, read_queries
-from .operations.writer import Writer
-from .runtime.budget import Budget
-from .runtime.cluster import Resources, start
-from .runtime.plan import Progress
-from .runtime.runner import Runner, local_kernels
-from .settings import read_toml, unknown
-from .storage.files import PathLike, local_path
-from .storage.index import Manifest
+from ..errors import InputError
+from ..indexes import kind_named
+from ..operations.build import Builder, BuildOptions, SourceOptions
+from ..operations.extend import Extender
+from ..runtime.cluster import Resources
+from ..settings import read_toml, unknown
+from ..storage.files import PathLike, local_path, place_of
+from ..storage.index import read_root
+from .publish import Publishing
+from .run import Build, Schedule
 
-_OWN_KEYS = ("kind", "source", "index", "export", "evaluate")
+_OWN_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
 _PATH_KEYS = ("source", "index", "queries", "filter", "codebooks", "path", "cluster")
-
-
-@dataclass(frozen=True)
-class Build:
-    """Or an extend, or a merge."""
-
-    writer: Writer
-    exports: Mapping[str, Any] = field(default_factory=dict)
-    evaluate: Mapping[str, Any] | None = None
-
-
-class _CheckedBuild:
-    def __init__(self, build: Build) -> None:
-        self._evaluate, self._writer = build.evaluate, build.writer
-        index, overwrite = self._writer.path, self._writer.options.overwrite
-        self._exporters = [Exporter(*export, index, overwrite) for export in build.exports.items()]
-        self.outputs = [index, *(exporter.folder.path for exporter in self._exporters)]
-
-    def plan(self, budget: Budget) -> Manifest:
-        manifest = self._writer.manifest(budget)
-        for exporter in self._exporters:
-            exporter.check(manifest)
-        if self._evaluate is not None:
-            _check_evaluation(manifest, **self._evaluate)
-        return manifest
-
-    def run(self, manifest: Manifest, runner: Runner, resources: Resources) -> dict[str, Any]:
-        stored = self._writer.run(manifest, runner)
-        index = Index(stored, None, resources.memory, resources.search_device)
-        report = {**index.info(), "exports": [each.run(stored, runner) for each in self._exporters]}
-        if self._evaluate is not None:
-            report["evaluation"] = index.evaluate(**self._evaluate)
-        return report
-
-
-def run_builds(
-    builds: list[Build], resources: Resources, client: Any, progress: Progress | None
-) -> list[dict[str, Any]]:
-    """Describes each index, its exports and its recall. All are checked before any is built."""
-    checked = [_CheckedBuild(build) for build in builds]
-    require_apart(output for build in checked for output in build.outputs)
-    with start(resources, client, progress) as runner:
-        planned = [(build, build.plan(runner.budget)) for build in checked]
-        return [build.run(manifest, runner, resources) for build, manifest in planned]
-
-
-def _check_evaluation(
-    known: Manifest, /, queries: Any = None, k: int = 10, filter: Any = None, **settings: Any
-) -> None:
-    checked_settings(known, k, settings)
-    if queries is not None:
-        source = open_queries(known, queries)
-        read_queries(local_kernels("cpu"), known, source, 0, source.rows)
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
@@ -132,7 +73,21 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
     params = params_class(**_take(table, params_class.model_fields))
     options = BuildOptions(**_take(table, BuildOptions.model_fields))
     evaluate = _anchored(table["evaluate"], folder) if "evaluate" in table else None
-    return Build(Builder(table["source"], table["index"], params, options), exports, evaluate)
+    schedule = Schedule(**_take(table, Schedule.model_fields))
+    publish = table.get("publish")
+    if publish is not None:
+        publish = Publishing(
+            **_anchored(publish if isinstance(publish, dict) else {"path": publish}, folder)
+        )
+    writer: Builder | Extender
+    if schedule.extend and "manifest" in (read_root(place_of(table["index"])) or {}):
+        writer = Extender(
+            table["index"], table["source"], SourceOptions(**options.model_dump(exclude={"seed"}))
+        )
+        writer.require_made_with(params)
+    else:
+        writer = Builder(table["source"], table["index"], params, options)
+    return Build(writer, exports, evaluate, schedule.min_recall, publish)
 
 
 def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -1,0 +1,37 @@
+"""Measures the most memory that this process holds while a task runs."""
+
+from __future__ import annotations
+
+import resource
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import psutil
+
+_EVERY_SECONDS = 0.05
+
+
+def metered(work: Callable[[], Any]) -> tuple[Any, int]:
+    """The system's own high-water mark is exact, but says nothing unless the work raises it."""
+    process, over, before = psutil.Process(), threading.Event(), _high_water()
+    peak = process.memory_info().rss
+
+    def watch() -> None:
+        nonlocal peak
+        while not over.wait(_EVERY_SECONDS):
+            peak = max(peak, process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        result = work()
+    finally:
+        over.set()
+    return result, max(peak, _high_water() if _high_water() > before else 0)
+
+
+def _high_water() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )

@@ -1,0 +1,116 @@
+"""Interrupts one build in each of its stages in turn. Run as a script, it kills whole processes."""
+
+import json
+import os
+import signal
+import sys
+from collections import Counter
+from pathlib import Path
+
+import annforge
+from annforge.storage.journal import Journal
+from tests.support import contents, digest, embeddings, exports_of, good_params
+
+BASE, QUERIES = embeddings(2400, queries=20)
+
+
+def build_in(folder, kind, **where):
+    """Over an older index, with own ids and every export."""
+    folder, more = Path(folder), {"partitioning_eta": 2} if kind == "scann" else {}
+    exports = {"exports": exports_of(kind, folder / "out"), "ids": range(5, 5 + len(BASE))}
+    return annforge.build(
+        BASE,
+        folder / "index",
+        good_params(kind, **more),
+        shard_rows=600,
+        overwrite=True,
+        **exports,
+        **where,
+    )
+
+
+def result_in(folder):
+    index = annforge.open(Path(folder, "index"))
+    exported = digest(Path(folder, "out"), skip=["annforge-export.json"])
+    return contents(index), index.info()["statistics"], exported
+
+
+def with_older_index(folder):
+    return (
+        annforge.build(BASE[:50], Path(folder, "index"), annforge.FlatParams()).search(QUERIES).ids
+    )
+
+
+def undisturbed(folder, kind):
+    """The result, and how many stages led to it."""
+    starts = []
+    with_older_index(folder)
+    build_in(folder, kind, progress=lambda stage, done, total: starts.append(done == 0))
+    return result_in(folder), sum(starts)
+
+
+def still_answers(folder, older):
+    index = annforge.open(Path(folder, "index"))
+    return index.info()["rows"] == len(BASE) or (index.search(QUERIES).ids == older).all()
+
+
+class Saboteur:
+    """As a build's progress: acts once in the first stage that it has not yet struck."""
+
+    def __init__(self, struck, act, after=1):
+        self.struck, self._act, self._after = struck, act, after
+
+    def __call__(self, stage, done, total):
+        if stage not in self.struck and done >= min(self._after, total - 1):
+            self.struck.append(stage)
+            self._act(stage)
+
+
+def log_finished_tasks(log):
+    """Returns a function that counts how often the task that was done most often was done."""
+    once = Journal.once
+
+    def logged(journal, task, work):
+        if (journal.folder / task).exists():
+            return once(journal, task, work)
+        summary = once(journal, task, work)
+        with open(log, "a") as file:
+            file.write(f"{journal.folder}/{task}\n")
+        return summary
+
+    return logged, lambda: max(Counter(Path(log).read_text().splitlines()).values())
+
+
+def _kill_in_each_stage(folder, kind):
+    expected, stages = undisturbed(folder / "calm", kind)
+    older, struck = with_older_index(folder / "rough"), folder / "struck"
+    Journal.once, most_runs = log_finished_tasks(folder / "log")
+    struck.touch()
+
+    def die(stage):
+        with struck.open("a") as file:
+            file.write(stage + "\n")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    status, readable = 1, True
+    while status:
+        if (child := os.fork()) == 0:
+            build_in(
+                folder / "rough", kind, progress=Saboteur(struck.read_text().splitlines(), die)
+            )
+            os._exit(0)
+        status = os.waitpid(child, 0)[1]
+        assert status in (0, signal.SIGKILL)
+        readable &= bool(still_answers(folder / "rough", older))
+    kills, same = len(struck.read_text().splitlines()), result_in(folder / "rough") == expected
+    return {
+        "same": same,
+        "readable": readable,
+        "most runs": most_runs(),
+        "kills": kills,
+        "stages": stages,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(_kill_in_each_stage(Path(sys.argv[1]), sys.argv[2])))

@@ -1,0 +1,147 @@
+"""Running a job again continues it, and never mixes in other work."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import annforge
+from annforge.storage.journal import Journal
+from tests import failures
+from tests.failures import BASE, Saboteur
+from tests.support import PARAMS, ROOT, contents, digest, good_params, stored
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_the_whole_job_is_killed_in_each_stage(tmp_path, kind):
+    command = [sys.executable, "-m", "tests.failures", tmp_path, kind]
+    found = json.loads(subprocess.check_output(command, cwd=ROOT, timeout=300))
+    assert found["same"] and found["readable"] and found["most runs"] == 1
+    assert found["kills"] >= found["stages"] - 1 >= 3  # two exports have a stage of the same name
+    assert {entry.name for entry in (tmp_path / "rough/index").iterdir()} == {
+        "zarr.json",
+        "annforge-2",
+    }
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_the_disk_fills_in_each_stage(tmp_path, monkeypatch, kind):
+    expected, stages = failures.undisturbed(tmp_path / "calm", kind)
+    older, struck, full, replace = (
+        failures.with_older_index(tmp_path / "rough"),
+        [],
+        [],
+        Path.replace,
+    )
+    logged, most_runs = failures.log_finished_tasks(tmp_path / "log")
+    monkeypatch.setattr(Journal, "once", logged)
+
+    def failing(partial, target):
+        if full:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return replace(partial, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    for _ in range(stages + 1):
+        try:
+            failures.build_in(tmp_path / "rough", kind, progress=Saboteur(struck, full.append))
+        except OSError as error:
+            assert error.errno == errno.ENOSPC
+        full.clear()
+        assert failures.still_answers(tmp_path / "rough", older)
+    assert len(struck) >= stages - 1 and most_runs() == 1
+    assert failures.result_in(tmp_path / "rough") == expected
+
+
+def interrupted(stage, action):
+    def stop(name, done, total):
+        if name == stage:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        action(progress=stop)
+
+
+@pytest.mark.parametrize("change", ["rows", "parameter", "seed"])
+def test_old_work_is_never_mixed_with_a_changed_job(build, tmp_path, change):
+    source, path, rows, params, seed = tmp_path / "base.npy", tmp_path / "index", BASE.copy(), {}, 0
+    np.save(source, rows)
+    interrupted("merge", lambda **p: annforge.build(source, path, good_params("ivf-sq"), **p))
+    if change == "rows":
+        rows[1200] = 3  # in the middle, and the file's size stays the same
+        np.save(source, rows)
+    params, seed = {"kmeans_n_iters": 2} if change == "parameter" else {}, int(change == "seed")
+    again = annforge.build(source, path, good_params("ivf-sq", **params), seed=seed)
+    fresh = build(rows, good_params("ivf-sq", **params), seed=seed)
+    np.testing.assert_array_equal(stored(again, "list_codes"), stored(fresh, "list_codes"))
+    assert len(list(path.iterdir())) == 2
+
+
+def test_a_source_that_changes_meanwhile_is_refused(build, tmp_path):
+    np.save(source := tmp_path / "base.npy", BASE)
+    with pytest.raises(annforge.InputError, match="changed while it was read"):
+        build(source, annforge.FlatParams(), progress=lambda *_: os.utime(source, (5, 5)))
+
+
+def test_a_graph_extend_and_a_merge_continue_with_other_memory(build, tmp_path):
+    calm, rough = (build(BASE[:2200], good_params("cagra")) for _ in range(2))
+    interrupted("merge", lambda **p: annforge.extend(rough, BASE[2200:], **p))
+    told = []
+    rough = annforge.extend(
+        rough, BASE[2200:], memory="1GB", progress=lambda *each: told.append(each)
+    )
+    assert {stage for stage, done, total in told if done < total} == {"merge"}
+    assert contents(rough) == contents(annforge.extend(calm, BASE[2200:]))
+    halves = [build(rows, good_params("ivf-flat")) for rows in np.split(BASE, 2)]
+    interrupted("encode", lambda **p: annforge.merge(tmp_path / "a", halves, **p))
+    assert contents(annforge.merge(tmp_path / "a", halves)) == contents(
+        annforge.merge(tmp_path / "b", halves)
+    )
+
+
+def test_a_finished_job_does_nothing_unless_its_result_is_damaged(cli, tmp_path):
+    np.save("base.npy", BASE), np.save("more.npy", BASE[:9] + 1)
+    for line in ("build ivf-flat base.npy index --export faiss=out", "extend index more.npy"):
+        cli(line)
+        before, again = digest(tmp_path), cli(line)
+        assert again.status == 0 and "tasks" not in again.err and digest(tmp_path) == before
+    line = "build flat base.npy flat --overwrite --export faiss=served"
+    cli(line)
+    for file in ("served/index.faiss", "flat/annforge-1/vectors/c.0.0"):
+        Path(file).write_bytes(Path(file).read_bytes()[:-1] + b"?")
+        assert "tasks" in cli(line).err
+        assert cli("verify flat").status == cli("verify served").status == 0
+
+
+def test_the_last_tasks_before_a_reboot_are_not_trusted(tmp_path, monkeypatch):
+    journal = Journal(tmp_path / "done")
+    journal.begin()
+    for task in ("early", "late"):
+        journal.once(task, lambda: None)
+    os.utime(journal.folder / "early", (0, 0))
+    monkeypatch.setattr("psutil.boot_time", lambda: 5.0)
+    journal.begin()
+    assert journal.finished() == {"job.json", "early"}
+
+
+@pytest.mark.parametrize(
+    ("number", "where"), [(signal.SIGINT, []), (signal.SIGTERM, ["--workers", "1"])]
+)
+def test_a_signal_stops_the_job_cleanly(cli, tmp_path, number, where):
+    np.save("base.npy", np.tile(BASE, (8, 1)) + np.random.default_rng(0).random((19_200, 1), "f4"))
+    line = "build vamana base.npy index --shard-rows 2000"
+    command = [sys.executable, "-m", "annforge", *line.split(), *where]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as job:
+        next(told for told in job.stderr if told.startswith("assign"))
+        assert "another job is writing" in cli(line).err
+        job.send_signal(number)
+        ending = job.stderr.read()  # which ends only once its workers have too
+    assert job.returncode == 1 and "again to continue" in ending and "Traceback" not in ending
+    assert "assign: 10/10 tasks were done earlier" in cli(line).err
+    assert cli("verify index").status == 0

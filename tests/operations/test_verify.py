@@ -1,0 +1,88 @@
+"""`verify` names what is damaged, and `plan` needs no vectors."""
+
+import json
+
+import numpy as np
+import pytest
+
+import annforge
+from annforge.storage.index import open_index
+from tests.support import PARAMS, embeddings, exports_of, good_params
+
+BASE = embeddings(900)[0]
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_every_damaged_file_is_named(build, tmp_path, kind):
+    exports = exports_of(kind, tmp_path)
+    index = build(BASE, good_params(kind), ids=range(7, 907), exports=exports, shard_rows=450)
+    for folder in (index.path, *exports.values()):
+        assert annforge.verify(folder)["ok"]
+        files = folder.glob("*/*/*" if folder == index.path else "*")
+        for file in [each for each in files if each.name != "annforge-export.json"]:
+            whole = file.read_bytes()
+            for damaged in (whole[:-1] + bytes([whole[-1] ^ 1]), whole[:-1], None):
+                file.unlink() if damaged is None else file.write_bytes(damaged)
+                (problem,) = annforge.verify(folder)["problems"]
+                assert problem.startswith(f"{file} ")
+            file.write_bytes(whole)
+
+
+@pytest.mark.parametrize(
+    ("kind", "array", "change", "problem"),
+    [
+        ("ivf-pq", "list_rows", lambda rows: np.maximum(rows, 2), "2 rows are in no list"),
+        ("flat", "ids", lambda ids: np.maximum(ids, 8), "the id 8 is there twice"),
+        ("vamana", "graph", lambda ends: np.where(ends == 5, 6, ends), "1 rows cannot be reached"),
+        ("vamana", "graph", lambda ends: np.where(ends == 5, 900, ends), "rows that do not exist"),
+    ],
+)
+def test_wrong_contents_behind_good_checksums(build, cli, kind, array, change, problem):
+    path = build(BASE, good_params(kind), ids=range(7, 907), shard_rows=100).path
+    assert cli("verify --memory 315MB", path).status == 0
+    stored = open_index(path)
+    stored.pieces[array][0].write(0, change(stored.arrays.read(array)))
+    ran = cli("verify --memory 315MB", path)
+    assert ran.status == 1 and problem in ran.out
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_the_plan_is_what_the_build_does(build, tmp_path, kind):
+    np.save(source := tmp_path / "base.npy", BASE)
+    told, params = {}, good_params(kind)
+    index = build(
+        source, params, shard_rows=300, progress=lambda name, _, total: told.update({name: total})
+    )
+    planned, known = annforge.plan(source, params, shard_rows=300), index.info()
+    assert {stage["name"]: stage["tasks"] for stage in planned["stages"]} == told
+    assert planned == annforge.plan(None, params, shape=BASE.shape, shard_rows=300)
+    assert planned["peak_host_bytes"] == known["memory"]["predicted"]
+    assert known["memory"]["stages"].keys() == known["seconds"].keys() == told.keys()
+    assert known["memory"]["measured"] > 50 * 2**20
+    assert 0.4 * known["bytes"] < planned["index_bytes"] <= known["bytes"]
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_a_billion_rows(cli, kind):
+    line = f"plan {kind} --shape 1000000000,128 --workers 64 --memory 256GB --gpu-memory 80GB"
+    planned = json.loads(cli(f"{line} --json").out)
+    assert planned["refusal"] is None and planned["peak_device_bytes"] <= 60e9
+    assert "tasks" in cli(line).out
+
+
+def test_the_most_rows_in_one_shard_is_the_limit():
+    def planned(rows):
+        return annforge.plan(
+            None, PARAMS["vamana"](), shape=(rows, 128), shard_rows=rows, memory="2GB"
+        )
+
+    most = planned(10)["most_rows_in_one_shard"]
+    assert planned(most)["refusal"] is None
+    assert "lower --shard-rows" in planned(most * 21 // 20)["refusal"]
+
+
+def test_a_build_beyond_the_disk_is_refused(build, tmp_path, monkeypatch):
+    monkeypatch.setattr("annforge.runtime.budget.free_bytes", lambda _: BASE.nbytes // 2)
+    with pytest.raises(annforge.InputError, match=r"needs about .* of disk"):
+        build(BASE, annforge.FlatParams())
+    assert not list(tmp_path.iterdir())
