@@ -8,11 +8,11 @@ from pathlib import Path
 
 from annforge.checkup.machine import processor
 
-from . import datasets, graphs, ivf, lists, measure, peers, scale
+from . import datasets, graphs, ivf, lists, measure, peers, scale, tuning
 
 _GRAPHS = graphs.vamana, graphs.insert, graphs.cagra, graphs.nn_descent, graphs.graph_growth
 _LISTS = lists.scann, lists.scann_light, ivf.ivf, ivf.refine, ivf.growth
-_SCALE = scale.scale, scale.peaks, scale.scheduler
+_SCALE = scale.scale, scale.peaks, scale.scheduler, tuning.tune
 SUITES = {
     each.__name__: each for each in (*_GRAPHS, graphs.shards, graphs.diskann, *_LISTS, *_SCALE)
 }

@@ -7,6 +7,7 @@ from annforge.jobs.publish import Publishing
 from annforge.jobs.run import Schedule
 from annforge.operations.build import BuildOptions
 from annforge.operations.planning import PlanOptions
+from annforge.operations.tune import TuneOptions
 from annforge.runtime.cluster import CLUSTER_TYPES, Resources
 
 INTRODUCTION = """# Parameters
@@ -47,6 +48,7 @@ for name in FORMATS:
 table("Every build", BuildOptions)
 table("A job file", Schedule)
 table("Its table publish", Publishing)
+table("Tuning", TuneOptions)
 table("Planning", PlanOptions)
 table("Where a job runs", Resources)
 for name, described in CLUSTER_TYPES.items():

@@ -59,9 +59,12 @@ def test_one_build_needs_no_table_and_arguments_override_the_file(job):
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
-        ("graph_degree", "graph_degre", "did you mean 'graph_degree'"),
+        ("graph_degree", "graph_degre", "line 9: .* did you mean 'graph_degree'"),
         ("= 16", "= true", "graph_degree cannot be True"),
         ("= 16", "= ", r"not valid TOML.*line 9"),
+        ("k = 5", "kk = 5", "line 4: .* did you mean 'k'"),
+        ('"ip"', "\u201cip\u201d", "use plain quotes"),
+        pytest.param('"ip"', '"ip"' + " " * 2**20, "limit of 1 MiB", id="too long"),
         ('"flat"', '"flot"', "did you mean 'flat'"),
         ('kind = "flat"', "", "has no kind"),
         ('"out/flat"', '"out/graph"', "overlap"),
@@ -79,3 +82,13 @@ def test_a_mistake_anywhere_stops_the_job_before_it_starts(job, right, wrong, me
     with pytest.raises(annforge.InputError, match=message):
         annforge.run(job)
     assert not (job.parent / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "memory"), [("ivf_pq", "4GB"), ("IVF-PQ", "4 GiB"), (" Ivf-Pq", "4000 mb")]
+)
+def test_kinds_and_sizes_as_people_type_them(job, kind, memory):
+    job.write_text(
+        f'kind = "{kind}"\nsource = "data/base.npy"\nindex = "index"\nmemory = "{memory}"'
+    )
+    assert annforge.run(job)["builds"][0]["kind"] == "ivf-pq"

@@ -18,11 +18,13 @@ if TYPE_CHECKING:
         export,
         extend,
         info,
+        ingest,
         merge,
         open,
         plan,
         run,
         search,
+        tune,
         verify,
     )
     from .indexes.cagra import CagraParams
@@ -41,7 +43,7 @@ __all__ = [
     "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
     "IvfPqParams", "IvfSqParams", "LowRecallError", "NnDescentParams", "ScannParams",
     "SearchResult", "VamanaParams", "build", "doctor", "evaluate", "export", "extend", "info",
-    "merge", "open", "plan", "run", "search", "verify",
+    "ingest", "merge", "open", "plan", "run", "search", "tune", "verify",
 ]  # fmt: skip
 
 _HOMES = {

@@ -14,11 +14,13 @@ import numpy as np
 from .errors import InputError
 from .exports.exporter import Exporter
 from .indexes.kind import Params
-from .jobs import Build, read_job, run_builds
+from .jobs import Build, Target, read_job, run_builds
+from .operations import tune as tuning
 from .operations.build import Builder, BuildOptions, SourceOptions
 from .operations.extend import Extender
 from .operations.finder import Request, SearchResult
 from .operations.index import Index, finder_of
+from .operations.ingest import Ingester, IngestOptions
 from .operations.merge import Merger
 from .operations.planning import PlanOptions, describe_plan
 from .operations.queries import open_queries
@@ -42,6 +44,8 @@ def build(
     exports: Exports | None = None,
     array: str | None = None,
     ids: Any = None,
+    on_bad_row: str = "fail",
+    min_recall: float | None = None,
     seed: int = 0,
     shard_rows: int | None = None,
     overwrite: bool = False,
@@ -52,15 +56,25 @@ def build(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
-    """Build an index from a Zarr or .npy path, or from a NumPy, Dask, Zarr or CuPy array.
+    """Build an index from files (see docs/sources.md), or from a NumPy, Dask, Zarr or CuPy array.
 
     `exports` maps a format to its folder, or to its options with the folder under "path".
     """
     options = BuildOptions(
-        array=array, ids=ids, seed=seed, shard_rows=shard_rows, overwrite=overwrite
+        array=array,
+        ids=ids,
+        on_bad_row=on_bad_row,
+        seed=seed,
+        shard_rows=shard_rows,
+        overwrite=overwrite,
     )
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    job = Build(Builder(source, index, params, options), exports or {})
+    job = Build(
+        Builder(source, index, params, options),
+        exports or {},
+        None,
+        Target(min_recall=min_recall).min_recall,
+    )
     return _written(job, [], source, resources, client, progress)
 
 
@@ -71,6 +85,8 @@ def extend(
     exports: Exports | None = None,
     array: str | None = None,
     ids: Any = None,
+    on_bad_row: str = "fail",
+    min_recall: float | None = None,
     shard_rows: int | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -81,9 +97,16 @@ def extend(
     progress: Progress | None = None,
 ) -> Index:
     """Add a source's rows to an index, and return it opened anew. `overwrite` is for exports."""
-    options = SourceOptions(array=array, ids=ids, shard_rows=shard_rows, overwrite=overwrite)
+    options = SourceOptions(
+        array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
+    )
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    job = Build(Extender(_path(index), source, options), exports or {})
+    job = Build(
+        Extender(_path(index), source, options),
+        exports or {},
+        None,
+        Target(min_recall=min_recall).min_recall,
+    )
     return _written(job, [index], source, resources, client, progress)
 
 
@@ -199,6 +222,36 @@ def run(
 def plan(source: Any, params: Params, **options: Any) -> dict[str, Any]:
     """What a build would do and need. `source` may be None, with `shape=(rows, dimensions)`."""
     return describe_plan(source, params, PlanOptions(**options))
+
+
+def tune(
+    kind: str, source: PathLike, out: PathLike, *, progress: Progress | None = None, **options: Any
+) -> dict[str, Any]:
+    """Write a job file for a `recall` target, from trials on a sample. `kind` may be "auto"."""
+    return tuning.tune(kind, source, out, tuning.TuneOptions(**options), progress)
+
+
+def ingest(
+    source: Any,
+    destination: PathLike,
+    *,
+    array: str | None = None,
+    ids: Any = None,
+    overwrite: bool = False,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Rewrite any source as a Zarr group with the arrays "vectors" and, if given, "ids"."""
+    ingester = Ingester(
+        source, destination, IngestOptions(array=array, ids=ids, overwrite=overwrite)
+    )
+    with start(
+        Resources(cluster=cluster, workers=workers, memory=memory, device="cpu"), client, progress
+    ) as runner:
+        return ingester.run(runner)
 
 
 def verify(path: Index | PathLike, *, memory: int | str | None = None) -> dict[str, Any]:

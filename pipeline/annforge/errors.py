@@ -1,6 +1,8 @@
 """The failures and notices that annforge reports on purpose."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 logger = logging.getLogger("annforge")
 
@@ -10,8 +12,22 @@ def notice(*texts: str) -> None:
         logger.warning(text)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """With no notices, for work that is only a trial."""
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
 class InputError(ValueError):
     """Bad usage or bad input. The message names the cause and the remedy."""
+
+
+class UnknownNameError(InputError):
+    name = ""  # as it was typed
 
 
 class MissingSourceError(InputError):

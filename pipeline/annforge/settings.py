@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
-from .errors import InputError
+from .errors import InputError, UnknownNameError
+
+_LARGEST_FILE = 2**20
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     known = list(known)
     close = difflib.get_close_matches(str(name), known, n=1)
     remedy = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(known)}"
-    return InputError(f"unknown {what} {name!r}; {remedy if known else 'there are none here'}")
+    error = UnknownNameError(
+        f"unknown {what} {name!r}; {remedy if known else 'there are none here'}"
+    )
+    error.name = str(name)
+    return error
 
 
 class Settings(BaseModel):
@@ -44,17 +52,40 @@ class Settings(BaseModel):
         return value
 
 
-def read_toml(file: Path, wanted: str) -> dict[str, Any]:
+@contextmanager
+def toml_file(file: Path, wanted: str) -> Iterator[dict[str, Any]]:
+    """Its table. An InputError in the block gets the file's name, and an unknown key its line."""
+    text = ""
+    try:
+        text = _text_of(file, wanted)
+        try:
+            table = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+            hint = (
+                "use plain quotes"
+                if re.search("[\u2018\u2019\u201c\u201d]", text)
+                else "correct it there"
+            )
+            raise InputError(f"this is not valid TOML: {error}; {hint}") from None
+        yield table
+    except InputError as error:
+        name = re.escape(error.name) if isinstance(error, UnknownNameError) else None
+        found = name and re.search(rf"(?m)^[^#\n]*(?<![\w-]){name}(?![\w-])", text)
+        line = f", line {text.count(chr(10), 0, found.start()) + 1}" if found else ""
+        raise InputError(f"{file}{line}: {error}") from None
+
+
+def _text_of(file: Path, wanted: str) -> str:
     if not file.is_file():
         raise InputError(f"there is no such file; give {wanted}")
+    if file.stat().st_size > _LARGEST_FILE:
+        raise InputError(f"this is over the limit of 1 MiB; give {wanted}")
     data = file.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+        return re.sub("\r\n?", "\n", data.decode("utf-16" if wide else "utf-8-sig")).rstrip("\x1a")
     except UnicodeDecodeError:
         raise InputError("this is not UTF-8 text; save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"this is not valid TOML: {error}; correct it there") from None
 
 
 def _explain(problem: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import annforge
+from annforge.cli import _VERBS
 from benchmarks import peers
 from benchmarks.measure import Judge
 from tests.support import ROOT, embeddings
@@ -71,3 +72,8 @@ def test_the_quickstart_and_the_lines_that_it_prints(cli, tmp_path, diskann, sca
         script = f"{setup}\n{export['how_to_open']}\nprint(ids[0])"
         output = subprocess.check_output([peers.interpreter(engine), "-c", script], timeout=120)
         assert int(output.split()[-1]) == annforge.search(built["path"], query).ids[0, 0]
+
+
+@pytest.mark.parametrize("verb", _VERBS)
+def test_each_verb_has_an_example(cli, verb):
+    assert f"\n  annforge {verb} " in cli(f"{verb} --help").out

@@ -16,7 +16,8 @@ from annforge.storage import claims, remote
 from annforge.storage.files import listing, names_in, place_of, write_file
 from tests.cluster.components import free_port, s3_server
 from tests.failures import BASE, QUERIES, Saboteur
-from tests.support import PARAMS, contents, digest, exports_of, good_params
+from tests.storage import test_formats
+from tests.support import PARAMS, contents, digest, exports_of, good_params, stored
 
 pytestmark = pytest.mark.xdist_group("s3")
 
@@ -129,6 +130,19 @@ def test_a_life_cycle_with_passing_errors(build, s3, proxy, tmp_path, cli):
     assert cli("run job.toml").status == 0
     current = json.loads((s3 / "served/current.json").read_bytes())["path"]
     assert annforge.evaluate(f"{current}/index", QUERIES)["recall"] == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["packed.npz", "groups.parquet", "ann.hdf5", "a.fvecs", "parquet-folder"]
+)
+def test_each_format(build, s3, tmp_path, name):
+    test_formats.FORMATS[name](tmp_path / name)
+    for file in listing(tmp_path):
+        write_file(s3 / file, (tmp_path / file).read_bytes())
+    annforge.ingest(f"{s3}/{name[:-1]}*", f"{s3}-zarr", ids=test_formats.NAMES)
+    np.testing.assert_array_equal(
+        stored(build(f"{s3}-zarr", annforge.FlatParams(), ids="ids"), "vectors"), test_formats.BASE
+    )
 
 
 def test_a_live_claim_refuses_and_a_dead_one_does_not(s3, monkeypatch):

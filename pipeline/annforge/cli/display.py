@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shlex
 import sys
 import textwrap
 import time
@@ -106,6 +107,20 @@ def planned(report: Report) -> str:
     ])  # fmt: skip
 
 
+def tuned(report: Report) -> str:
+    return "\n".join(
+        [
+            *report["tried"],
+            f"{report['reason']}.",
+            f"Next: annforge run {shlex.quote(report['job'])}",
+        ]
+    )
+
+
+def ingested(report: Report) -> str:
+    return f"Wrote {report['rows']:,} x {report['dim']} {report['dtype']}: {report['path']}"
+
+
 def verified(report: Report) -> str:
     verdict = "is whole" if report["ok"] else "is DAMAGED:"
     return "\n  ".join([f"The {report['what']} {report['path']} {verdict}", *report["problems"]])
@@ -120,6 +135,10 @@ def evaluated(report: Report) -> str:
     return (
         f"recall@{report['k']}: {report['recall']:.4f} over {report['queries']:,} queries, "
         f"at {report['queries_per_second']:,.0f} a second"
+        + "".join(
+            f", with {key} {report[key]}" for key in ("n_probes", "search_width") if key in report
+        )
+        + (f"\nWrote {report['report']}" if "report" in report else "")
     )
 
 

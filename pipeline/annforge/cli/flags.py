@@ -13,6 +13,9 @@ from ..settings import Settings
 Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 _METAVARS = {
     "memory": "SIZE",
+    "max_size": "SIZE",
+    "queries": "PATH",
+    "metric": "NAME",
     "gpu_memory": "SIZE",
     "shape": "N,D",
     "dtype": "TYPE",
@@ -42,7 +45,7 @@ def flags_for(*groups: type[Settings]) -> Callable[[Decorated], Decorated]:
 
 
 def _flag(name: str, shared: list[FieldInfo]) -> Callable[[Decorated], Decorated]:
-    field, flag = shared[0], "--" + name.replace("_", "-")
+    field, flag = shared[0], ("-" if name == "k" else "--") + name.replace("_", "-")
     described = field.description or ""
     if field.default is not None and all(other.default == field.default for other in shared):
         described += f" Default: {str(field.default).lower()}."

@@ -11,19 +11,20 @@ import click
 from .. import api
 from ..errors import InputError
 from ..exports import FORMATS, format_named
-from ..indexes import KINDS, kind_named
-from ..jobs import Build, run_builds
+from ..indexes import KINDS, kind_named, kind_spelled
+from ..jobs import Build, Target, run_builds
 from ..operations.build import Builder, BuildOptions, SourceOptions
 from ..operations.extend import Extender
 from ..operations.finder import Request
 from ..operations.index import finder_of
+from ..operations.ingest import IngestOptions
 from ..operations.merge import Merger
 from ..operations.planning import PlanOptions
 from ..operations.queries import open_queries
 from ..operations.search import search_in_parts
+from ..operations.tune import TuneOptions
 from ..operations.writer import WriteOptions, Writer
-from ..runtime.cluster import DeviceChoice, Resources
-from ..settings import unknown
+from ..runtime.cluster import DeviceChoice, Resources, Workers
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
 from . import display
@@ -53,7 +54,9 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _write(writer: Writer, options: dict[str, Any], verb: str, flags: dict[str, Any]) -> None:
-    job = Build(writer, _exports(flags["targets"], options))
+    job = Build(
+        writer, _exports(flags["targets"], options), None, Target(**given(flags, Target)).min_recall
+    )
     with display.progress() as progress:
         (report,) = run_builds([job], Resources(**given(flags, Resources)), None, progress)
     display.show(report, partial(display.built, verb=verb), flags["as_json"])
@@ -61,14 +64,12 @@ def _write(writer: Writer, options: dict[str, Any], verb: str, flags: dict[str, 
 
 class _Kinds(click.Group):
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        if name not in KINDS:
-            raise unknown("index kind", name, KINDS)
-        return super().get_command(context, name)
+        return super().get_command(context, kind_spelled(name))
 
 
 @click.group(cls=_Kinds, options_metavar="", subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
 def build() -> None:
-    """Build an index of some KIND from SOURCE, a Zarr array or a .npy file.
+    """Build an index of some KIND from SOURCE: Zarr, Parquet, .npy, HDF5, .fbin and others.
 
     \b
     annforge build vamana vectors.zarr index --graph-degree 64 --export diskann=out
@@ -82,7 +83,7 @@ def _add_build_command(name: str) -> None:
     @build.command(name, help=KINDS[name])
     @click.argument("source")
     @click.argument("index")
-    @flags_for(params, BuildOptions, *served_by, Resources)
+    @flags_for(params, BuildOptions, Target, *served_by, Resources)
     @_export_flag
     @json_flag
     def command(source: str, index: str, **flags: Any) -> None:
@@ -134,7 +135,7 @@ for _name in KINDS:
 @click.command()
 @click.argument("index")
 @click.argument("source")
-@flags_for(SourceOptions, *_EXPORT_OPTIONS, Resources)
+@flags_for(SourceOptions, Target, *_EXPORT_OPTIONS, Resources)
 @_export_flag
 @json_flag
 def extend(index: str, source: str, **flags: Any) -> None:
@@ -205,13 +206,17 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
     source, resources = open_queries(finder.index.manifest, queries), given(flags, Resources)
     with display.progress() as progress:
         parts = search_in_parts(finder, source, request, Resources(**resources), None, progress)
-        save_results(path, (source.rows, k), parts)
+        save_results(path, (source.rows, k), finder.ids.shown_dtype.str, parts)
     display.show({"queries": source.rows, "k": k, "out": str(path)}, display.searched, as_json)
 
 
 @click.command()
 @click.argument("index")
 @click.option("--queries", metavar="PATH", help="Default: a sample of the index's own rows.")
+@click.option(
+    "--ground-truth", metavar="PATH", help="The queries' true ids. Default: exact search."
+)
+@click.option("--report", metavar="FILE.html", help="Also write a page with charts.")
 @_searching
 @click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's.")
 @flags_for(DeviceChoice)
@@ -219,11 +224,12 @@ def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: An
     """Measure the recall of INDEX against exact search.
 
     \b
-    annforge evaluate index --queries queries.npy --search-width 80
+    annforge evaluate index --queries queries.npy --report report.html
     """
     device = given(flags, DeviceChoice)
     opened = api.open(index, source=flags["sources"], memory=flags["memory"], **device)
-    report = opened.evaluate(queries, k, filter=flags["filter"], **given(flags, *_SEARCH_SETTINGS))
+    more = {name: flags[name] for name in ("filter", "ground_truth", "report")}
+    report = opened.evaluate(queries, k, **more, **given(flags, *_SEARCH_SETTINGS))
     display.show(report, display.evaluated, as_json)
 
 
@@ -231,7 +237,11 @@ def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: An
 @click.argument("index")
 @json_flag
 def info(index: str, as_json: bool) -> None:
-    """Describe INDEX, and how it was built."""
+    """Describe INDEX, and how it was built.
+
+    \b
+    annforge info index --json
+    """
     display.show(api.info(index), display.described, as_json)
 
 
@@ -248,6 +258,41 @@ def verify(path: str, memory: str | None, as_json: bool) -> None:
     report = api.verify(path, memory=memory)
     display.show(report, display.verified, as_json)
     click.get_current_context().exit(0 if report["ok"] else 1)
+
+
+@click.command()
+@click.argument("kind")
+@click.argument("source")
+@click.option("--out", required=True, metavar="JOB.toml", help="The job file to write.")
+@flags_for(TuneOptions)
+@json_flag
+def tune(kind: str, source: str, out: str, as_json: bool, **flags: Any) -> None:
+    """Try settings of a KIND on a sample of SOURCE, and write a job file. KIND may be auto.
+
+    \b
+    annforge tune auto vectors.zarr --recall 0.95 --max-size 20GB --out job.toml
+    """
+    with display.progress() as progress:
+        report = api.tune(kind, source, out, progress=progress, **given(flags, TuneOptions))
+    display.show(report, display.tuned, as_json)
+
+
+@click.command()
+@click.argument("source")
+@click.argument("destination", metavar="DEST.zarr")
+@flags_for(IngestOptions, Workers)
+@json_flag
+def ingest(source: str, destination: str, as_json: bool, **flags: Any) -> None:
+    """Rewrite SOURCE as a Zarr group, with the arrays vectors and perhaps ids.
+
+    \b
+    annforge ingest 'parts/*.parquet' vectors.zarr --ids key
+    """
+    with display.progress() as progress:
+        report = api.ingest(
+            source, destination, progress=progress, **given(flags, IngestOptions, Workers)
+        )
+    display.show(report, display.ingested, as_json)
 
 
 @click.command()
@@ -273,6 +318,9 @@ def doctor(as_json: bool, **flags: Any) -> None:
     """Describe this machine, and check every kernel on each device against plain NumPy.
 
     The exit status is 1 if a check fails.
+
+    \b
+    annforge doctor --device cpu
     """
     with display.progress() as progress:
         report = api.doctor(progress=progress, **given(flags, DeviceChoice))

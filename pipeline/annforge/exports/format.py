@@ -21,6 +21,7 @@ from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
 from ..storage.blocks import Blocks
 from ..storage.files import Place, replacing
+from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from ..storage.scratch import Scratch
@@ -73,9 +74,20 @@ class Export:
             for size, span in zip(sizes, spans, strict=True)
         ]
 
+    @property
+    def ids(self) -> Ids:
+        return Ids(self.index)
+
     def id_file(self) -> dict[str, Contents]:
         """For an engine that knows rows only by position."""
-        return {"ids.npy": partial(_ids, self.index)} if self.manifest.ids else {}
+        return {} if self.ids.are_row_numbers else {"ids.npy": partial(_ids, self.ids)}
+
+    def text_id_stages(self) -> Plan:
+        """For an engine that has a place for integers alone."""
+        row_bytes = self.ids.shown_dtype.itemsize
+        return (
+            [self.files_stage("write ids", self.id_file(), row_bytes)] if self.ids.are_text else []
+        )
 
     def files_stage(self, name: str, files: Mapping[str, Contents], row_bytes: int) -> Stage:
         write = partial(
@@ -114,9 +126,9 @@ def _checksums(written: list[tuple[str, int, int]]) -> dict[str, Any]:
     return {"checksums": found}
 
 
-def _ids(index: StoredIndex) -> Iterable[bytes | Host]:
-    yield npy_header((index.manifest.rows,), "<i8")
-    yield from index.arrays.stream("ids")
+def _ids(ids: Ids) -> Iterable[bytes | Host]:
+    yield npy_header((ids.index.manifest.rows,), ids.shown_dtype.str)
+    yield from map(ids.shown, ids.stream())
 
 
 def _each_block(

@@ -33,7 +33,9 @@ def _counted(lists: Host) -> Host:
 
 def _records(export: Export, start: int, stop: int) -> Host:
     arrays = export.index.arrays
-    labels = arrays.read("ids", start, stop) if export.manifest.ids else np.c_[start:stop]
+    labels = (
+        export.ids.read(start, stop)[:, None] if export.ids.are_other_numbers else np.c_[start:stop]
+    )
     fields = _counted(arrays.read("graph", start, stop)), float_rows(export, start, stop), labels
     return np.concatenate([field.view(np.uint32) for field in fields], axis=1)
 
@@ -66,14 +68,18 @@ class Hnswlib(Format[HnswlibOptions]):
             ),
         ]
         peak = 4 * known.block_rows * size
-        return [*levels.stages(), export.parts_stage("write hnswlib", FILE, parts, peak)]
+        return [
+            *levels.stages(),
+            *export.text_id_stages(),
+            export.parts_stage("write hnswlib", FILE, parts, peak),
+        ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (
             "import hnswlib\n"
             f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"
             f"index.load_index({str(folder / FILE)!r})\n"
-            f"index.set_ef({EF_SEARCH})\n"
+            f"index.set_ef({manifest.search.get('search_width', EF_SEARCH)})\n"
             "ids, distances = index.knn_query(query, k=10)"
         )
 

@@ -69,7 +69,9 @@ def _config(manifest: Manifest) -> Iterator[bytes]:
         message(10, squared_l2),
         message(20, integer(1, _SOAR_SPILLING), real(4, params["soar_lambda"]), real(5, 2.0)),
         message(
-            21, integer(1, _FIXED_NUMBER_OF_CENTRES), integer(3, default_probes(params["n_leaves"]))
+            21,
+            integer(1, _FIXED_NUMBER_OF_CENTRES),
+            integer(3, manifest.search.get("n_probes", default_probes(params["n_leaves"]))),
         ),
         message(25, distance),
     )

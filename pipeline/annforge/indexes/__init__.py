@@ -22,7 +22,13 @@ KINDS = {
 }
 
 
-def kind_named(name: str) -> Kind[Any, Any]:
-    if name not in KINDS:
+def kind_spelled(name: str) -> str:
+    """IVF_PQ is ivf-pq."""
+    if (usual := name.strip().lower().replace("_", "-")) not in KINDS:
         raise unknown("index kind", name, KINDS)
+    return usual
+
+
+def kind_named(name: str) -> Kind[Any, Any]:
+    name = kind_spelled(name)
     return import_module(f"{__name__}.{name.replace('ivf-', 'ivf.').replace('-', '_')}").KIND

@@ -29,7 +29,7 @@ class FlatSearcher(Searcher[AnyMetricSearch]):
 
 
 class Flat(Kind[FlatParams, AnyMetricSearch]):
-    params, search_params, exact_costs = FlatParams, AnyMetricSearch, True
+    params, search_params = FlatParams, AnyMetricSearch
 
     def row_arrays(self, params: FlatParams, source: Source) -> dict[str, tuple[int, Any]]:
         return {"vectors": (source.dim, source.dtype)}

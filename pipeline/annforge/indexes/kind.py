@@ -103,7 +103,6 @@ class Kind(ABC, Generic[P, S]):
     params: type[P]
     search_params: type[S]
     lossless = True  # it holds every row unchanged
-    exact_costs = False  # and its search and its exhaustive search give a row the very same cost
     tables: tuple[str, ...] = ()  # what training gives: where these are equal, rows can be copied
     copies_rows = True  # False where a row's entry depends on the other rows
     rewritten: tuple[str, ...] = ()  # arrays that an extend replaces; it adds to the others
@@ -135,7 +134,7 @@ class Kind(ABC, Generic[P, S]):
 
     def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
         """Writes some indexes that share their tables, laid end to end in `arrays`, as one."""
-        by_row = [name for name in arrays.pieces if name not in (*self.tables, "ids")]
+        by_row = [name for name in arrays.pieces if name not in (*self.tables, "ids", "names")]
         return [*copy_tables(job, arrays, self.tables), *copy_rows(job, arrays, by_row)]
 
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:

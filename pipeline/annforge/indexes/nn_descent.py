@@ -49,7 +49,7 @@ class ExactSearcher(Searcher[NoSettings]):
 
 
 class NearestGraph(Kind[NnDescentParams, NoSettings]):
-    params, search_params, exact_costs, copies_rows = NnDescentParams, NoSettings, True, False
+    params, search_params, copies_rows = NnDescentParams, NoSettings, False
 
     def fit(self, params: NnDescentParams, source: Source, notices: Notices) -> NnDescentParams:
         return params.with_room(1.5).fitted(source, notices)

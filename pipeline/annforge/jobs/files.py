@@ -11,21 +11,31 @@ from ..indexes import kind_named
 from ..operations.build import Builder, BuildOptions, SourceOptions
 from ..operations.extend import Extender
 from ..runtime.cluster import Resources
-from ..settings import read_toml, unknown
+from ..settings import toml_file, unknown
 from ..storage.files import PathLike, local_path, place_of
 from ..storage.index import read_root
 from .publish import Publishing
 from .run import Build, Schedule
 
 _OWN_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
-_PATH_KEYS = ("source", "index", "queries", "filter", "codebooks", "path", "cluster")
+_EVALUATE_KEYS = ("queries", "k", "filter", "ground_truth", "report")
+_PATH_KEYS = (
+    "source",
+    "index",
+    "queries",
+    "filter",
+    "ground_truth",
+    "report",
+    "codebooks",
+    "path",
+    "cluster",
+)
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
     """Top-level keys are shared by every [[build]]. Without any, the file is one build."""
     file = local_path(path)
-    try:
-        shared = read_toml(file, "the path of a TOML job file")
+    with toml_file(file, "the path of a TOML job file") as shared:
         shared |= _anchored(_take(shared, ["cluster"]), file.parent)
         resources = Resources(**_take(shared, Resources.model_fields))
         tables = shared.pop("build", [{}])
@@ -38,8 +48,6 @@ def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
             raise InputError("build must be one or more [[build]] tables")
         forced = {"overwrite": True} if overwrite else {}
         return [_build({**shared, **table, **forced}, file.parent) for table in tables], resources
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
 
 
 def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -48,6 +56,9 @@ def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
 
 def _build(table: dict[str, Any], folder: Path) -> Build:
     if "kind" not in table:
+        for key in table:
+            if key.lower().strip() == "kind":
+                raise unknown("key", key, ["kind"])
         raise InputError("a build has no kind; add one, such as kind = 'vamana'")
     params_class = kind_named(str(table["kind"])).params
     known = [*_OWN_KEYS, *BuildOptions.model_fields, *params_class.model_fields]
@@ -55,7 +66,9 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         if key in Resources.model_fields:
             raise InputError(f"{key} applies to the whole job; move it above the first [[build]]")
         if key not in known:
-            raise unknown(f"key for a {params_class.kind} build:", key, known)
+            raise unknown(
+                f"key for a {params_class.kind} build:", key, [*known, *Resources.model_fields]
+            )
     for key in ("source", "index"):
         if key not in table:
             raise InputError(f"a build has no {key}; add {key} = 'PATH'")
@@ -68,7 +81,11 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         name: _anchored(target if isinstance(target, dict) else {"path": target}, folder)
         for name, target in table.get("export", {}).items()
     }
-    if isinstance(ids := table.get("ids"), str) and (folder / ids).exists():
+    if (
+        isinstance(ids := table.get("ids"), str)
+        and ("." in ids or "/" in ids)
+        and (folder / ids).exists()
+    ):
         table["ids"] = str(folder / ids)
     params = params_class(**_take(table, params_class.model_fields))
     options = BuildOptions(**_take(table, BuildOptions.model_fields))
@@ -87,6 +104,11 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         writer.require_made_with(params)
     else:
         writer = Builder(table["source"], table["index"], params, options)
+    kind = kind_named(params.kind)
+    for key in (evaluate or {}).keys() - (
+        allowed := {*_EVALUATE_KEYS, *kind.search_params.model_fields}
+    ):
+        raise unknown(f"search setting for a {params.kind} index:", key, sorted(allowed))
     return Build(writer, exports, evaluate, schedule.min_recall, publish)
 
 

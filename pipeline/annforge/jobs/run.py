@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import Field
 
 from ..errors import LowRecallError
 from ..exports.exporter import Exporter, require_apart
-from ..operations.index import Index
+from ..operations.calibrate import calibrated
+from ..operations.index import Index, finder_of
 from ..operations.queries import checked_settings, open_queries, read_queries
 from ..operations.writer import Writer
-from ..runtime.budget import Budget
 from ..runtime.cluster import Resources, start
 from ..runtime.plan import Progress
 from ..runtime.runner import Runner, local_kernels
@@ -22,11 +22,17 @@ from ..storage.index import Manifest
 from .publish import Publisher, Publishing
 
 
-class Schedule(Settings):
-    extend: bool = Field(False, description="If the index exists, add the source's rows to it.")
+class Target(Settings):
     min_recall: float | None = Field(
-        None, gt=0, le=1, description="Export and publish only if the evaluation reaches this."
+        None,
+        gt=0,
+        le=1,
+        description="Store the search setting that meets this recall, or fail and export nothing.",
     )
+
+
+class Schedule(Target):
+    extend: bool = Field(False, description="If the index exists, add the source's rows to it.")
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,9 @@ class _CheckedBuild:
         self.outputs = [index, *(exporter.folder.path for exporter in self._exporters)]
         self.outputs += [self._publisher.path] if self._publisher else []
 
-    def plan(self, budget: Budget) -> Manifest:
-        manifest = self._writer.manifest(budget)
+    def plan(self, runner: Runner) -> Manifest:
+        self._writer.screen(runner)
+        manifest = self._writer.manifest(runner.budget)
         for each in (*self._exporters, self._publisher):
             if each:
                 each.check(manifest)
@@ -60,12 +67,18 @@ class _CheckedBuild:
 
     def run(self, manifest: Manifest, runner: Runner, resources: Resources) -> dict[str, Any]:
         build, stored = self._build, self._writer.run(manifest, runner)
-        index = Index(stored, None, resources.memory, resources.search_device)
-        report = index.info()
-        if build.evaluate is not None or build.min_recall:
-            report["evaluation"] = index.evaluate(**build.evaluate or {})
-        del index  # and what its search has loaded
-        if build.min_recall and report["evaluation"]["recall"] < build.min_recall:
+        index, evaluation = Index(stored, None, resources.memory, resources.search_device), None
+        if build.min_recall and stored.manifest.rows:
+            sources = self._writer.unsaved_sources()
+            finder = replace(finder_of(index), sources=sources)
+            stored, evaluation = calibrated(finder, build.min_recall, **build.evaluate or {})
+            del finder  # and what its search has loaded
+            index = Index(stored, sources, resources.memory, resources.search_device)
+        if build.evaluate is not None and (evaluation is None or "report" in build.evaluate):
+            evaluation = index.evaluate(**build.evaluate)
+        report = index.info() | ({"evaluation": evaluation} if evaluation else {})
+        del index
+        if build.min_recall and evaluation and evaluation["recall"] < build.min_recall:
             raise LowRecallError(
                 f"the recall of {stored.path} is {report['evaluation']['recall']:.4f}, below "
                 f"min_recall {build.min_recall}, so it was not exported or published"
@@ -83,14 +96,14 @@ def run_builds(
     checked = [_CheckedBuild(build) for build in builds]
     require_apart(output for build in checked for output in build.outputs)
     with start(resources, client, progress) as runner:
-        planned = [(build, build.plan(runner.budget)) for build in checked]
+        planned = [(build, build.plan(runner)) for build in checked]
         return [build.run(manifest, runner, resources) for build, manifest in planned]
 
 
-def _check_evaluation(
-    known: Manifest, /, queries: Any = None, k: int = 10, filter: Any = None, **settings: Any
-) -> None:
-    checked_settings(known, k, settings)
+def _check_evaluation(known: Manifest, /, queries: Any = None, k: int = 10, **more: Any) -> None:
+    checked_settings(
+        known, k, {key: more[key] for key in more.keys() - {"filter", "ground_truth", "report"}}
+    )
     if queries is not None:
         source = open_queries(known, queries)
         read_queries(local_kernels("cpu"), known, source, 0, source.rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -11,17 +11,24 @@ from ..errors import InputError
 from ..indexes import kind_named
 from ..indexes.kind import Params
 from ..runtime.plan import Plan
+from ..runtime.runner import Runner
 from ..stages.job import Job
+from ..stages.screen import screen_stage
 from ..storage.files import PathLike, Place, is_within, place_of
-from ..storage.sources import open_ids, open_source
+from ..storage.sources import Without, open_ids, open_source
 from .writer import WriteOptions, Writer
 
 
 class SourceOptions(WriteOptions):
-    array: str | None = Field(None, description="The array to read, if SOURCE is a Zarr group.")
+    array: str | None = Field(
+        None, description="The array, dataset or column of vectors, if SOURCE has several."
+    )
     ids: Any = Field(
         None,
-        description="Your own ids: an array in SOURCE's group, or a path. Default: row numbers.",
+        description="Your own ids: a column or array of SOURCE, or a path. Default: row numbers.",
+    )
+    on_bad_row: Literal["fail", "skip"] = Field(
+        "fail", description="For a row that is null, ragged or not finite. Others keep their ids."
     )
 
 
@@ -36,24 +43,48 @@ class SourceWriter(Writer):
         self.path, self.options, self._notices = place_of(index), options, []
         self._source = self._given = open_source(source, options.array)
         self._ids = None if options.ids is None else open_ids(options.ids, self._source)
-        if self._source.is_float64:
-            self._notices.append("the source is float64, and is indexed as float32")
+        self._given_ids, self._skips, self._skipped = (
+            self._ids,
+            options.on_bad_row == "skip",
+            list[int](),
+        )
+        if self._source.converted:
+            self._notices.append(
+                f"the source is {self._source.converted}, and is indexed as float32"
+            )
         if self._source.path and is_within(self.path, self._source.path):
             raise InputError(f"the index would be inside the source {self._source.path}; move it")
 
+    def screen(self, runner: Runner) -> None:
+        if self._skips and not self.finished:
+            self._skipped = runner.run([screen_stage(self._given, self._params.metric)]).statistics[
+                "skipped"
+            ]
+        if self._skipped:
+            self._source = Without(self._source, self._skipped)
+            self._ids = self._ids and Without(self._ids, self._skipped)
+            named = "; ".join(map(self._given.where, self._skipped[:5]))
+            self._notices.append(
+                f"{len(self._skipped):,} bad rows are skipped, starting with {named}"
+            )
+
+    def unsaved_sources(self) -> list[Any]:
+        return [] if self._given.path else [self._given]
+
     @cached_property
     def _read_as(self) -> list[str]:
-        return [source.identity() for source in (self._given, self._ids) if source]
+        return [source.identity() for source in (self._given, self._given_ids) if source]
 
     @property
     def _record(self) -> dict[str, Any]:
-        return {**self._given.record(), "identity": self._read_as}
+        own = {"rows": self._source.rows, "skipped": self._skipped, "identity": self._read_as}
+        return self._given.record() | own
 
     def _inputs(self) -> list[Place]:
-        return [source.path for source in (self._given, self._ids) if source and source.path]
+        return [place for each in (self._given, self._given_ids) if each for place in each.places]
 
     def _require_unchanged(self) -> None:
-        for source, identity in zip((self._given, self._ids), self._read_as, strict=False):
+        for source, identity in zip((self._given, self._given_ids), self._read_as, strict=False):
             if source and source.path and source.identity() != identity:
                 raise InputError(f"{source.name} changed while it was read; run this again")
 
@@ -68,7 +99,12 @@ class Builder(SourceWriter):
         if self._ids and not params.adds_rows:
             raise InputError("this build adds no rows, so it takes no ids; give them to extend")
         self._params = kind_named(params.kind).fit(params, self._source, self._notices)
-        self._seed = options.seed
+        self._seed, self._asked = options.seed, params
+
+    def screen(self, runner: Runner) -> None:
+        super().screen(runner)
+        if self._skipped:
+            self._params = kind_named(self._params.kind).fit(self._asked, self._source, [])
 
     def _plan(self, job: Job) -> Plan:
         return kind_named(self._params.kind).plan(self._params, job)

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..indexes import kind_named
 from ..indexes.kind import Params
 from ..runtime.plan import Plan
+from ..stages.ids import form_of
 from ..stages.job import Job
 from ..storage.files import PathLike
 from ..storage.index import Manifest, StoredIndex, open_index
@@ -35,9 +36,13 @@ class Extender(SourceWriter):
                 f"{given.name} holds {given.dtype}, but {self.path} holds {known.dtype}; "
                 "convert the rows, or build an index of them and merge the two"
             )
-        if known.rows and bool(known.ids) != bool(self._ids):
-            has, remedy = ("your own ids", "give") if known.ids else ("row numbers as ids", "drop")
-            raise InputError(f"{self.path} has {has}; {remedy} --ids")
+        if known.rows and known.ids != form_of(self._ids):
+            has = (
+                f"your own ids, as {known.ids}; give such"
+                if known.ids
+                else "row numbers as ids; drop"
+            )
+            raise InputError(f"{self.path} has {has} --ids")
         self._source = Joined([given], known.dtype)
 
     def require_made_with(self, params: Params) -> None:

@@ -9,31 +9,45 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
-from ..stages.allowed import Allowed, unpacked
+from ..stages.allowed import Allowed
+from ..storage.ids import Ids, as_bytes
 from ..storage.index import StoredIndex
 from ..storage.sources import on_host, open_array
 
-_FORMS = "give a boolean mask, a bitset of uint32 words, or a list of ids as int64"
+_FORMS = "give a boolean mask, a bitset of uint32 words, or a list of ids as int64 or strings"
 
 
 def read_filter(index: StoredIndex, given: Any) -> Allowed | None:
     """A mask or a bitset goes by position. Listed ids that the index lacks are passed over."""
     if given is None:
         return None
-    values, rows, blocks = _values(given), index.manifest.rows, index.manifest.blocks
+    values, ids, known = _values(given), Ids(index), index.manifest
+    length, positions = (
+        known.rows + len(ids.skipped),
+        (ids.positions(np.arange(*b)) for b in known.blocks),
+    )
     if values.dtype == bool:
-        _require_length(values, rows, f"a mask needs a value for each of {rows:,} rows")
-        return Allowed.of_masks((values[start:stop] for start, stop in blocks), rows)
+        _require_length(values, length, f"a mask needs a value for each of {length:,} rows")
+        return Allowed.of_masks((values[at] for at in positions), known.rows)
     if values.dtype == np.uint32:
-        words = -(-rows // 32)
+        words = -(-length // 32)
         _require_length(values, words, f"uint32 is a bitset, which needs {words:,} words")
-        bits = np.ascontiguousarray(values)
-        return Allowed.of_masks((unpacked(bits, *block) for block in blocks), rows)
-    listed = np.unique(values[values <= 2**63 - 1].astype(np.int64))
-    listed = np.append(listed, listed[-1] if len(listed) else -1)
-    held = index.arrays.stream("ids") if index.manifest.ids else (np.arange(*b) for b in blocks)
+        return Allowed.of_masks(
+            (values[at >> 5] >> (at & 31) & 1 == 1 for at in positions), known.rows
+        )
+    if len(values) == 0:
+        return Allowed.of_masks([], known.rows)
+    if ids.are_text == (values.dtype.kind in "iu"):
+        raise InputError(
+            f"the index's ids are {'strings' if ids.are_text else 'integers'}; list those"
+        )
+    listed = np.unique(
+        as_bytes(values)
+        if ids.are_text
+        else np.where(values > 2**63 - 1, -1, values.astype(np.int64))
+    )
     return Allowed.of_masks(
-        ((listed[listed[:-1].searchsorted(ids)] == ids).ravel() for ids in held), rows
+        (listed[listed[:-1].searchsorted(own)] == own for own in ids.stream()), known.rows
     )
 
 
@@ -48,7 +62,7 @@ def _values(given: Any) -> Host:
             raise InputError(f"the filter is not an array; {_FORMS}") from None
     if values.shape == (0,) and values.dtype.kind == "f":
         return values.astype(np.int64)
-    if values.ndim != 1 or values.dtype.kind not in "biu":
+    if values.ndim != 1 or values.dtype.kind not in "biuUSOT":
         raise InputError(f"the filter holds {values.dtype} in the shape {values.shape}; {_FORMS}")
     return values
 

@@ -21,6 +21,7 @@ from ..settings import Settings
 from ..stages.allowed import Allowed
 from ..stages.exact import Rows, stored_vectors
 from ..stages.metrics import reported
+from ..storage.ids import Ids
 from ..storage.index import StoredIndex
 from ..storage.sources import Source
 from .filters import read_filter
@@ -32,7 +33,7 @@ _FEW_ROWS, _FEW_SHARE = 100_000, 0.02
 
 
 class SearchResult(NamedTuple):
-    """A row per query, best first. Where fewer than k rows are found, `ids` is padded with -1."""
+    """A row per query, best first. If fewer than k rows are found, -1 or '' pads `ids`."""
 
     ids: Host
     distances: Host  # squared L2, the inner product, 1 - cosine, or the L1 or Minkowski distance
@@ -80,7 +81,7 @@ class Finder:
         if getattr(request.settings, "metric_udf", None) is None:
             costs = reported(costs, known.params)
         with np.errstate(over="ignore"):
-            return SearchResult(self._ids_of(rows), costs.astype(np.float32))
+            return SearchResult(self.ids_of(rows), costs.astype(np.float32))
 
     def find(self, queries: Array, request: Request) -> Best:
         """Under a filter, k rows come back whenever k are allowed."""
@@ -125,15 +126,23 @@ class Finder:
         return on_gpu if self.device == "cuda" or widened <= on_gpu.usable else self.host_budget
 
     @cached_property
-    def _held_ids(self) -> Host | None:
-        fits = 8 * self.index.manifest.rows <= self._budget.on_host // 8
-        return self.index.arrays.read("ids") if fits else None
+    def ids(self) -> Ids:
+        return Ids(self.index)
 
-    def _ids_of(self, rows: Host) -> Host:
-        if self.index.manifest.ids and (found := rows >= 0).any():
-            if self._held_ids is not None:
-                rows[found] = self._held_ids[rows[found], 0]
-            else:
-                distinct, places = np.unique(rows[found], return_inverse=True)
-                rows[found] = self.index.arrays.pick("ids", distinct)[places, 0]
-        return rows
+    @cached_property
+    def _held_ids(self) -> Host | None:
+        known = self.index.manifest
+        fits = known.ids and self.ids.shown_dtype.itemsize * known.rows <= self._budget.on_host // 8
+        return self.ids.read(0, known.rows) if fits else None
+
+    def ids_of(self, rows: Host) -> Host:
+        out, found = (
+            np.full(rows.shape, "" if self.ids.are_text else -1, self.ids.shown_dtype),
+            rows >= 0,
+        )
+        if found.any():
+            held = self._held_ids
+            out[found] = self.ids.shown(
+                self.ids.of(rows[found]) if held is None else held[rows[found]]
+            )
+        return out

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.budget import budget_within
+from ..storage.files import PathLike, free_file, write_file
 from ..storage.index import FORMAT_VERSION, StoredIndex
 from .finder import Finder, Request, SearchResult
 from .originals import as_sources
 from .queries import open_queries
-from .recall import evaluate
+from .recall import Trial
+from .report import MARK, report_page
 
 
 class Index:
@@ -54,13 +56,28 @@ class Index:
         return self._finder.search(source, 0, source.rows, request)
 
     def evaluate(
-        self, queries: Any = None, k: int = 10, *, filter: Any = None, **settings: Any
+        self,
+        queries: Any = None,
+        k: int = 10,
+        *,
+        filter: Any = None,
+        ground_truth: Any = None,
+        report: PathLike | None = None,
+        **settings: Any,
     ) -> dict[str, Any]:
         """Recall at k against exact search. A row that ties with a true neighbour counts as one.
 
         Without queries, some rows stand in for them, and finding the row itself does not count.
+        `ground_truth` has each query's true ids, best first. `report` is an HTML file to write.
         """
-        return evaluate(self._finder, queries, Request.checked(self._stored, k, filter, settings))
+        page = None if report is None else free_file(report, MARK)
+        request = Request.checked(self._stored, k, filter, settings)
+        trial = Trial(self._finder, queries, request, ground_truth)
+        result = trial.run()
+        if page:
+            write_file(page, report_page(self._stored, result, trial).encode(errors="replace"))
+            result["report"] = str(page)
+        return result
 
 
 def finder_of(index: Index) -> Finder:

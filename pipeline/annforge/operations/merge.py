@@ -16,6 +16,7 @@ from ..stages.unshuffle import Unshuffled
 from ..storage.arrays import Arrays
 from ..storage.drafts import Draft, require_free
 from ..storage.files import PathLike, Place, is_within, place_of
+from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex, open_index
 from ..storage.sources import Joined, Source
 from .originals import find_originals
@@ -39,9 +40,7 @@ class Merger(Writer):
                 require_free(self.path, options.overwrite)
             elif is_within(self.path, index.path):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
-        self._ids = (
-            Joined([each.arrays.source("ids") for each in self._indexes]) if known.ids else None
-        )
+        self._ids = Joined([Ids(each).source() for each in self._indexes]) if known.ids else None
         self._direct = all(map(self._shares_training, self._indexes))
         self._sorting: list[Stage] = []
         self._source = Joined([self._best_vectors(index) for index in self._indexes])
@@ -129,11 +128,11 @@ def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
 
 def _traits(known: Manifest) -> dict[str, Any]:
     power = f" with p = {known.params['metric_arg']:g}" if known.metric == "minkowski" else ""
-    ids = "your own" if known.ids else "row numbers"
+    ids = known.ids or "row numbers"
     return {"kind": known.kind, "metric": known.metric + power, "width": known.dim, "ids": ids}
 
 
 def _layout(index: StoredIndex) -> dict[str, Any]:
     """Equal tables and equal layouts mean that a stored row means the same in both."""
     arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.pieces.items()}
-    return {**arrays, "dtype": index.manifest.dtype}
+    return {**arrays, "names": None, "dtype": index.manifest.dtype}

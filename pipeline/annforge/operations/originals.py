@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, MissingSourceError
-from ..storage.files import exists, place_of
+from ..storage.ids import Ids
 from ..storage.index import StoredIndex
-from ..storage.sources import Joined, Source, open_source
+from ..storage.sources import Joined, Source, Without, open_source
 
 
 def as_sources(given: Any) -> list[Any]:
     """None, one source, or a list of paths and arrays."""
     if isinstance(given, list | tuple) and all(
-        isinstance(each, str | os.PathLike) or np.ndim(each) == 2 for each in given[:1]
+        isinstance(each, str | os.PathLike | Source) or np.ndim(each) == 2 for each in given[:1]
     ):
         return list(given)
     return [] if given is None else [given]
@@ -29,16 +29,25 @@ def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
     """`given` holds all the rows in one source, or any of the sources that have moved."""
     known, records = index.manifest, index.manifest.sources
     sources = [_opened(each, records[0]["array"]) for each in given]
-    if len(sources) == 1 and sources[0].rows == known.rows:
+    skipped, whole = Ids(index).skipped.tolist(), len(sources) == 1
+    if whole and sources[0].rows == known.rows + len(skipped):
+        sources[0] = _less(sources[0], skipped)
         stops = accumulate(record["rows"] for record in records)
         for record, stop in zip(records, stops, strict=True):
             if sources[0].fingerprint(stop - record["rows"], stop) != record["fingerprint"]:
                 raise InputError(_other_rows(sources[0]))
         return sources[0]
-    by_print = {source.fingerprint(): source for source in sources}
+    lengths = {record["rows"] + len(record["skipped"]): record["skipped"] for record in records}
+    by_print = {
+        each.fingerprint(): each for each in (_less(s, lengths.get(s.rows, [])) for s in sources)
+    }
     for stray in by_print.keys() - {record["fingerprint"] for record in records}:
         raise InputError(_other_rows(by_print[stray]))
     return Joined([by_print.get(each["fingerprint"]) or _recorded(index, each) for each in records])
+
+
+def _less(source: Source, skipped: list[int]) -> Source:
+    return Without(source, skipped) if skipped and skipped[-1] < source.rows else source
 
 
 def _opened(source: Any, array: str | None) -> Source:
@@ -48,15 +57,15 @@ def _opened(source: Any, array: str | None) -> Source:
 
 
 def _recorded(index: StoredIndex, record: dict[str, Any]) -> Source:
-    if not record["path"] or not exists(place_of(record["path"])):
+    try:
+        if not record["path"]:
+            raise InputError("it was an array")
+        source = _less(open_source(record["path"], record["array"]), record["skipped"])
+    except InputError as error:
         raise MissingSourceError(
             f"this needs the original vectors, which a {index.manifest.kind} index does not hold, "
-            f"and its source ({record['path'] or 'an array'}) is not here; give it with --source"
-        )
-    try:
-        source = open_source(record["path"], record["array"])
-    except InputError as error:
-        raise MissingSourceError(str(error)) from None
+            f"and its source is not here ({str(error).partition(';')[0]}); give it with --source"
+        ) from None
     if source.fingerprint() != record["fingerprint"]:
         raise MissingSourceError(_other_rows(source))
     return source

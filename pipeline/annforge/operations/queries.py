@@ -30,7 +30,7 @@ def checked_settings(
         if name not in search_params.model_fields:
             what = f"search setting for a {manifest.kind} index:"
             raise unknown(what, name, search_params.model_fields)
-    return _Wanted(k=k).k, search_params(**settings)
+    return _Wanted(k=k).k, search_params(**{**manifest.search, **settings})
 
 
 def open_queries(manifest: Manifest, queries: Any) -> Source:
@@ -57,5 +57,5 @@ def read_queries(
 ) -> Array:
     """Float32 rows on the device, as the metric compares them."""
     rows = source.read(start, stop).astype(np.float32)
-    checked_squares(kernels, rows, manifest.metric, source.name, start)
+    checked_squares(kernels, rows, manifest.metric, source, start)
     return as_compared(kernels, rows, manifest.metric)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import time
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,36 +15,120 @@ from ..kernels.arrays import Host
 from ..runtime.plan import task_rng
 from ..stages.ingest import spread_picks
 from ..storage.blocks import picked
+from ..storage.sources import open_array
 from .finder import Finder, Request
 from .queries import open_queries, read_queries
 
 _SAMPLED_QUERIES = 1000
+_WIDEST_BEAM = 2048
 
 
-def evaluate(finder: Finder, queries: Any, request: Request) -> dict[str, Any]:
-    kernels, known, own = finder.kernels, finder.index.manifest, None
-    if known.rows == 0:
-        raise InputError(f"{finder.index.path} is trained, but has no rows; extend it first")
-    if queries is None:
-        own, queries = _own_rows(finder)
-    source, wanted = open_queries(known, queries), request._replace(k=request.k + (own is not None))
-    asked = read_queries(kernels, known, source, 0, source.rows)
-    finder.find(asked[:1], wanted)  # loads and compiles, which are not timed
-    began = time.perf_counter()
-    found = finder.find(asked, wanted)
-    kernels.get(found.ids)
-    seconds = time.perf_counter() - began
-    if kind_named(known.kind).exact_costs:
-        truth = finder.searcher.exhaustive(asked, *wanted)
-    else:
-        truth = finder.originals().search(kernels, asked, wanted.k, wanted.allowed)
-        found = finder.originals().rerank(kernels, asked, found.ids, wanted.k)
-    return {
-        "recall": _recall(*(_without(own, *map(kernels.get, each)) for each in (truth, found))),
-        "k": request.k,
-        "queries": len(asked),
-        "queries_per_second": round(len(asked) / seconds, 1),
-    }
+class Trial:
+    """Queries and their true neighbours, to try many search settings on."""
+
+    def __init__(
+        self, finder: Finder, queries: Any, request: Request, ground_truth: Any = None
+    ) -> None:
+        self._finder, self._request, known, self._own = finder, request, finder.index.manifest, None
+        self._lossless = kind_named(known.kind).lossless
+        if known.rows == 0:
+            raise InputError(f"{finder.index.path} is trained, but has no rows; extend it first")
+        if queries is None and ground_truth is not None:
+            raise InputError("a ground truth is for some queries; give those too")
+        if queries is None:
+            self._own, queries = _own_rows(finder)
+        source, self._k = open_queries(known, queries), request.k + (self._own is not None)
+        self._asked = read_queries(finder.kernels, known, source, 0, source.rows)
+        self._true_ids = (
+            None if ground_truth is None else _ground_truth(ground_truth, source.rows, request.k)
+        )
+        finder.find(self._asked[:1], request)  # loads and compiles, which are not timed
+
+    @property
+    def effort(self) -> str | None:
+        """The setting that trades speed for recall, if there is one."""
+        fields = type(self._request.settings).model_fields
+        return next((name for name in ("n_probes", "search_width") if name in fields), None)
+
+    def efforts(self) -> list[int]:
+        """Its useful values, each about a sixth above the last."""
+        params, k = self._finder.index.manifest.params, self._request.k
+        least, most = (1, params.get("n_lists") or params.get("n_leaves"))
+        least, most = (least, most) if most else (k, max(_WIDEST_BEAM, 4 * k))
+        return (
+            np.unique(np.geomspace(least, most, 2 + int(6.5 * np.log(most / least))).round())
+            .astype(int)
+            .tolist()
+        )
+
+    def run(self, **changes: Any) -> dict[str, Any]:
+        finder, settings = self._finder, self._request.settings.model_copy(update=changes)
+        began = time.perf_counter()
+        found = finder.find(self._asked, Request(self._k, settings, self._request.allowed))
+        rows = finder.kernels.get(found.ids)
+        seconds = time.perf_counter() - began
+        if self._true_ids is None:
+            if not self._lossless:
+                found = finder.originals().rerank(finder.kernels, self._asked, found.ids, self._k)
+            recall = _recall(self._true_costs, _without(self._own, *map(finder.kernels.get, found)))
+        else:
+            hits = (self._true_ids[:, :, None] == finder.ids_of(rows)[:, None]).any(axis=2)
+            recall = float(hits[self._true_ids != -1].mean())
+        rate = round(len(rows) / seconds, 1)
+        return {
+            "recall": recall,
+            "k": self._request.k,
+            "queries": len(rows),
+            "queries_per_second": rate,
+            **changes,
+        }
+
+    def least_effort(self, target: float) -> dict[str, Any]:
+        """The run with the least that meets the target, allowing for the queries being a sample."""
+        if self.effort is None:
+            return self.run()
+        aim = target + math.sqrt(target * (1 - target) / (2 * len(self._asked)))
+        efforts, run = self.efforts(), cache(lambda at: self.run(**{str(self.effort): efforts[at]}))
+        low, high = -1, min(4, len(efforts) - 1)
+        while run(high)["recall"] < aim and high < len(efforts) - 1:
+            if low >= 0 and run(high)["recall"] - run(low)["recall"] < 1e-4 and high > 16:
+                break  # more effort no longer helps
+            low, high = high, min(high + 5, len(efforts) - 1)
+        while high - low > 1 and run(high)["recall"] >= aim:
+            middle = (low + high) // 2
+            low, high = (low, middle) if run(middle)["recall"] >= aim else (middle, high)
+        return run(high)
+
+    def curve(self) -> list[dict[str, Any]]:
+        runs: list[dict[str, Any]] = []
+        for effort in self.efforts()[::3] if self.effort else ():
+            runs.append(self.run(**{str(self.effort): effort}))
+            if runs[-1]["recall"] >= 0.999 or (
+                len(runs) > 4 and runs[-1]["recall"] - runs[-2]["recall"] < 5e-4
+            ):
+                break
+        return runs
+
+    @cached_property
+    def _true_costs(self) -> Host:
+        finder, (_, settings, allowed) = self._finder, self._request
+        if self._lossless:
+            truth = finder.searcher.exhaustive(self._asked, self._k, settings, allowed)
+        else:
+            truth = finder.originals().search(finder.kernels, self._asked, self._k, allowed)
+        return _without(self._own, *map(finder.kernels.get, truth))
+
+
+def _ground_truth(given: Any, queries: int, k: int) -> Host:
+    source = open_array(
+        np.asarray(given) if isinstance(given, list) else given, None, "the ground truth"
+    )
+    if source.dtype.kind not in "iuU" or source.rows != queries or source.dim < k:
+        raise InputError(
+            f"{source.name} holds {source.dtype} in the shape {source.shape}; "
+            f"give {k} or more ids for each of {queries:,} queries"
+        )
+    return source.read(0, queries)[:, :k]
 
 
 def _own_rows(finder: Finder) -> tuple[Host, Host]:

@@ -13,6 +13,7 @@ from ..runtime.budget import Budget
 from ..storage.damage import export_damage, index_damage
 from ..storage.export_folder import RECORD
 from ..storage.files import PathLike, names_in, place_of
+from ..storage.ids import Ids, buckets_of
 from ..storage.index import PREFIX, StoredIndex, open_index, read_root
 from ..storage.lists import Lists
 
@@ -44,10 +45,10 @@ def _unsound(index: StoredIndex, room: int) -> Iterator[str]:
             _mark(seen, held[(held >= 0) & (held < rows)])
         if missing := rows - _count(seen):
             yield f"{missing:,} rows are in no list"
-    if "ids" in arrays:
-        passes = -(-32 * rows // max(room, 2**20))
+    if index.manifest.ids:
+        passes = -(-4 * Ids(index).shown_dtype.itemsize * rows // max(room, 2**20))
         for share in range(passes):
-            own = (ids[(ids ^ ids >> 20) % passes == share] for ids in arrays.stream("ids"))
+            own = (ids[buckets_of(ids, passes) == share] for ids in Ids(index).stream())
             ids = np.sort(np.concatenate(list(own)))
             yield from (f"the id {id_} is there twice" for id_ in ids[1:][ids[1:] == ids[:-1]][:3])
     if "graph" in arrays:

@@ -21,7 +21,7 @@ from ..runtime.plan import Plan
 from ..runtime.preflight import code_version
 from ..runtime.runner import Outcome, Runner
 from ..settings import Settings
-from ..stages.ids import id_stages
+from ..stages.ids import form_of, id_stages
 from ..stages.job import Job
 from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.blocks import Blocks, most_block_rows
@@ -38,6 +38,7 @@ _TOTALS: dict[str, Callable[[list[Any]], Any]] = {
     "longest_norm": max,
     "lowest_id": min,
     "highest_id": max,
+    "longest_id": max,
     "rows_in_two_leaves": sum,
 }
 
@@ -88,6 +89,13 @@ class Writer(ABC):
                 return index
         return None
 
+    def screen(self, runner: Runner) -> None:  # noqa: B027
+        """Leaves out bad rows, if it was asked to."""
+
+    def unsaved_sources(self) -> list[Any]:
+        """Those of the result's sources that its manifest has no path for."""
+        return []
+
     def require_free(self) -> None:
         if not self.finished:
             require_free(self.path, self.options.overwrite or bool(self._replaces))
@@ -125,9 +133,10 @@ class Writer(ABC):
             sources=sources,
             built_by=f"annforge {version('annforge')}",
             notices=self._notices,
-            ids="int64" if self._ids else None,
+            ids=form_of(self._ids),
             device=budget.device,
             job=self._key,
+            search=self._base.manifest.search if self._base else {},
         )
 
     def run(self, manifest: Manifest, runner: Runner) -> StoredIndex:
@@ -152,7 +161,9 @@ class Writer(ABC):
             runner.require_access(self._inputs(), draft.scratch.folder)
             job, plan = self.planned(draft, manifest.shard_rows, runner.in_process)
             arrays = kind_named(manifest.kind).row_arrays(self._params, job.source)
-            for name, shape in (arrays | ({"ids": (1, np.int64)} if self._ids else {})).items():
+            for name, shape in (
+                arrays | ({"ids": (1, np.int64)} if manifest.ids == "int64" else {})
+            ).items():
                 if name not in job.arrays:
                     job.arrays.create(name, *shape)
             outcome = runner.run(plan, draft.journal)

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from ..errors import InputError, logger
 from ..kernels.probe import NoGpuError, count_gpus, working_gpu
-from ..settings import Settings, read_toml, unknown
+from ..settings import Settings, toml_file, unknown
 from ..storage.files import PathOrAddress, local_path
 from .budget import Budget, budget_within, machine_memory, parse_size
 from .cluster_file import ClusterFile
@@ -39,7 +39,7 @@ class DeviceChoice(Settings):
     )
 
 
-class Resources(DeviceChoice):
+class Workers(Settings):
     cluster: PathOrAddress | None = Field(
         None, description="A cluster file to start, or a Dask scheduler as tcp://HOST:PORT."
     )
@@ -52,6 +52,8 @@ class Resources(DeviceChoice):
         None, description="Host memory per worker, such as 4GB. Default: all that it has."
     )
 
+
+class Resources(Workers, DeviceChoice):
     @property
     def search_device(self) -> str:
         """For searches in this process, which may lack the workers' GPUs."""
@@ -137,19 +139,16 @@ def read_cluster_file(path: str) -> ClusterFile:
     if "://" in path:
         return Scheduler(address=path)
     file = local_path(path)
-    try:
-        table = read_toml(file, "a cluster file, or a scheduler as tcp://HOST:PORT")
+    with toml_file(file, "a cluster file, or a scheduler as tcp://HOST:PORT") as table:
         name = table.pop("type", None)
         if name is None:
             raise InputError(f"it has no type; add one of: {', '.join(CLUSTER_TYPES)}")
-        if str(name) not in CLUSTER_TYPES:
+        if (name := str(name).strip().lower().replace("_", "-")) not in CLUSTER_TYPES:
             raise unknown("cluster type", name, CLUSTER_TYPES)
         for key in CLUSTER_TYPES[name].paths:
             if isinstance(table.get(key), str):
                 table[key] = os.path.join(file.parent, os.path.expanduser(table[key]))
         return CLUSTER_TYPES[name](**table)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
 
 
 def _current_client() -> Any:

@@ -28,12 +28,10 @@ class Allowed(NamedTuple):
 
     def within(self, start: int, stop: int) -> Host:
         """The allowed rows of a range."""
-        return start + np.flatnonzero(unpacked(self.bits, start, stop))
-
-
-def unpacked(bits: Host, start: int, stop: int) -> Host:
-    packed = bits.view(np.uint8)[start // 8 : -(-stop // 8)]
-    return np.unpackbits(packed, bitorder="little")[start % 8 :][: stop - start]
+        bits = np.unpackbits(
+            self.bits.view(np.uint8)[start // 8 : -(-stop // 8)], bitorder="little"
+        )
+        return start + np.flatnonzero(bits[start % 8 :][: stop - start])
 
 
 def bits_on(kernels: Kernels, allowed: Allowed | None) -> Array | None:

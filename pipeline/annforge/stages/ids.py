@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,62 +11,118 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
+from ..storage.files import names_in
+from ..storage.ids import Ids, as_bytes, buckets_of
 from ..storage.sources import Source
 from .job import Job
 
-_AT_A_TIME = 2**21
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_NUMBERS_AT_A_TIME, _STRINGS_AT_A_TIME = 2**21, 2**18
+_LONGEST = 1024  # bytes
+
+
+def form_of(ids: Source | None) -> str | None:
+    return None if ids is None else "int64" if ids.dtype.kind in "iu" else "text"
 
 
 def id_stages(job: Job, ids: Source) -> Plan:
     """Equal ids hash to the same bucket, so no task needs them all."""
-    spans, peak = job.blocks.spans(_AT_A_TIME), 48 * min(job.rows, _AT_A_TIME) + 2**22
-    storing = Stage(
-        "store ids",
-        partial(_store, job, ids, spans),
+    text = form_of(ids) == "text"
+    spans = job.blocks.spans(_STRINGS_AT_A_TIME if text else _NUMBERS_AT_A_TIME)
+    peak = (400 if text else 48) * min(job.rows, spans.size) + 2**22
+    reading = Stage(
+        "read ids",
+        partial(_read, job, ids, spans),
         len(spans),
         peak + ids.chunk_bytes,
         "rechunk the ids",
-        lambda found: {"lowest_id": min(found)[0], "highest_id": max(high for _, high in found)},
+        _longest if text else _range,
         on_device=False,
-        scratch_bytes=8 * job.rows,
+        scratch_bytes=(80 if text else 8) * job.rows,
         local=not ids.shared,
     )
-    checking = partial(_require_distinct, job, ids.name, len(spans))
-    return [storing, Stage("check ids", checking, len(spans), peak, "", on_device=False)]
+    checking = partial(_require_distinct, job, ids.name, spans)
+    storing = Stage(
+        "store ids", partial(_store_text, job, spans), len(spans), peak, "", on_device=False
+    )
+    return [
+        reading,
+        Stage("check ids", checking, len(spans), peak, "", on_device=False),
+        *[storing] * text,
+    ]
 
 
-def _store(job: Job, source: Source, spans: Blocks, span: int) -> tuple[int, int]:
-    start, stop = spans[span]
+def _range(found: list[list[int]]) -> dict[str, Any]:
+    return {"lowest_id": min(low for low, _ in found), "highest_id": max(high for _, high in found)}
+
+
+def _longest(found: list[list[int]]) -> dict[str, Any]:
+    return {"longest_id": max(width for (width,) in found)}
+
+
+def checked_ids(source: Source, start: int, stop: int) -> Host:
     given = source.read(start, stop)[:, 0]
-    if len(bad := np.flatnonzero((given == -1) | (given > 2**63 - 1))):
+    if form_of(source) == "text":
+        ids = as_bytes(given)
+        whole = np.strings.encode(np.strings.decode(ids, errors="replace")) == ids
+        bad = np.flatnonzero((ids == b"") | (np.strings.str_len(ids) > _LONGEST) | ~whole)
+        rule = f"a string id is 1 to {_LONGEST:,} bytes of UTF-8, with no NUL"
+    else:
+        ids, bad = given.astype(np.int64), np.flatnonzero((given == -1) | (given > 2**63 - 1))
+        rule = "ids must fit in int64, and -1 stands for no result"
+    if len(bad):
+        shown = repr(given[bad[:1]].tolist()[0])[:60]
         raise InputError(
-            f"row {start + bad[0]} of {source.name} is {given[bad[0]]}; ids must fit in int64, "
-            "and -1 stands for no result, so give that row another"
+            f"{source.where(start + bad[0])} is {shown}; {rule}, so give that row another"
         )
-    ids = given.astype(np.int64)
-    job.arrays.write("ids", start, ids[:, None])
-    buckets = ((ids.view(np.uint64) * _MIXER >> np.uint64(32)) % len(spans)).astype(np.int32)
+    return ids
+
+
+def _read(job: Job, source: Source, spans: Blocks, span: int) -> list[int]:
+    ids = checked_ids(source, *spans[span])
+    buckets = buckets_of(ids, len(spans))
     sizes = np.bincount(buckets, minlength=len(spans))
     job.scratch.save_parts(f"ids-{span}", sizes, ids=ids[np.argsort(buckets, kind="stable")])
-    return int(ids.min()), int(ids.max())
+    if ids.dtype.kind == "S":
+        job.scratch.save(f"names-{span}", names=ids)
+        return [ids.itemsize]
+    job.arrays.write("ids", spans[span][0], ids[:, None])
+    return [int(ids.min()), int(ids.max())]
 
 
-def _require_distinct(job: Job, name: str, files: int, bucket: int) -> None:
-    ids = np.empty(0, np.int64)
-    for piece in job.scratch.pieces((f"ids-{span}" for span in range(files)), bucket, _AT_A_TIME):
-        ids = np.sort(np.append(ids, job.scratch.gather(piece)["ids"]))
+def _require_distinct(job: Job, name: str, spans: Blocks, bucket: int) -> None:
+    ids = None
+    for piece in job.scratch.pieces(
+        (f"ids-{span}" for span in range(len(spans))), bucket, spans.size
+    ):
+        parts = [job.scratch.gather([each])["ids"] for each in piece]  # their widths may differ
+        ids = np.sort(np.concatenate(parts if ids is None else [ids, *parts]))
         _refuse(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
-    if not (len(ids) and job.base and job.base.manifest.rows):
+    if ids is None:
         return
-    known = job.base.manifest.statistics
-    if ids[0] <= known["highest_id"] and known["lowest_id"] <= ids[-1]:
-        for held in job.base.arrays.stream("ids"):
-            nearest = ids[np.minimum(np.searchsorted(ids, held), len(ids) - 1)]
-            _refuse(held[nearest == held], f"between {name} and {job.base.path}")
+    if ids.dtype.kind == "S":
+        job.scratch.save(f"width-{bucket}", width=np.strings.str_len(ids).max())
+    if job.base and job.base.manifest.rows:
+        known = job.base.manifest.statistics
+        if ids.dtype.kind == "S" or (
+            ids[0] <= known["highest_id"] and known["lowest_id"] <= ids[-1]
+        ):
+            for held in Ids(job.base).stream():
+                nearest = ids[np.minimum(np.searchsorted(ids, held), len(ids) - 1)]
+                _refuse(held[nearest == held], f"between {name} and {job.base.path}")
+
+
+def _store_text(job: Job, spans: Blocks, span: int) -> None:
+    files = (name for name in names_in(job.scratch.folder) if name.startswith("width-"))
+    width = max(int(job.scratch.load(file)["width"]) for file in files)
+    names = job.scratch.load(f"names-{span}")["names"].astype(f"S{width}")
+    job.arrays.create("names", width, np.uint8)
+    job.arrays.write("names", spans[span][0], names.view(np.uint8).reshape(-1, width))
 
 
 def _refuse(repeated: Host, where: str) -> None:
     if len(repeated):
-        named = ", ".join(map(str, np.unique(repeated)[:5]))
+        named = ", ".join(
+            repr(each.decode() if isinstance(each, bytes) else each)
+            for each in np.unique(repeated)[:5].tolist()
+        )
         raise InputError(f"ids collide {where}, such as {named}; give each row its own id")

@@ -37,7 +37,7 @@ def _ingest(job: Job, sample_rows: int, store: bool, span: int) -> float:
 def _ingest_block(job: Job, sample_rows: int, store: bool, block: int) -> tuple[float, Host, Host]:
     start, stop = job.blocks[block]
     rows = job.source.read(start, stop)
-    squares = checked_squares(active_kernels(), rows, job.metric, job.source.name, start)
+    squares = checked_squares(active_kernels(), rows, job.metric, job.source, start)
     if store:
         job.arrays.write("vectors", start, rows)
     count = sample_rows * stop // job.rows - sample_rows * start // job.rows

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Host, Measure
+from ..storage.sources import Source
 
 _LARGEST_SQUARE = 1e37  # so that float32 holds any squared distance
 _SMALLEST_SQUARE = 1e-74  # so that float32 holds the factor that makes a row unit length
@@ -45,11 +46,16 @@ def reported(costs: Host, params: Mapping[str, Any]) -> Host:
     return costs * {"ip": -1, "cosine": 0.5}.get(params["metric"], 1)
 
 
-def checked_squares(kernels: Kernels, rows: Host, metric: str, name: str, first: int = 0) -> Host:
-    """The rows' squared lengths, once it is sure that the metric is defined for them all."""
+def bad_rows(kernels: Kernels, rows: Host, metric: str) -> tuple[Host, Host]:
+    """Those that the metric is not defined for; and every row's squared length."""
     squares = kernels.get(kernels.squared_norms(kernels.put(rows)))
     least = _SMALLEST_SQUARE if metric == "cosine" else 0
-    bad = np.flatnonzero(~((squares >= least) & (squares <= _LARGEST_SQUARE)))
+    return np.flatnonzero(~((squares >= least) & (squares <= _LARGEST_SQUARE))), squares
+
+
+def checked_squares(kernels: Kernels, rows: Host, metric: str, source: Source, first: int) -> Host:
+    """The rows' squared lengths, once it is sure that none is bad."""
+    bad, squares = bad_rows(kernels, rows, metric)
     if len(bad) == 0:
         return squares
     row = rows[bad[0]]
@@ -57,8 +63,8 @@ def checked_squares(kernels: Kernels, rows: Host, metric: str, name: str, first:
         problem = "holds NaN; fix or remove that row"
     elif np.isinf(row).any():
         problem = "holds an infinite value; fix or remove that row"
-    elif squares[bad[0]] < least:
+    elif squares[bad[0]] < _SMALLEST_SQUARE:
         problem = "is zero, so it has no cosine; remove it, or use the metric l2 or ip"
     else:
         problem = "has values whose squares overflow float32; scale the vectors down"
-    raise InputError(f"row {first + bad[0]} of {name} {problem}")
+    raise InputError(f"{source.where(first + bad[0])} {problem}")

@@ -6,6 +6,7 @@ chunk is read once and saved raw, so that any range of its rows can be read alon
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from functools import partial
 
 import numpy as np
@@ -24,14 +25,18 @@ def reads_slowly(source: Source, blocks: Blocks) -> bool:
 class Rechunked(Source):
     def __init__(self, source: Source, blocks: Blocks, scratch: Scratch) -> None:
         super().__init__(source.name, (source.rows, source.dim), source.dtype)
-        height, width = source.chunk if reads_slowly(source, blocks) else (blocks.size, source.dim)
-        self._down, self._across = Blocks(source.rows, height), Blocks(source.dim, width)
-        self._scratch = scratch
+        width = source.chunk[1] if reads_slowly(source, blocks) else source.dim
+        self._down, self._across = source.stretches(blocks.size), Blocks(source.dim, width)
+        self._scratch, self._files = scratch, source.files
+
+    @property
+    def files(self) -> list[tuple[str, int]]:
+        return self._files
 
     def stage(self, source: Source) -> Stage:
         """Fills the copy. It does not keep `source`, which may be too large to send to workers."""
-        values = min(self._down.size, self.rows) * min(self._across.size, self.dim)
-        peak = 3 * values * source.stored_bytes
+        values = max(stop - start for start, stop in self._down) * min(self._across.size, self.dim)
+        peak = 3 * (source.chunk_bytes if source.streams else values * source.stored_bytes)
         tasks = len(self._down) * len(self._across)
         copy, remedy = partial(self._copy, source), "rechunk the source"
         return Stage(
@@ -47,12 +52,19 @@ class Rechunked(Source):
 
     def _copy(self, source: Source, tile: int) -> None:
         row, column = divmod(tile, len(self._across))
-        values = source.read(*self._down[row], slice(*self._across[column]))
-        self._scratch.save(f"tile-{row}-{column}", values=values)
+        (start, stop), (left, right) = self._down[row], self._across[column]
+        whole = right - left == self.dim
+        parts = (
+            source.stream(start, stop) if whole else [source.read(start, stop, slice(left, right))]
+        )
+        layout = {"values": (self.dtype, (stop - start, right - left))}
+        self._scratch.save_stream(f"tile-{row}-{column}", layout, parts)
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         out = np.empty((stop - start, self.dim), self.dtype)
-        for row in self._down.within(start, stop):
+        for row in range(
+            bisect_left(self._down, (start + 1,)) - 1, bisect_left(self._down, (stop,))
+        ):
             first, last = self._down[row]
             low, high = max(start, first), min(stop, last)
             for column, (left, right) in enumerate(self._across):

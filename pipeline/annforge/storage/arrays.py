@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.arrays import Host
-from .blocks import Blocks, overlaps, picked
+from .blocks import Blocks, overlaps
 from .files import Place, names_in
 from .pieces import Piece
 from .sources import Computed, Source
@@ -50,9 +50,6 @@ class Arrays:
         return Computed(
             partial(self.read, name), str(first.folder.parent.parent), shape, first.dtype
         )
-
-    def pick(self, name: str, rows: Host) -> Host:
-        return picked(partial(self.read, name), self.blocks, rows)
 
     def stream(self, name: str) -> Iterator[Host]:
         return (self.read(name, start, stop) for start, stop in self.blocks)

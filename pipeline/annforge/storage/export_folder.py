@@ -83,7 +83,7 @@ class ExportFolder:
         if not path.is_dir():
             raise InputError(f"{path} is a file; name a folder for the export")
         record = read_record(path)
-        ours = {RECORD, *record["files"]} if record else set()
+        ours = {RECORD, *(name.partition("/")[0] for name in record["files"])} if record else set()
         unfinished = record and "key" not in record and isinstance(path, Remote)
         if (foreign := sorted(names_in(path) - ours)) and not unfinished:
             raise InputError(
@@ -148,7 +148,7 @@ class ExportFolder:
                 self._write_record(self.path, files={})
                 for name, size in sizes.items():
                     (files / name).copy_to(self.path / name, size)
-                for stale in names_in(self.path) - {RECORD, *sizes}:
+                for stale in listing(self.path).keys() - {RECORD, *sizes}:
                     remove(self.path / stale)
             self._write_record(self.path, key=key, files=sizes, checksums=checksums)
             return

@@ -76,6 +76,10 @@ def listing(place: Place) -> dict[str, Listed]:
     }
 
 
+def size_of(file: Place) -> int:
+    return listing(file)[""].size
+
+
 def remove(place: Place) -> None:
     """A file, or a folder with all that is in it."""
     if isinstance(place, Remote):
@@ -119,6 +123,22 @@ def require_creatable(path: Place) -> None:
         raise InputError(f"cannot create {path}: {existing} is not a folder; choose another path")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot create {path}: {existing} is not writable; choose another path")
+
+
+def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Place:
+    """A file to write. One that is there must start with `mark`, as our own do."""
+    require_creatable(place := place_of(path))
+    if exists(place):
+        ours = False
+        if place.is_file():
+            with place.open("rb") as file:
+                ours = overwrite or file.read(len(mark)) == mark.encode()
+        if not ours:
+            raise InputError(
+                f"{place} holds something that annforge did not write; choose another path"
+            )
+    place.parent.mkdir(parents=True, exist_ok=True)
+    return place
 
 
 @contextmanager

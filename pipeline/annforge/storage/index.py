@@ -11,6 +11,7 @@ from ..errors import DamagedIndexError, InputError
 from .arrays import Arrays
 from .blocks import Blocks
 from .files import PathLike, Place, exists, place_of, write_file
+from .journal import key_of
 from .pieces import Piece
 
 FORMAT_VERSION = 1
@@ -35,6 +36,7 @@ class Manifest:
     ids: str | None = None  # the dtype of users' own ids
     device: str = "cpu"
     job: str = ""  # the key of the job that made it
+    search: dict[str, Any] = field(default_factory=dict)  # settings that meet a recall target
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     memory: dict[str, Any] = field(default_factory=dict)
@@ -61,7 +63,7 @@ class StoredIndex:
 
     @property
     def identity(self) -> str:
-        return f"{self.manifest.job}-{self.generation}"
+        return f"{self.manifest.job}-{self.generation}-{key_of(self.manifest.search)[:8]}"
 
     def commit(self) -> None:
         """Make this the index, in one step."""

@@ -184,7 +184,9 @@ class _Reader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._at = offset + self._at * (whence == os.SEEK_CUR)
+        if whence == os.SEEK_END:
+            self._at = self._size = (self._place.head() or {"size": 0})["size"]
+        self._at = offset + self._at * (whence != os.SEEK_SET)
         return self._at
 
     def readinto(self, buffer: Any) -> int:

@@ -30,7 +30,9 @@ def require_free(path: Path) -> None:
     raise InputError(f"{path} holds something other than search results; choose another path")
 
 
-def save_results(path: Path, shape: tuple[int, int], parts: Iterable[tuple[Host, Host]]) -> None:
+def save_results(
+    path: Path, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+) -> None:
     """From the ids and distances of one batch of queries after another."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
@@ -39,7 +41,7 @@ def save_results(path: Path, shape: tuple[int, int], parts: Iterable[tuple[Host,
         tempfile.TemporaryFile() as waiting,
     ):
         with archive.open("ids.npy", "w", force_zip64=True) as member:
-            member.write(npy_header(shape, "<i8"))
+            member.write(npy_header(shape, id_dtype))
             for ids, distances in parts:
                 member.write(ids.tobytes())
                 waiting.write(distances.tobytes())

@@ -24,14 +24,19 @@ class Scratch:
 
     def save(self, name: str, /, **arrays: Any) -> None:
         values = {key: np.asarray(value, order="C") for key, value in arrays.items()}
+        layout = {key: (value.dtype, value.shape) for key, value in values.items()}
+        self.save_stream(name, layout, values.values())
+
+    def save_stream(self, name: str, layout: dict[str, Any], parts: Iterable[Host]) -> None:
+        """`layout` has each array's dtype and shape, and `parts` all their values in turn."""
         contents, offset = {}, 0
-        for key, value in values.items():
-            contents[key] = value.dtype.str, value.shape, offset
-            offset += value.nbytes
+        for key, (dtype, shape) in layout.items():
+            contents[key] = dtype.str, shape, offset
+            offset += dtype.itemsize * math.prod(shape)
         with replacing(self.folder / name, offset) as file:
             file.write(json.dumps(contents).encode() + b"\n")
-            for value in values.values():
-                file.write(value.reshape(-1).view(np.uint8).data)
+            for part in parts:
+                file.write(part.reshape(-1).view(np.uint8).data)
 
     def load(self, name: str, *keys: str) -> Arrays:
         """The named arrays of a file, or all of them."""

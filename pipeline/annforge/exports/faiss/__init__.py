@@ -46,7 +46,11 @@ class Faiss(Format[FaissOptions]):
         peak = (
             16 * known.block_rows * (known.dim + known.params.get("graph_degree", 0) + 8) + tables
         )
-        return [*first, export.parts_stage("write faiss", FILE, parts, peak)]
+        return [
+            *first,
+            *export.text_id_stages(),
+            export.parts_stage("write faiss", FILE, parts, peak),
+        ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

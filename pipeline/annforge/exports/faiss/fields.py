@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import struct
-from functools import partial
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def flat_tag(metric: str) -> bytes:
 def with_ids(export: Export, inner: list[Part]) -> list[Part]:
     """For an index type that knows its rows only by position."""
     known = export.manifest
-    if not known.ids:
+    if not export.ids.are_other_numbers:
         return inner
-    ids = export.row_parts(np.dtype(np.int64).itemsize, partial(export.index.arrays.read, "ids"))
+    ids = export.row_parts(np.dtype(np.int64).itemsize, export.ids.read)
     return [Part.of(own_header(b"IxMp", known)), *inner, Part.of(count(known.rows)), *ids]

@@ -21,7 +21,14 @@ def hnsw_parts(levels: Levels) -> list[Part]:
     chances = (shares * (1 - 1 / upper))[(shares > 1e-9) | (np.arange(32) <= top)]  # for new rows
     slots = np.append(0, degree + upper * np.arange(len(chances))).astype(np.int32)
     total = known.rows * degree + sum(levels.sizes) * upper
-    ending = struct.pack("<5i", known.statistics["entry"], top, EF_CONSTRUCTION, EF_SEARCH, 1)
+    ending = struct.pack(
+        "<5i",
+        known.statistics["entry"],
+        top,
+        EF_CONSTRUCTION,
+        known.search.get("search_width", EF_SEARCH),
+        1,
+    )
     return [
         Part.of(own_header(b"IHNf", known), vector(chances), vector(slots), count(known.rows)),
         *export.row_parts(4, partial(_level_counts, levels)),

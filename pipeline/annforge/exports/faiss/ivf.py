@@ -13,6 +13,7 @@ from ...errors import notice
 from ...indexes import kind_named
 from ...indexes.ivf.params import DEFAULT_PROBES
 from ...kernels.arrays import Host
+from ...storage.ids import Ids
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
 from ..diskann import stored_rows
@@ -32,7 +33,9 @@ def ivf_parts(export: Export) -> list[Part]:
     lists, dim = centres.shape
     probing = "ip" if known.metric == "ip" else "l2"
     head = Part.of(
-        own_header(tag, known, dim) + count(lists) + count(min(DEFAULT_PROBES, lists)),
+        own_header(tag, known, dim)
+        + count(lists)
+        + count(min(known.search.get("n_probes", DEFAULT_PROBES), lists)),
         header(flat_tag(probing), dim, lists, probing) + vector(centres) + _NO_DIRECT_MAP,
         quantizer,
         b"ilar" + count(lists) + count(code_bytes) + b"full" + vector(np.diff(offsets)),
@@ -83,7 +86,7 @@ def _cuts(offsets: Host, most: int) -> Host:
 def _lists(index: StoredIndex, as_floats: bool, start: int, stop: int) -> Iterator[Host]:
     """Each list's codes, and then its ids."""
     known, lists = index.manifest, Lists.stored(index.arrays)
-    name = "list_ids" if known.ids else "list_rows"
+    name, own_ids = "list_ids" if known.ids == "int64" else "list_rows", Ids(index)
 
     def codes(first: int, last: int) -> Host:
         if not as_floats:
@@ -93,7 +96,8 @@ def _lists(index: StoredIndex, as_floats: bool, start: int, stop: int) -> Iterat
         return stored_rows(rows, metric, np.dtype(np.float32))
 
     def ids(first: int, last: int) -> Host:
-        return lists.read([name], first, last)[name]
+        stored = lists.read([name], first, last)[name]
+        return stored if known.ids else own_ids.positions(stored)
 
     own = np.unique(np.clip(lists.offsets, start, stop))
     for low, high in pairwise(_cuts(own, known.block_rows).tolist()):

@@ -55,7 +55,7 @@ class WholeRows(Codec):
 
 
 class IvfFlat(Ivf[IvfFlatParams, IvfFlatSearch]):
-    params, search_params, codec, exact_costs = IvfFlatParams, IvfFlatSearch, WholeRows, True
+    params, search_params, codec = IvfFlatParams, IvfFlatSearch, WholeRows
 
     def code_shape(self, params: IvfFlatParams, source: Source) -> tuple[int, Any]:
         return source.dim, source.dtype

@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import google_crc32c
@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
-from ..blocks import Blocks, overlaps
+from ..blocks import Blocks, most_block_rows, overlaps
 from ..files import Place, listing
 from ..journal import key_of
 
@@ -22,26 +22,63 @@ class Source(ABC):
     path: Place | None = None
     shared = True  # False: it lives in this process, out of other workers' reach
     array: str | None = None
+    streams = False  # True: a chunk can be read a little at a time
     chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self.name, self.shape = name, tuple(map(int, shape))
         self.rows, self.dim, *_ = *self.shape, 1, 1
-        self.stored_bytes, self.is_float64 = dtype.itemsize, dtype.name == "float64"
-        self.dtype = np.dtype("float32") if self.is_float64 else dtype.newbyteorder("=")
+        # .npy files know bfloat16 only as two raw bytes.
+        self.converted = "bfloat16" if dtype.name in ("bfloat16", "void16") else None
+        self.converted = "float64" if dtype.name == "float64" else self.converted
+        own = dtype if dtype.isnative else dtype.newbyteorder("=")
+        self.stored_bytes, self.dtype = (
+            dtype.itemsize,
+            np.dtype("float32") if self.converted else own,
+        )
 
     @property
     def chunk_bytes(self) -> int:
         """Held while a block is read, besides the block."""
-        return 2 * min(self.chunk[0], self.rows) * self.dim * self.stored_bytes
+        held = most_block_rows(self.dim) if self.streams else self.chunk[0]
+        return 2 * min(held, self.rows) * self.dim * self.stored_bytes
 
     @abstractmethod
     def _read(self, start: int, stop: int, columns: slice) -> Host: ...
 
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Host:
+        return self._as_given(self._read(start, stop, columns)).reshape(stop - start, -1)
+
+    def stretches(self, least: int) -> list[tuple[int, int]]:
+        """All the rows, cut so that no chunk needs reading twice."""
+        height = min(self.chunk[0], self.rows)
+        return list(Blocks(self.rows, height * -(-least // height)))
+
+    def stream(self, start: int, stop: int) -> Iterator[Host]:
+        """One stretch."""
+        yield self.read(start, stop)
+
+    def tolerant(self) -> Source:
+        """One that gives NaN for a row that is null or ragged, instead of refusing it."""
+        return self
+
+    @property
+    def files(self) -> list[tuple[str, int]]:
+        """The name and length of each part."""
+        return [(self.name, self.rows)]
+
+    def where(self, row: int) -> str:
+        names, lengths = zip(*self.files, strict=True)
+        part, own, _ = next(overlaps(list(lengths), row, row + 1))
+        return f"row {own} of {names[part]}"
+
+    def _as_given(self, values: Host) -> Host:
+        if values.dtype.name in ("bfloat16", "void16"):
+            return (np.ascontiguousarray(values).view(np.uint16).astype(np.uint32) << 16).view(
+                np.float32
+            )
         with np.errstate(over="ignore"):  # too large a float64 becomes a bad row
-            values = np.ascontiguousarray(self._read(start, stop, columns), self.dtype)
-        return values.reshape(stop - start, -1)
+            return np.ascontiguousarray(values, self.dtype)
 
     def _window(self, start: int, stop: int, columns: slice) -> tuple[slice, ...]:
         return (slice(start, stop), columns)[: len(self.shape)]
@@ -57,30 +94,14 @@ class Source(ABC):
         """It stays the same only while the rows do. Where that is unknown, it never does."""
         return uuid.uuid4().hex
 
+    @property
+    def places(self) -> list[Place]:
+        """What a worker must be able to see."""
+        return []
+
     def record(self) -> dict[str, Any]:
         """What a manifest keeps, to find these rows again."""
         return {"path": self.path and str(self.path), "array": self.array, "rows": self.rows}
-
-
-class Joined(Source):
-    """Sources laid end to end, in one dtype."""
-
-    def __init__(self, parts: Sequence[Source], dtype: Any = None) -> None:
-        dtypes = {part.dtype for part in parts}
-        dtype = np.dtype(dtype or (dtypes.pop() if len(dtypes) == 1 else np.float32))
-        shape = sum(part.rows for part in parts), parts[0].dim
-        super().__init__(" + ".join(part.name for part in parts), shape, dtype)
-        self._parts, self.shared = parts, all(part.shared for part in parts)
-        self.chunk = max(part.chunk for part in parts)
-
-    @property
-    def chunk_bytes(self) -> int:
-        return max(part.chunk_bytes for part in self._parts)
-
-    def _read(self, start: int, stop: int, columns: slice) -> Host:
-        ranges = overlaps([part.rows for part in self._parts], start, stop)
-        read = [self._parts[part].read(first, last, columns) for part, first, last in ranges]
-        return read[0] if len(read) == 1 else np.concatenate(read)
 
 
 class Computed(Source):
@@ -119,7 +140,7 @@ class ArraySource(Source):
         return on_host(self._values[self._window(start, stop, columns)])
 
     def identity(self) -> str:
-        if not isinstance(self._values, np.ndarray):
+        if not isinstance(self._values, np.ndarray) or self.dtype.kind in "OT":
             return super().identity()
         blocks = (self.read(*block) for block in Blocks(self.rows, 1 + 2**20 // self.dim))
         sums = [google_crc32c.value(block.reshape(-1).view(np.uint8)) for block in blocks]
@@ -136,4 +157,8 @@ class FileSource(Source):
     path: Place
 
     def identity(self) -> str:
-        return key_of(self.path, self.array, listing(self.path / (self.array or "")))
+        return key_of(self.path, self.array, listing(self.path))
+
+    @property
+    def places(self) -> list[Place]:
+        return [self.path]

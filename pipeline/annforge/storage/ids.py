@@ -1,0 +1,105 @@
+"""An index's ids: users' integers or strings, or else its rows' positions in their sources."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import Host
+from .blocks import overlaps, picked
+from .index import StoredIndex
+from .sources import Computed, Source, positions_of
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Strings are handled as UTF-8 bytes, until `shown`."""
+
+    index: StoredIndex
+
+    @property
+    def are_text(self) -> bool:
+        return self.index.manifest.ids == "text"
+
+    @property
+    def are_row_numbers(self) -> bool:
+        return not self.index.manifest.ids and not len(self.skipped)
+
+    @property
+    def are_other_numbers(self) -> bool:
+        return not self.are_text and not self.are_row_numbers
+
+    @property
+    def shown_dtype(self) -> np.dtype[Any]:
+        longest = self.index.manifest.statistics.get("longest_id")
+        return np.dtype(f"<U{longest}" if self.are_text else "<i8")
+
+    @cached_property
+    def skipped(self) -> Host:
+        """The positions of bad rows, in all the sources laid end to end."""
+        found, first = list[int](), 0
+        for source in self.index.manifest.sources:
+            found += [first + row for row in source["skipped"]]
+            first += source["rows"] + len(source["skipped"])
+        return np.array(found, np.int64)
+
+    def positions(self, rows: Host) -> Host:
+        return positions_of(rows, self.skipped)
+
+    def read(self, start: int, stop: int) -> Host:
+        if not self.index.manifest.ids:
+            return self.positions(np.arange(start, stop))
+        if not self.are_text:
+            return self.index.arrays.read("ids", start, stop)[:, 0]
+        pieces, parts = self.index.pieces["names"], []
+        for number, first, last in overlaps(self.index.arrays.lengths("names"), start, stop):
+            width = pieces[number].shape[1]
+            parts.append(
+                pieces[number]
+                .read_into(np.empty((last - first, width), np.uint8), first)
+                .view(f"S{width}")
+            )
+        return np.concatenate(parts)[:, 0]
+
+    def stream(self) -> Iterator[Host]:
+        return (self.read(*block) for block in self.index.manifest.blocks)
+
+    def of(self, rows: Host) -> Host:
+        """Reads only the blocks that it must."""
+        if not self.index.manifest.ids:
+            return self.positions(rows)
+        distinct, places = np.unique(rows, return_inverse=True)
+        return picked(self.read, self.index.manifest.blocks, distinct)[places]
+
+    def shown(self, ids: Host) -> Host:
+        return np.strings.decode(ids).astype(self.shown_dtype) if self.are_text else ids
+
+    def source(self) -> Source:
+        dtype, shape = object if self.are_text else np.int64, (self.index.manifest.rows, 1)
+        return Computed(self._column, str(self.index.path), shape, dtype)
+
+    def _column(self, start: int, stop: int) -> Host:
+        return self.read(start, stop)[:, None]
+
+
+def as_bytes(texts: Host) -> Host:
+    """What is not a string, or holds a NUL, becomes empty."""
+    encoded = (
+        each.encode(errors="replace") if isinstance(each, str) else each for each in texts.tolist()
+    )
+    return np.array(
+        [each if isinstance(each, bytes) and b"\0" not in each else b"" for each in encoded], "S"
+    )
+
+
+def buckets_of(ids: Host, count: int) -> Host:
+    """Equal ids share a bucket, however wide their arrays are."""
+    columns = np.ascontiguousarray(ids).view(np.uint8).reshape(len(ids), -1)
+    mixed = np.zeros(len(ids), np.uint32)
+    for column in columns.T[::-1] if count > 1 else ():
+        mixed = (mixed + column) * np.uint32(0x9E3779B1)
+    return (mixed >> 8) % count

@@ -1,0 +1,114 @@
+"""Sources that are made of others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ...kernels.arrays import Host
+from ..blocks import overlaps
+from ..files import Place
+from ..journal import key_of
+from .base import Source
+
+
+class Joined(Source):
+    """Sources laid end to end, in one dtype."""
+
+    def __init__(self, parts: Sequence[Source], dtype: Any = None) -> None:
+        dtypes, names = {part.dtype for part in parts}, [part.name for part in parts]
+        dtype = np.dtype(dtype or (dtypes.pop() if len(dtypes) == 1 else np.float32))
+        shape = sum(part.rows for part in parts), *parts[0].shape[1:]
+        super().__init__(
+            " + ".join(names if len(names) < 4 else [names[0], "others"]), shape, dtype
+        )
+        self._parts, self.shared = parts, all(part.shared for part in parts)
+        self.converted = next((part.converted for part in parts if part.converted), None)
+        self.chunk = max(min(part.chunk[0], part.rows) for part in parts), self.dim
+        self.chunk = parts[0].chunk if len(parts) == 1 else self.chunk
+        self.streams = all(part.streams for part in parts)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return max(part.chunk_bytes for part in self._parts)
+
+    @property
+    def files(self) -> list[tuple[str, int]]:
+        return [file for part in self._parts for file in part.files]
+
+    @property
+    def places(self) -> list[Place]:
+        return self._parts[0].places
+
+    def identity(self) -> str:
+        return key_of([part.identity() for part in self._parts])
+
+    def stretches(self, least: int) -> list[tuple[int, int]]:
+        firsts = accumulate((part.rows for part in self._parts), initial=0)
+        return [
+            (first + start, first + stop)
+            for first, part in zip(firsts, self._parts, strict=False)
+            for start, stop in part.stretches(least)
+        ]
+
+    def stream(self, start: int, stop: int) -> Iterator[Host]:
+        for part, first, last in self._overlaps(start, stop):
+            yield from map(self._as_given, part.stream(first, last))
+
+    def tolerant(self) -> Source:
+        return Joined([part.tolerant() for part in self._parts])
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        read = [
+            part.read(first, last, columns) for part, first, last in self._overlaps(start, stop)
+        ]
+        return read[0] if len(read) == 1 else np.concatenate(read)
+
+    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
+        found = overlaps([part.rows for part in self._parts], start, stop)
+        return ((self._parts[part], first, last) for part, first, last in found)
+
+
+def positions_of(rows: Host, skipped: Host) -> Host:
+    """Where rows were before some others, in rising order, were left out."""
+    return rows + np.searchsorted(skipped - np.arange(len(skipped)), rows, side="right")
+
+
+class Without(Source):
+    """A source less some rows."""
+
+    def __init__(self, source: Source, skipped: Sequence[int]) -> None:
+        super().__init__(source.name, (source.rows - len(skipped), *source.shape[1:]), source.dtype)
+        self._whole, self._skipped = source.tolerant(), np.array(skipped, np.int64)
+        self.shared, self.streams, self.chunk = (
+            source.shared,
+            source.streams,
+            (source.chunk[0], self.dim),
+        )
+
+    @property
+    def chunk_bytes(self) -> int:
+        return self._whole.chunk_bytes
+
+    def stretches(self, least: int) -> list[tuple[int, int]]:
+        edges = np.array(self._whole.stretches(least))
+        return [
+            (a, b) for a, b in (edges - np.searchsorted(self._skipped, edges)).tolist() if a < b
+        ]
+
+    def stream(self, start: int, stop: int) -> Iterator[Host]:
+        at, last = positions_of(np.array([start, stop - 1]), self._skipped).tolist()
+        for rows in self._whole.stream(at, last + 1):
+            yield self._as_given(self._kept(rows, at))
+            at += len(rows)
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        first, last = positions_of(np.array([start, stop - 1]), self._skipped).tolist()
+        return self._kept(self._whole.read(first, last + 1, columns), first)
+
+    def _kept(self, rows: Host, first: int) -> Host:
+        low, high = np.searchsorted(self._skipped, [first, first + len(rows)])
+        return np.delete(rows, self._skipped[low:high] - first, axis=0) if low < high else rows
