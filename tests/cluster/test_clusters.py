@@ -9,9 +9,8 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import annforge
 from annforge.runtime.cluster import read_cluster_file
@@ -36,15 +35,22 @@ def test_a_worker_is_killed_in_each_stage(tmp_path, request, kind):
         pytest.skip("the other kinds run without --quick")
     expected, stages = failures.undisturbed(tmp_path / "calm", kind)
     older, struck = failures.with_older_index(tmp_path / "rough"), []
-    loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **loopback)
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with ExitStack() as stack:
+        port = free_port()
+        stack.enter_context(
+            running(*dask_command("scheduler"), "--host", "127.0.0.1", "--port", port)
+        )
+        worker = *dask_command("worker"), f"127.0.0.1:{port}", "--host", "127.0.0.1", "--no-nanny"
+        workers = [stack.enter_context(running(*worker, "--nthreads", 1)) for _ in range(2)]
+        client = stack.enter_context(Client(f"127.0.0.1:{port}", set_as_default=False))
 
         def kill(stage):
-            client.wait_for_workers(2, timeout=60)
-            address, victim = min(client.run(os.getpid).items(), key=lambda each: each[1])
-            psutil.Process(victim).kill()
-            wait_until(lambda: address not in client.nthreads())
+            """The older one, and a new one joins."""
+            client.wait_for_workers(2, timeout=120)
+            known = set(client.nthreads())
+            workers.pop(0).kill()
+            wait_until(lambda: not known <= set(client.nthreads()))
+            workers.append(stack.enter_context(running(*worker, "--nthreads", 1)))
             assert failures.still_answers(tmp_path / "rough", older)
 
         failures.build_in(
@@ -108,7 +114,8 @@ PartitionName=main Nodes=ALL Default=YES State=UP
 
 def test_a_build_through_slurm():
     """Slurm's daemons bind to the host's name, so they get a namespace with loopback alone."""
-    script = 'ip link set lo up && hostname localhost && exec "$@"'
+    address = "ip address add 10.77.0.1 dev lo"  # names do not resolve with 127.0.0.1 alone
+    script = f'ip link set lo up && {address} && hostname localhost && exec "$@"'
     inner = [sys.executable, "-c", "from tests.cluster.test_clusters import slurm; slurm()"]
     subprocess.run(
         ["unshare", "--net", "--uts", "sh", "-c", script, "sh", *inner],

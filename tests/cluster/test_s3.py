@@ -104,7 +104,8 @@ def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, kind):
             )
             break
         except OSError as error:
-            assert down.pop() and "dummy" not in str(error)
+            assert down.pop() and "cannot be reached" in str(error)
+            assert "dummy" not in str(error) and "<html" not in str(error)
             down.clear()
     assert len(struck) >= 2 and len(marked) == len(set(marked))
     assert contents(annforge.open(downloaded(s3 / "index", tmp_path / "copy"))) == contents(calm)

@@ -7,6 +7,7 @@ import annforge
 from annforge.indexes import KINDS, kind_named
 from benchmarks.measure import Judge
 from tests.support import (
+    GRAPHS,
     LOSSY,
     METRICS,
     PARAMS,
@@ -59,11 +60,11 @@ def test_an_index_beyond_the_budget_gives_the_same_answers(build, kind):
 
 def test_without_queries_a_row_finding_itself_does_not_count(build, kind):
     base, index = BASE[:1000], build(BASE[:1000], good_params(kind))
-    weak = {
-        name: 1
-        for name in ("search_width", "n_probes")
-        if name in kind_named(kind).search_params.model_fields
-    }
+    if kind in GRAPHS:  # a row's own edges would lead straight to its neighbours
+        strangers = index.evaluate(QUERIES, search_width=11)["recall"]
+        assert index.evaluate(search_width=11)["recall"] == pytest.approx(strangers, abs=0.025)
+        return
+    weak = {"n_probes": 1} if "n_probes" in kind_named(kind).search_params.model_fields else {}
     found, truth = index.search(base, 2, **weak).ids, Judge(base, base, k=2).truth
     expected = (found == truth[:, 1:]).any(axis=1).mean()
     assert index.evaluate(k=1, **weak)["recall"] == pytest.approx(expected)

@@ -115,6 +115,16 @@ class GraphSearcher(Searcher[GraphSearch]):
     def search(
         self, queries: Array, k: int, settings: GraphSearch, allowed: Allowed | None
     ) -> Best:
+        return self.search_from_rows(None, queries, k, settings, allowed)
+
+    def search_from_rows(
+        self,
+        rows: Array | None,
+        queries: Array,
+        k: int,
+        settings: GraphSearch,
+        allowed: Allowed | None,
+    ) -> Best:
         """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
         kernels, known = self._kernels, self._manifest
         least = int(3 * k / share_of(allowed)) if allowed else k
@@ -123,7 +133,7 @@ class GraphSearcher(Searcher[GraphSearch]):
         best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
         kernels.beam_search(
             queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
-            known.metric == "ip", best, bits_on(kernels, allowed),
+            known.metric == "ip", best, bits_on(kernels, allowed), rows,
         )  # fmt: skip
         return best
 

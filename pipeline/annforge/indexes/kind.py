@@ -94,6 +94,12 @@ class Searcher(ABC, Generic[S]):
     @abstractmethod
     def search(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best: ...
 
+    def search_from_rows(
+        self, rows: Array, queries: Array, k: int, settings: S, allowed: Allowed | None
+    ) -> Best:
+        """For queries that are these rows of the index. Being there must not help them."""
+        return self.search(queries, k, settings, allowed)
+
     def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
         """Compares with every allowed row."""
         return self._opened.originals().search(self._kernels, queries, k, allowed)

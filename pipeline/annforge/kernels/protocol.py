@@ -124,8 +124,12 @@ class Kernels(Protocol):
         inner_product: bool,
         best: Best,
         allowed: Array | None = None,
+        absent: Array | None = None,
     ) -> None:
-        """Best-first search of a uint32 graph that is padded with NO_ID."""
+        """Best-first search of a uint32 graph that is padded with NO_ID.
+
+        `absent` is an int64 row for each query, which it never visits unless that is the entry.
+        """
 
     # Exact search. A cost is a squared distance, or minus the inner product.
 

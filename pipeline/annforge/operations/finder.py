@@ -83,14 +83,17 @@ class Finder:
         with np.errstate(over="ignore"):
             return SearchResult(self.ids_of(rows), costs.astype(np.float32))
 
-    def find(self, queries: Array, request: Request) -> Best:
-        """Under a filter, k rows come back whenever k are allowed."""
+    def find(self, queries: Array, request: Request, own: Host | None = None) -> Best:
+        """Under a filter, k rows come back whenever k are allowed. Queries may be `own` rows."""
         rows, (k, _, allowed) = self.index.manifest.rows, request
         if rows == 0 or (allowed and allowed.size == 0):
             return Best.empty(self.kernels.xp, len(queries), k)
         if allowed and allowed.size <= max(20 * k, min(_FEW_SHARE * rows, _FEW_ROWS)):
             return self.searcher.exhaustive(queries, *request)
-        best = self.searcher.search(queries, *request)
+        if own is None:
+            best = self.searcher.search(queries, *request)
+        else:
+            best = self.searcher.search_from_rows(self.kernels.put(own), queries, *request)
         if allowed and len(short := self.kernels.xp.flatnonzero(best.ids[:, -1] < 0)):
             best.costs[short], best.ids[short] = self.searcher.exhaustive(queries[short], *request)
         return best

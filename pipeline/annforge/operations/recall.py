@@ -64,7 +64,9 @@ class Trial:
     def run(self, **changes: Any) -> dict[str, Any]:
         finder, settings = self._finder, self._request.settings.model_copy(update=changes)
         began = time.perf_counter()
-        found = finder.find(self._asked, Request(self._k, settings, self._request.allowed))
+        found = finder.find(
+            self._asked, Request(self._k, settings, self._request.allowed), self._own
+        )
         rows = finder.kernels.get(found.ids)
         seconds = time.perf_counter() - began
         if self._true_ids is None:

@@ -121,9 +121,10 @@ class Remote:
         """Only over that version, or over nothing. Returns the new tag, or None if it lost."""
         from obstore.exceptions import AlreadyExistsError, PreconditionError
 
+        known = tag and {name: value for name, value in tag.items() if value is not None}
         with self._asking():
             try:
-                return self.store.put(self.key, data, mode=tag or "create")
+                return self.store.put(self.key, data, mode=known or "create")
             except (AlreadyExistsError, PreconditionError, FileNotFoundError):
                 return None
 
@@ -139,7 +140,8 @@ class Remote:
         with self._asking():
             part = max(_LEAST_PART, size // _MOST_PARTS)
             upload = open_writer(self.store, self.key, buffer_size=part, max_concurrency=2)
-            yield _Writer(upload)  # type: ignore[misc]
+        yield _Writer(self, upload)  # type: ignore[misc]
+        with self._asking():
             upload.close()
 
     def copy_to(self, target: Remote, size: int) -> None:
@@ -167,7 +169,7 @@ class Remote:
             yield
         except FileNotFoundError:
             raise FileNotFoundError(2, "no such object", str(self)) from None
-        except BaseError as error:
+        except (BaseError, OSError) as error:
             # A signed URL's query is a credential, and a server's reply may quote one.
             reason = re.sub(r"\?\S+|<.*", "", str(error).partition("\n")[0])
             raise OSError(f"{self} cannot be reached: {reason}") from None
@@ -205,14 +207,15 @@ class _Reader(io.RawIOBase):
 
 
 class _Writer(io.RawIOBase):
-    def __init__(self, upload: Any) -> None:
-        self._upload = upload
+    def __init__(self, place: Remote, upload: Any) -> None:
+        self._place, self._upload = place, upload
 
     def writable(self) -> bool:
         return True
 
     def write(self, data: Any) -> int:
         view = memoryview(data)
-        for start in range(0, view.nbytes, _LEAST_PART):
-            self._upload.write(bytes(view.cast("B")[start : start + _LEAST_PART]))
+        with self._place._asking():
+            for start in range(0, view.nbytes, _LEAST_PART):
+                self._upload.write(bytes(view.cast("B")[start : start + _LEAST_PART]))
         return view.nbytes

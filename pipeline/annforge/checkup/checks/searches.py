@@ -5,7 +5,17 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import NO_ID, NO_KEY, Best, Groups, Measure, RowLists, key_costs, key_ids
+from ...kernels.arrays import (
+    NO_ID,
+    NO_KEY,
+    Best,
+    Groups,
+    Host,
+    Measure,
+    RowLists,
+    key_costs,
+    key_ids,
+)
 from ..mirror import Mirror
 from .cases import DIMS, Rng, bitset, costs_of, one_of, require, squared, vectors, whole_points
 
@@ -19,9 +29,10 @@ def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
         Groups.of_sizes(np.concatenate([rng.permutation(2200)[:n] for n in s]).astype("i4"), s)
         for s in sizes
     )
-    for k in (rng.integers(1, 5), one_of(rng, 5, 9, 40)):
-        weights = one_of(rng, None, rng.uniform(0.5, 2, (2200, 2)).astype(np.float32))
-        groups = one_of(rng, among, asking.heads(120))
+    counts, factors = rng.integers([1, 5], [5, 41]), rng.uniform(0.5, 2, (2200, 2)).astype("f4")
+    others = one_of(rng, among, asking.heads(120)), asking
+    for k, groups in zip(rng.permutation(counts), others, strict=True):
+        weights: Host | None = factors if groups is not asking and rng.random() < 0.5 else None
         keys = kernels.nearest(points, asking, points, groups, int(k), weights)
         for start, stop, first, last in zip(*asking[1:], *groups[1:], strict=True):
             costs, slack = squared(values[asking.members[start:stop]], values), 0.0
@@ -90,11 +101,14 @@ def check_beam_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     for width in (3, one_of(rng, 20, 70, 800)):
         best, mask = Best.empty(np, len(queries), 3), rng.random(300) < one_of(rng, 0.4, 1)
         allowed = None if mask.all() else bitset(mask)
-        kernels.beam_search(queries, rows, graph, 7, width, inner_product, best, allowed)
-        for costs, found in zip(costs_of(queries, rows, inner_product), best.ids, strict=True):
+        every = costs_of(queries, rows, inner_product)
+        absent = one_of(rng, None, 8 + every[:, 8:].argmin(axis=1))
+        kernels.beam_search(queries, rows, graph, 7, width, inner_product, best, allowed, absent)
+        for query, (costs, found) in enumerate(zip(every, best.ids, strict=True)):
+            unvisited = {int(NO_ID), None if absent is None else int(absent[query])}
             beam, expanded = [7], set()
             while waiting := [node for node in beam if node not in expanded]:
                 expanded.add(waiting[0])
-                seen = {*beam, *graph[waiting[0]].tolist()} - {int(NO_ID)}
+                seen = {*beam, *graph[waiting[0]].tolist()} - unvisited
                 beam = sorted(seen, key=costs.tolist().__getitem__)[:width]
             assert_array_equal(costs[found[found >= 0]], costs[beam][mask[beam]][:3])

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import NO_KEY, Groups, Host, Points, pieces
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import Packed, aligned_empty, pack, panels, room_for, select
+from .packing import Packed, aligned_empty, pack, panels, room_for, select, select_among
 from .threads import in_parallel
 from .tiles import TARGETS
 
@@ -34,7 +34,8 @@ def nearest(
             _NO_WEIGHTS if weights is None else weights, mine, shared and weights is None,
             room_for((mine[:, 1] - mine[:, 0]).max(), queries),
             room_for(min(TARGETS, (mine[:, 3] - mine[:, 2]).max()), targets),
-            aligned_empty((k, PANEL), np.int32), keys,
+            aligned_empty((TARGETS // PANEL, k, PANEL), np.int32),
+            aligned_empty((TARGETS, PANEL), np.int32), keys,
         )  # fmt: skip
 
     if len(jobs):
@@ -54,6 +55,7 @@ def _nearest(
     packed_queries: Packed,
     packed_targets: Packed,
     best: Host,
+    table: Host,
     keys: Host,
 ) -> None:
     held = (0, 0)  # the targets that are packed now
@@ -63,17 +65,18 @@ def _nearest(
         for first in range(first_target, stop_target, TARGETS):
             wanted = (first, min(first + TARGETS, stop_target))
             ids = target_ids[wanted[0] : wanted[1]]
-            others = packed_targets
-            if shared and wanted == (start, stop):
-                others = packed_queries
+            mutual = shared and wanted == (start, stop)
+            if mutual:
+                select_among(best, table, packed_queries, len(ids))
             elif wanted != held:
-                pack(targets, ids, others)
-                _weigh(others, ids, weights)
+                pack(targets, ids, packed_targets)
+                _weigh(packed_targets, ids, weights)
                 held = wanted
             for panel in range(panels(stop - start)):
-                select(best, packed_queries, panel, others, len(ids))
-                row = start + panel * PANEL
-                _collect(best, ids, keys[row : min(row + PANEL, stop)], first == first_target)
+                own, row = best[panel * mutual], start + panel * PANEL
+                if not mutual:
+                    select(own, packed_queries, panel, packed_targets, len(ids))
+                _collect(own, ids, keys[row : min(row + PANEL, stop)], first == first_target)
 
 
 @helper

@@ -82,6 +82,19 @@ def select(best: Host, queries: Packed, panel: int, targets: Packed, count: int)
 
 
 @helper
+def select_among(best: Host, table: Host, points: Packed, count: int) -> None:
+    """`select` for every panel of some points, against themselves. Each pair is measured once."""
+    p = points
+    for panel in range(panels(count)):
+        tiles.select_and_keep(
+            best[panel], table, p.strips, p.norms, p.spare, panel,
+            p.strips, p.norms, p.shifts, p.weights, min(count, (panel + 1) * PANEL), 0, p.words,
+        )  # fmt: skip
+        for earlier in range(panel):
+            tiles.select_back(best[earlier], table, earlier, panel * PANEL)
+
+
+@helper
 def tabulate(
     table: Host, column: int, queries: Packed, panel: int, targets: Packed, count: int
 ) -> None:

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import types
 
 from .emit import F32, FLOATS, I8, I16, I32, I64, INTS, Buffer, Emitter, Value, emitted
-from .isa import ISA, LANES
+from .isa import ISA, LANES, PANEL
 
 # `select` keeps a target's position in the low bits of its float32 cost, so one call takes this
 # many targets, and costs keep 13 bits of precision.
@@ -30,6 +30,21 @@ def _word_type(strips: Buffer) -> Value:
     return FLOATS if strips.is_float else INTS
 
 
+def _transposed(e: Emitter, block: list[Value]) -> list[Value]:
+    """Interleaves within 128 bits, which is cheap, and then swaps ever larger squares."""
+    low = [i // 4 * 4 + i % 4 // 2 + i % 2 * LANES for i in range(LANES)]
+    for _ in range(2):
+        pairs = [(block[i], block[i + 2]) for i in range(LANES) if i % 4 < 2]
+        block = [e.shuffle(a, b, [i + h for i in low]) for a, b in pairs for h in (0, 2)]
+    for side in (side for side in (4, 8) if side < LANES):
+        low = [i + (LANES - side) * bool(i & side) for i in range(LANES)]
+        block = [
+            e.shuffle(block[r & ~side], block[r | side], [i + (r & side) for i in low])
+            for r in range(LANES)
+        ]
+    return block
+
+
 @emitted()
 def transpose(e: Emitter, values: Buffer, ids: Buffer, strips: Buffer, strip: Value) -> None:
     """Fill one strip with its rows of `values[ids]`; the last id stands in for missing ones."""
@@ -39,7 +54,6 @@ def transpose(e: Emitter, values: Buffer, ids: Buffer, strips: Buffer, strip: Va
         at = e.call("llvm.smin.i64", I64, e.add(e.ir.mul(strip, I64(LANES)), lane), last)
         rows.append(e.address(values, e.ir.sext(e.load(e.address(ids, at), I32), I64)))
     per_word = 1 if strips.is_float else ISA.values_per_word
-    halves = [[i // 2 + i % 2 * LANES + h for i in range(LANES)] for h in (0, LANES // 2)]
     with e.loop(0, strips.shape[1], LANES) as word:
         starts = [e.offset(row, e.ir.mul(word, I64(per_word))) for row in rows]
         if per_word == 2:
@@ -47,11 +61,8 @@ def transpose(e: Emitter, values: Buffer, ids: Buffer, strips: Buffer, strip: Va
             block = [e.ir.bitcast(e.ir.sext(e.load(at, narrow), wide), INTS) for at in starts]
         else:
             block = [e.load(at, INTS) for at in starts]
-        for _ in range(LANES.bit_length() - 1):  # interleaving log2(LANES) times transposes
-            pairs = zip(block[: LANES // 2], block[LANES // 2 :], strict=True)
-            block = [e.shuffle(a, b, half) for a, b in pairs for half in halves]
         out = e.address(strips, strip, word)
-        for i, vector in enumerate(block):
+        for i, vector in enumerate(_transposed(e, block)):
             e.store(e.offset(out, i * LANES), vector)
 
 
@@ -143,23 +154,52 @@ def _each_tile(
         )
 
 
-@emitted()
-def select(e: Emitter, best: Buffer, *operands: Value) -> None:
-    """Write each query's lowest costs, tagged with their targets, to int32 `best[slot, query]`."""
+def _keep_lowest(e: Emitter, best: Buffer, strip: int, costs: list[Value], first: Value) -> None:
+    """Tags the costs from `first` on, and sinks them into each lane's sorted slots."""
+    tags = (e.splat(e.ir.trunc(e.add(first, r), I32)) for r in range(len(costs)))
+    waiting = [e.variable(e.ir.or_(cost, tag)) for cost, tag in zip(costs, tags, strict=True)]
+    with e.loop(0, best.shape[0]) as slot:
+        at = e.address(best, slot, strip * LANES)
+        held = e.load(at, INTS)
+        for variable in waiting:
+            new = e.ir.load(variable)
+            e.ir.store(e.call(f"llvm.smax.v{LANES}i32", INTS, held, new), variable)
+            held = e.call(f"llvm.smin.v{LANES}i32", INTS, held, new)
+        e.store(at, held)
+
+
+def _select(e: Emitter, best: Buffer, table: Buffer | None, *operands: Value) -> None:
     with e.loop(0, e.ir.mul(best.shape[0], best.shape[1]), LANES) as at:
         e.store(e.offset(best.data, at), INTS([2**31 - 1] * LANES))
     with _each_tile(e, *operands) as (first, costs):
-        tags = [e.splat(e.ir.trunc(e.add(first, r), I32)) for r in range(ISA.rows)]
         for s, strip in enumerate(costs):
             bits = [e.ir.and_(e.ir.bitcast(c, INTS), INTS([-TARGETS] * LANES)) for c in strip]
-            waiting = [e.variable(e.ir.or_(b, tag)) for b, tag in zip(bits, tags, strict=True)]
-            with e.loop(0, best.shape[0]) as slot:
-                held = e.load(e.address(best, slot, s * LANES), INTS)
-                for variable in waiting:
-                    new = e.ir.load(variable)
-                    e.ir.store(e.call(f"llvm.smax.v{LANES}i32", INTS, held, new), variable)
-                    held = e.call(f"llvm.smin.v{LANES}i32", INTS, held, new)
-                e.store(e.address(best, slot, s * LANES), held)
+            if table:
+                for r, cost in enumerate(bits):
+                    e.store(e.address(table, e.add(first, r), s * LANES), cost)
+            _keep_lowest(e, best, s, bits, first)
+
+
+@emitted()
+def select(e: Emitter, best: Buffer, *operands: Value) -> None:
+    """Write each query's lowest costs, tagged with their targets, to int32 `best[slot, query]`."""
+    _select(e, best, None, *operands)
+
+
+@emitted()
+def select_and_keep(e: Emitter, best: Buffer, table: Buffer, *operands: Value) -> None:
+    """The same, and every cost goes to int32 `table[target, query]`."""
+    _select(e, best, table, *operands)
+
+
+@emitted()
+def select_back(e: Emitter, best: Buffer, table: Buffer, panel: Value, first: Value) -> None:
+    """Offer a kept table's queries, numbered from `first`, to one panel of its targets."""
+    for s in range(ISA.strips):
+        target = e.add(e.ir.mul(panel, I64(PANEL)), s * LANES)
+        with e.loop(0, PANEL, LANES) as query:
+            block = [e.load(e.address(table, e.add(target, r), query), INTS) for r in range(LANES)]
+            _keep_lowest(e, best, s, _transposed(e, block), e.add(first, query))
 
 
 @emitted()

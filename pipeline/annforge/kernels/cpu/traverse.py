@@ -40,13 +40,16 @@ def beam_search(
     inner_product: bool,
     best: Best,
     allowed: Host | None = None,
+    absent: Host | None = None,
 ) -> None:
+    shunned = np.full(len(queries), entry) if absent is None else absent
+
     def work(start: int, stop: int) -> None:
         slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()
         while start < stop:  # a walk that fills its table of seen rows starts again with more
             start += _beam_search(
                 queries[start:stop], vectors, graph, entry, inner_product,
-                EVERY_ID if allowed is None else allowed,
+                EVERY_ID if allowed is None else allowed, shunned[start:stop],
                 np.empty(slots, np.uint32), np.empty(graph.shape[1], np.uint32),
                 np.empty(width, np.float32), np.empty(width, np.int64),
                 best.costs[start:stop], best.ids[start:stop],
@@ -64,6 +67,7 @@ def _beam_search(
     entry: int,
     inner_product: bool,
     allowed: Host,
+    shunned: Host,
     seen: Host,
     fresh: Host,
     costs: Host,
@@ -75,6 +79,7 @@ def _beam_search(
     for q in range(len(queries)):
         seen[:] = NO_ID
         _is_new(seen, entry)
+        _is_new(seen, shunned[q])
         costs[0], beam[0] = _cost(queries[q], vectors[entry], inner_product), entry
         size, cursor, room = 1, 0, len(seen) * 3 // 4
         while cursor < size:

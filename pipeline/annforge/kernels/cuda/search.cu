@@ -70,7 +70,8 @@ __device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row
 template <typename Value>
 __global__ void beam_search(const float* queries, i64 count, const Value* vectors, int dim,
                             const u32* graph, int degree, int entry, int width, bool inner_product,
-                            const u32* allowed, u64* spill, i64* found, int wanted) {
+                            const u32* allowed, const i64* absent, u64* spill, i64* found,
+                            int wanted) {
   DYNAMIC_SHARED(beams);
   __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
   i64 number = warp_number();
@@ -82,7 +83,11 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
   for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
   for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_KEY : first);
   __syncwarp();
-  auto key_of = [=](u32 row) { return beam_key(query, vectors, row, dim, inner_product); };
+  u32 shunned = absent ? (u32)absent[number] : NO_ID;
+  auto key_of = [=](u32 row) {
+    u64 key = beam_key(query, vectors, row, dim, inner_product);
+    return row == shunned ? NO_KEY : key;
+  };
   for (u32 node = beam.expand(width); node != NO_ID; node = beam.expand(width)) {
     visit<TEAM>(beam, graph + (i64)node * degree, degree, seen, fresh, key_of);
   }

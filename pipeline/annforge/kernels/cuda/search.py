@@ -64,6 +64,7 @@ def beam_search(
     inner_product: bool,
     best: Best,
     allowed: Array | None = None,
+    absent: Array | None = None,
 ) -> None:
     # Float32 may misorder near ties, so more are measured again than are wanted.
     wanted = min(width, 2 * best.ids.shape[1]) if allowed is None else width
@@ -74,6 +75,7 @@ def beam_search(
         launch(
             "beam_search", warp_each(b - a), queries[a:b], b - a, vectors, vectors.shape[1], graph,
             graph.shape[1], entry, width, inner_product, allowed,
+            None if absent is None else absent[a:b],
             cupy.empty((b - a, width), np.uint64) if spills else None, found, wanted,
             shared=0 if spills else 8 * WARPS * width,
         )  # fmt: skip

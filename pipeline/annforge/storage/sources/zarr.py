@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +38,8 @@ class ZarrSource(FileSource):
             raise InputError(f"{path} is not a Zarr array or group ({error}); restore it") from None
         array = None
         if isinstance(node, zarr.Group):
-            members = node.members(max_depth=None)
+            with warnings.catch_warnings(action="ignore"):  # about other files in the folder
+                members = node.members(max_depth=None)
             found = {name: each for name, each in members if isinstance(each, zarr.Array)}
             array = wanted.among(
                 path, found, [name for name, each in found.items() if each.ndim == 2]
