@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 import time
 
 import numpy as np
@@ -45,37 +46,31 @@ def _synthetic(data, path, rows):
 
 def scale(data, work):
     """Synthetic rows made from the set, built and exported on 2 workers of 1 GiB."""
-    sources = [_synthetic(data, work / f"{rows}.npy", rows) for rows in (10**6, 10**7)]
+    sources = [_synthetic(data, work / f"{rows}.npy", rows) for rows in (300_000, 10**6, 10**7)]
     for kind, export in reversed(_EXPORTS.items()):
         seconds = []
-        for source in sources:
+        for source in sources:  # the first only fills the compile cache
             shutil.rmtree(folder := work / "run", ignore_errors=True)
-            script = [
-                ANNFORGE[0],
-                "-c",
-                _WATCHED,
-                kind,
-                source,
-                folder,
-                export,
-                json.dumps(_BUDGET),
-            ]
+            script = ANNFORGE[0], "-c", _WATCHED, kind, source, folder, export, json.dumps(_BUDGET)
             seconds.append(timed(script).seconds)
-        memory = annforge.info(folder / "index")["memory"]
+        known = annforge.info(folder / "index")
+        memory = known["memory"]
+        print(kind, known["seconds"], file=sys.stderr)
         yield {
             "kind": kind,
-            "1 million s": seconds[0],
-            "10 million s": seconds[1],
-            "time per row, ratio": seconds[1] / seconds[0] / 10,
+            "1 million s": seconds[1],
+            "10 million s": seconds[2],
+            "time per row, ratio": seconds[2] / seconds[1] / 10,
             **json.loads((folder / "watched.json").read_text()),
             **{f"worker's {side} MiB": memory[side] / 2**20 for side in ("predicted", "measured")},
         }
 
 
 def peaks(data, work):
-    """A worker's predicted and measured peak, with default parameters on 2 workers of 1 GiB."""
+    """A worker's predicted and measured peak, on 2 of 1 GiB. nn-descent has 16 neighbours."""
     for kind in KINDS:
-        timed([*ANNFORGE, "build", kind, data / "base.npy", work / kind, *flags(_BUDGET)])
+        settings = _BUDGET | ({"graph_degree": 16} if kind == "nn-descent" else {})
+        timed([*ANNFORGE, "build", kind, data / "base.npy", work / kind, *flags(settings)])
         memory = annforge.info(work / kind)["memory"]
         sizes = {f"{side} MiB": memory[side] / 2**20 for side in ("predicted", "measured")}
         yield {"kind": kind, **sizes, "ratio": memory["measured"] / memory["predicted"]}

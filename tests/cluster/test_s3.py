@@ -125,7 +125,7 @@ def test_a_life_cycle_with_passing_errors(build, s3, proxy, tmp_path, cli):
     assert (index.search(BASE[::100], 1).ids[:, 0] == np.arange(0, 4800, 200)).all()
     assert cli(f"export {s3}/index diskann {s3}/out --include-dataset false").status == 0
     assert "ann.data" not in names_in(s3 / "out") and cli(f"verify {s3}/out").status == 0
-    assert names_in(s3) == {"data", "index", "out"}
+    assert names_in(s3) == {"zarr.json", "data", "index", "out"}  # the group made the first
     Path("job.toml").write_text(f"""kind = "flat"\nsource = "{s3}/data"\nindex = "{s3}/flat"
         min_recall = 1\npublish = "{s3}/served"\n""")
     assert cli("run job.toml").status == 0

@@ -49,8 +49,8 @@ class GraphParams(Params):
         return self
 
     def shard_rows(self, source: Source, budget: Budget, more_bytes: int = 0) -> int:
-        point = point_bytes(source.dim, source.dtype, self.metric) + more_bytes
-        per_row = self.effort(source.rows).bytes_per_row(point, self.metric == "ip")
+        point = point_bytes(source.dim, source.dtype, self.metric)
+        per_row = self.effort(source.rows).bytes_per_row(point, self.metric == "ip") + more_bytes
         block = min(source.rows, most_block_rows(source.dim))
         fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
         shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))

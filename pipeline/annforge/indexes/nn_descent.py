@@ -55,7 +55,7 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
         return params.with_room(1.5).fitted(source, notices)
 
     def shard_rows(self, params: NnDescentParams, source: Source, budget: Budget) -> int:
-        return params.shard_rows(source, budget, vector_bytes(source.dim))
+        return params.shard_rows(source, budget, vector_bytes(source, params.metric))
 
     def row_arrays(self, params: NnDescentParams, source: Source) -> dict[str, tuple[int, Any]]:
         return {

@@ -17,6 +17,7 @@ from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..indexes.kind import Notices, Params
 from ..runtime.budget import Budget, require_room
+from ..runtime.meter import held_now
 from ..runtime.plan import Plan
 from ..runtime.preflight import code_version
 from ..runtime.runner import Outcome, Runner
@@ -166,10 +167,13 @@ class Writer(ABC):
             ).items():
                 if name not in job.arrays:
                     job.arrays.create(name, *shape)
+            held = held_now() if runner.in_process else 0
             outcome = runner.run(plan, draft.journal)
             self._require_unchanged()
             remove_partials(draft.folder)
-            memory = _memory(runner.budget, plan, outcome)
+            if outcome.statistics.get("precision") == "int8":  # a plan allows for float32
+                plan = self.planned(draft, manifest.shard_rows, runner.in_process, True)[1]
+            memory = _memory(runner.budget, held, plan, outcome)
             index = self._result(replace(manifest, memory=memory), draft, job, outcome)
             confirm()
             index.commit()
@@ -207,7 +211,9 @@ class Writer(ABC):
                 return shard_rows
         return None
 
-    def planned(self, draft: Draft, shard_rows: int, in_process: bool = True) -> tuple[Job, Plan]:
+    def planned(
+        self, draft: Draft, shard_rows: int, in_process: bool = True, quantized: bool = False
+    ) -> tuple[Job, Plan]:
         """A source that tasks cannot read well is first copied."""
         source, copying = self._source, []
         blocks = Blocks(source.rows, Blocks.even(shard_rows, most_block_rows(source.dim)).size)
@@ -216,7 +222,7 @@ class Writer(ABC):
             copying.append(source.stage(self._source))
         job = Job(
             source, draft.arrays(blocks), draft.scratch, self._params.metric, self._seed,
-            shard_rows, self._base,
+            shard_rows, self._base, quantized,
         )  # fmt: skip
         checking = id_stages(job, self._ids) if self._ids else []
         return job, [*checking, *self._preparation(), *copying, *self._plan(job)]
@@ -242,9 +248,12 @@ def params_of(manifest: Manifest) -> Params:
     return kind_named(manifest.kind).params(**manifest.params)
 
 
-def _memory(budget: Budget, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     stages = {
-        stage.name: {"predicted": budget.host_peak(stage), "measured": outcome.peaks[stage.name]}
+        stage.name: {
+            "predicted": budget.host_peak(stage, held),
+            "measured": outcome.peaks[stage.name],
+        }
         for stage in plan
     }
     most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}

@@ -26,7 +26,9 @@ __all__ = [
     "parse_size",
     "require_room",
 ]
-_RESERVED = 300 * 2**20  # Python, the libraries and the compiled kernels
+_PROCESS = 200 * 2**20  # Python, the libraries and the compiled kernels
+_RESERVED = 300 * 2**20  # for those, with room for readers' libraries and for CUDA's
+_LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
 _HEADROOM = 0.25
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -68,11 +70,15 @@ class Budget:
             return self.on_host
         return min(self.on_host, int(self.device_memory * (1 - _HEADROOM)))
 
-    def host_peak(self, stage: Stage) -> int:
-        """Of a worker's process, with as many of the stage's tasks as it would run at once."""
+    def host_peak(self, stage: Stage, held: int = 0) -> int:
+        """Of a worker's process, with as many of the stage's tasks as it would run at once.
+
+        `held` is its size before the job, which may include a program's own data.
+        """
+        process = max(_PROCESS if self.device == "cpu" else _RESERVED, held + _LOADED_LATER)
         one_at_a_time = stage.on_device and self.device == "cuda"
         fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
-        return _RESERVED + stage.peak_bytes * min(self.threads, stage.tasks, fitting)
+        return process + stage.peak_bytes * min(self.threads, stage.tasks, fitting)
 
     def device_peak(self, stage: Stage) -> int:
         """Before tiles, which take whatever is left."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import resource
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import psutil
@@ -29,6 +31,16 @@ def metered(work: Callable[[], Any]) -> tuple[Any, int]:
     finally:
         over.set()
     return result, max(peak, _high_water() if _high_water() > before else 0)
+
+
+def release_memory() -> None:
+    """Or what the allocator keeps from one stage would burden the next. Dask's workers trim too."""
+    with suppress(AttributeError):  # only glibc has this
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def held_now() -> int:
+    return psutil.Process().memory_info().rss
 
 
 def _high_water() -> int:

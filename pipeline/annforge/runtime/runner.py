@@ -18,7 +18,7 @@ from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Place
 from ..storage.journal import Journal
 from .budget import Budget, Gate
-from .meter import metered
+from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
 from .preflight import code_version, require_access
 
@@ -132,6 +132,7 @@ class ThreadRunner(Runner):
     def _run_tasks(
         self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]:
+        release_memory()
         graph = {(name, n): (partial(task.run, CPU_COUNT, item),) for n, item in enumerate(items)}
         callbacks = [(None, None, None, lambda *_: ended(), None)]
         pool = ThreadPoolExecutor(CPU_COUNT if task.device == "cpu" else 1, "annforge-task")

@@ -15,11 +15,14 @@ from .metrics import checked_squares
 
 def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
     sampled = sample_rows * (job.dim * job.source.dtype.itemsize + 8)
+    given = job.source
+    widened = 4 * (given.converted is not None or given.dtype == np.float16)
+    block = job.block_bytes // 4 * (2 * given.stored_bytes + widened)
     return Stage(
         "read",
         partial(_ingest, job, sample_rows, store),
         len(job.spans),
-        peak_bytes=3 * job.block_bytes + job.source.chunk_bytes + 2 * sampled // len(job.spans),
+        peak_bytes=block + given.chunk_bytes + 2 * sampled // len(job.spans),
         summarize=lambda norms: {"longest_norm": max(norms)},
         on_device=False,
         scratch_bytes=sampled,

@@ -29,6 +29,7 @@ class Job:
     seed: int
     shard_rows: int
     base: StoredIndex | None = None  # the index that the source's rows are added to
+    quantized: bool = False  # for estimates: a graph's points are known to be 8-bit
 
     @property
     def rows(self) -> int:

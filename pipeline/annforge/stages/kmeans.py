@@ -27,19 +27,26 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     """Trains on `rows` rows of the sample. `load_centres` gives the result."""
     groups = round(math.sqrt(k))
     tasks = -(-groups // _GROUPS_PER_TASK)
-    peak = rows * (job.dim * 3 * job.value_bytes + 64) + k * job.dim * 32
+    points = rows * (job.dim * job.value_bytes + 64) + k * job.dim * 16
+    share = points * min(tasks, 2) // tasks
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
         Stage(
             "coarse centres",
             coarse,
             1,
-            peak,
+            2 * points,
             remedy,
             scratch_bytes=rows * job.dim * job.value_bytes,
         ),
-        Stage("fine centres", partial(_fine, job, -(-rounds // 4)), tasks, peak, remedy),
-        Stage("refine centres", partial(_refine, job, tasks, -(-rounds * 2 // 3)), 1, peak, remedy),
+        Stage("fine centres", partial(_fine, job, -(-rounds // 4)), tasks, share, remedy),
+        Stage(
+            "refine centres",
+            partial(_refine, job, tasks, -(-rounds * 2 // 3)),
+            1,
+            points + 48 * rows + 16 * k * job.dim,
+            remedy,
+        ),
     ]
 
 
@@ -70,6 +77,7 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
     frame = choose_frame(kernels, vectors)
     points, few = kernels.points(vectors, frame), min(rows, _ROWS_PER_GROUP * groups)
+    del vectors
     first, one = Points(points.values[:few], job.dim), (np.array([few]), np.array([groups]))
     heads = as_points(kernels, lloyd(kernels, first, *one, rounds, job.rng("coarse"))[0], points)
     numbers = kernels.xp.arange(rows, dtype=np.int32)

@@ -130,7 +130,8 @@ class Ivf(Kind[P, S]):
         shards, (width, dtype) = _shards(job), self.code_shape(params, job.source)
         per_row = job.dim * job.source.dtype.itemsize + 2 * width * np.dtype(dtype).itemsize + 48
         tables = params.n_lists * job.dim * 24
-        peak = min(shards.size, job.rows) * per_row + 6 * job.block_bytes + job.source.chunk_bytes
+        working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
+        peak = min(shards.size, job.rows) * per_row + working
         encoding = partial(_save_run, self.codec, params, job)
         moving = Stage(
             "move centres", partial(_move_centres, job), 1, 2 * tables, "", on_device=False

@@ -71,4 +71,4 @@ class Effort:
         """At the peak of a shard's build."""
         lists = 8 * self.method.slots(self) + inner_product * 16 * (self.degree + 7)
         memberships = self.fanout * (12 + 4 * self.second_fanout * (1 + self.carvings))
-        return int(2 * point_bytes + lists + memberships + 120)
+        return int(2 * point_bytes + lists + memberships + 80)

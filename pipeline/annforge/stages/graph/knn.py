@@ -12,6 +12,7 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import NO_ID, NO_KEY, Array, Best, Host, key_ids
 from ...runtime.plan import Plan
 from ...storage.blocks import Blocks
+from ...storage.sources import Source
 from ..ingest import ingest_stage
 from ..job import Job
 from ..metrics import as_compared, reported
@@ -32,7 +33,7 @@ class NnDescent(Descent):
     intermediate_degree: int = 128
 
     def slots(self, effort: Effort) -> int:
-        return 3 * self.intermediate_degree // 2 + effort.degree + 96
+        return self.intermediate_degree + max(effort.degree, min(3 * self.intermediate_degree, 112))
 
     def edges(self, site: Site, effort: Effort) -> Array:
         lists = from_leaves(
@@ -42,15 +43,16 @@ class NnDescent(Descent):
         return lists
 
 
-def vector_bytes(dim: int) -> int:
-    return 4 * dim
+def vector_bytes(source: Source, metric: str) -> int:
+    """As stored; and as the metric compares it, where that is a copy."""
+    return source.dim * (source.dtype.itemsize + 4 * (metric == "cosine" or source.dtype == "f2"))
 
 
 def knn_plan(job: Job, effort: Effort) -> Plan:
     """Stores `vectors`, `neighbours` and `distances`."""
     first, job = ingest_stage(job, sample_rows(job, effort), store=True), stored_source(job)
     tasks = (partial(task, job, effort) for task in (_link_all, _link_region, _merge_span))
-    size = vector_bytes(job.dim)
+    size = vector_bytes(job.source, job.metric)
     return [first, *sharded_stages(job, effort, *tasks, summarize=_missing, vector_bytes=size)]
 
 

@@ -7,7 +7,17 @@ from itertools import pairwise
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
+from ...kernels.arrays import (
+    NO_KEY,
+    NOBODY,
+    TIER_SHIFT,
+    Array,
+    Groups,
+    Points,
+    key_costs,
+    key_ids,
+    list_width,
+)
 from ...storage.blocks import Blocks
 from .bridges import bridged, find_bridges
 from .effort import LEAF_NEIGHBOURS, Effort, Site
@@ -21,7 +31,7 @@ class Partition:
     """Nearest leaf-mates and their reverses, after RobustPrune."""
 
     def slots(self, effort: Effort) -> int:
-        return 2 * (max(effort.degree, effort.candidates) + 7)
+        return 2 * list_width(max(effort.degree, effort.candidates))
 
     def edges(self, site: Site, effort: Effort) -> Array:
         kernels, points = site.kernels, site.points

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.arrays import padded_width
 from ...runtime.plan import Plan, Stage
 from ...storage.sources import Computed
 from ..ingest import ingest_stage
@@ -20,13 +21,14 @@ from .tasks import Stored, assign_span, link_all, link_region, merge_span, row_s
 
 
 def working_bytes(block_rows: int, dim: int) -> int:
-    """For a block on its way in, and a batch of leaves or a round of repair."""
-    return block_rows * dim * 16 + 48 * 2**20
+    """For a block on its way in, or else a batch of leaves or a round of repair."""
+    return max(block_rows * dim * 16, 48 * 2**20)
 
 
-def point_bytes(dim: int, dtype: Any, metric: str) -> int:
-    """At worst: whether floats can be quantized is known only once they have been sampled."""
-    return dim * (1 if np.dtype(dtype).itemsize == 1 and metric == "l2" else 4) + 63
+def point_bytes(dim: int, dtype: Any, metric: str, quantized: bool = False) -> int:
+    """Whether floats can be quantized is known only once they have been sampled."""
+    small = quantized or (np.dtype(dtype).itemsize == 1 and metric == "l2")
+    return padded_width(dim * (1 if small else 4), np.int8)
 
 
 def stored_source(job: Job) -> Job:
@@ -54,16 +56,17 @@ def sharded_stages(
     vector_bytes: int = 0,
 ) -> Plan:
     """`vector_bytes` is for shards that need their rows' own vectors, beside the points."""
-    point = point_bytes(job.dim, job.source.dtype, job.metric) + vector_bytes
+    point = point_bytes(job.dim, job.source.dtype, job.metric, job.quantized)
     held, working = min(job.rows, shard_capacity(job)), working_bytes(job.blocks.size, job.dim)
-    linking = held * effort.bytes_per_row(point, job.metric == "ip") + working
+    linking = held * (effort.bytes_per_row(point, job.metric == "ip") + vector_bytes) + working
     if shard_count(job) == 1:
         return [
             survey_stage(job, effort),
             Stage("link", link_whole, 1, linking, summarize=summarize),
         ]
-    spans, copies = row_spans(job), most_copies(shard_count(job)) + 2
-    assigning = spans.size * (copies * (point + 4 * effort.fanout) + 64 * effort.fanout)
+    spans, copies = row_spans(job), most_copies(shard_count(job)) + 1
+    row = point + vector_bytes + 4 * effort.fanout
+    assigning = spans.size * (copies * row + 64 * effort.fanout)
     sent = job.rows * min(shard_count(job), most_copies(shard_count(job)))
     assign = partial(assign_span, job, effort, bool(vector_bytes))
     return [
@@ -73,7 +76,7 @@ def sharded_stages(
             assign,
             len(spans),
             assigning + working,
-            scratch_bytes=sent * (point + 4 * effort.fanout),
+            scratch_bytes=sent * row,
         ),
         Stage(
             "link",

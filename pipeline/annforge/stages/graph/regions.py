@@ -25,7 +25,7 @@ def shard_overlap(shards: int) -> int:
 
     One that gets more, which takes very skewed data, is linked in pieces.
     """
-    return min(shards, most_copies(shards) + 2)
+    return min(shards, most_copies(shards) + 1)
 
 
 def leader_count(rows: int, shards: int, effort: Effort) -> int:

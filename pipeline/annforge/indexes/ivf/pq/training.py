@@ -35,7 +35,7 @@ def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
         )
     else:
         training = _codebook(params, job).stage(rows, _ROUNDS, job.seed)
-    preparing = 4 * rows * (2 * job.dim + 2 * dim) + 8 * params.n_lists * job.dim
+    preparing = 4 * rows * (2 * job.dim + dim) + 8 * params.n_lists * job.dim
     preparing += 32 * dim * job.dim * params.rotates(job.dim)
     storing = partial(_store, params, job, rows)
     return [
