@@ -101,10 +101,8 @@ def cagra(data, work):
         our_build("cagra", data, work / str(each), "faiss", {"graph_degree": each})
         for each in degrees
     ]
-    folders, judge = (
-        [*(work / f"{each}-out" for each in degrees), work / "peer"],
-        Judge(np.load(base), queries),
-    )
+    folders = [*(work / f"{each}-out" for each in degrees), work / "peer"]
+    judge = Judge(np.load(base), queries)
     *rates, peer_rates = query_rates(judge, queries, folders, ("faiss_search", "read"))
     for degree, cost, own in zip(degrees, ours, rates, strict=True):
         yield {

@@ -59,10 +59,8 @@ def refine(data, work):
     """ivf-pq with 1,024 lists and a byte for four values, re-ranking 10 x k from the source."""
     base, queries = data / "base.npy", np.load(data / "queries.npy")
     params = annforge.IvfPqParams(n_lists=_LISTS, pq_dim=queries.shape[1] // 4)
-    index, judge = (
-        annforge.build(base, work / "index", params, **WHERE),
-        Judge(np.load(base), queries),
-    )
+    index = annforge.build(base, work / "index", params, **WHERE)
+    judge = Judge(np.load(base), queries)
     yield {
         f"recall at {probes} probes": judge.recall(
             index.search(queries, n_probes=probes, refine=10).ids

@@ -57,7 +57,10 @@ class Judge:
     """Recall at k against exact search. A row as near as the kth counts, so ties do no harm."""
 
     def __init__(self, base, queries, metric="l2", k=10):
-        self.base, self.queries, self.metric, self.k = base, queries.astype(float), metric, k
+        self.base = base
+        self.queries = queries.astype(float)
+        self.metric = metric
+        self.k = k
         self.wanted = min(k, len(base))
         best = np.empty((len(queries), 0), np.int64)
         origin = self.queries.mean(axis=0) * (metric == "l2")

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 import time
 
 import numpy as np
@@ -18,7 +17,7 @@ _BUDGET = {"workers": 2, "memory": "1GiB"}
 _EXPORTS = {"vamana": "diskann", "scann": "scann", "ivf-pq": "faiss"}
 # Runs the command, and reports its own process's peak and the workers that it ever had.
 _WATCHED = """
-import json, resource, sys, psutil, annforge
+import json, sys, psutil, annforge
 from annforge.indexes import kind_named
 kind, source, folder, export, budget = sys.argv[1:]
 workers = set()
@@ -26,7 +25,7 @@ def look(*_):
     workers.update(child.pid for child in psutil.Process().children())
 options = {"exports": {export: folder + "/out"}, "progress": look, **json.loads(budget)}
 annforge.build(source, folder + "/index", kind_named(kind).params(), **options)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 lost = len(workers - {__import__("multiprocessing").resource_tracker._resource_tracker._pid}) - 2
 json.dump({"client MiB": peak, "workers lost": lost}, open(folder + "/watched.json", "w"))
 """
@@ -55,11 +54,13 @@ def scale(data, work):
             seconds.append(timed(script).seconds)
         known = annforge.info(folder / "index")
         memory = known["memory"]
-        print(kind, known["seconds"], file=sys.stderr)
         yield {
             "kind": kind,
             "1 million s": seconds[1],
             "10 million s": seconds[2],
+            "its longest stage": "{} {:.0f} s".format(
+                *max(known["seconds"].items(), key=lambda each: each[1])
+            ),
             "time per row, ratio": seconds[2] / seconds[1] / 10,
             **json.loads((folder / "watched.json").read_text()),
             **{f"worker's {side} MiB": memory[side] / 2**20 for side in ("predicted", "measured")},

@@ -124,7 +124,10 @@ def read_diskann_graph(folder):
     """The lists, padded like a stored graph's, and the entry node."""
     words = np.fromfile(Path(folder, "ann"), "<u4")
     assert words[:2].view("<u8")[0] == words.nbytes
-    widest, entry, at, lists = int(words[2]), int(words[3]), 6, []
+    widest = int(words[2])
+    entry = int(words[3])
+    at = 6
+    lists = []
     while at < len(words):
         lists.append(words[at + 1 : at + 1 + words[at]])
         at += 1 + int(words[at])

@@ -11,11 +11,9 @@ from pathlib import Path
 import numpy as np
 import scann
 
-base, folder, settings = (
-    np.load(sys.argv[1]).astype(np.float32),
-    sys.argv[2],
-    json.loads(sys.argv[3]),
-)
+base = np.load(sys.argv[1]).astype(np.float32)
+folder = sys.argv[2]
+settings = json.loads(sys.argv[3])
 metric, leaves, soar = settings["metric"], settings["n_leaves"], settings["soar_lambda"]
 if metric == "cosine":
     base /= np.linalg.norm(base, axis=1, keepdims=True)

@@ -238,10 +238,8 @@ assert {"custom_cluster_spec", "namespace", "shutdown_on_close", "quiet"} <= nam
 
 def test_the_kubernetes_manifest_fits_the_operators_schema():
     described = read_cluster_file(str(CONFIGS / "kubernetes.toml"))
-    command, resource = (
-        [installed("kubernetes") / "python", "-c", VALIDATE],
-        json.dumps(described.resource()),
-    )
+    command = [installed("kubernetes") / "python", "-c", VALIDATE]
+    resource = json.dumps(described.resource())
     subprocess.run(command, input=resource, text=True, check=True)
     assert subprocess.run(
         command, input=resource.replace("envFrom", "envForm"), text=True

@@ -79,7 +79,10 @@ def downloaded(place, folder):
 def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, kind):
     np.save(tmp_path / "base.npy", BASE[:900])
     write_file(s3 / "base.npy", (tmp_path / "base.npy").read_bytes())
-    params, struck, down, marked = good_params(kind), [], [], []
+    params = good_params(kind)
+    struck = []
+    down = []
+    marked = []
     calm = build(BASE[:900], params, shard_rows=450, exports=exports_of(kind, tmp_path / "calm"))
     exports = {name: str(place) for name, place in exports_of(kind, s3 / "out").items()}
 

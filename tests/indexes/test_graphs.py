@@ -68,10 +68,8 @@ def test_the_knn_export_has_true_neighbours_and_distances(build, device, tmp_pat
     assert_sound(build(base, params, shard_rows=len(base) // shards, exports={"knn": out}))
     ids, distances = np.load(out / "neighbors.npy"), np.load(out / "distances.npy")
     assert graph_recall(base, ids, metric) >= 0.98
-    costs, lengths = (
-        Judge(base, base[:100], metric).costs(ids[:100]),
-        np.linalg.norm(base[:100], axis=1),
-    )
+    costs = Judge(base, base[:100], metric).costs(ids[:100])
+    lengths = np.linalg.norm(base[:100], axis=1)
     expected = {"l2": costs, "ip": -costs, "cosine": 1 + costs / lengths[:, None]}[metric]
     np.testing.assert_allclose(distances[:100], expected, rtol=1e-4, atol=1e-6)
     assert (np.diff(distances * (-1 if metric == "ip" else 1)) >= 0).all()
@@ -106,10 +104,8 @@ def test_cagra_keeps_the_fewest_detours_and_then_reverses(kernels):
     for own, found in zip(near, key_ids(kept), strict=True):
         counts = [(near[own[:rank]] == end).sum() for rank, end in enumerate(own)]
         assert found.tolist() == own[np.argsort(counts, kind="stable")[:degree]].tolist()
-    first, site = (
-        key_ids(kept).copy(),
-        detours.Site(kernels, None, np.ones(200, bool), None, None, None),
-    )
+    first = key_ids(kept).copy()
+    site = detours.Site(kernels, None, np.ones(200, bool), None, None, None)
     for node, found in enumerate(key_ids(detours._with_reverses(site, kept, degree))):
         reverse = [
             (rank, costs[node, source], source) for source, rank in np.argwhere(first == node)

@@ -48,7 +48,10 @@ def test_centres_follow_the_avq_formula(build, eta, shard_rows):
     index = build(
         base, good_params("scann", n_leaves=12, partitioning_eta=eta), shard_rows=shard_rows
     )
-    labels, expected, top, bottom = stored(index, "leaves")[:, 0], {}, 0, 0
+    labels = stored(index, "leaves")[:, 0]
+    expected = {}
+    top = 0
+    bottom = 0
     for leaf in np.unique(labels):
         rows = base[labels == leaf].astype(float)
         norms = np.linalg.norm(rows, axis=1)

@@ -33,12 +33,10 @@ def test_the_whole_job_is_killed_in_each_stage(tmp_path, kind):
 @pytest.mark.parametrize("kind", PARAMS)
 def test_the_disk_fills_in_each_stage(tmp_path, monkeypatch, kind):
     expected, stages = failures.undisturbed(tmp_path / "calm", kind)
-    older, struck, full, replace = (
-        failures.with_older_index(tmp_path / "rough"),
-        [],
-        [],
-        Path.replace,
-    )
+    older = failures.with_older_index(tmp_path / "rough")
+    struck = []
+    full = []
+    replace = Path.replace
     logged, most_runs = failures.log_finished_tasks(tmp_path / "log")
     monkeypatch.setattr(Journal, "once", logged)
 
@@ -70,7 +68,11 @@ def interrupted(stage, action):
 
 @pytest.mark.parametrize("change", ["rows", "parameter", "seed"])
 def test_old_work_is_never_mixed_with_a_changed_job(build, tmp_path, change):
-    source, path, rows, params, seed = tmp_path / "base.npy", tmp_path / "index", BASE.copy(), {}, 0
+    source = tmp_path / "base.npy"
+    path = tmp_path / "index"
+    rows = BASE.copy()
+    params = {}
+    seed = 0
     np.save(source, rows)
     interrupted("merge", lambda **p: annforge.build(source, path, good_params("ivf-sq"), **p))
     if change == "rows":

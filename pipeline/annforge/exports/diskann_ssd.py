@@ -184,10 +184,8 @@ class DiskannSsd(Format[SsdOptions]):
         pivots = options.codebooks or manifest.params.get("codebooks")
         if pivots is None:
             chunks = options.pq_chunks or min(max(width // 4, min(width, 32)), MOST_CHUNKS)
-            pivots, rows = (
-                Codebook(export.scratch, "pivots", width, chunks, CODEWORDS),
-                _training_rows(manifest),
-            )
+            pivots = Codebook(export.scratch, "pivots", width, chunks, CODEWORDS)
+            rows = _training_rows(manifest)
             sample, peak = partial(_sample, export, pivots), 12 * rows * width + block
             stages = [
                 Stage("sample", sample, 1, peak, "", on_device=False),

@@ -82,10 +82,8 @@ class Levels:
 
     def _link(self, level: int) -> None:
         kernels, known = active_kernels(), self.export.manifest
-        rows, rng = (
-            np.sort(self.members()[: self.sizes[level]]),
-            task_rng(known.seed, "level", level),
-        )
+        rows = np.sort(self.members()[: self.sizes[level]])
+        rng = task_rng(known.seed, "level", level)
         vectors, effort = kernels.put(self.export.vectors.pick(rows)), self._effort(len(rows))
         norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if known.metric == "ip" else None
         vectors = placed(kernels, vectors, known.metric)

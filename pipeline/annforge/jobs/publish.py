@@ -30,7 +30,10 @@ from ..storage.files import (
 from ..storage.index import Manifest, StoredIndex, write_group
 from ..storage.pieces import Piece
 
-_POINTER, _LINK, _VERSIONS, _MARK = "current.json", "current", "versions", "annforge-version.json"
+_POINTER = "current.json"
+_LINK = "current"
+_VERSIONS = "versions"
+_MARK = "annforge-version.json"
 _CHUNKS_PER_TASK = 16
 
 
@@ -63,13 +66,11 @@ class Publisher:
     def run(self, index: StoredIndex, runner: Runner, evaluation: Any) -> dict[str, Any]:
         self.path.mkdir(parents=True, exist_ok=True)
         with exclusive(self.path, self.path) as confirm:
-            current, made = (
-                self._current(),
-                {
-                    "index": index.identity,
-                    **self._settings.model_dump(mode="json", exclude={"path", "keep"}),
-                },
-            )
+            current = self._current()
+            made = {
+                "index": index.identity,
+                **self._settings.model_dump(mode="json", exclude={"path", "keep"}),
+            }
             if current.get("made_from") != made:
                 number = current.get("version", 0) + 1
                 current = {"version": number, "path": str(self._folder(number)), "made_from": made}

@@ -43,11 +43,9 @@ class SourceWriter(Writer):
         self.path, self.options, self._notices = place_of(index), options, []
         self._source = self._given = open_source(source, options.array)
         self._ids = None if options.ids is None else open_ids(options.ids, self._source)
-        self._given_ids, self._skips, self._skipped = (
-            self._ids,
-            options.on_bad_row == "skip",
-            list[int](),
-        )
+        self._given_ids = self._ids
+        self._skips = options.on_bad_row == "skip"
+        self._skipped = list[int]()
         if self._source.converted:
             self._notices.append(
                 f"the source is {self._source.converted}, and is indexed as float32"

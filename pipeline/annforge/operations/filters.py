@@ -22,10 +22,8 @@ def read_filter(index: StoredIndex, given: Any) -> Allowed | None:
     if given is None:
         return None
     values, ids, known = _values(given), Ids(index), index.manifest
-    length, positions = (
-        known.rows + len(ids.skipped),
-        (ids.positions(np.arange(*b)) for b in known.blocks),
-    )
+    length = known.rows + len(ids.skipped)
+    positions = (ids.positions(np.arange(*b)) for b in known.blocks)
     if values.dtype == bool:
         _require_length(values, length, f"a mask needs a value for each of {length:,} rows")
         return Allowed.of_masks((values[at] for at in positions), known.rows)

@@ -139,10 +139,8 @@ class Finder:
         return self.ids.read(0, known.rows) if fits else None
 
     def ids_of(self, rows: Host) -> Host:
-        out, found = (
-            np.full(rows.shape, "" if self.ids.are_text else -1, self.ids.shown_dtype),
-            rows >= 0,
-        )
+        out = np.full(rows.shape, "" if self.ids.are_text else -1, self.ids.shown_dtype)
+        found = rows >= 0
         if found.any():
             held = self._held_ids
             out[found] = self.ids.shown(

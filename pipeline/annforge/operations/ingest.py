@@ -62,19 +62,15 @@ class Ingester:
                 Rechunked(source, blocks, staging.scratch) if reads_slowly(source, blocks) else None
             )
             plan += [copy.stage(source)] if copy else []
-            peak, local = (
-                12 * blocks.size * source.dim + source.chunk_bytes * (not copy),
-                not source.shared,
-            )
+            peak = 12 * blocks.size * source.dim + source.chunk_bytes * (not copy)
+            local = not source.shared
             task = partial(_write_rows, copy or source, arrays)
             plan.append(
                 Stage("write vectors", task, len(blocks), peak, "", on_device=False, local=local)
             )
             if ids:
-                spans, dtype = (
-                    blocks.spans(_ID_BLOCKS * blocks.size),
-                    str if form_of(ids) == "text" else np.int64,
-                )
+                spans = blocks.spans(_ID_BLOCKS * blocks.size)
+                dtype = str if form_of(ids) == "text" else np.int64
                 group = open_zarr(staging.files, "r+")
                 if "ids" not in group:
                     group.create_array(

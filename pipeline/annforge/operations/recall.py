@@ -29,7 +29,10 @@ class Trial:
     def __init__(
         self, finder: Finder, queries: Any, request: Request, ground_truth: Any = None
     ) -> None:
-        self._finder, self._request, known, self._own = finder, request, finder.index.manifest, None
+        self._finder = finder
+        self._request = request
+        known = finder.index.manifest
+        self._own = None
         self._lossless = kind_named(known.kind).lossless
         if known.rows == 0:
             raise InputError(f"{finder.index.path} is trained, but has no rows; extend it first")

@@ -76,10 +76,8 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
                 )
             memory = memory or (None if described.memory is None else parse_size(described.memory))
             client = described.model_copy(update={"memory": memory}).start(stack)
-            device, expected = (
-                described.device if device == "auto" else device,
-                described.expected_workers,
-            )
+            device = described.device if device == "auto" else device
+            expected = described.expected_workers
         elif client is None and resources.workers is None:
             client = _current_client()
         runner = _on_first_that_works(stack, device, client, resources.workers, memory, progress)

@@ -7,19 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Frame, Host, Points
+from ..kernels import active_kernels
+from ..kernels.arrays import Host, Points
 from ..runtime.plan import Plan, Stage
 from .ingest import ingest_stage, load_sample
 from .job import Job
-from .lloyd import as_points, lloyd, own_frame, refine
+from .lloyd import as_points, fitted_router, lloyd, own_frame, refine
 from .metrics import as_compared
 from .nearest import nearest_of_all
 from .precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .router import Router
 
 _GROUPS_PER_TASK = 8
-_MANY_CENTRES, _CELL_SIZE = 2048, 128
 _ROWS_PER_GROUP = 256  # to find the groups
 
 
@@ -104,18 +103,16 @@ def _fine(job: Job, rounds: int, task: int) -> None:
 
 
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
-    kernels, frame, rng = (
-        active_kernels(),
-        frame_from(job.scratch.load("groups")),
-        job.rng("refine"),
-    )
+    kernels = active_kernels()
+    frame = frame_from(job.scratch.load("groups"))
+    rng = job.rng("refine")
     points = Points(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
     fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
     centres, labels = (
         kernels.put(np.concatenate([part[key] for part in fine])) for key in ("centres", "labels")
     )
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
-    router = _router(kernels, own_frame(points), centres, trial, rng)
+    router = fitted_router(kernels, own_frame(points), centres, trial, rng)
     centres = kernels.get(refine(kernels, points, centres, labels, router, rounds, rng))
     router = router._replace(frame=frame, cells=frame.vectors(router.cells))
     job.scratch.save("centres", centres=frame.vectors(centres), **router.arrays())
@@ -126,19 +123,7 @@ def _reuse(job: Job, table: str, _: int) -> None:
     centres = kernels.put(job.table(table))
     sample = as_compared(kernels, load_sample(job)[1], job.metric)
     frame = choose_frame(kernels, kernels.xp.concatenate([sample, centres.astype(sample.dtype)]))
-    router = _router(
+    router = fitted_router(
         kernels, frame, centres, kernels.points(sample[:2048], frame), job.rng("cells")
     )
     job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
-
-
-def _router(
-    kernels: Kernels, frame: Frame, centres: Array, trial: Points, rng: np.random.Generator
-) -> Router:
-    plain = Router(frame, np.empty((0, trial.dim), np.float32), 0)
-    if len(centres) < _MANY_CENTRES:
-        return plain
-    count = max(math.isqrt(len(centres)), len(centres) // _CELL_SIZE)
-    shuffled = kernels.points(centres[kernels.put(rng.permutation(len(centres)))], frame)
-    cells, _ = lloyd(kernels, shuffled, np.array([len(centres)]), np.array([count]), 10, rng)
-    return plain._replace(cells=frame.vectors(kernels.get(cells))).fitted(kernels, centres, trial)

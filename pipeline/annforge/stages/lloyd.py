@@ -5,6 +5,7 @@ Centres are float32 rows in the points' own frame.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..kernels.arrays import Array, Frame, Groups, Host, Points, key_ids, ranks_
 from .nearest import nearest_ids
 from .router import Router
 
+_MANY_CENTRES, _CELL_SIZE = 2048, 128
 _SMALL = 0.25  # of the mean size
 _NEIGHBOURS = 24, 96  # between these, finding them costs about as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
@@ -72,6 +74,19 @@ def refine(
 
     labels, counts = assign(centres, centres, labels), np.array([count])
     return _rounds(kernels, points, everyone, counts, centres, labels, assign, rounds, rng)[0]
+
+
+def fitted_router(
+    kernels: Kernels, frame: Frame, centres: Array, trial: Points, rng: np.random.Generator
+) -> Router:
+    """`trial` is some rows, as points in the frame."""
+    plain = Router(frame, np.empty((0, trial.dim), np.float32), 0)
+    if len(centres) < _MANY_CENTRES:
+        return plain
+    count = max(math.isqrt(len(centres)), len(centres) // _CELL_SIZE)
+    shuffled = kernels.points(centres[kernels.put(rng.permutation(len(centres)))], frame)
+    cells, _ = lloyd(kernels, shuffled, np.array([len(centres)]), np.array([count]), 10, rng)
+    return plain._replace(cells=frame.vectors(kernels.get(cells))).fitted(kernels, centres, trial)
 
 
 def own_frame(points: Points) -> Frame:

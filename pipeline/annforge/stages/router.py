@@ -41,8 +41,11 @@ class Router(NamedTuple):
         return {**frame_arrays(self.frame), "cells": self.cells, "width": np.array(self.width)}
 
     def nearest(self, kernels: Kernels, vectors: Array, centres: Array, k: int = 1) -> Array:
-        xp = kernels.xp
         rows, targets = (kernels.points(each, self.frame) for each in (vectors, centres))
+        return self.nearest_points(kernels, rows, targets, k)
+
+    def nearest_points(self, kernels: Kernels, rows: Points, targets: Points, k: int) -> Array:
+        xp = kernels.xp
         if not self.width:
             return nearest_of_all(kernels, rows, targets, k)
         heads = kernels.points(kernels.put(self.cells), self.frame)

@@ -50,7 +50,10 @@ def _locked(path: Path, busy: InputError) -> Iterator[Callable[[], None]]:
 @contextmanager
 def _leased(claim: Remote, busy: InputError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
-    owner, turns, guard, over = uuid.uuid4().hex, count(), threading.Lock(), threading.Event()
+    owner = uuid.uuid4().hex
+    turns = count()
+    guard = threading.Lock()
+    over = threading.Event()
     tag = claim.put_if(owner.encode(), None) or claim.put_if(owner.encode(), _dead(claim, busy))
     if tag is None:
         raise busy

@@ -177,7 +177,10 @@ class Remote:
 
 class _Reader(io.RawIOBase):
     def __init__(self, place: Remote) -> None:
-        self._place, self._at, self._size, self.name = place, 0, 2**63, str(place)
+        self._place = place
+        self._at = 0
+        self._size = 2**63
+        self.name = str(place)
 
     def readable(self) -> bool:
         return True

@@ -68,10 +68,8 @@ def _random_graph(rng: Rng, degree: int) -> Host:
 
 
 def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    (values, points), graph = (
-        whole_points(kernels, rng, _NODES, dtype),
-        _random_graph(rng, one_of(rng, 5, 40)),
-    )
+    values, points = whole_points(kernels, rng, _NODES, dtype)
+    graph = _random_graph(rng, one_of(rng, 5, 40))
     expanded, kept = one_of(rng, 0, 3, 40), one_of(rng, 40, 50, 800)
     weights = rng.integers(1, 3, (_NODES, 2)).astype(np.float32) if rng.random() < 0.5 else None
     rows, costs = rng.integers(_NODES, size=9, dtype=np.int32), squared(values, values)

@@ -57,11 +57,9 @@ def _codes(index: StoredIndex) -> tuple[bytes, int, bytes]:
     """The index's tag, the bytes of a code, and the fields that say how to decode one."""
     params, dim = index.manifest.params, index.manifest.dim
     if "codebook" in index.arrays:
-        codebook, subspaces, bits = (
-            index.arrays.read("codebook"),
-            params["pq_dim"],
-            params["pq_bits"],
-        )
+        codebook = index.arrays.read("codebook")
+        subspaces = params["pq_dim"]
+        bits = params["pq_bits"]
         size, words = -(-subspaces * bits // 8), codebook.reshape(2**bits, subspaces, -1)
         sizes = struct.pack("<4Q", size, codebook.shape[1], subspaces, bits)
         return b"IwPQ", size, _BY_RESIDUAL + sizes + vector(words.transpose(1, 0, 2))

@@ -175,11 +175,9 @@ def _store_centres(job: Job, _: int) -> None:
 
 
 def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
-    kernels, (centres, router), (start, stop) = (
-        active_kernels(),
-        load_centres(job),
-        _shards(job)[shard],
-    )
+    kernels = active_kernels()
+    centres, router = load_centres(job)
+    start, stop = _shards(job)[shard]
     codec, centres = codec_type(kernels, params.model_dump(), job.table), kernels.put(centres)
     blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
     labels, codes, sums = [], [], 0
@@ -189,10 +187,8 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
         labels.append(found)
         if params.moves_centres:
             sums = sums + kernels.sum_by_label(vectors, found, len(centres))
-    numbers, joined = (
-        kernels.xp.arange(stop - start, dtype=np.int32),
-        kernels.xp.concatenate(labels),
-    )
+    numbers = kernels.xp.arange(stop - start, dtype=np.int32)
+    joined = kernels.xp.concatenate(labels)
     lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centres))
     order = kernels.get(lists.members).astype(np.int64)
     run = {"list_rows": start + order[:, None], "list_codes": np.concatenate(codes)[order]}

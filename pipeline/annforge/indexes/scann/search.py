@@ -78,10 +78,8 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
                     codes, centres, labels[groups.members], self._codebook, bounds
                 )
             spilled, rows = groups.members >= stop - start, groups.members % (stop - start)
-            ids, homes = (
-                start + rows.astype(np.int64),
-                xp.where(spilled, labels[rows], np.int32(-1)),
-            )
+            ids = start + rows.astype(np.int64)
+            homes = xp.where(spilled, labels[rows], np.int32(-1))
             yield CodeLists(kernels.put(np.append(0, groups.stops)), ids, codes, biases, homes)
 
     def _rounded_rows(self) -> Rows:

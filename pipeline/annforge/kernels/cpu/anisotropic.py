@@ -85,10 +85,8 @@ def _shape(row: Host, extra: float, rounded: Host) -> None:
             if value == row[j]:
                 continue
             other = np.int64(rounded[j]) + (1 if abs(row[j]) > abs(value) else -1)
-            error, new_error = (
-                np.float64(row[j]) - value,
-                np.float64(row[j]) - as_float(other << 16),
-            )
+            error = np.float64(row[j]) - value
+            new_error = np.float64(row[j]) - as_float(other << 16)
             moved = along + (new_error - error) * row[j]
             if new_error**2 + extra * moved**2 < error**2 + extra * along**2:
                 rounded[j], along, changed = other, moved, True

@@ -77,23 +77,47 @@ def _add(lists: Host, sources: Host, keys: Host, first_id: int, low: int, high: 
 
 def reverse_edges(lists: Host, width: int) -> Host:
     reverse = empty_lists(len(lists), width)
-    by_owner(lambda a, b: _reverse(lists, reverse, a, b), len(lists), len(lists))
+    counts = np.zeros(len(lists), np.int16)
+    by_owner(lambda a, b: _reverse(lists, reverse, counts, a, b), len(lists), len(lists))
     return reverse
 
 
 @kernel
-def _reverse(lists: Host, reverse: Host, low: int, high: int) -> None:
+def _reverse(lists: Host, reverse: Host, counts: Host, low: int, high: int) -> None:
+    """A row is only appended to, which touches one cache line, and sorted once it is full."""
+    width = reverse.shape[1]
     for source in range(len(lists)):
         for key in lists[source]:
             if key == NO_KEY:
                 break
-            if low <= np.int64(key & _ID) < high:
-                prefetch(reverse, key & _ID)
-        for key in lists[source]:
-            if key == NO_KEY:
-                break
-            if low <= np.int64(key & _ID) < high:
-                _replace(reverse[key & _ID], key & ~_ID | np.uint64(source), NO_KEY)
+            target, back = np.int64(key & _ID), key & ~_ID | np.uint64(source)
+            if not low <= target < high:
+                continue
+            if counts[target] < width:
+                reverse[target, counts[target]] = back
+                counts[target] += 1
+                if counts[target] == width:
+                    _sort(reverse[target])
+            elif back < reverse[target, width - 1]:
+                _sink(reverse[target], width - 1, back)
+    for row in range(low, high):
+        if counts[row] < width:
+            _sort(reverse[row, : counts[row]])
+
+
+@helper
+def _sort(row: Host) -> None:
+    for slot in range(1, len(row)):
+        _sink(row, slot, row[slot])
+
+
+@helper
+def _sink(row: Host, slot: int, key: np.uint64) -> None:
+    at, one = np.uint64(slot), np.uint64(1)  # unsigned, so that no index is checked for wrapping
+    while at > 0 and key < row[at - one]:
+        row[at] = row[at - one]
+        at -= one
+    row[at] = key
 
 
 def renumber(lists: Host, rows: Host, ids: Host) -> Host:
@@ -107,8 +131,6 @@ def _renumber(lists: Host, rows: Host, ids: Host, out: Host) -> None:
     for i in range(len(rows)):
         prefetch(lists, rows[min(i + _AHEAD, len(rows) - 1)])
         for slot in range(lists.shape[1]):
-            key, at = lists[rows[i], slot], slot
+            key = lists[rows[i], slot]
             key = key if key == NO_KEY else key & ~_ID | np.uint64(ids[key & _ID])
-            while at > 0 and key < out[i, at - 1]:  # ties are ordered by id, which has changed
-                out[i, at], at = out[i, at - 1], at - 1
-            out[i, at] = key
+            _sink(out[i], slot, key)  # ties are ordered by id, which has changed

@@ -105,10 +105,8 @@ def _sink(beam: Host, at: int, key: np.uint64) -> int:
 @emitted(types.float32)
 def _squared_gap(e: Emitter, values: Buffer, first: Value, second: Value) -> Value:
     """Between two points, whose rows are whole cache lines."""
-    rows, kind = (
-        [e.address(values, row) for row in (first, second)],
-        FLOATS if values.is_float else INTS,
-    )
+    rows = [e.address(values, row) for row in (first, second)]
+    kind = FLOATS if values.is_float else INTS
     total = e.variable(kind(None))
     with e.loop(0, values.shape[1], 16 if values.is_float else 64) as line:
         for at in range(0, 16, LANES):

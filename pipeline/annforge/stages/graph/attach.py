@@ -46,10 +46,8 @@ def attach(
     involved = xp.bincount(key_ids(lists).reshape(-1) + 1, minlength=part.points.size + 1)[1:] > 0
     involved[xp.argsort(part.pins[:_STARTS], kind="stable")[:_SPARE_ADOPTERS]] = True
     involved[old:] = True
-    rows, places = (
-        xp.flatnonzero(involved).astype(np.int32),
-        (xp.cumsum(involved) - 1).astype(np.int32),
-    )
+    rows = xp.flatnonzero(involved).astype(np.int32)
+    places = (xp.cumsum(involved) - 1).astype(np.int32)
     first, numbers = len(rows) - len(lists), xp.arange(len(rows), dtype=np.int32)
     own = kernels.renumber(lists, numbers[: len(lists)], places)
     lists = xp.concatenate([kernels.empty_lists(first, own.shape[1]), own])

@@ -30,12 +30,16 @@ def bridged(kernels: Kernels, lists: Array, bridges: Array | None) -> Array:
 
 def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
     """Ranked lists, given each row's `near` candidates; None where the data needs none."""
-    kernels, xp, points, rng = site.kernels, site.kernels.xp, site.points, site.rng
-    seekers, landmarks = (
+    kernels = site.kernels
+    xp = site.kernels.xp
+    points = site.points
+    rng = site.rng
+    linked, landmarks = (
         xp.flatnonzero(mask).astype(np.int32)[kernels.put(rng.permutation(int(mask.sum())))]
         for mask in (near[:, 0] != NO_KEY, site.landmarks)
     )
-    subsets = [(seekers, size) for size in _OF_THE_SHARD]
+    seekers = linked[site.home[linked]]  # the others get theirs in their own shards
+    subsets = [(linked, size) for size in _OF_THE_SHARD]
     subsets += [(landmarks, size) for size in _OF_THE_LANDMARKS]
 
     def beyond_a_leap(rows: Array) -> Array:
@@ -47,7 +51,9 @@ def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
         return xp.where(xp.cumsum(costs / _LEAP > before, axis=1) > 0, keys, NO_KEY)
 
     probes = seekers[:_PROBES]
-    if int((beyond_a_leap(probes) != NO_KEY).any(axis=1).sum()) <= _COMMON * len(probes):
+    if not len(probes) or int((beyond_a_leap(probes) != NO_KEY).any(axis=1).sum()) <= _COMMON * len(
+        probes
+    ):
         return None
     lists = kernels.empty_lists(points.size, max(effort.degree // 2, len(subsets) * _NEAREST))
     for start in range(0, len(seekers), _BATCH):

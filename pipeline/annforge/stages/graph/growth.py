@@ -20,13 +20,12 @@ from ...storage.blocks import Blocks
 from ...storage.scratch import Slice
 from ..ingest import ingest_stage, load_sample
 from ..job import Job
-from ..nearest import nearest_of_all
 from ..precision import choose_frame, frame_arrays, frame_from
 from .attach import Part, attach
 from .effort import Effort
 from .plan import degrees, point_bytes, working_bytes
-from .regions import assign, leader_count, most_copies
-from .survey import placed, sample_rows, shard_count, shards_of_leaders
+from .regions import Regions, assign, leader_count, most_copies
+from .survey import placed, sample_rows, shard_count
 from .tasks import (
     Stored,
     edges_and_pins,
@@ -35,6 +34,7 @@ from .tasks import (
     save_edges,
     saved_edges,
     shard_capacity,
+    shard_notes,
     write_graph,
 )
 
@@ -60,30 +60,17 @@ class Growth:
         linking = held * (2 * point + 8 * effort.degree + 64) + new * (2048 + 160 * effort.degree)
         assigning = spans.size * (3 * point + 8 * effort.degree + 64 * effort.fanout) + working
         shards, sampled = shard_count(job), sample_rows(job, effort)
+        sent, merging = (
+            job.rows * (point + 4 * effort.degree),
+            spans.size * (effort.degree + 7) * 40,
+        )
+        sending = Stage("assign", self._assign, len(spans), assigning, scratch_bytes=sent)
         return [
             ingest_stage(job, sampled, store),
             Stage("survey", self._survey, 1, sampled * (20 * job.dim + 16 * effort.fanout)),
-            *(
-                [
-                    Stage(
-                        "assign",
-                        self._assign,
-                        len(spans),
-                        assigning,
-                        scratch_bytes=job.rows * (point + 4 * effort.degree),
-                    )
-                ]
-                if shards > 1
-                else []
-            ),
+            *([sending] if shards > 1 else []),
             Stage("link", self._link, shards, linking + working),
-            Stage(
-                "merge",
-                self._merge,
-                len(spans),
-                spans.size * (effort.degree + 7) * 40,
-                summarize=degrees,
-            ),
+            Stage("merge", self._merge, len(spans), merging, summarize=degrees),
         ]
 
     @property
@@ -98,18 +85,15 @@ class Growth:
         points = kernels.points(vectors, frame)
         chosen = old[: leader_count(job.rows, shards, self.effort)].astype(np.int32)
         leaders = kernels.take(points, kernels.put(chosen))
-        shard_of = shards_of_leaders(kernels, points, leaders, shards, 1)
-        job.scratch.save(
-            "survey", **frame_arrays(frame), leaders=kernels.get(leaders.values), shard_of=shard_of
+        Regions.of_sample(kernels, points, leaders, shards, 1, job.rng("regions")).save(
+            kernels, job
         )
+        job.scratch.save("survey", **frame_arrays(frame))
 
     def _assign(self, span: int) -> None:
         kernels, job, (start, stop) = active_kernels(), self.job, row_spans(self.job)[span]
         saved, count = job.scratch.load("survey"), shard_count(job)
-        leaders, shard_of = (
-            Points(kernels.put(saved["leaders"]), job.dim),
-            kernels.put(saved["shard_of"]),
-        )
+        leaders, shard_of, router = regions = Regions.load(kernels, job)
         border = int(np.clip(self._old_rows, start, stop))
         for name, first, last in (("old", start, border), ("new", border, stop)):
             if first == last:
@@ -118,11 +102,9 @@ class Growth:
             rows = self._rows(kernels, frame_from(saved), first, last)
             points = Points(rows["points"], job.dim)
             if name == "old":
-                shards = shard_of[nearest_of_all(kernels, points, leaders, 1)]
+                shards = shard_of[router.nearest_points(kernels, points, leaders, 1)]
             else:
-                shards, _ = assign(
-                    kernels, points, leaders, shard_of, self.effort.fanout, most_copies(count)
-                )
+                shards, _ = assign(kernels, points, regions, self.effort.fanout, most_copies(count))
             groups = kernels.group_by_label(rows["ids"] - first, shards, count)
             sent = {key: kernels.get(values[groups.members]) for key, values in rows.items()}
             owners = np.repeat(np.arange(count), groups.sizes)
@@ -142,10 +124,8 @@ class Growth:
         kernels, job, count = active_kernels(), self.job, 0
         frame, rng = frame_from(job.scratch.load("survey")), job.rng("link", shard)
         if shard_count(job) == 1:
-            rows, home = (
-                self._rows(kernels, frame, 0, job.rows),
-                kernels.xp.ones(job.rows - self._old_rows, bool),
-            )
+            rows = self._rows(kernels, frame, 0, job.rows)
+            home = kernels.xp.ones(job.rows - self._old_rows, bool)
             parts = iter([_part(job, rows, rows["graph"], home)])
         else:
             parts = starmap(partial(self._gathered, kernels), self._pieces(shard))
@@ -191,14 +171,13 @@ class Growth:
     def _merge(self, span: int) -> Stored:
         kernels, job, (start, stop) = active_kernels(), self.job, row_spans(self.job)[span]
         degree, kept = self.effort.degree, max(0, min(stop, self._old_rows) - start)
-        graph, pins = (
-            np.full((stop - start, degree), -1, np.int32),
-            np.zeros((stop - start, 1), np.uint16),
-        )
+        graph = np.full((stop - start, degree), -1, np.int32)
+        pins = np.zeros((stop - start, 1), np.uint16)
         if kept:
             graph[:kept] = self.old.read("graph", start, start + kept).view(np.int32)
             pins[:kept] = self.old.read("pinned", start, start + kept)
-        offers = [each for prefix in ("edges", "offers") for each in saved_edges(job, prefix, span)]
+        notes = shard_notes(job)
+        offers = [*saved_edges(job, notes, "edges", span), *saved_edges(job, notes, "offers", span)]
         if offers:
             touched = np.unique(np.concatenate([sources for sources, _ in offers]))
             lists = _as_keys(kernels, graph[touched], pins[touched])

@@ -38,10 +38,8 @@ class Insertion:
             _set_edges(graph, rows, found)
             for start, stop in Blocks(len(rows), max(1, self.reverse_batchsize // effort.degree)):
                 _add_reverses(site, effort, graph, rows[start:stop], found[start:stop])
-        rows, lists = (
-            xp.arange(points.size, dtype=np.int32),
-            kernels.empty_lists(points.size, effort.degree),
-        )
+        rows = xp.arange(points.size, dtype=np.int32)
+        lists = kernels.empty_lists(points.size, effort.degree)
         for start, stop in self._cut(rows):
             lists[start:stop] = _pruned(site, effort, graph, rows[start:stop], graph[start:stop])
         return lists
@@ -57,10 +55,8 @@ class Insertion:
             start = at % rows
             stop = min(rows, start + int(size), start + int(np.ceil(self.passes * rows)) - at)
             yield np.sort(order[start:stop])
-            at, size = (
-                at + stop - start,
-                max(1, min(size * self.batch_base, self.max_fraction * rows)),
-            )
+            at = at + stop - start
+            size = max(1, min(size * self.batch_base, self.max_fraction * rows))
 
     def _search(self, site: Site, effort: Effort, graph: Array, rows: Array, medoid: int) -> Array:
         kernels, seeds = site.kernels, site.kernels.xp.full((len(rows), 1), medoid, np.int32)

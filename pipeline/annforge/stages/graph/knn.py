@@ -22,7 +22,7 @@ from .neighbours import find_partners, product_weights
 from .plan import sharded_stages, stored_source
 from .shard import Shard, site_of, working_order
 from .survey import Survey, sample_rows
-from .tasks import link_in_pieces, merged_lists, row_spans, whole_shard
+from .tasks import link_in_pieces, merged_lists, row_spans, shard_notes, whole_shard
 
 _ROWS_AT_A_TIME = 2**13
 _SIGN = 1 << 31
@@ -62,7 +62,7 @@ def _missing(counts: list[int]) -> dict[str, Any]:
 
 def _link_all(job: Job, effort: Effort, _: int) -> int:
     kernels = active_kernels()
-    shard = whole_shard(kernels, job, Survey.load(kernels, job), effort)
+    shard = whole_shard(kernels, job, Survey.load(job), effort)
     lists, _no_root = _link(job, effort, job.rng("link"), shard, job.source.read(0, job.rows))
     return _store(kernels, job, lists, 0, effort.degree)
 
@@ -74,9 +74,8 @@ def _link_region(job: Job, effort: Effort, number: int) -> int:
 
 def _merge_span(job: Job, effort: Effort, span: int) -> int:
     kernels, (start, _) = active_kernels(), row_spans(job)[span]
-    return _store(
-        kernels, job, merged_lists(kernels, job, span, effort.degree), start, effort.degree
-    )
+    lists = merged_lists(kernels, job, shard_notes(job), span, effort.degree)
+    return _store(kernels, job, lists, start, effort.degree)
 
 
 def _link(
@@ -90,15 +89,13 @@ def _link(
     if sorted_.norms is None:
         lists = method.edges(site, effort)
     else:
-        weights = product_weights(kernels, sorted_.norms, Survey.load(kernels, job).frame.step)
+        weights = product_weights(kernels, sorted_.norms, Survey.load(job).frame.step)
         width = method.intermediate_degree
         lists = find_partners(site, weights, top, width, leaf_neighbours(width))
         method.improve(site, lists, weights)
     fill_short(kernels, site.points, lists, effort.degree, weights)
-    vectors, out = (
-        as_compared(kernels, rows, job.metric),
-        kernels.empty_lists(len(rows), effort.degree),
-    )
+    vectors = as_compared(kernels, rows, job.metric)
+    out = kernels.empty_lists(len(rows), effort.degree)
     for start, stop in Blocks(len(rows), _ROWS_AT_A_TIME):
         own, ids = order[start:stop], key_ids(lists[start:stop])
         candidates = kernels.xp.where(ids < 0, -1, order[ids]).astype(np.int64)

@@ -3,16 +3,56 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Host, Points
-from ..nearest import nearest_of_all
+from ..job import Job
+from ..lloyd import fitted_router, own_frame
+from ..router import Router
 from .carve import MOST_LEADERS
 from .effort import Effort
 
 _LEADERS_PER_SHARD = 24
+_TRIAL_ROWS = 2048
+
+
+class Regions(NamedTuple):
+    leaders: Points
+    shard_of: Array
+    router: Router  # many shards have too many leaders to compare each row with
+
+    @classmethod
+    def of_sample(
+        cls,
+        kernels: Kernels,
+        sample: Points,
+        leaders: Points,
+        shards: int,
+        fanout: int,
+        rng: np.random.Generator,
+    ) -> Regions:
+        centres = leaders.values[:, : leaders.dim].astype(np.float32)
+        trial = Points(sample.values[-_TRIAL_ROWS:], sample.dim)
+        router = fitted_router(kernels, own_frame(leaders), centres, trial, rng)
+        shard_of = np.zeros(leaders.size, np.int32)
+        if shards > 1:
+            labels = kernels.get(router.nearest_points(kernels, sample, leaders, fanout))
+            loads = np.bincount(labels.ravel(), minlength=leaders.size)
+            shard_of = group_leaders(kernels.get(centres).astype(np.float64), loads, shards)
+        return cls(leaders, kernels.put(shard_of), router)
+
+    @classmethod
+    def load(cls, kernels: Kernels, job: Job) -> Regions:
+        saved = job.scratch.load("regions")
+        leaders = Points(kernels.put(saved["leaders"]), job.dim)
+        return cls(leaders, kernels.put(saved["shard_of"]), Router.of_arrays(saved))
+
+    def save(self, kernels: Kernels, job: Job) -> None:
+        leaders, shard_of = kernels.get(self.leaders.values), kernels.get(self.shard_of)
+        job.scratch.save("regions", leaders=leaders, shard_of=shard_of, **self.router.arrays())
 
 
 def most_copies(shards: int) -> int:
@@ -54,14 +94,14 @@ def group_leaders(leaders: Host, loads: Host, shards: int) -> Host:
 
 
 def assign(
-    kernels: Kernels, points: Points, leaders: Points, shard_of: Array, fanout: int, copies: int
+    kernels: Kernels, points: Points, regions: Regions, fanout: int, copies: int
 ) -> tuple[Array, Array]:
     """Each row's shards, its home first, and the leaders that it joins in them; -1 pads.
 
     Leaders beyond the row's first few shards give way to further ones within them.
     """
-    xp = kernels.xp
-    labels = nearest_of_all(kernels, points, leaders, fanout * 3 // 2)
+    xp, (leaders, shard_of, router) = kernels.xp, regions
+    labels = router.nearest_points(kernels, points, leaders, fanout * 3 // 2)
     owners, rows = shard_of[labels], xp.arange(points.size)
     allowed = xp.zeros(labels.shape, bool)
     shards = xp.empty((points.size, copies), np.int32)

@@ -16,7 +16,7 @@ from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .bridges import LANDMARKS
 from .effort import Effort
 from .neighbours import LONGEST_ROWS
-from .regions import group_leaders, leader_count
+from .regions import Regions, leader_count
 from .routers import ROWS_PER_ROUTER, Edges, router_tree
 
 _TRIAL_VALUES = 2**23
@@ -26,20 +26,16 @@ class Survey(NamedTuple):
     frame: Frame
     entry: int
     routers: Edges
-    leaders: Points
-    shard_of: Array
     landmarks: Host  # ids
     long_norm: float  # under inner product, every shard gets the rows longer than this
 
     @classmethod
-    def load(cls, kernels: Kernels, job: Job) -> Survey:
+    def load(cls, job: Job) -> Survey:
         saved = job.scratch.load("survey")
         return cls(
             frame_from(saved),
             int(saved["entry"]),
             Edges(saved["sources"], saved["targets"]),
-            Points(kernels.put(saved["leaders"]), job.dim),
-            kernels.put(saved["shard_of"]),
             saved["landmarks"],
             float(saved["long_norm"]),
         )
@@ -58,7 +54,7 @@ def shard_count(job: Job) -> int:
 def sample_rows(job: Job, effort: Effort) -> int:
     routers = min(job.rows // ROWS_PER_ROUTER, job.shard_rows)
     leaders = leader_count(job.rows, shard_count(job), effort)
-    return min(job.rows, max(routers, leaders, min(TRIAL_ROWS, _TRIAL_VALUES // job.dim)))
+    return min(job.rows, max(routers, 2 * leaders, min(TRIAL_ROWS, _TRIAL_VALUES // job.dim)))
 
 
 def placed(kernels: Kernels, vectors: Array, metric: str) -> Array:
@@ -77,28 +73,18 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
     routers = router_tree(kernels, points, entry, count, max(effort.degree, 8))
     leaders = Points(points.values[: leader_count(job.rows, shard_count(job), effort)], job.dim)
+    plan = shard_count(job), effort.fanout, job.rng("regions")
+    Regions.of_sample(kernels, points, leaders, *plan).save(kernels, job)
     job.scratch.save(
         "survey",
         **frame_arrays(frame),
         entry=ids[entry],
         sources=ids[routers.sources],
         targets=ids[routers.targets],
-        leaders=kernels.get(leaders.values),
-        shard_of=shards_of_leaders(kernels, points, leaders, shard_count(job), effort.fanout),
         landmarks=ids[: min(LANDMARKS, job.shard_rows // 2)],
         long_norm=_long_norm(kernels, job, rows) if job.metric == "ip" else np.inf,
     )
     return {"entry": int(ids[entry]), "precision": "int8" if frame.quantized else "float32"}
-
-
-def shards_of_leaders(
-    kernels: Kernels, sample: Points, leaders: Points, shards: int, fanout: int
-) -> Host:
-    if shards == 1:
-        return np.zeros(leaders.size, np.int32)
-    labels = kernels.get(nearest_of_all(kernels, sample, leaders, fanout))
-    loads = np.bincount(labels.ravel(), minlength=leaders.size)
-    return group_leaders(kernels.get(leaders.values).astype(np.float64), loads, shards)
 
 
 def _long_norm(kernels: Kernels, job: Job, rows: Host) -> float:

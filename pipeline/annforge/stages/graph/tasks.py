@@ -11,10 +11,11 @@ import numpy as np
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Frame, Host, Points, key_ids
 from ...storage.blocks import Blocks
+from ...storage.scratch import Arrays
 from ..job import Job
 from ..nearest import nearest_of_all
 from .effort import Effort
-from .regions import assign, most_copies, shard_overlap
+from .regions import Regions, assign, most_copies, shard_overlap
 from .routers import Edges, pin, root_tree
 from .shard import Shard, link_shard
 from .survey import Survey, placed, shard_count
@@ -54,7 +55,7 @@ def read_points(
 
 def whole_shard(kernels: Kernels, job: Job, known: Survey, effort: Effort) -> Shard:
     xp, (points, norms) = kernels.xp, read_points(kernels, job, known.frame, job.blocks)
-    labels = nearest_of_all(kernels, points, known.leaders, effort.fanout)
+    labels = nearest_of_all(kernels, points, Regions.load(kernels, job).leaders, effort.fanout)
     ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
     return Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
 
@@ -62,7 +63,7 @@ def whole_shard(kernels: Kernels, job: Job, known: Survey, effort: Effort) -> Sh
 def link_all(job: Job, effort: Effort, _: int) -> Stored:
     """The whole graph as one shard, with no hand-over through scratch."""
     kernels = active_kernels()
-    known = Survey.load(kernels, job)
+    known = Survey.load(job)
     shard = whole_shard(kernels, job, known, effort)
     reserved = _reserved(kernels, known, shard.ids)
     lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, job.rng("link"))
@@ -72,12 +73,11 @@ def link_all(job: Job, effort: Effort, _: int) -> Stored:
 def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None:
     """Save a range of rows, sorted by the shards that they go to."""
     kernels = active_kernels()
-    xp, known, (start, stop) = kernels.xp, Survey.load(kernels, job), row_spans(job)[span]
+    xp, known, (start, stop) = kernels.xp, Survey.load(job), row_spans(job)[span]
     points, norms = read_points(kernels, job, known.frame, job.blocks.cover(start, stop))
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
-    shards, labels = assign(
-        kernels, points, known.leaders, known.shard_of, effort.fanout, most_copies(count)
-    )
+    regions = Regions.load(kernels, job)
+    shards, labels = assign(kernels, points, regions, effort.fanout, most_copies(count))
     groups = kernels.group_by_label(rows, shards, count)
     landmark = known.marks(start, stop)
     guests = landmark if norms is None else landmark | kernels.get(norms > known.long_norm)
@@ -88,7 +88,7 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
         sizes,
         ids=(start + rows).astype(np.int32),
         points=kernels.get(points.values)[rows],
-        labels=np.where(kernels.get(known.shard_of)[labels] == owner[:, None], labels, -1),
+        labels=np.where(kernels.get(regions.shard_of)[labels] == owner[:, None], labels, -1),
         home=kernels.get(shards)[rows, 0] == owner,
         landmark=landmark[rows],
         **({} if norms is None else {"norms": kernels.get(norms)[rows]}),
@@ -104,7 +104,7 @@ def _with_guests(rows: Host, sizes: Host, guests: Host) -> tuple[Host, Host]:
 
 def link_region(job: Job, effort: Effort, shard_number: int) -> int:
     kernels = active_kernels()
-    known, rng = Survey.load(kernels, job), job.rng("link", shard_number)
+    known, rng = Survey.load(job), job.rng("link", shard_number)
 
     def link(shard: Shard, _: Host | None) -> tuple[Array, int | None]:
         reserved = _reserved(kernels, known, shard.ids)
@@ -144,29 +144,34 @@ def save_edges(job: Job, file: str, ids: Host, lists: Host) -> None:
     job.scratch.save_parts(file, sizes, ids=ids, lists=lists)
 
 
-def saved_edges(job: Job, prefix: str, span: int) -> Iterator[tuple[Host, Host]]:
+def shard_notes(job: Job) -> list[Arrays]:
+    """What each shard's task left beside its edges."""
+    return [job.scratch.load(f"roots-{shard}") for shard in range(shard_count(job))]
+
+
+def saved_edges(
+    job: Job, notes: list[Arrays], prefix: str, span: int
+) -> Iterator[tuple[Host, Host]]:
     """The lists that all shards made for a range of rows, and whose they are within it."""
-    start, stop = row_spans(job)[span]
-    for shard in range(shard_count(job)):
-        count = int(job.scratch.load(f"roots-{shard}")["pieces"])
-        files = (f"{prefix}-{shard}-{piece}" for piece in range(count))
-        for saved in map(job.scratch.gather, job.scratch.pieces(files, span, stop - start)):
-            yield saved["ids"] - np.int32(start), saved["lists"]
+    (start, stop), counts = row_spans(job)[span], (int(each["pieces"]) for each in notes)
+    files = [f"{prefix}-{shard}-{n}" for shard, count in enumerate(counts) for n in range(count)]
+    for saved in map(job.scratch.gather, job.scratch.pieces(files, span, stop - start)):
+        yield saved["ids"] - np.int32(start), saved["lists"]
 
 
-def merged_lists(kernels: Kernels, job: Job, span: int, width: int) -> Array:
+def merged_lists(kernels: Kernels, job: Job, notes: list[Arrays], span: int, width: int) -> Array:
     start, stop = row_spans(job)[span]
     lists = kernels.empty_lists(stop - start, width)
-    for sources, keys in saved_edges(job, "edges", span):
+    for sources, keys in saved_edges(job, notes, "edges", span):
         kernels.add_edges(lists, kernels.put(sources), kernels.put(keys), start)
     return lists
 
 
 def merge_span(job: Job, effort: Effort, span: int) -> Stored:
     """Each node keeps its best edges from all its shards: pinned, then strict, then nearest."""
-    kernels, shards = active_kernels(), range(shard_count(job))
-    roots = np.concatenate([job.scratch.load(f"roots-{shard}")["roots"] for shard in shards])
-    known, lists = Survey.load(kernels, job), merged_lists(kernels, job, span, effort.degree)
+    kernels, known, notes = active_kernels(), Survey.load(job), shard_notes(job)
+    roots = np.concatenate([each["roots"] for each in notes])
+    lists = merged_lists(kernels, job, notes, span, effort.degree)
     return _store(kernels, job, known, roots, lists, row_spans(job)[span][0], effort.degree)
 
 

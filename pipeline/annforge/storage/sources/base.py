@@ -32,10 +32,8 @@ class Source(ABC):
         self.converted = "bfloat16" if dtype.name in ("bfloat16", "void16") else None
         self.converted = "float64" if dtype.name == "float64" else self.converted
         own = dtype if dtype.isnative else dtype.newbyteorder("=")
-        self.stored_bytes, self.dtype = (
-            dtype.itemsize,
-            np.dtype("float32") if self.converted else own,
-        )
+        self.stored_bytes = dtype.itemsize
+        self.dtype = np.dtype("float32") if self.converted else own
 
     @property
     def chunk_bytes(self) -> int:

@@ -24,7 +24,10 @@ class RawSource(FileSource):
     ) -> None:
         """If `counted`, each row starts with its width."""
         super().__init__(str(path), shape, np.dtype(dtype))
-        self.path, self._start, self._stored, self._skip = path, start, np.dtype(dtype), 4 * counted
+        self.path = path
+        self._start = start
+        self._stored = np.dtype(dtype)
+        self._skip = 4 * counted
         self._stride = self._skip + math.prod(shape[1:]) * self._stored.itemsize
         if min(shape, default=0) < 0 or size_of(path) < start + self.rows * self._stride:
             raise InputError(

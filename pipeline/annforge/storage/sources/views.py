@@ -83,11 +83,9 @@ class Without(Source):
     def __init__(self, source: Source, skipped: Sequence[int]) -> None:
         super().__init__(source.name, (source.rows - len(skipped), *source.shape[1:]), source.dtype)
         self._whole, self._skipped = source.tolerant(), np.array(skipped, np.int64)
-        self.shared, self.streams, self.chunk = (
-            source.shared,
-            source.streams,
-            (source.chunk[0], self.dim),
-        )
+        self.shared = source.shared
+        self.streams = source.streams
+        self.chunk = (source.chunk[0], self.dim)
 
     @property
     def chunk_bytes(self) -> int:

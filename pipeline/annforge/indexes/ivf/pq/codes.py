@@ -88,11 +88,9 @@ class ProductCodes(Codec):
         return vectors if self._rotation is None else vectors @ self._rotation
 
     def _encode_by_list(self, residuals: Array, labels: Array) -> Array:
-        kernels, subspaces, (_, codewords, width) = (
-            self._kernels,
-            self._own.pq_dim,
-            self._codebook.shape,
-        )
+        kernels = self._kernels
+        subspaces = self._own.pq_dim
+        _, codewords, width = self._codebook.shape
         size, found = max(1, POINTS_AT_A_TIME // subspaces), []
         for start in range(0, len(labels), size):
             parts = residuals[start : start + size].reshape(-1, width)
