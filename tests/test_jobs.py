@@ -62,6 +62,7 @@ def test_one_build_needs_no_table_and_arguments_override_the_file(job):
         ("graph_degree", "graph_degre", "line 9: .* did you mean 'graph_degree'"),
         ("= 16", "= true", "graph_degree cannot be True"),
         ("= 16", "= ", r"not valid TOML.*line 9"),
+        ("k = 5", "k =\xa05", r"correct '.*k =\\xa05"),
         ("k = 5", "kk = 5", "line 4: .* did you mean 'k'"),
         ('"ip"', "\u201cip\u201d", "use plain quotes"),
         pytest.param('"ip"', '"ip"' + " " * 2**20, "limit of 1 MiB", id="too long"),

@@ -61,18 +61,22 @@ def toml_file(file: Path, wanted: str) -> Iterator[dict[str, Any]]:
         try:
             table = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-            hint = (
-                "use plain quotes"
-                if re.search("[\u2018\u2019\u201c\u201d]", text)
-                else "correct it there"
-            )
-            raise InputError(f"this is not valid TOML: {error}; {hint}") from None
+            raise InputError(f"this is not valid TOML: {error}; {_hint(text, error)}") from None
         yield table
     except InputError as error:
         name = re.escape(error.name) if isinstance(error, UnknownNameError) else None
         found = name and re.search(rf"(?m)^[^#\n]*(?<![\w-]){name}(?![\w-])", text)
         line = f", line {text.count(chr(10), 0, found.start()) + 1}" if found else ""
         raise InputError(f"{file}{line}: {error}") from None
+
+
+def _hint(text: str, error: Exception) -> str:
+    """The line as Python would write it, which shows a character that cannot be seen."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1][:100] if place else ""
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        return "use plain quotes"
+    return f"correct {line!r}" if line else "correct it there"
 
 
 def _text_of(file: Path, wanted: str) -> str:

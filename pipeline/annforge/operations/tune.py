@@ -186,13 +186,10 @@ def _try(
         index = builder.run(builder.manifest(runner.budget), runner)
         finder = Finder(index, [rows], runner.budget, runner.budget.device)
         refining = not kind.lossless and not params.get("reordering_bf16")
+        spare = (1 - options.recall) / 3  # more rows lie closer together, and codes lose more
         for search in ({}, {"refine": 4}, {"refine": 16}) if refining else ({},):
             trial = Trial(finder, queries, Request.checked(index, options.k, None, search))
-            # More rows lie closer together, so codes need some recall to spare.
-            ceiling = (
-                trial.run(n_probes=max(8, trial.efforts()[-1] // 3))["recall"] if refining else 1
-            )
-            if ceiling >= 1 - (1 - options.recall) / 3:
+            if not refining or 1 - trial.run(n_probes=trial.efforts()[-1])["recall"] <= spare:
                 break
         run = trial.least_effort(options.recall)
     candidate.search, candidate.recall = search, run["recall"]

@@ -18,6 +18,7 @@ from .base import FileSource, Source
 from .choice import Wanted, require_reader
 
 _ROWS_THAT_SET_THE_WIDTH = 1024
+_BUFFER = 2**22
 
 
 class ParquetSource(FileSource):
@@ -39,6 +40,11 @@ class ParquetSource(FileSource):
             else:
                 super().__init__(f"{path}:{self.array}", shape, _scalar_dtype(own))
         self.chunk = max(self._groups, default=1), self.dim
+
+    @property
+    def chunk_bytes(self) -> int:
+        """Arrow holds pages, two levels for each value, and buffers that grow by doubling."""
+        return 2 * super().chunk_bytes + 3 * _BUFFER
 
     def stretches(self, least: int) -> list[tuple[int, int]]:
         edges = pairwise(accumulate(self._groups, initial=0))
@@ -112,11 +118,13 @@ class ParquetSource(FileSource):
 
         with self.path.open("rb") as file:
             try:
-                yield pyarrow.parquet.ParquetFile(file, buffer_size=2**22, pre_buffer=False)
+                yield pyarrow.parquet.ParquetFile(file, buffer_size=_BUFFER, pre_buffer=False)
             except (pyarrow.ArrowException, OSError) as error:
                 raise InputError(
                     f"{self.path} is not a whole Parquet file ({error}); restore it"
                 ) from None
+            finally:
+                pyarrow.default_memory_pool().release_unused()  # nothing else can use what it keeps
 
 
 def _element(own: Any) -> Any:
