@@ -69,12 +69,8 @@ def build(
         overwrite=overwrite,
     )
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    job = Build(
-        Builder(source, index, params, options),
-        exports or {},
-        None,
-        Target(min_recall=min_recall).min_recall,
-    )
+    target = Target(min_recall=min_recall)
+    job = Build(Builder(source, index, params, options), exports or {}, None, target.min_recall)
     return _written(job, [], source, resources, client, progress)
 
 
@@ -101,12 +97,8 @@ def extend(
         array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
     )
     resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
-    job = Build(
-        Extender(_path(index), source, options),
-        exports or {},
-        None,
-        Target(min_recall=min_recall).min_recall,
-    )
+    target = Target(min_recall=min_recall)
+    job = Build(Extender(_path(index), source, options), exports or {}, None, target.min_recall)
     return _written(job, [index], source, resources, client, progress)
 
 
@@ -245,12 +237,10 @@ def ingest(
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Rewrite any source as a Zarr group with the arrays "vectors" and, if given, "ids"."""
-    ingester = Ingester(
-        source, destination, IngestOptions(array=array, ids=ids, overwrite=overwrite)
-    )
-    with start(
-        Resources(cluster=cluster, workers=workers, memory=memory, device="cpu"), client, progress
-    ) as runner:
+    options = IngestOptions(array=array, ids=ids, overwrite=overwrite)
+    resources = Resources(cluster=cluster, workers=workers, memory=memory, device="cpu")
+    ingester = Ingester(source, destination, options)
+    with start(resources, client, progress) as runner:
         return ingester.run(runner)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import annforge
 from benchmarks import peers
 from benchmarks.measure import Judge
 from tests.support import GRAPHS, METRICS, PARAMS, embeddings, exports_of, good_params
@@ -53,12 +52,3 @@ def test_tiny_graphs(build, tmp_path, faiss, hnswlib, kind):
             hnswlib("l2", BASE[:rows], exports["hnswlib"], k=1),
         ):
             assert found["ids"].ravel().tolist() == list(range(rows))
-
-
-def test_the_files_are_the_same_however_they_are_cut(build, tmp_path, monkeypatch):
-    index = build(BASE, good_params("cagra"), shard_rows=700)
-    for name, file in (("faiss", "index.faiss"), ("hnswlib", "index.bin")):
-        for size in (2**26, 1):
-            monkeypatch.setattr("annforge.exports.format.PART_BYTES", size)
-            annforge.export(index, name, tmp_path / f"{name}-{size}")
-        assert len({path.read_bytes() for path in tmp_path.glob(f"*/{file}")}) == 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,14 @@ from pydantic import Field
 from ..errors import notice
 from ..kernels import active_kernels
 from ..kernels.arrays import NO_ID, Host
-from ..runtime.plan import Plan
+from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.metrics import as_compared
+from ..storage.blocks import Blocks
 from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import matrix_header
-from .format import Contents, Export, Format
+from .format import Export, Files, Format, Part
 
 PREFIX = "ann"
 GRAPHS = ("vamana", "cagra")
@@ -48,20 +49,45 @@ def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> Iterator[bytes]:
     yield struct.pack("<4Q", *codes, manifest.rows, manifest.dim)
 
 
-def _graph(index: StoredIndex) -> Iterator[bytes | Host]:
-    known = index.manifest.statistics
-    size = 24 + 4 * (index.manifest.rows + known["edges"])
-    yield struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0)
-    for lists in index.arrays.stream("graph"):
-        records = np.empty((len(lists), 1 + lists.shape[1]), np.uint32)
-        records[:, 0], records[:, 1:] = (lists != NO_ID).sum(axis=1), lists
-        yield records[records != NO_ID]
+def stored_block(index: StoredIndex, dtype: np.dtype[Any], start: int, stop: int) -> Host:
+    return stored_rows(index.arrays.read("vectors", start, stop), index.manifest.metric, dtype)
 
 
-def _data(index: StoredIndex, dtype: np.dtype[Any]) -> Iterator[bytes | Host]:
-    yield matrix_header(index.manifest.rows, index.manifest.dim)
-    for rows in index.arrays.stream("vectors"):
-        yield stored_rows(rows, index.manifest.metric, dtype)
+def matrix_parts(
+    export: Export, width: int, dtype: Any, contents: Callable[[int, int], Host]
+) -> list[Part]:
+    header = Part.of(matrix_header(export.manifest.rows, width))
+    return [header, *export.row_parts(width * np.dtype(dtype).itemsize, contents)]
+
+
+def _records(index: StoredIndex, start: int, stop: int) -> Host:
+    """Each node's degree, and then its neighbours."""
+    lists = index.arrays.read("graph", start, stop)
+    records = np.column_stack([(lists != NO_ID).sum(axis=1, dtype=np.uint32), lists])
+    return records[records != NO_ID]
+
+
+def _measure(export: Export, spans: Blocks, span: int) -> None:
+    blocks = export.manifest.blocks.cover(*spans[span])
+    edges = (np.count_nonzero(export.index.arrays.read("graph", *each) != NO_ID) for each in blocks)
+    export.scratch.save(f"size-{span}", size=4 * (spans.sizes[span] + sum(edges)))
+
+
+def _measured(export: Export, span: int) -> int:
+    return int(export.scratch.load(f"size-{span}")["size"])
+
+
+def _graph(export: Export, peak: int) -> tuple[Stage, list[Part]]:
+    """Records differ in length, so a stage must first find where each part starts."""
+    known, widest = export.manifest.statistics, 4 + 4 * export.manifest.params["graph_degree"]
+    size, spans = 24 + 4 * (export.manifest.rows + known["edges"]), export.spans(widest)
+    header = Part.of(struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0))
+    parts = [
+        part._replace(counted=partial(_measured, export, span))
+        for span, part in enumerate(export.row_parts(widest, partial(_records, export.index)))
+    ]
+    measure = partial(_measure, export, spans)
+    return Stage("count edges", measure, len(spans), peak, "", on_device=False), [header, *parts]
 
 
 class Diskann(Format[DiskannOptions]):
@@ -75,14 +101,13 @@ class Diskann(Format[DiskannOptions]):
     def plan(self, export: Export, options: DiskannOptions) -> Plan:
         manifest = export.manifest
         dtype = stored_dtype(manifest, bytes_allowed=manifest.metric != "ip")
-        files: dict[str, Contents] = {
-            PREFIX: partial(_graph, export.index),
-            f"{PREFIX}_metadata.bin": partial(metadata, manifest, dtype),
-        }
+        peak = 16 * manifest.block_rows * max(manifest.dim, manifest.params["graph_degree"])
+        counting, graph = _graph(export, peak)
+        files: Files = {PREFIX: graph, f"{PREFIX}_metadata.bin": partial(metadata, manifest, dtype)}
         if options.include_dataset:
-            files[f"{PREFIX}.data"] = partial(_data, export.index, dtype)
-        row_bytes = 4 * max(manifest.dim, manifest.params["graph_degree"])
-        return [export.files_stage("write diskann", files | export.id_file(), row_bytes)]
+            rows = partial(stored_block, export.index, dtype)
+            files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
+        return [counting, export.files_stage("write diskann", files | export.id_file(), peak)]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

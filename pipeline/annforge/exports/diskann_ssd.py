@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,11 +11,12 @@ from pydantic import Field
 
 from ..errors import InputError
 from ..kernels import active_kernels
-from ..kernels.arrays import NO_ID, Host
+from ..kernels.arrays import NO_ID, Host, round_up
 from ..runtime.plan import Plan, Stage, task_rng
 from ..settings import Settings
 from ..stages.ingest import spread_picks
 from ..stages.pq import Codebook, encode_around
+from ..storage.blocks import Blocks
 from ..storage.files import PathText, Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import (
@@ -23,12 +24,11 @@ from ..storage.pivots import (
     MOST_CHUNKS,
     Pivots,
     matrix,
-    matrix_header,
     read_pivots,
     write_pivots,
 )
-from .diskann import GRAPHS, MOST_ROWS, PREFIX, metadata, stored_dtype, stored_rows
-from .format import Contents, Export, Format
+from .diskann import GRAPHS, MOST_ROWS, PREFIX, matrix_parts, metadata, stored_dtype, stored_rows
+from .format import Export, Files, Format, Part
 
 _SECTOR = 4096
 _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
@@ -69,8 +69,8 @@ def _longest(manifest: Manifest) -> float:
     return manifest.statistics["longest_norm"] or 1.0
 
 
-def _stored_blocks(index: StoredIndex) -> Iterator[Host]:
-    return (_as_stored(index.manifest, rows) for rows in index.arrays.stream("vectors"))
+def _stored_block(index: StoredIndex, start: int, stop: int) -> Host:
+    return _as_stored(index.manifest, index.arrays.read("vectors", start, stop))
 
 
 def _training_rows(manifest: Manifest) -> int:
@@ -97,7 +97,7 @@ def _write_pivots(export: Export, given: str | Codebook, _: int) -> None:
 def _encode(export: Export, block: int) -> None:
     kernels, manifest = active_kernels(), export.manifest
     pivots = read_pivots(str(export.folder / PREFIX), _width(manifest))
-    rows = kernels.put(_as_stored(manifest, export.vectors.read(*manifest.blocks[block])))
+    rows = kernels.put(_stored_block(export.index, *manifest.blocks[block]))
     codebook, mean, bounds = map(kernels.put, pivots[:3])
     if pivots.rotation is not None:
         rows, mean = (rows - mean) @ kernels.put(pivots.rotation), 0 * mean
@@ -105,30 +105,29 @@ def _encode(export: Export, block: int) -> None:
     export.scratch.save(f"codes-{block}", codes=kernels.get(codes))
 
 
-def _codes(export: Export) -> Iterator[bytes | Host]:
-    for block in range(len(export.manifest.blocks)):
-        codes = export.scratch.load(f"codes-{block}")["codes"]
-        if block == 0:
-            yield matrix_header(export.manifest.rows, codes.shape[1])
-        yield codes
+def _codes(export: Export, start: int, _: int) -> Host:
+    return export.scratch.load(f"codes-{start // export.manifest.block_rows}")["codes"]
 
 
-def _records(index: StoredIndex, slots: int) -> Iterator[Host]:
+def _records(index: StoredIndex, slots: int, start: int, stop: int) -> Iterator[Host]:
     """A node is its vector, its degree, and its neighbours padded with zeros."""
-    for rows, lists in zip(_stored_blocks(index), index.arrays.stream("graph"), strict=True):
-        used = lists[:, :slots] != NO_ID
-        links = np.column_stack([used.sum(axis=1, dtype=np.uint32), lists[:, :slots] * used])
+    for block in index.manifest.blocks.cover(start, stop):
+        rows, lists = _stored_block(index, *block), index.arrays.read("graph", *block)[:, :slots]
+        used = lists != NO_ID
+        links = np.column_stack([used.sum(axis=1, dtype=np.uint32), lists * used])
         yield np.concatenate([rows.view(np.uint8), links.view(np.uint8)], axis=1)
 
 
-def _pages(records: Iterable[Host], length: int, per_page: int, page: int) -> Iterator[Host]:
+def _pages(
+    records: Callable[[], Iterable[Host]], length: int, per_page: int, page: int
+) -> Iterator[Host]:
     """No record crosses a page, which is one sector, or as many as one record needs."""
 
     def padded(rows: Host) -> Host:
         return np.pad(rows, ((0, 0), (0, page - rows.shape[1])))
 
     left = np.empty((0, length), np.uint8)
-    for batch in records:
+    for batch in records():
         whole = (len(left) + len(batch)) // per_page * per_page
         full, left = np.split(np.concatenate([left, batch]), [whole])
         yield padded(full.reshape(-1, per_page * length))
@@ -136,21 +135,20 @@ def _pages(records: Iterable[Host], length: int, per_page: int, page: int) -> It
         yield padded(left.reshape(1, -1))
 
 
-def _nodes(index: StoredIndex) -> Iterator[bytes | Host]:
-    manifest = index.manifest
+def _nodes(export: Export) -> list[Part]:
+    manifest = export.manifest
     slots = max(1, manifest.statistics["largest_degree"])
     length = _width(manifest) * _dtype(manifest).itemsize + 4 + 4 * slots
     per_sector, page = _SECTOR // length, -(-length // _SECTOR) * _SECTOR
     size = _SECTOR + page * -(-manifest.rows // max(per_sector, 1))
     entry = manifest.statistics["entry"]
     header = [manifest.rows, _width(manifest), entry, length, per_sector, 0, 0, 0, size]
-    yield matrix(header, "<u8").ljust(_SECTOR, b"\0")
-    yield from _pages(_records(index, slots), length, max(per_sector, 1), page)
-
-
-def _data(index: StoredIndex) -> Iterator[bytes | Host]:
-    yield matrix_header(index.manifest.rows, _width(index.manifest))
-    yield from _stored_blocks(index)
+    parts, per_page = [Part.of(matrix(header, "<u8").ljust(_SECTOR, b"\0"))], max(per_sector, 1)
+    for start, stop in Blocks(manifest.rows, round_up(export.spans(length).size, per_page)):
+        records = partial(_records, export.index, slots, start, stop)
+        pages = partial(_pages, records, length, per_page, page)
+        parts.append(Part(page * -(-(stop - start) // per_page), pages))
+    return parts
 
 
 def _max_norm(manifest: Manifest) -> Iterator[bytes]:
@@ -171,15 +169,15 @@ class DiskannSsd(Format[SsdOptions]):
 
     def plan(self, export: Export, options: SsdOptions) -> Plan:
         manifest, index, width = export.manifest, export.index, _width(export.manifest)
-        files: dict[str, Contents] = {
-            f"{PREFIX}_disk.index": partial(_nodes, index),
-            f"{PREFIX}_pq_compressed.bin": partial(_codes, export),
+        files: Files = {
+            f"{PREFIX}_disk.index": _nodes(export),
             f"{PREFIX}_metadata.bin": partial(metadata, manifest, _dtype(manifest)),
         }
         if manifest.metric == "ip":
             files[f"{PREFIX}_disk.index_max_base_norm.bin"] = partial(_max_norm, manifest)
         if options.include_dataset:
-            files[f"{PREFIX}.data"] = partial(_data, index)
+            data = partial(_stored_block, index)
+            files[f"{PREFIX}.data"] = matrix_parts(export, width, _dtype(manifest), data)
         block, stages = 16 * manifest.block_rows * width, []
         pivots = options.codebooks or manifest.params.get("codebooks")
         if pivots is None:
@@ -191,13 +189,17 @@ class DiskannSsd(Format[SsdOptions]):
                 Stage("sample", sample, 1, peak, "", on_device=False),
                 pivots.stage(rows, _ROUNDS, manifest.seed),
             ]
-        record = 4 * (width + manifest.params["graph_degree"])
+        else:
+            chunks = len(read_pivots(pivots, width).bounds) - 1
+        codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export))
+        files[f"{PREFIX}_pq_compressed.bin"] = codes
+        peak = 32 * manifest.block_rows * (width + manifest.params["graph_degree"])
         write_pivots = partial(_write_pivots, export, pivots)
         return [
             *stages,
             Stage("write pivots", write_pivots, 1, 4096 * width, "", on_device=False),
             Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
-            export.files_stage("write diskann-ssd", files | export.id_file(), 2 * record),
+            export.files_stage("write diskann-ssd", files | export.id_file(), peak),
         ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, notice
 from ..runtime.budget import require_room
+from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..storage.damage import export_damage
 from ..storage.export_folder import ExportFolder, read_record
@@ -41,9 +42,8 @@ class Exporter:
     def run(self, index: StoredIndex, runner: Runner) -> dict[str, Any]:
         options, path, seconds = self._options.model_dump(), self.folder.path, dict[str, float]()
         pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
-        key = key_of(
-            index.identity, self._format.name, options, pivots and listing(place_of(pivots).parent)
-        )
+        pivot_files = pivots and listing(place_of(pivots).parent)
+        key = key_of(index.identity, self._format.name, options, pivot_files, code_version())
         record = read_record(path) or {}
         if record.get("key") == key and not export_damage(path):
             notice(f"{path} is up to date")

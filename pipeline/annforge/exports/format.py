@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import operator
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import accumulate
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -28,6 +29,7 @@ from ..storage.scratch import Scratch
 
 PART_BYTES = 2**26
 Options = TypeVar("Options", bound=Settings)
+Written: TypeAlias = tuple[str, int, int]  # a file's name, and the size and checksum of a stretch
 Contents: TypeAlias = Callable[[], Iterable[bytes | Host]]
 
 
@@ -36,10 +38,14 @@ class Part(NamedTuple):
 
     size: int
     contents: Contents
+    counted: Callable[[], int] | None = None  # the size, where until an earlier stage it is a guess
 
     @classmethod
     def of(cls, *pieces: bytes) -> Part:
         return cls(sum(map(len, pieces)), partial(iter, pieces))
+
+
+Files: TypeAlias = dict[str, Contents | list[Part]]  # a small file needs no parts
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,10 @@ class Export:
     def vectors(self) -> Rows:
         return stored_vectors(self.index)
 
+    def spans(self, row_bytes: int) -> Blocks:
+        """The rows of each part."""
+        return self.manifest.blocks.spans(PART_BYTES // max(row_bytes, 1))
+
     def row_parts(
         self,
         row_bytes: int,
@@ -65,8 +75,7 @@ class Export:
         more_before: Callable[[Host], Host] = np.zeros_like,
     ) -> list[Part]:
         """`contents(start, stop)` for every block. `more_before(rows)` counts any other bytes."""
-        blocks = self.manifest.blocks
-        spans = blocks.spans(PART_BYTES // row_bytes)
+        blocks, spans = self.manifest.blocks, self.spans(row_bytes)
         edges = np.minimum(np.arange(len(spans) + 1) * spans.size, blocks.rows)
         sizes = np.diff(edges * row_bytes + more_before(edges)).tolist()
         return [
@@ -74,61 +83,67 @@ class Export:
             for size, span in zip(sizes, spans, strict=True)
         ]
 
+    def npy_parts(
+        self, shape: tuple[int, ...], dtype: str, contents: Callable[[int, int], Host]
+    ) -> list[Part]:
+        row_bytes = math.prod(shape) // self.manifest.rows * np.dtype(dtype).itemsize
+        return [Part.of(npy_header(shape, dtype)), *self.row_parts(row_bytes, contents)]
+
     @property
     def ids(self) -> Ids:
         return Ids(self.index)
 
-    def id_file(self) -> dict[str, Contents]:
-        """For an engine that knows rows only by position."""
-        return {} if self.ids.are_row_numbers else {"ids.npy": partial(_ids, self.ids)}
+    def id_file(self, only_text: bool = False) -> Files:
+        """For an engine that knows rows only by position, or has a place for integers alone."""
+        ids, shape = self.ids, (self.manifest.rows,)
+        if ids.are_row_numbers or (only_text and not ids.are_text):
+            return {}
+        return {"ids.npy": self.npy_parts(shape, ids.shown_dtype.str, partial(_ids, ids))}
 
-    def text_id_stages(self) -> Plan:
-        """For an engine that has a place for integers alone."""
-        row_bytes = self.ids.shown_dtype.itemsize
-        return (
-            [self.files_stage("write ids", self.id_file(), row_bytes)] if self.ids.are_text else []
-        )
-
-    def files_stage(self, name: str, files: Mapping[str, Contents], row_bytes: int) -> Stage:
-        write = partial(
-            _write, self.folder, list(files.items()), 2 * self.manifest.rows * row_bytes
-        )
-        peak = 4 * self.manifest.block_rows * row_bytes
-        return Stage(name, write, len(files), peak, "", _checksums, on_device=False)
-
-    def parts_stage(self, name: str, file: str, parts: Sequence[Part], peak: int) -> Stage:
-        """One file. Many tasks write it, each at its own offset, where the storage allows."""
-        offsets = [0, *accumulate(part.size for part in parts)]
-        shared: dict[str, Any] = {"on_device": False, "scratch_bytes": offsets[-1]}
-        if not isinstance(self.folder, Path):
-            write = partial(_write, self.folder, [(file, partial(_joined, parts))], offsets[-1])
-            return Stage(name, write, 1, peak, "", _checksums, **shared)
-        shared["inputs"] = lambda number: (offsets[number], parts[number])
+    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
+        """Many tasks write a large file, each at its own offset, where the storage allows."""
+        whole: list[Callable[[], Written]] = []
+        cut: dict[Path, list[Part]] = {}
+        total = 0
+        for file, parts in files.items():
+            path, size = self.folder / file, 0 if callable(parts) else sum(p.size for p in parts)
+            if callable(parts):
+                whole.append(partial(_write, path, parts, size))
+            elif isinstance(path, Path) and size > PART_BYTES:
+                cut[path] = parts
+            else:
+                whole.append(partial(_write, path, partial(_joined, parts), size))
+            total += size
+        if "ids.npy" in files:
+            peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
+        writes = cache(lambda: [*(w for each in cut.items() for w in _placed(*each)), *whole])
         return Stage(
-            name,
-            partial(_write_part, self.folder / file),
-            len(parts),
-            peak,
-            "",
-            _checksums,
-            **shared,
-        )
+            name, operator.call, len(whole) + sum(map(len, cut.values())), peak, "", _checksums,
+            on_device=False, scratch_bytes=total, inputs=lambda number: writes()[number],
+        )  # fmt: skip
+
+
+def _placed(path: Path, parts: list[Part]) -> Iterator[Callable[[], Written]]:
+    offset = 0
+    for part in parts:
+        size = part.counted() if part.counted else part.size
+        yield partial(_write_part, path, offset, size, part.contents)
+        offset += size
 
 
 def _joined(parts: Sequence[Part]) -> Iterable[bytes | Host]:
     return (piece for part in parts for piece in part.contents())
 
 
-def _checksums(written: list[tuple[str, int, int]]) -> dict[str, Any]:
+def _checksums(written: list[Written]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, *stretch in written:
         found.setdefault(name, []).append(stretch)
     return {"checksums": found}
 
 
-def _ids(ids: Ids) -> Iterable[bytes | Host]:
-    yield npy_header((ids.index.manifest.rows,), ids.shown_dtype.str)
-    yield from map(ids.shown, ids.stream())
+def _ids(ids: Ids, start: int, stop: int) -> Host:
+    return ids.shown(ids.read(start, stop))
 
 
 def _each_block(
@@ -137,21 +152,17 @@ def _each_block(
     return (contents(*blocks[block]) for block in blocks.within(start, stop))
 
 
-def _write_part(path: Path, placed: tuple[int, Part]) -> tuple[str, int, int]:
-    offset, part = placed
+def _write_part(path: Path, offset: int, size: int, contents: Contents) -> Written:
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
         file.seek(offset)
-        size, checksum = _pour(part.contents, file)
-    assert size == part.size
+        written, checksum = _pour(contents, file)
+    assert written == size
     return path.name, size, checksum
 
 
-def _write(
-    folder: Place, files: list[tuple[str, Contents]], most: int, number: int
-) -> tuple[str, int, int]:
-    name, contents = files[number]
-    with replacing(folder / name, most) as file:
-        return name, *_pour(contents, file)
+def _write(path: Place, contents: Contents, most: int) -> Written:
+    with replacing(path, most) as file:
+        return path.name, *_pour(contents, file)
 
 
 def _pour(contents: Contents, file: BinaryIO) -> tuple[int, int]:

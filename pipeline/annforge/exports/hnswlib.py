@@ -70,8 +70,9 @@ class Hnswlib(Format[HnswlibOptions]):
         peak = 4 * known.block_rows * size
         return [
             *levels.stages(),
-            *export.text_id_stages(),
-            export.parts_stage("write hnswlib", FILE, parts, peak),
+            export.files_stage(
+                "write hnswlib", {FILE: parts, **export.id_file(only_text=True)}, peak
+            ),
         ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import partial
 
 from ..kernels.arrays import Host
@@ -10,33 +9,34 @@ from ..runtime.plan import Plan
 from ..settings import Settings
 from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
-from ..storage.results import npy_header
 from .diskann import MOST_ROWS
-from .format import Contents, Export, Format
+from .format import Export, Files, Format
+
+_FILES = ("neighbors.npy", "neighbours", "<i4"), ("distances.npy", "distances", "<f4")
 
 
 class KnnOptions(Settings):
     pass
 
 
-def _array(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
-    """Without the columns that too few rows leave empty."""
-    known = index.manifest
-    width = min(known.params["graph_degree"], known.rows - 1)
-    yield npy_header((known.rows, width), index.pieces[name][0].dtype)
-    yield from (block[:, :width] for block in index.arrays.stream(name) if width)
+def _columns(index: StoredIndex, name: str, width: int, start: int, stop: int) -> Host:
+    return index.arrays.read(name, start, stop)[:, :width]
 
 
 class Knn(Format[KnnOptions]):
     name, kinds, options, most_rows = "knn", ("nn-descent",), KnnOptions, MOST_ROWS
 
     def plan(self, export: Export, options: KnnOptions) -> Plan:
-        files: dict[str, Contents] = {
-            "neighbors.npy": partial(_array, export.index, "neighbours"),
-            "distances.npy": partial(_array, export.index, "distances"),
+        known, index = export.manifest, export.index
+        width = min(known.params["graph_degree"], known.rows - 1)  # few rows leave columns empty
+        files: Files = {
+            file: export.npy_parts(
+                (known.rows, width), dtype, partial(_columns, index, name, width)
+            )
+            for file, name, dtype in _FILES
         }
-        row_bytes = 4 * export.manifest.params["graph_degree"]
-        return [export.files_stage("write knn", files | export.id_file(), row_bytes)]
+        peak = 16 * known.block_rows * known.params["graph_degree"]
+        return [export.files_stage("write knn", files | export.id_file(), peak)]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

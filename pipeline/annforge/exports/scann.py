@@ -16,8 +16,8 @@ from ..settings import Settings
 from ..storage.files import Place
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
-from .diskann import stored_rows
-from .format import Contents, Export, Format
+from .diskann import stored_block
+from .format import Export, Files, Format, Part
 from .protobuf import floats, integer, message, real
 
 _NEIGHBOURS = 10
@@ -36,17 +36,8 @@ def _table(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
     yield from (npy_header(table.shape, "<f4"), table)
 
 
-def _rows(
-    index: StoredIndex, name: str, shape: tuple[int, ...], dtype: str
-) -> Iterator[bytes | Host]:
-    yield npy_header(shape, dtype)
-    yield from index.arrays.stream(name)
-
-
-def _dataset(index: StoredIndex) -> Iterator[bytes | Host]:
-    yield npy_header((index.manifest.rows, index.manifest.dim), "<f4")
-    for rows in index.arrays.stream("vectors"):
-        yield stored_rows(rows, index.manifest.metric, np.dtype("float32"))
+def _rows(export: Export, name: str, shape: tuple[int, ...], dtype: str) -> list[Part]:
+    return export.npy_parts(shape, dtype, partial(export.index.arrays.read, name))
 
 
 def _cuvs_metadata(manifest: Manifest) -> Iterator[bytes]:
@@ -116,12 +107,12 @@ class Scann(Format[ScannOptions]):
     def plan(self, export: Export, options: ScannOptions) -> Plan:
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
         codes = manifest.rows, manifest.dim // manifest.params["pq_dim"]
-        files: dict[str, Contents] = {
+        files: Files = {
             "centers.npy": partial(_table, index, "centres"),
-            "datapoint_to_token.npy": partial(_rows, index, "leaves", (2 * manifest.rows,), "<i4"),
+            "datapoint_to_token.npy": _rows(export, "leaves", (2 * manifest.rows,), "<i4"),
             "pq_codebook.npy": partial(_table, index, "codebook"),
-            "hashed_dataset.npy": partial(_rows, index, "codes", codes, "u1"),
-            "hashed_dataset_soar.npy": partial(_rows, index, "soar_codes", codes, "u1"),
+            "hashed_dataset.npy": _rows(export, "codes", codes, "u1"),
+            "hashed_dataset_soar.npy": _rows(export, "soar_codes", codes, "u1"),
             "cuvs_metadata.bin": partial(_cuvs_metadata, manifest),
             "scann_config.pb": partial(_config, manifest),
             "serialized_partitioner.pb": partial(_partitioner, index),
@@ -134,18 +125,21 @@ class Scann(Format[ScannOptions]):
             "AH_DATASET_NPY": "hashed_dataset_plain.npy" if plain else "hashed_dataset.npy",
         }
         if plain:
-            files["hashed_dataset_plain.npy"] = partial(_rows, index, "plain_codes", codes, "u1")
+            files["hashed_dataset_plain.npy"] = _rows(export, "plain_codes", codes, "u1")
         else:
             assets["AH_DATASET_SOAR_NPY"] = "hashed_dataset_soar.npy"
         if reordering := manifest.statistics["reordering"]:
             shape = manifest.rows, manifest.dim
-            files["bf16_dataset.npy"] = partial(_rows, index, "bfloat16", shape, "<i2")
+            files["bf16_dataset.npy"] = _rows(export, "bfloat16", shape, "<i2")
         if reordering == "bfloat16":
             assets["BF16_DATASET_NPY"] = "bf16_dataset.npy"
         if reordering == "float32":
-            files["dataset.npy"], assets["DATASET_NPY"] = partial(_dataset, index), "dataset.npy"
+            rows = partial(stored_block, index, np.dtype("float32"))
+            files["dataset.npy"] = export.npy_parts(shape, "<f4", rows)
+            assets["DATASET_NPY"] = "dataset.npy"
         files["scann_assets.pbtxt"] = partial(_assets, assets)
-        return [export.files_stage("write scann", files | export.id_file(), 4 * manifest.dim)]
+        peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
+        return [export.files_stage("write scann", files | export.id_file(), peak)]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

@@ -55,9 +55,8 @@ class SourceWriter(Writer):
 
     def screen(self, runner: Runner) -> None:
         if self._skips and not self.finished:
-            self._skipped = runner.run([screen_stage(self._given, self._params.metric)]).statistics[
-                "skipped"
-            ]
+            outcome = runner.run([screen_stage(self._given, self._params.metric)])
+            self._skipped = outcome.statistics["skipped"]
         if self._skipped:
             self._source = Without(self._source, self._skipped)
             self._ids = self._ids and Without(self._ids, self._skipped)

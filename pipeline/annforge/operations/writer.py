@@ -149,9 +149,7 @@ class Writer(ABC):
             return self.finished
         notice(*manifest.notices)
         overwrite = self.options.overwrite or bool(self._replaces)
-        stages = self.planned(Draft(self.path, self._key), manifest.shard_rows, runner.in_process)[
-            1
-        ]
+        _, stages = self.planned(Draft(self.path, self._key), manifest.shard_rows, runner.in_process)
         terms = {
             "shard_rows": manifest.shard_rows,
             "plan": key_of(code_version(), manifest.device, [(s.name, s.tasks) for s in stages]),
@@ -162,9 +160,8 @@ class Writer(ABC):
             runner.require_access(self._inputs(), draft.scratch.folder)
             job, plan = self.planned(draft, manifest.shard_rows, runner.in_process)
             arrays = kind_named(manifest.kind).row_arrays(self._params, job.source)
-            for name, shape in (
-                arrays | ({"ids": (1, np.int64)} if manifest.ids == "int64" else {})
-            ).items():
+            arrays |= {"ids": (1, np.int64)} if manifest.ids == "int64" else {}
+            for name, shape in arrays.items():
                 if name not in job.arrays:
                     job.arrays.create(name, *shape)
             held = held_now() if runner.in_process else 0

@@ -14,9 +14,7 @@ from ..settings import Settings
 
 
 class ClusterFile(Settings, ABC):
-    device: ClassVar[Literal["auto", "cpu", "cuda"]] = (
-        "auto"  # the one that it starts workers for, if only one
-    )
+    device: ClassVar[Literal["auto", "cpu", "cuda"]] = "auto"  # if it starts workers for only one
     paths: ClassVar[tuple[str, ...]] = ()  # settings that are relative to the file
 
     memory: int | str | None = Field(

@@ -48,8 +48,9 @@ class Faiss(Format[FaissOptions]):
         )
         return [
             *first,
-            *export.text_id_stages(),
-            export.parts_stage("write faiss", FILE, parts, peak),
+            export.files_stage(
+                "write faiss", {FILE: parts, **export.id_file(only_text=True)}, peak
+            ),
         ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
