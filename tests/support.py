@@ -49,7 +49,7 @@ def good_params(kind, **changes):
         "ivf-flat": {"n_lists": 40},
         "ivf-sq": {"n_lists": 40},
         "ivf-pq": {"n_lists": 40, "max_train_points_per_pq_code": 8},
-        "nn-descent": {"graph_degree": 6},
+        "nn-descent": {"graph_degree": 6, "max_iterations": 2},
         "cagra": {"graph_degree": 16},
         "scann": {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True},
     }

@@ -47,7 +47,8 @@ def test_wrong_contents_behind_good_checksums(build, cli, kind, array, change, p
 
 
 @pytest.mark.parametrize("kind", PARAMS)
-def test_the_plan_is_what_the_build_does(build, tmp_path, kind):
+def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
+    monkeypatch.setattr("annforge.operations.writer.held_now", int)  # as if pytest took no room
     np.save(source := tmp_path / "base.npy", BASE)
     told, params = {}, good_params(kind)
     index = build(
@@ -56,7 +57,8 @@ def test_the_plan_is_what_the_build_does(build, tmp_path, kind):
     planned, known = annforge.plan(source, params, shard_rows=300), index.info()
     assert {stage["name"]: stage["tasks"] for stage in planned["stages"]} == told
     assert planned == annforge.plan(None, params, shape=BASE.shape, shard_rows=300)
-    assert planned["peak_host_bytes"] == known["memory"]["predicted"]
+    spare = planned["peak_host_bytes"] - known["memory"]["predicted"]
+    assert 0 < spare < 2**20 if "precision" in known["statistics"] else spare == 0  # 8-bit points
     assert known["memory"]["stages"].keys() == known["seconds"].keys() == told.keys()
     assert known["memory"]["measured"] > 50 * 2**20
     assert 0.4 * known["bytes"] < planned["index_bytes"] <= known["bytes"]

@@ -149,7 +149,9 @@ class Writer(ABC):
             return self.finished
         notice(*manifest.notices)
         overwrite = self.options.overwrite or bool(self._replaces)
-        _, stages = self.planned(Draft(self.path, self._key), manifest.shard_rows, runner.in_process)
+        _, stages = self.planned(
+            Draft(self.path, self._key), manifest.shard_rows, runner.in_process
+        )
         terms = {
             "shard_rows": manifest.shard_rows,
             "plan": key_of(code_version(), manifest.device, [(s.name, s.tasks) for s in stages]),
