@@ -18,6 +18,7 @@ from .measure import (
     flags,
     graph_recall,
     our_build,
+    quickest,
     reachable,
     seconds_of,
     timed,
@@ -116,12 +117,16 @@ def cagra(data, work):
 
 
 def nn_descent(data, work):
-    """Whole processes with 32 neighbours. pynndescent's compile cache is warm too."""
+    """Whole processes with 32 neighbours and warm compile caches, each the quicker of two."""
     base = np.load(data / "base.npy")
     np.save(work / "few.npy", base[:3000])
     timed(peers.command("pynndescent_build", work / "few.npy", work / "peer", 32))
-    peer = timed(peers.command("pynndescent_build", data / "base.npy", work / "peer", 32))
-    ours = our_build("nn-descent", data, work / "one", "knn", {"graph_degree": 32})
+    peer = quickest(
+        partial(timed, peers.command("pynndescent_build", data / "base.npy", work / "peer", 32)), 2
+    )
+    ours = quickest(
+        partial(our_build, "nn-descent", data, work / "one", "knn", {"graph_degree": 32}), 2
+    )
     sharded = {"graph_degree": 32, "shard_rows": -(-len(base) // 8)}
     our_build("nn-descent", data, work / "eight", "knn", sharded)
     folders = {"pynndescent recall": "peer", "our recall": "one-out", "in 8 shards": "eight-out"}
@@ -137,7 +142,7 @@ def nn_descent(data, work):
 
 
 def graph_growth(data, work):
-    """Whole processes for the last 1%. Recall at width 40, also for 70% and then ten extends."""
+    """The quicker of two processes for the last 1%. Recall at width 40, also for ten extends."""
     base, queries = np.load(data / "base.npy"), np.load(data / "queries.npy")
     judge, most = Judge(base, queries), len(base) * 100 // 101
     np.save(work / "base.npy", base[:most]), np.save(work / "new.npy", base[most:])
@@ -146,8 +151,8 @@ def graph_growth(data, work):
         grown = annforge.build(base[:start], work / "grown", params, **place)
         for rows in np.array_split(base[start:], 10):
             grown = annforge.extend(grown, rows, **WHERE)
-        building = our_build(params.kind, work, path, None, {"graph_degree": 32})
-        adding = timed([*ANNFORGE, "extend", path, work / "new.npy", *flags({})])
+        runs = [_build_and_extend(params.kind, work, path) for _ in range(2)]
+        building, adding = map(min, zip(*runs, strict=True))
         graph, entry = grown._stored.arrays.read("graph"), grown.info()["statistics"]["entry"]
         indexes = {"recall after 1%": annforge.open(path, **WHERE), "after ten extends": grown}
         yield {
@@ -161,6 +166,11 @@ def graph_growth(data, work):
             },
             "unreachable": len(base) - reachable(graph, entry),
         }
+
+
+def _build_and_extend(kind, work, path):
+    building = our_build(kind, work, path, None, {"graph_degree": 32})
+    return building, timed([*ANNFORGE, "extend", path, work / "new.npy", *flags({})])
 
 
 def shards(data, work):

@@ -1,6 +1,7 @@
 """Timing of whole processes, and recall by plain NumPy."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -32,10 +33,17 @@ def timed(command, **environment):
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
+def quickest(measured, times):
+    """For a short process, whose time varies most."""
+    return min(measured() for _ in range(times))
+
+
 def our_build(kind, data, index, export, settings):
     """A whole process, after a small one has filled the compile cache. It exports to INDEX-out."""
     np.save(few := f"{index}-few.npy", np.load(data / "base.npy", mmap_mode="r")[:20_000])
     for source, path in ((few, f"{index}-few"), (data / "base.npy", index)):
+        for stale in (path, f"{path}-out"):
+            shutil.rmtree(stale, ignore_errors=True)
         exports = ["--export", f"{export}={path}-out"] if export else []
         cost = timed([*ANNFORGE, "build", kind, source, path, *exports, *flags(settings)])
     return cost

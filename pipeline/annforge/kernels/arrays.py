@@ -25,6 +25,14 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def padded_width(dim: int, dtype: Any) -> int:
     """Of a row of points. Like `list_width`, it is the same on every device."""
     return round_up(dim, 64 // np.dtype(dtype).itemsize)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Host
+from ..kernels.arrays import Host, aligned_empty
 from .blocks import Blocks, overlaps
 from .files import Place, names_in
 from .pieces import Piece
@@ -40,7 +40,7 @@ class Arrays:
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
         pieces, lengths, at = self.pieces[name], self.lengths(name), 0
         stop = sum(lengths) if stop is None else stop
-        out = np.empty((stop - start, *pieces[0].shape[1:]), pieces[0].dtype)
+        out = aligned_empty((stop - start, *pieces[0].shape[1:]), pieces[0].dtype)
         for number, first, last in overlaps(lengths, start, stop):
             at += len(pieces[number].read_into(out[at : at + last - first], first))
         return out

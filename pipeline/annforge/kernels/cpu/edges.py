@@ -6,11 +6,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ..arrays import NO_KEY, Host, list_width
+from ..arrays import NO_KEY, Host, aligned_empty, list_width
 from .emit import I32, I64, Buffer, Emitter, Value, emitted
 from .isa import LANES
 from .jit import helper, kernel
-from .packing import aligned_empty
 from .threads import by_owner, in_parallel
 from .tiles import prefetch
 

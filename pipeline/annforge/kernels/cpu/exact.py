@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Best, Host, Measure, Points, RowLists, pieces
+from ..arrays import Best, Host, Measure, Points, RowLists, aligned_empty, pieces
 from .best import EVERY_ID, exact_cost, offer, permits
 from .distances import address_of, direct_cost
 from .isa import PANEL
 from .jit import helper, kernel
 from .labels import group_by_label
-from .packing import Packed, aligned_empty, pack, padded_rows, panels, room_for, tabulate
+from .packing import Packed, pack, padded_rows, panels, room_for, tabulate
 from .threads import in_parallel, thread_count
 from .words import copy_floats
 

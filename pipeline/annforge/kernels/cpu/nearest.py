@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_KEY, Groups, Host, Points, pieces
+from ..arrays import NO_KEY, Groups, Host, Points, aligned_empty, pieces
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import Packed, aligned_empty, pack, panels, room_for, select, select_among
+from .packing import Packed, pack, panels, room_for, select, select_among
 from .threads import in_parallel
 from .tiles import TARGETS
 

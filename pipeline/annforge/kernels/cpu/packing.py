@@ -6,21 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Host, Points, padded_width, round_up
+from ..arrays import Host, Points, aligned_empty, padded_width, round_up
 from . import tiles
 from .isa import ISA, LANES, PANEL
 from .jit import helper
 
 FAR = np.float32(3e38)  # the norm of a padding target
-_LINE = 64
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
-    """An array that starts on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _LINE, np.uint8)
-    start = -raw.ctypes.data % _LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def padded_rows(count: int, dim: int, dtype: Any) -> Host:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..arrays import Frame, Host, Points
+from ..arrays import Frame, Host, Points, aligned_empty
 from .jit import kernel
-from .packing import aligned_empty, padded_rows
+from .packing import padded_rows
 from .threads import in_parallel
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_KEY, TIER_SHIFT, Host, Points, round_up
+from ..arrays import NO_KEY, TIER_SHIFT, Host, Points, aligned_empty, round_up
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import FAR, Packed, aligned_empty, pack, panels, room_for, tabulate
+from .packing import FAR, Packed, pack, panels, room_for, tabulate
 from .threads import in_parallel
 from .tiles import as_float, prefetch
 

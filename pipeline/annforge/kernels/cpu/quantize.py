@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Host, Points
+from ..arrays import Host, Points, aligned_empty
 from . import tiles
 from .isa import ISA, LANES, PANEL
 from .jit import helper, kernel
-from .packing import FAR, Packed, aligned_empty, pack, padded_rows, room_for
+from .packing import FAR, Packed, pack, padded_rows, room_for
 from .threads import by_owner, in_parallel
 from .words import nearest_word
 

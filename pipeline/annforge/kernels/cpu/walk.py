@@ -6,11 +6,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ..arrays import NO_KEY, Host, Points, list_width
+from ..arrays import NO_KEY, Host, Points, aligned_empty, list_width
 from .emit import F32, FLOATS, I8, I16, INTS, Buffer, Emitter, Value, emitted
 from .isa import LANES
 from .jit import helper, kernel
-from .packing import aligned_empty
 from .threads import in_parallel
 from .tiles import prefetch
 

@@ -112,7 +112,7 @@ class Growth:
             job.scratch.save_parts(f"{name}-{span}", groups.sizes, **sent)
 
     def _rows(self, kernels: Kernels, frame: Frame, start: int, stop: int) -> dict[str, Array]:
-        points, norms = read_points(kernels, self.job, frame, self.job.blocks.cover(start, stop))
+        points, norms = read_points(kernels, self.job, frame, start, stop)
         rows = {"ids": kernels.xp.arange(start, stop, dtype=np.int32), "points": points.values}
         if start < self._old_rows:
             stop = min(stop, self._old_rows)
@@ -202,12 +202,9 @@ def _part(job: Job, rows: dict[str, Array], graph: Array, home: Array) -> Part:
 def _as_keys(kernels: Kernels, graph: Host, pins: Host) -> Array:
     xp, ids, degree = kernels.xp, kernels.put(graph), graph.shape[1]
     slots = np.arange(degree, dtype=np.uint64)
-    claims = kernels.put(
-        np.where(slots < degree * 3 // 4, 1, 2).astype(np.uint64) << TIER_SHIFT | slots << 32
-    )
-    keys = xp.where(kernels.put(slots) < kernels.put(pins), np.uint64(0), claims) | ids.view(
-        np.uint32
-    )
+    tiers = np.where(slots < degree * 3 // 4, 1, 2).astype(np.uint64)
+    claims, pinned = kernels.put(tiers << TIER_SHIFT | slots << 32), kernels.put(slots < pins)
+    keys = xp.where(pinned, np.uint64(0), claims) | ids.view(np.uint32)
     lists = kernels.empty_lists(len(graph), degree)
     lists[:, :degree] = xp.where(ids < 0, NO_KEY, keys)
     return lists

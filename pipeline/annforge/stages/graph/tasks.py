@@ -42,19 +42,23 @@ def row_spans(job: Job) -> Blocks:
 
 
 def read_points(
-    kernels: Kernels, job: Job, frame: Frame, ranges: Iterable[tuple[int, int]]
+    kernels: Kernels, job: Job, frame: Frame, start: int, stop: int
 ) -> tuple[Points, Array | None]:
-    xp, values, squares = kernels.xp, [], []
-    for vectors in kernels.stream(starmap(job.source.read, ranges)):
-        values.append(kernels.points(placed(kernels, vectors, job.metric), frame).values)
+    xp, blocks, points, squares = kernels.xp, job.blocks.cover(start, stop), None, []
+    batches = kernels.stream(starmap(job.source.read, blocks))
+    for (first, last), vectors in zip(blocks, batches, strict=True):
+        some = kernels.points(placed(kernels, vectors, job.metric), frame)
+        if points is None:  # room for them all, aligned as the kernels like it
+            points = kernels.take(some, xp.zeros(stop - start, np.int32))
+        points.values[first - start : last - start] = some.values
         if job.metric == "ip":
             squares.append(kernels.squared_norms(vectors))
-    norms = xp.sqrt(xp.concatenate(squares)) if squares else None
-    return Points(xp.concatenate(values), job.dim), norms
+    assert points is not None
+    return points, xp.sqrt(xp.concatenate(squares)) if squares else None
 
 
 def whole_shard(kernels: Kernels, job: Job, known: Survey, effort: Effort) -> Shard:
-    xp, (points, norms) = kernels.xp, read_points(kernels, job, known.frame, job.blocks)
+    xp, (points, norms) = kernels.xp, read_points(kernels, job, known.frame, 0, job.rows)
     labels = nearest_of_all(kernels, points, Regions.load(kernels, job).leaders, effort.fanout)
     ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
     return Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
@@ -74,7 +78,7 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
     """Save a range of rows, sorted by the shards that they go to."""
     kernels = active_kernels()
     xp, known, (start, stop) = kernels.xp, Survey.load(job), row_spans(job)[span]
-    points, norms = read_points(kernels, job, known.frame, job.blocks.cover(start, stop))
+    points, norms = read_points(kernels, job, known.frame, start, stop)
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
     regions = Regions.load(kernels, job)
     shards, labels = assign(kernels, points, regions, effort.fanout, most_copies(count))
