@@ -30,7 +30,10 @@ class NnDescentParams(FromNearestParams):
     graph_degree: int = Field(64, ge=1, le=512, description="Neighbours per row, besides itself.")
     max_iterations: int = Field(20, ge=0, description="Most rounds after the leaves.")
     termination_threshold: float = Field(
-        1e-4, ge=0, le=1, description="Stop once a round changes no more than this share of edges."
+        1e-4,
+        ge=0,
+        le=1,
+        description="Stop once a round changes at most this share of edges. 0 stops no row early.",
     )
 
     def effort(self, rows: int) -> Effort:

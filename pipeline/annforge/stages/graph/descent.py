@@ -58,7 +58,7 @@ class Descent:
     """In each round a row meets its neighbours' neighbours, in both directions.
 
     It does so best first, in a graph that is frozen for the round, and so measures no pair twice.
-    A row whose list has not changed sits out the later rounds.
+    A row that has kept five sixths of its list has little left to find, and sits out later rounds.
     """
 
     max_iterations: int = 20
@@ -67,7 +67,8 @@ class Descent:
     def improve(self, site: Site, lists: Array, weights: Array | None = None) -> None:
         kernels, xp, width = site.kernels, site.kernels.xp, lists.shape[1]
         active = xp.arange(len(lists), dtype=np.int32)
-        for _ in range(self.max_iterations):
+        settled = width // 6 if self.termination_threshold else 0
+        for turn in range(self.max_iterations):
             graph, changes = _both_ways(kernels, lists), xp.empty(len(active), np.int64)
             for start, stop in Blocks(len(active), _ROWS_AT_A_TIME):
                 rows = active[start:stop]
@@ -76,8 +77,10 @@ class Descent:
                 found = kernels.walk(site.points, graph, rows, seeds, width, width + 1, weights)
                 lists[rows] = after = found[:, :width]
                 changes[start:stop] = (before > after[:, -1:]).sum(axis=1)
-            active = active[changes > 0]
-            if int(changes.sum()) <= self.termination_threshold * lists.size:
+            if turn == 0 and weights is None:  # whoever found a row near is near to it too
+                kernels.add_edges(lists, active, kernels.reverse_edges(lists, width))
+            active = active[changes > settled]
+            if not len(active) or int(changes.sum()) <= self.termination_threshold * lists.size:
                 return
 
 
