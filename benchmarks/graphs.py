@@ -30,7 +30,7 @@ _R64 = {"graph_degree": 64, "visited_size": 128}
 
 def query_rates(judge, queries, folders, engine=("diskann_search", "memory")):
     """Queries a second in a peer's searcher, at recall 0.95 and 0.99, for each folder."""
-    found = peers.search(engine[0], queries, engine[1], 10, _WIDTHS, 3, *folders, timeout=3600)
+    found = peers.search(engine[0], queries, engine[1], 10, _WIDTHS, 2, *folders, timeout=3600)
     return [rates_at(judge, *each) for each in zip(found["ids"], found["seconds"], strict=True)]
 
 
@@ -96,7 +96,7 @@ def _own_rates(judge, queries, path):
 
 def cagra(data, work):
     """Whole processes beside HNSW at M 32 and efConstruction 128, both searched by Faiss."""
-    base, queries, degrees = data / "base.npy", np.load(data / "queries.npy"), (32, 48, 64)
+    base, queries, degrees = data / "base.npy", np.load(data / "queries.npy"), (32, 64)
     peer = timed(peers.command("faiss_build", base, work / "peer", "HNSW32"))
     ours = [
         our_build("cagra", data, work / str(each), "faiss", {"graph_degree": each})
