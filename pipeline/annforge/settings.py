@@ -6,7 +6,7 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,13 @@ class Settings(BaseModel):
         if isinstance(value, bool) and wanted not in (bool, bool | None):
             raise ValueError("it is not a yes-or-no setting")
         return value
+
+
+def spelled(what: str, name: str, known: Collection[str]) -> str:
+    """The known name that was meant: IVF_PQ is ivf-pq."""
+    if (usual := name.strip().lower().replace("_", "-")) not in known:
+        raise unknown(what, name, known)
+    return usual
 
 
 @contextmanager

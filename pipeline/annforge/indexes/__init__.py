@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ..settings import unknown
+from ..settings import spelled
 
 if TYPE_CHECKING:
     from .kind import Kind
@@ -23,10 +23,7 @@ KINDS = {
 
 
 def kind_spelled(name: str) -> str:
-    """IVF_PQ is ivf-pq."""
-    if (usual := name.strip().lower().replace("_", "-")) not in KINDS:
-        raise unknown("index kind", name, KINDS)
-    return usual
+    return spelled("index kind", name, KINDS)
 
 
 def kind_named(name: str) -> Kind[Any, Any]:

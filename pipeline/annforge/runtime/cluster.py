@@ -13,7 +13,7 @@ from pydantic import Field
 
 from ..errors import InputError, logger
 from ..kernels.probe import NoGpuError, count_gpus, working_gpu
-from ..settings import Settings, toml_file, unknown
+from ..settings import Settings, spelled, toml_file
 from ..storage.files import PathOrAddress, local_path
 from .budget import Budget, budget_within, machine_memory, parse_size
 from .cluster_file import ClusterFile
@@ -141,8 +141,7 @@ def read_cluster_file(path: str) -> ClusterFile:
         name = table.pop("type", None)
         if name is None:
             raise InputError(f"it has no type; add one of: {', '.join(CLUSTER_TYPES)}")
-        if (name := str(name).strip().lower().replace("_", "-")) not in CLUSTER_TYPES:
-            raise unknown("cluster type", name, CLUSTER_TYPES)
+        name = spelled("cluster type", str(name), CLUSTER_TYPES)
         for key in CLUSTER_TYPES[name].paths:
             if isinstance(table.get(key), str):
                 table[key] = os.path.join(file.parent, os.path.expanduser(table[key]))

@@ -51,9 +51,9 @@ def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
         return xp.where(xp.cumsum(costs / _LEAP > before, axis=1) > 0, keys, NO_KEY)
 
     probes = seekers[:_PROBES]
-    if not len(probes) or int((beyond_a_leap(probes) != NO_KEY).any(axis=1).sum()) <= _COMMON * len(
-        probes
-    ):
+    if not len(probes):
+        return None
+    if int((beyond_a_leap(probes) != NO_KEY).any(axis=1).sum()) <= _COMMON * len(probes):
         return None
     lists = kernels.empty_lists(points.size, max(effort.degree // 2, len(subsets) * _NEAREST))
     for start in range(0, len(seekers), _BATCH):
