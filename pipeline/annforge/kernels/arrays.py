@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +19,7 @@ NO_ID = np.uint32(2**32 - 1)
 # A *ranked* key holds an edge's claim to a slot in place of its cost: a tier, then 29 bits of
 # order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack.
 TIER_SHIFT = 61
+ABREAST = 4  # rows that a build's walk expands at a time, so that their loads overlap
 UNREACHED = -1
 NOBODY = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
 
@@ -107,6 +110,11 @@ class Groups(NamedTuple):
         """A run of groups, with only their own members."""
         starts, stops = self.starts[first:stop], self.stops[first:stop]
         return Groups(self.members[starts[0] : stops[-1]], starts - starts[0], stops - starts[0])
+
+    def runs(self, members: int) -> Iterator[tuple[int, int]]:
+        """Where to `cut` groups that are in order, for about so many members at a time."""
+        firsts = np.unique(self.starts // members, return_index=True)[1]
+        return pairwise([*firsts, len(self.starts)])
 
     def heads(self, most: int) -> Groups:
         """The first members of each group."""

@@ -38,6 +38,9 @@ class Kernels(Protocol):
     def extent(self, vectors: Array) -> tuple[Host, Host]:
         """Each column's least and greatest value."""
 
+    def quick_step(self, centred: Array) -> float:
+        """The finest step at which nearly all these rows, as 8-bit points, multiply quickest."""
+
     def points(self, vectors: Array, frame: Frame) -> Points:
         """Map vectors into a frame. Quantized values are clipped to -127..127."""
 
@@ -83,6 +86,12 @@ class Kernels(Protocol):
         A list keeps its smallest keys, one per id, and none for its own node.
         """
 
+    def collect_edges(self, count: int, width: int, offers: Iterable[tuple[Array, Array]]) -> Array:
+        """New lists from batches of sources and keys, where an edge always has the same cost.
+
+        As `add_edges`, but no row of keys repeats an id, and no source is negative.
+        """
+
     def reverse_edges(self, lists: Array, width: int) -> Array:
         """New lists that hold each node's cheapest incoming edges."""
 
@@ -107,8 +116,9 @@ class Kernels(Protocol):
     ) -> Array:
         """For each of `rows`, the keys of the `kept` nearest that a best-first search meets.
 
-        It starts from the row's own `seeds`, and ends once its best `expanded` are all expanded.
-        `graph` and `seeds` are int32, padded with -1. Weights are as in `nearest`.
+        It starts from the row's own `seeds`, expands ABREAST rows at a time, and ends once its
+        best `expanded` are all expanded. `graph` and `seeds` are int32, padded with -1.
+        Weights are as in `nearest`.
         """
 
     def count_detours(self, graph: Array) -> Array:

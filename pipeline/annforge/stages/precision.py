@@ -9,22 +9,31 @@ from ..kernels.arrays import Array, Best, Frame, Host
 from ..storage.scratch import Arrays
 
 TRIAL_ROWS = 16_384
+_MEASURED_ROWS = 2048
 _PROBES, _NEIGHBOURS = 64, 10
-_ENOUGH_TO_FIND_CANDIDATES = 0.93
+_ENOUGH_TO_FIND_CANDIDATES, _NEXT_TO_NO_LOSS = 0.93, 0.96
 
 
 def choose_frame(kernels: Kernels, sample: Array) -> Frame:
     """8-bit points where they will do, as their products are several times faster than floats'."""
-    low, high = kernels.extent(sample)
+    (low, high), trial = kernels.extent(sample), sample[:TRIAL_ROWS]
+    mean = kernels.get(trial[:_MEASURED_ROWS].mean(axis=0, dtype=np.float64))
+    spread = max(float((high - low).max()), 1e-30)
+
+    def kept(frame: Frame) -> float:
+        rounded = kernels.points(trial, frame).values[:, : trial.shape[1]]
+        return neighbours_kept(kernels, trial, rounded, False)
+
+    if step := kernels.quick_step(trial[:_MEASURED_ROWS] - kernels.put(mean)):
+        farthest = float(np.maximum(high - mean, mean - low).max())
+        coarse = Frame(mean, max(step, farthest / 127, 1e-30), quantized=True)
+        if kept(coarse) >= _NEXT_TO_NO_LOSS:
+            return coarse
     if sample.dtype != np.float32:
         return Frame(np.floor((low + high) / 2), 1.0, quantized=True)
-    spread = max(float((high - low).max()), 1e-30)
-    frame = Frame((low + high) / 2, spread / 254, quantized=True)
-    trial = sample[:TRIAL_ROWS]
-    rounded = kernels.points(trial, frame).values[:, : trial.shape[1]]
-    if neighbours_kept(kernels, trial, rounded, False) >= _ENOUGH_TO_FIND_CANDIDATES:
-        return frame
-    mean = kernels.get(trial.mean(axis=0, dtype=np.float64))
+    fine = Frame((low + high) / 2, spread / 254, quantized=True)
+    if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES:
+        return fine
     return Frame(mean, spread if spread < 1e-6 else 1.0, quantized=False)
 
 
@@ -33,9 +42,10 @@ def neighbours_kept(kernels: Kernels, exact: Array, rounded: Array, inner_produc
     xp, probes, k = kernels.xp, min(_PROBES, len(exact)), min(_NEIGHBOURS + 1, len(exact))
     rounded = rounded.astype(np.float32)
     truth, guess, scored = (Best.empty(xp, probes, k) for _ in range(3))
-    kernels.exact_search(exact[:probes], exact, 0, inner_product, truth)
+    queries = exact[:probes].astype(np.float32)
+    kernels.exact_search(queries, exact, 0, inner_product, truth)
     kernels.exact_search(rounded[:probes], rounded, 0, inner_product, guess)
-    kernels.rerank(exact[:probes], exact, 0, guess.ids, inner_product, scored)
+    kernels.rerank(queries, exact, 0, guess.ids, inner_product, scored)
     return float((scored.costs <= truth.costs[:, -1:]).mean())
 
 

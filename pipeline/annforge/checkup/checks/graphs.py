@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import NO_KEY, UNREACHED, Host, key_ids
+from ...kernels.arrays import ABREAST, NO_KEY, UNREACHED, Host, key_ids
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
 
@@ -41,6 +41,20 @@ def check_edge_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
     ids, rows = (rng.integers(most, size=_NODES, dtype=np.int32) for most in (2**31, _NODES))
     for row, new in zip(rows, kernels.renumber(lists, rows, ids), strict=True):
         assert_equal(_held(new), sorted(k & ~_ID | int(ids[k & _ID]) for k in _held(lists[row])))
+
+
+def check_collected_edges(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    width, per_offer = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 35)
+    costs, offers = rng.integers(1, 20, (_NODES, _NODES)), []
+    expected = kernels.empty_lists(_NODES, width)
+    for count in (300, 1, 500):
+        sources = rng.integers(_NODES, size=count, dtype=np.int32)
+        ids = np.argsort(rng.random((count, _NODES)))[:, :per_offer]
+        keys = (costs[sources[:, None], ids] << 32 | ids).astype(np.uint64, order="C")
+        keys[rng.random(keys.shape) < 0.1] = NO_KEY
+        kernels.add_edges(expected, sources, keys)
+        offers.append((sources, keys))
+    assert_equal(kernels.collect_edges(_NODES, width, tuple(offers)), expected)
 
 
 def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:
@@ -82,8 +96,8 @@ def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
         while offered is not None:
             beam = sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
             waiting = [key & _ID for key in beam[:expanded] if key & _ID not in done]
-            offered = graph[waiting[0]] if waiting else None
-            done.update(waiting[:1])
+            offered = graph[waiting[:ABREAST]].ravel() if waiting else None
+            done.update(waiting[:ABREAST])
         assert_equal(_held(result), [key for key in beam if key & _ID != row])
 
 

@@ -21,7 +21,7 @@ from .cases import DIMS, Rng, bitset, costs_of, one_of, require, squared, vector
 
 
 def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    most = one_of(rng, 1, 127)  # with 1, most distances tie
+    most = one_of(rng, 1, 36, 79, 127)  # with 1 most distances tie; between, some rows are short
     values, points = whole_points(kernels, rng, 2200, dtype, most)
     sizes = rng.permuted([[0, 1, 2, 31, 33, 100], [0, 1, 2, 31, 33, 100]], axis=1)
     sizes = np.column_stack([sizes, [1100, 40], [40, 2100]])

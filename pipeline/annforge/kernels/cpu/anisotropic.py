@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Host
+from .emit import as_float
 from .jit import helper, kernel
 from .threads import in_parallel
-from .tiles import as_float
 
 _SWEEPS = 10
 

@@ -1,122 +1,141 @@
-"""Bounded, sorted lists of keys: the edges of a graph while it is built."""
+"""Bounded, sorted lists of keys: the edges of a graph while it is built.
+
+New lists are only appended to, which touches few cache lines, and sorted once: when they are
+full, or else at the end.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
+
 import numpy as np
-from llvmlite import ir
-from numba.core import types
 
 from ..arrays import NO_KEY, Host, aligned_empty, list_width
-from .emit import I32, I64, Buffer, Emitter, Value, emitted
-from .isa import LANES
+from .emit import prefetch
 from .jit import helper, kernel
-from .threads import by_owner, in_parallel
-from .tiles import prefetch
+from .keys import ID, has_id, insert, replace, sink, sort
+from .threads import by_owner, in_parallel, in_turns
 
-_STEP = LANES // 2  # keys in a vector
-_KEYS = ir.VectorType(I64, _STEP)
-_ID = np.uint64(2**32 - 1)
 _AHEAD = 8
 
 
+def no_keys(count: int, width: int) -> Host:
+    keys = aligned_empty((count, width), np.uint64)
+    in_parallel(lambda a, b: keys[a:b].fill(NO_KEY), count, 2**18 // width + 1)
+    return keys
+
+
 def empty_lists(count: int, width: int) -> Host:
-    lists = aligned_empty((count, list_width(width)), np.uint64)
-    by_owner(lambda a, b: lists[a:b].fill(NO_KEY), count, count)
-    return lists
-
-
-@emitted(types.uint64)
-def _key_with_id(e: Emitter, row: Buffer, key: Value) -> Value:
-    """The row's key with the same id as `key`, or NO_KEY."""
-    ids = e.splat(e.ir.trunc(key, I32), _STEP)
-    found = e.variable(_KEYS([-1] * _STEP))
-    with e.loop(0, row.shape[0], _STEP) as at:
-        keys = e.load(e.address(row, at), _KEYS)
-        same = e.ir.icmp_unsigned("==", e.ir.trunc(keys, ids.type), ids)
-        e.ir.store(e.ir.select(same, keys, e.ir.load(found)), found)
-    return e.call(f"llvm.vector.reduce.and.v{_STEP}i64", I64, e.ir.load(found))
-
-
-@emitted()
-def _replace(e: Emitter, row: Buffer, key: Value, old: Value) -> None:
-    """Insert `key` in order, moving up the keys between it and `old`, which drops out."""
-    new, limit = e.splat(key, _STEP), e.splat(old, _STEP)
-    previous = e.variable(_KEYS(None))
-    with e.loop(0, row.shape[0], _STEP) as at:
-        keys = e.load(e.address(row, at), _KEYS)
-        before = e.shuffle(e.ir.load(previous), keys, range(_STEP - 1, 2 * _STEP - 1))
-        moved = e.call(f"llvm.umax.v{_STEP}i64", _KEYS, before, new)
-        moved = e.call(f"llvm.umin.v{_STEP}i64", _KEYS, moved, keys)
-        e.store(e.address(row, at), e.ir.select(e.ir.icmp_unsigned(">", keys, limit), keys, moved))
-        e.ir.store(keys, previous)
+    return no_keys(count, list_width(width))
 
 
 @helper
-def _insert(row: Host, key: np.uint64) -> None:
-    if key < row[len(row) - 1]:
-        old = _key_with_id(row, key)
-        if key < old:
-            _replace(row, key, old)
+def _owner(node: int, turns: int) -> int:
+    """Runs of nodes go to threads as if at random, with no division."""
+    return (node >> 8) * 40_503 % 65_536 * turns >> 16
 
 
 def add_edges(lists: Host, sources: Host, keys: Host, first_id: int = 0) -> None:
-    by_owner(lambda a, b: _add(lists, sources, keys, first_id, a, b), len(lists), len(sources))
+    in_turns(lambda *turn: _add(lists, sources, keys, first_id, *turn), len(sources))
 
 
 @kernel
-def _add(lists: Host, sources: Host, keys: Host, first_id: int, low: int, high: int) -> None:
-    for i in range(len(sources)):
-        if i + _AHEAD < len(sources) and low <= sources[i + _AHEAD] < high:
-            prefetch(lists, sources[i + _AHEAD])
-        if low <= sources[i] < high:
-            for j in range(keys.shape[1]):
-                if keys[i, j] & _ID != np.uint64(first_id + sources[i]):
-                    _insert(lists[sources[i]], keys[i, j])
+def _add(lists: Host, sources: Host, keys: Host, first_id: int, turn: int, turns: int) -> None:
+    for i, source in enumerate(sources):
+        ahead = sources[min(i + _AHEAD, len(sources) - 1)]
+        if ahead >= 0 and _owner(ahead, turns) == turn:
+            prefetch(lists, ahead)
+        if source >= 0 and _owner(source, turns) == turn:
+            for key in keys[i]:
+                if key & ID != np.uint64(first_id + source):
+                    insert(lists[source], key)
+
+
+def collect_edges(count: int, width: int, offers: Iterable[tuple[Host, Host]]) -> Host:
+    lists, sizes = empty_lists(count, width), np.zeros(count, np.uint16)
+
+    def work(sources: Host, keys: Host, turn: int, turns: int) -> None:
+        room = np.empty(keys.shape[1], np.uint64), _spare_row(lists)
+        _collect(lists, sizes, sources, keys, turn, turns, *room)
+
+    for sources, keys in offers:
+        in_turns(partial(work, sources, keys), len(sources))
+    return _sorted(lists, sizes)
+
+
+@kernel
+def _collect(
+    lists: Host,
+    sizes: Host,
+    sources: Host,
+    keys: Host,
+    turn: int,
+    turns: int,
+    new: Host,
+    spare: Host,
+) -> None:
+    for i, source in enumerate(sources):
+        ahead = sources[min(i + _AHEAD, len(sources) - 1)]
+        if _owner(ahead, turns) == turn:
+            prefetch(lists[ahead, : sizes[ahead] + 1])
+        if _owner(source, turns) == turn:
+            count = np.uint64(0)
+            for key in keys[i]:
+                new[count], foreign = key, (key != NO_KEY) & (key & ID != np.uint64(source))
+                count += np.uint64(foreign & ~has_id(lists[source], sizes[source], key))
+            for key in new[:count]:
+                _append(lists, sizes, source, key, spare)
 
 
 def reverse_edges(lists: Host, width: int) -> Host:
-    reverse = empty_lists(len(lists), width)
-    counts = np.zeros(len(lists), np.int16)
-    by_owner(lambda a, b: _reverse(lists, reverse, counts, a, b), len(lists), len(lists))
-    return reverse
+    reverse, sizes = empty_lists(len(lists), width), np.zeros(len(lists), np.uint16)
+
+    def work(low: int, high: int) -> None:
+        _reverse(lists, reverse, sizes, low, high, _spare_row(lists), _spare_row(reverse))
+
+    by_owner(work, len(lists), len(lists))
+    return _sorted(reverse, sizes)
 
 
 @kernel
-def _reverse(lists: Host, reverse: Host, counts: Host, low: int, high: int) -> None:
-    """A row is only appended to, which touches one cache line, and sorted once it is full."""
-    width = reverse.shape[1]
+def _reverse(
+    lists: Host, reverse: Host, sizes: Host, low: int, high: int, mine: Host, spare: Host
+) -> None:
     for source in range(len(lists)):
-        for key in lists[source]:
-            if key == NO_KEY:
-                break
-            target, back = np.int64(key & _ID), key & ~_ID | np.uint64(source)
-            if not low <= target < high:
-                continue
-            if counts[target] < width:
-                reverse[target, counts[target]] = back
-                counts[target] += 1
-                if counts[target] == width:
-                    _sort(reverse[target])
-            elif back < reverse[target, width - 1]:
-                _sink(reverse[target], width - 1, back)
-    for row in range(low, high):
-        if counts[row] < width:
-            _sort(reverse[row, : counts[row]])
+        count = np.uint64(0)
+        for key in lists[source]:  # with no branch on whose a key is, which is hard to predict
+            mine[count] = key
+            count += np.uint64((key & ID) - np.uint64(low) < np.uint64(high - low))
+        for key in mine[:count]:
+            _append(reverse, sizes, key & ID, key & ~ID | np.uint64(source), spare)
 
 
 @helper
-def _sort(row: Host) -> None:
-    for slot in range(1, len(row)):
-        _sink(row, slot, row[slot])
+def _append(lists: Host, sizes: Host, node: int, key: np.uint64, spare: Host) -> None:
+    size, width = sizes[node], lists.shape[1]
+    if size < width:
+        lists[node, size], sizes[node] = key, size + 1
+        if size + 1 == width:
+            sort(lists[node], width, spare)
+    elif key < lists[node, width - 1]:
+        replace(lists[node], key, NO_KEY)
 
 
-@helper
-def _sink(row: Host, slot: int, key: np.uint64) -> None:
-    at, one = np.uint64(slot), np.uint64(1)  # unsigned, so that no index is checked for wrapping
-    while at > 0 and key < row[at - one]:
-        row[at] = row[at - one]
-        at -= one
-    row[at] = key
+def _spare_row(lists: Host) -> Host:
+    return aligned_empty(lists.shape[1:], np.uint64)
+
+
+def _sorted(lists: Host, sizes: Host) -> Host:
+    in_parallel(lambda a, b: _sort(lists[a:b], sizes[a:b], _spare_row(lists)), len(lists), 4096)
+    return lists
+
+
+@kernel
+def _sort(lists: Host, sizes: Host, spare: Host) -> None:
+    for node, size in enumerate(sizes):
+        if size < lists.shape[1]:
+            sort(lists[node], size, spare)
 
 
 def renumber(lists: Host, rows: Host, ids: Host) -> Host:
@@ -131,5 +150,5 @@ def _renumber(lists: Host, rows: Host, ids: Host, out: Host) -> None:
         prefetch(lists, rows[min(i + _AHEAD, len(rows) - 1)])
         for slot in range(lists.shape[1]):
             key = lists[rows[i], slot]
-            key = key if key == NO_KEY else key & ~_ID | np.uint64(ids[key & _ID])
-            _sink(out[i], slot, key)  # ties are ordered by id, which has changed
+            key = key if key == NO_KEY else key & ~ID | np.uint64(ids[key & ID])
+            sink(out[i], slot, key)  # ties are ordered by id, which has changed

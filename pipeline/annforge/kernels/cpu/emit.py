@@ -13,9 +13,10 @@ from numba.extending import intrinsic
 from .isa import ISA, LANES
 
 Value: TypeAlias = Any
-I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 F32 = ir.FloatType()
 INTS, FLOATS = ir.VectorType(I32, LANES), ir.VectorType(F32, LANES)
+BYTES, SHORTS = ir.VectorType(I8, 4 * LANES), ir.VectorType(I16, 2 * LANES)
 
 
 class Buffer(NamedTuple):
@@ -82,17 +83,9 @@ class Emitter:
     def fma(self, a: Value, b: Value, c: Value) -> Value:
         return self.call(f"llvm.fmuladd.v{LANES}f32", FLOATS, a, b, c)
 
-    def multiply_add(self, total: Value, a: Value, b: Value) -> Value:
-        """total + a . b within each 32-bit word. `vpdpbusd` reads a's bytes as unsigned."""
-        if total.type == FLOATS:
-            return self.fma(a, b, total)
-        if ISA.product == "vpdpbusd":  # LLVM upgrades this spelling to its current one
-            return self.call(f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", INTS, total, a, b)
-        if ISA.product == "sdot":
-            a, b = (self.ir.bitcast(v, ir.VectorType(I8, 4 * LANES)) for v in (a, b))
-            return self.call("llvm.aarch64.neon.sdot.v4i32.v16i8", INTS, total, a, b)
-        halves = (self.ir.bitcast(v, ir.VectorType(I16, 2 * LANES)) for v in (a, b))
-        return self.multiply_add_pairs(total, *halves)
+    def lanewise(self, name: str, a: Value, b: Value) -> Value:
+        """One of LLVM's functions of two vectors of integers."""
+        return self.call(f"llvm.{name}.v{a.type.count}{a.type.element}", a.type, a, b)
 
     def sum_lanes(self, vector: Value) -> Value:
         add, width = self.ir.fadd if vector.type == FLOATS else self.ir.add, LANES
@@ -102,32 +95,52 @@ class Emitter:
             )
         return self.ir.extract_element(vector, I32(0))
 
-    def multiply_add_pairs(self, total: Value, a: Value, b: Value) -> Value:
-        """The same for 16-bit values."""
+    def add_bytes(self, total: Value, a: Value, b: Value) -> Value:
+        """total + a . b within each 32-bit word. On x86, a's bytes are unsigned."""
+        if ISA.product == "vpdpbusd":  # LLVM upgrades this spelling to its current one
+            return self.call(f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", INTS, total, a, b)
+        a, b = (self.ir.bitcast(v, BYTES) for v in (a, b))
+        return self.call("llvm.aarch64.neon.sdot.v4i32.v16i8", INTS, total, a, b)
+
+    def add_bytes_in_halves(self, total: Value, a: Value, b: Value) -> Value:
+        """The same within each 16 bits, on x86. Each a . b saturates, and the total wraps."""
+        name = "llvm.x86.avx512.pmaddubs.w.512" if LANES == 16 else "llvm.x86.avx2.pmadd.ub.sw"
+        products = self.call(name, SHORTS, *(self.ir.bitcast(v, BYTES) for v in (a, b)))
+        return self.ir.bitcast(self.ir.add(self.ir.bitcast(total, SHORTS), products), INTS)
+
+    def add_shorts(self, total: Value, a: Value, b: Value) -> Value:
+        """total + a . b within each 32-bit word, for signed 16-bit values."""
+        a, b = (self.ir.bitcast(v, SHORTS) for v in (a, b))
         if ISA.name.startswith("avx"):
             name = "llvm.x86.avx512.pmaddw.d.512" if LANES == 16 else "llvm.x86.avx2.pmadd.wd"
             return self.ir.add(total, self.call(name, INTS, a, b))
-        a, b = (self.ir.sext(v, ir.VectorType(I32, 2 * LANES)) for v in (a, b))
-        products = self.ir.mul(a, b)
+        products = self.ir.mul(*(self.ir.sext(v, ir.VectorType(I32, 2 * LANES)) for v in (a, b)))
         even, odd = (self.shuffle(products, products, range(i, 2 * LANES, 2)) for i in (0, 1))
         return self.ir.add(total, self.ir.add(even, odd))
 
 
+def _received(context: Any, builder: ir.IRBuilder, kind: Any, value: Value) -> Any:
+    if isinstance(kind, types.Array):
+        assert kind.layout == "C"
+        array = context.make_array(kind)(context, builder, value)
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        return Buffer(array.data, shape, context.get_data_type(kind.dtype))
+    if isinstance(kind, types.BaseTuple):
+        fields = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        received = [_received(context, builder, *field) for field in fields]
+        return kind.instance_class(*received) if hasattr(kind, "fields") else received
+    return context.cast(builder, value, kind, types.int64)
+
+
 def emitted(returns: Any = types.void) -> Callable[[Callable[..., Value]], Callable[..., Any]]:
-    """Make `write(emitter, ...)` callable from kernels: arrays arrive as Buffers, ints as i64."""
+    """Make `write(emitter, ...)` callable from kernels.
+
+    Arrays arrive as Buffers and integers as i64, also within named tuples.
+    """
 
     def decorate(write: Callable[..., Value]) -> Callable[..., Any]:
         def generate(context: Any, builder: ir.IRBuilder, signature: Any, packed: Any) -> Value:
-            args = []
-            values = cgutils.unpack_tuple(builder, packed[0])
-            for kind, value in zip(signature.args[0], values, strict=True):
-                if isinstance(kind, types.Array):
-                    assert kind.layout == "C"
-                    array = context.make_array(kind)(context, builder, value)
-                    shape = cgutils.unpack_tuple(builder, array.shape)
-                    args.append(Buffer(array.data, shape, context.get_data_type(kind.dtype)))
-                else:
-                    args.append(context.cast(builder, value, kind, types.int64))
+            args = _received(context, builder, signature.args[0], packed[0])
             result = write(Emitter(builder), *args)
             return context.get_dummy_value() if result is None else result
 
@@ -138,3 +151,18 @@ def emitted(returns: Any = types.void) -> Callable[[Callable[..., Value]], Calla
         return intrinsic(typed)
 
     return decorate
+
+
+@emitted()
+def prefetch(e: Emitter, values: Buffer, row: Value | None = None) -> None:
+    """Start loading an array, or one row of it."""
+    bounds = (0, values.shape[0]) if row is None else (row, e.add(row, 1))
+    start, stop = (e.ir.ptrtoint(e.address(values, bound), I64) for bound in bounds)
+    with e.loop(start, stop, 64) as line:
+        pointer = e.ir.inttoptr(line, I8.as_pointer())
+        e.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+
+
+@emitted(types.float32)
+def as_float(e: Emitter, bits: Value) -> Value:
+    return e.ir.bitcast(e.ir.trunc(bits, I32), F32)

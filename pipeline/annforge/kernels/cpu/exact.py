@@ -9,11 +9,14 @@ import numpy as np
 from ..arrays import Best, Host, Measure, Points, RowLists, aligned_empty, pieces
 from .best import EVERY_ID, exact_cost, offer, permits
 from .distances import address_of, direct_cost
+from .emit import prefetch
 from .isa import PANEL
 from .jit import helper, kernel
 from .labels import group_by_label
-from .packing import Packed, pack, padded_rows, panels, room_for, tabulate
+from .packing import pack, padded_rows, panels, room_for
+from .strips import Packed
 from .threads import in_parallel, thread_count
+from .tiles import tabulate
 from .words import copy_floats
 
 _TILE = 256  # of queries, and of rows
@@ -220,7 +223,10 @@ def _rerank(
     ids: Host,
 ) -> None:
     for q in range(len(queries)):
-        for id_ in candidates[q]:
+        for at, id_ in enumerate(candidates[q]):
+            ahead = candidates[q, min(at + 2, candidates.shape[1] - 1)] - first_id
+            if 0 <= ahead < len(vectors):
+                prefetch(vectors, ahead)
             if first_id <= id_ < first_id + len(vectors):
                 cost = exact_cost(queries[q], vectors[id_ - first_id], inner_product)
                 offer(costs[q], ids[q], cost, id_)

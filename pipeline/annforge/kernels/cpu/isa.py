@@ -20,9 +20,9 @@ class Isa(NamedTuple):
     product: Literal["vpdpbusd", "sdot", "pmaddwd", "portable"]
 
     @property
-    def values_per_word(self) -> int:
-        """8-bit values are widened to 16 bits where no instruction multiplies them as they are."""
-        return 4 if self.product in ("vpdpbusd", "sdot") else 2
+    def widens(self) -> bool:
+        """Whether no instruction multiplies any 8-bit values as they are."""
+        return self.product in ("pmaddwd", "portable")
 
 
 def choose(features: set[str]) -> Isa:

@@ -16,12 +16,16 @@ import numba
 # Numba notices a change to a kernel's own file only, so the files that kernels inline from
 # name the cache folder. Its entries are already keyed by processor and features.
 _INLINED = (
+    "../arrays.py",
     "jit.py",
     "isa.py",
     "emit.py",
+    "strips.py",
     "tiles.py",
     "packing.py",
     "best.py",
+    "keys.py",
+    "gaps.py",
     "distances.py",
     "words.py",
 )

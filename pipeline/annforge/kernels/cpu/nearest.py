@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_KEY, Groups, Host, Points, aligned_empty, pieces
+from ..arrays import Groups, Host, Points, aligned_empty, pieces
+from .edges import no_keys
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import Packed, pack, panels, room_for, select, select_among
+from .packing import pack, pack_panel, panels, prefetch_rows, room_for
+from .strips import Packed
 from .threads import in_parallel
-from .tiles import TARGETS
+from .tiles import TARGETS, select, select_and_keep, select_back
 
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
@@ -22,7 +24,7 @@ def nearest(
     k: int,
     weights: Host | None = None,
 ) -> Host:
-    keys = np.full((len(query_groups.members), k), NO_KEY)
+    keys = no_keys(len(query_groups.members), k)
     group, starts, stops = pieces(query_groups.starts, query_groups.stops, TARGETS)
     jobs = np.stack([starts, stops, target_groups.starts[group], target_groups.stops[group]], 1)
     shared = queries is targets and query_groups.members is target_groups.members
@@ -32,7 +34,7 @@ def nearest(
         _nearest(
             queries.values, query_groups.members, targets.values, target_groups.members,
             _NO_WEIGHTS if weights is None else weights, mine, shared and weights is None,
-            room_for((mine[:, 1] - mine[:, 0]).max(), queries),
+            room_for(PANEL, queries),
             room_for(min(TARGETS, (mine[:, 3] - mine[:, 2]).max()), targets),
             aligned_empty((TARGETS // PANEL, k, PANEL), np.int32),
             aligned_empty((TARGETS, PANEL), np.int32), keys,
@@ -52,31 +54,47 @@ def _nearest(
     weights: Host,
     jobs: Host,
     shared: bool,
-    packed_queries: Packed,
+    panel_of_queries: Packed,
     packed_targets: Packed,
     best: Host,
     table: Host,
     keys: Host,
 ) -> None:
+    """Each panel's rows are fetched from memory while the panel before it is multiplied."""
     held = (0, 0)  # the targets that are packed now
     for job in range(len(jobs)):
         start, stop, first_target, stop_target = jobs[job]
-        pack(queries, query_ids[start:stop], packed_queries)
         for first in range(first_target, stop_target, TARGETS):
-            wanted = (first, min(first + TARGETS, stop_target))
+            wanted, fresh = (first, min(first + TARGETS, stop_target)), first == first_target
             ids = target_ids[wanted[0] : wanted[1]]
-            mutual = shared and wanted == (start, stop)
-            if mutual:
-                select_among(best, table, packed_queries, len(ids))
-            elif wanted != held:
-                pack(targets, ids, packed_targets)
-                _weigh(packed_targets, ids, weights)
-                held = wanted
-            for panel in range(panels(stop - start)):
-                own, row = best[panel * mutual], start + panel * PANEL
-                if not mutual:
-                    select(own, packed_queries, panel, packed_targets, len(ids))
-                _collect(own, ids, keys[row : min(row + PANEL, stop)], first == first_target)
+            if shared and wanted == (start, stop):
+                _select_among(queries, query_ids[start:], len(ids), packed_targets, best, table)
+                for panel in range(panels(len(ids))):
+                    _collect(best[panel], ids, keys[start + panel * PANEL : stop], fresh)
+            else:
+                if wanted != held:
+                    pack(targets, ids, packed_targets)
+                    _weigh(packed_targets, ids, weights)
+                for row in range(start, stop, PANEL):
+                    pack_panel(queries, query_ids[row:stop], panel_of_queries, 0)
+                    prefetch_rows(queries, query_ids[row + PANEL : row + 2 * PANEL])
+                    select(best[0], panel_of_queries, 0, packed_targets, len(ids))
+                    _collect(best[0], ids, keys[row:stop], fresh)
+            held = wanted
+
+
+@helper
+def _select_among(
+    values: Host, ids: Host, count: int, points: Packed, best: Host, table: Host
+) -> None:
+    """`select` for the first few ids, against themselves. Each pair is measured once."""
+    for panel in range(panels(count)):
+        first, stop = panel * PANEL, min(count, (panel + 1) * PANEL)
+        pack_panel(values, ids[first:stop], points, panel)
+        prefetch_rows(values, ids[stop : stop + PANEL])
+        select_and_keep(best[panel], table, points, panel, points, stop)
+        for earlier in range(panel):
+            select_back(best[earlier], table, earlier, first)
 
 
 @helper
@@ -91,7 +109,7 @@ def _weigh(packed: Packed, ids: Host, weights: Host) -> None:
 def _collect(best: Host, ids: Host, keys: Host, fresh: bool) -> None:
     """Turn a panel's tagged costs into keys, merging with those of earlier targets."""
     k = len(best)
-    for lane in range(len(keys)):
+    for lane in range(min(PANEL, len(keys))):
         for slot in range(min(k, len(ids))):
             tagged = best[slot, lane]
             cost = max(tagged & -TARGETS, 0)  # rounding can take a distance below zero

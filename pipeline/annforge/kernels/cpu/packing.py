@@ -1,15 +1,16 @@
-"""A thread's scratch space for points in strips, and the tile loops in terms of it."""
+"""A thread's scratch space for points in strips, and how it is filled."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Host, Points, aligned_empty, padded_width, round_up
-from . import tiles
+from .emit import prefetch
 from .isa import ISA, LANES, PANEL
 from .jit import helper
+from .strips import Packed, measure, transpose
 
 FAR = np.float32(3e38)  # the norm of a padding target
 
@@ -21,27 +22,20 @@ def padded_rows(count: int, dim: int, dtype: Any) -> Host:
     return rows
 
 
-class Packed(NamedTuple):
-    strips: Host
-    spare: Host
-    norms: Host
-    shifts: Host
-    weights: Host
-    words: int
-
-
 def room_for(capacity: int, like: Points) -> Packed:
     capacity = round_up(max(capacity, 1), PANEL)
     is_float = like.values.dtype == np.float32
-    words = like.dim if is_float else -(-like.dim // ISA.values_per_word)
-    strip, dtype = (round_up(words, LANES), LANES), np.float32 if is_float else np.int32
+    words, dtype = (like.dim, np.float32) if is_float else (-(-like.dim // 4), np.int32)
+    height = round_up(words, LANES) * (3 if ISA.widens and not is_float else 1)
     return Packed(
-        strips=aligned_empty((capacity // LANES, *strip), dtype),
-        spare=aligned_empty((ISA.strips, *strip), dtype),
+        strips=aligned_empty((capacity // LANES, height, LANES), dtype),
+        spare=aligned_empty((ISA.strips, words, LANES), dtype),
         norms=aligned_empty((capacity,), np.float32),
         shifts=aligned_empty((capacity,), np.int32),
         weights=np.ones(capacity, np.float32),
-        words=words,
+        short=np.empty(capacity // LANES, np.int32),
+        first_word=0,
+        stop_word=words,
     )
 
 
@@ -51,46 +45,30 @@ def panels(count: int) -> int:
 
 
 @helper
+def pack_panel(values: Host, ids: Host, into: Packed, panel: int) -> None:
+    """Gather the first of `values[ids]` into one panel."""
+    own = ids[:PANEL]
+    for strip in range(ISA.strips):
+        transpose(values, own, strip * LANES, into, panel * ISA.strips + strip)
+        measure(into, panel * ISA.strips + strip)
+    for padding in range(len(own), PANEL):
+        into.norms[panel * PANEL + padding] = FAR
+
+
+@helper
 def pack(values: Host, ids: Host, into: Packed) -> None:
-    """Gather `values[ids]`, padded to whole panels."""
-    count = len(ids)
-    for strip in range(panels(count) * (PANEL // LANES)):
-        for ahead in range((strip + 1) * LANES, min((strip + 2) * LANES, count)):
-            tiles.prefetch(values, ids[ahead])
-        tiles.transpose(values, ids, into.strips, strip)
-        tiles.measure(into.strips, strip, 0, into.words, into.norms, into.shifts)
-    for padding in range(count, panels(count) * PANEL):
-        into.norms[padding] = FAR
+    for panel in range(panels(len(ids))):
+        pack_panel(values, ids[panel * PANEL :], into, panel)
 
 
 @helper
-def select(best: Host, queries: Packed, panel: int, targets: Packed, count: int) -> None:
-    q, t = queries, targets
-    tiles.select(
-        best, q.strips, q.norms, q.spare, panel,
-        t.strips, t.norms, t.shifts, t.weights, count, 0, q.words,
-    )  # fmt: skip
+def prefetch_rows(values: Host, ids: Host) -> None:
+    for row in ids:
+        prefetch(values, row)
 
 
 @helper
-def select_among(best: Host, table: Host, points: Packed, count: int) -> None:
-    """`select` for every panel of some points, against themselves. Each pair is measured once."""
-    p = points
-    for panel in range(panels(count)):
-        tiles.select_and_keep(
-            best[panel], table, p.strips, p.norms, p.spare, panel,
-            p.strips, p.norms, p.shifts, p.weights, min(count, (panel + 1) * PANEL), 0, p.words,
-        )  # fmt: skip
-        for earlier in range(panel):
-            tiles.select_back(best[earlier], table, earlier, panel * PANEL)
-
-
-@helper
-def tabulate(
-    table: Host, column: int, queries: Packed, panel: int, targets: Packed, count: int
-) -> None:
-    q, t = queries, targets
-    tiles.tabulate(
-        table, column, q.strips, q.norms, q.spare, panel,
-        t.strips, t.norms, t.shifts, t.weights, count, 0, q.words,
-    )  # fmt: skip
+def columns(packed: Packed, norms: Host, low: int, high: int) -> Packed:
+    """Float points as if they had only some columns, with those columns' squared norms."""
+    p = packed
+    return Packed(p.strips, p.spare, norms, p.shifts, p.weights, p.short, low, high)

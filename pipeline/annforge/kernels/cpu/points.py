@@ -7,8 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..arrays import Frame, Host, Points, aligned_empty
+from .isa import ISA
 from .jit import kernel
 from .packing import padded_rows
+from .strips import SHORT_HALF, SHORT_PAIR
 from .threads import in_parallel
 
 
@@ -69,6 +71,17 @@ def _widen(vectors: Host, low: Host, high: Host) -> None:
         for j in range(vectors.shape[1]):
             low[j] = vectors[i, j] if vectors[i, j] < low[j] else low[j]
             high[j] = vectors[i, j] if vectors[i, j] > high[j] else high[j]
+
+
+def quick_step(centred: Host) -> float:
+    if ISA.product != "pmaddwd":
+        return 0
+    squares = np.pad(centred.astype(np.float64), ((0, 0), (0, -centred.shape[1] % 4))) ** 2
+    pairs = (squares[:, 0::2] + squares[:, 1::2]).reshape(len(squares), -1, 2)
+    rounding = 0.95 - pairs.shape[1] / 6 / SHORT_HALF  # it lengthens a point
+    halves = pairs.sum(axis=1).max(axis=1) / (max(rounding, 0.5) * SHORT_HALF)
+    needed = np.maximum(halves, pairs.max(axis=(1, 2)) / (0.97 * SHORT_PAIR))
+    return float(np.sqrt(np.quantile(needed, 0.998)))
 
 
 def points(vectors: Host, frame: Frame) -> Points:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import NO_KEY, TIER_SHIFT, Host, Points, aligned_empty, round_up
+from .emit import as_float, prefetch
 from .isa import PANEL
 from .jit import helper, kernel
-from .packing import FAR, Packed, pack, panels, room_for, tabulate
+from .keys import ID
+from .packing import FAR, pack_panel, panels, room_for
+from .strips import Packed
 from .threads import in_parallel
-from .tiles import as_float, prefetch
+from .tiles import tabulate
 
-_ID = np.uint64(2**32 - 1)
 _UNDECIDED = 2
 
 
@@ -45,10 +47,14 @@ def _prune(
     for node in range(len(lists)):
         count = _merge(lists[node], others[node], keys)
         for i in range(count):
-            ids[i], kept_in[i], gaps[i] = keys[i] & _ID, _UNDECIDED, FAR
-            prefetch(values, ids[i])
-        pack(values, ids[:count], packed)
+            ids[i], kept_in[i], gaps[i] = keys[i] & ID, _UNDECIDED, FAR
         for panel in range(panels(count)):
+            pack_panel(values, ids[panel * PANEL : count], packed, panel)
+            if panel < 2 and node + 1 < len(lists):  # the next node's rows arrive meanwhile
+                for key in (others if panel else lists)[node + 1]:
+                    if key == NO_KEY:
+                        break
+                    prefetch(values, key & ID)
             tabulate(table, panel * PANEL, packed, panel, packed, min(count, (panel + 1) * PANEL))
         kept = 0
         for sweep in range(2):
@@ -68,7 +74,7 @@ def _prune(
 
 @helper
 def _ranked(key: np.uint64, tier: int) -> np.uint64:
-    return np.uint64(tier << TIER_SHIFT) | key >> np.uint64(2) & ~_ID | key & _ID
+    return np.uint64(tier << TIER_SHIFT) | key >> np.uint64(2) & ~ID | key & ID
 
 
 @helper

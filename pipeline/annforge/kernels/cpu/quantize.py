@@ -8,11 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Host, Points, aligned_empty
-from . import tiles
+from .emit import as_float
 from .isa import ISA, LANES, PANEL
 from .jit import helper, kernel
-from .packing import FAR, Packed, pack, padded_rows, room_for
+from .packing import FAR, columns, pack, padded_rows, room_for
+from .strips import Packed, measure, transpose
 from .threads import by_owner, in_parallel
+from .tiles import TARGETS, select
 from .words import nearest_word
 
 _CHOICES = 4  # noise shaping picks among this many nearest codewords
@@ -72,7 +74,7 @@ def _pack_codebook(codewords: Host, ids: Host, bounds: Host, book: Packed, norms
     pack(codewords, ids, book)
     for s in range(len(norms)):
         for strip in range(len(book.strips)):
-            tiles.measure(book.strips, strip, bounds[s], bounds[s + 1], book.norms, book.shifts)
+            measure(columns(book, book.norms, bounds[s], bounds[s + 1]), strip)
         for code in range(len(ids)):
             norms[s, code] = book.norms[code]
 
@@ -104,18 +106,16 @@ def _encode(
             for j in range(len(row)):
                 residuals[i, j] = np.float32(row[j]) - centre[j]
         for strip in range(ISA.strips):
-            tiles.transpose(residuals, numbers[:count], rows.strips, strip)
+            transpose(residuals, numbers[:count], strip * LANES, rows, strip)
         for s in range(len(best)):
             low, high = bounds[s], bounds[s + 1]
+            part = columns(rows, rows.norms, low, high)
             for strip in range(ISA.strips):
-                tiles.measure(rows.strips, strip, low, high, rows.norms, rows.shifts)
+                measure(part, strip)
             if best.shape[1] == 1:
                 nearest_word(best[s], rows.strips, rows.norms, scaled, book_norms[s], low, high)
-                continue
-            tiles.select(
-                best[s], rows.strips, rows.norms, rows.spare, 0,
-                book.strips, book_norms[s], book.shifts, book.weights, len(codebook), low, high,
-            )  # fmt: skip
+            else:
+                select(best[s], part, 0, columns(book, book_norms[s], low, high), len(codebook))
         if best.shape[1] > 1:
             _errors_along(vectors[first : first + count], residuals, codebook, bounds, best, along)
             _shape_noise(best, along, eta, picks, scratch)
@@ -169,7 +169,7 @@ def _shape_noise(best: Host, along: Host, eta: float, picks: Host, scratch: Host
             for choice in range(best.shape[1]):
                 for lane in range(PANEL):
                     tagged, moved = best[s, choice, lane], others[lane] + along[s, choice, lane]
-                    loss = tiles.as_float(tagged & -tiles.TARGETS) + extra * moved * moved
+                    loss = as_float(tagged & -TARGETS) + extra * moved * moved
                     better, before = loss < least[lane], (least[lane], total[lane], picks[s, lane])
                     least[lane] = loss if better else before[0]
                     total[lane] = moved if better else before[1]

@@ -33,6 +33,12 @@ def in_parallel(work: Callable[[int, int], None], total: int, least: int = 1) ->
     _run(work, total, min(8 * _count, total // least))
 
 
+def in_turns(work: Callable[[int, int], None], items: int) -> None:
+    """For scatters that may crowd into any one range: call `work(turn, turns)` for each thread."""
+    turns = max(1, min(_count, items // 20_000))
+    _run(lambda turn, _: work(turn, turns), turns, turns)
+
+
 def by_owner(work: Callable[[int, int], None], total: int, items: int) -> None:
     """For scatters: each thread reads all `items`, and applies those in its range of `total`."""
     _run(work, total, min(_count, total, items // 20_000))

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..arrays import NO_ID, NO_KEY, UNREACHED, Best, Host
 from .best import EVERY_ID, exact_cost, offer, permits
+from .emit import prefetch
 from .jit import helper, kernel
+from .keys import ID
 from .threads import in_parallel
-from .tiles import prefetch
-
-_ID = np.uint64(2**32 - 1)
 
 
 def reach(lists: Host, seeds: Host, parents: Host) -> None:
@@ -25,8 +24,8 @@ def _reach(lists: Host, parents: Host, queue: Host, tail: int) -> None:
     while head < tail:
         prefetch(lists, queue[min(head + 4, tail - 1)])
         for key in lists[queue[head]]:
-            if key != NO_KEY and parents[key & _ID] == UNREACHED:
-                parents[key & _ID], queue[tail] = queue[head], key & _ID
+            if key != NO_KEY and parents[key & ID] == UNREACHED:
+                parents[key & ID], queue[tail] = queue[head], key & ID
                 tail += 1
         head += 1
 

@@ -38,7 +38,7 @@ def nearest_word(
             for word, total in zip(words, totals, strict=True):
                 bits = e.ir.and_(e.ir.bitcast(e.ir.load(total), INTS), INTS([-256] * LANES))
                 tagged = e.ir.or_(bits, e.splat(e.ir.trunc(word, I32)))
-                lowest = e.call(f"llvm.smin.v{LANES}i32", INTS, lowest, tagged)
+                lowest = e.lanewise("smin", lowest, tagged)
             e.ir.store(lowest, held)
     for s, held in enumerate(least):
         e.store(e.address(best, 0, s * LANES), e.ir.load(held))

@@ -3,21 +3,30 @@
 import cupy as xp
 
 from .anisotropic import soar, to_bfloat16
-from .edges import add_edges, empty_lists, prune, reach, renumber, reverse_edges
+from .edges import add_edges, collect_edges, empty_lists, prune, reach, renumber, reverse_edges
 from .nearest import nearest
 from .quantize import pq_biases, pq_encode, pq_sums, sq_encode
-from .rows import dot_by_label, extent, group_by_label, points, squared_norms, sum_by_label, take
+from .rows import (
+    dot_by_label,
+    extent,
+    group_by_label,
+    points,
+    quick_step,
+    squared_norms,
+    sum_by_label,
+    take,
+)
 from .scan import scan_lists, scan_rows
 from .search import beam_search, exact_search, rerank
 from .transfer import get, put, stream
 from .walk import count_detours, walk
 
 __all__ = [
-    "add_edges", "beam_search", "count_detours", "dot_by_label", "empty_lists", "exact_search",
-    "extent", "get", "group_by_label", "nearest", "points", "pq_biases", "pq_encode", "pq_sums",
-    "prune", "put", "reach", "renumber", "rerank", "reverse_edges", "scan_lists", "scan_rows",
-    "soar", "sq_encode", "squared_norms", "stream", "sum_by_label", "take", "to_bfloat16",
-    "use_threads", "walk", "xp",
+    "add_edges", "beam_search", "collect_edges", "count_detours", "dot_by_label", "empty_lists",
+    "exact_search", "extent", "get", "group_by_label", "nearest", "points", "pq_biases",
+    "pq_encode", "pq_sums", "prune", "put", "quick_step", "reach", "renumber", "rerank",
+    "reverse_edges", "scan_lists", "scan_rows", "soar", "sq_encode", "squared_norms", "stream",
+    "sum_by_label", "take", "to_bfloat16", "use_threads", "walk", "xp",
 ]  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import count
 
 import cupy
@@ -28,6 +29,13 @@ def add_edges(lists: Array, sources: Array, keys: Array, first_id: int = 0) -> N
         )  # fmt: skip
 
     in_tiles(work, len(sources), _SORT_BYTES)
+
+
+def collect_edges(count: int, width: int, offers: Iterable[tuple[Array, Array]]) -> Array:
+    lists = empty_lists(count, width)
+    for sources, keys in offers:
+        add_edges(lists, sources, keys)
+    return lists
 
 
 def reverse_edges(lists: Array, width: int) -> Array:

@@ -21,6 +21,10 @@ def extent(vectors: Array) -> tuple[Host, Host]:
     return low, high
 
 
+def quick_step(centred: Array) -> float:
+    return 0  # tensor cores multiply all 8-bit points alike
+
+
 def points(vectors: Array, frame: Frame) -> Points:
     origin, dtype = put(frame.origin.astype(np.float32)), np.int8 if frame.quantized else np.float32
     return Points(shifted(vectors, origin, 1 / frame.step, dtype), vectors.shape[1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import starmap
 
 import numpy as np
 
@@ -18,17 +18,12 @@ _MOST_LEVELS = 6
 _BATCH = 2**18  # members carved at a time
 
 
-def _batches(sets: Groups) -> Iterator[Groups]:
-    cuts = np.unique(sets.starts // _BATCH, return_index=True)[1]
-    return (sets.cut(first, stop) for first, stop in pairwise([*cuts, len(sets.starts)]))
-
-
 def carve(
     kernels: Kernels, points: Points, top: Groups, effort: Effort, rng: np.random.Generator
 ) -> Iterator[Groups]:
     """Batches of leaves, from each carving of the top-level sets. Members keep their order."""
     for carving in range(int(np.ceil(effort.carvings))):
-        for sets in _batches(top):
+        for sets in starmap(top.cut, top.runs(_BATCH)):
             share = effort.carvings - carving
             chosen = sets.pick(rng.random(len(sets.starts)) < share)
             for leaves in _leaves(kernels, points, chosen, effort, rng):
@@ -39,7 +34,7 @@ def carve(
 def _leaves(
     kernels: Kernels, points: Points, sets: Groups, effort: Effort, rng: np.random.Generator
 ) -> Iterator[Groups]:
-    largest, fanout = 4 * effort.leaf_size, effort.second_fanout
+    largest, fanout = 2 * effort.leaf_size, effort.second_fanout
     for _ in range(_MOST_LEVELS):
         yield sets.pick(sets.sizes <= largest)
         sets = sets.pick(sets.sizes > largest)

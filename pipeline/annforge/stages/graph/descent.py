@@ -14,6 +14,7 @@ from .effort import Site
 from .neighbours import link_leaves, offer_nearest
 
 _SAMPLED = 24  # edges that are followed, in each direction
+_FEW_MISSED = 0.25  # of the rows: then the first round has served all the others well
 _ROWS_AT_A_TIME = 2**14
 
 
@@ -23,8 +24,7 @@ def leaf_neighbours(width: int) -> int:
 
 def from_leaves(site: Site, width: int, per_leaf: int) -> Array:
     """Whoever finds a row very near is a candidate for it too."""
-    kernels, lists = site.kernels, site.kernels.empty_lists(site.points.size, width)
-    link_leaves(site, lists, per_leaf)
+    kernels, lists = site.kernels, link_leaves(site, width, per_leaf)
     nearest = kernels.xp.ascontiguousarray(lists[:, : list_width(min(width, 4 * per_leaf))])
     reverse = kernels.reverse_edges(nearest, nearest.shape[1])
     kernels.add_edges(lists, kernels.xp.arange(len(lists), dtype=np.int32), reverse)
@@ -77,11 +77,21 @@ class Descent:
                 found = kernels.walk(site.points, graph, rows, seeds, width, width + 1, weights)
                 lists[rows] = after = found[:, :width]
                 changes[start:stop] = (before > after[:, -1:]).sum(axis=1)
-            if turn == 0 and weights is None:  # whoever found a row near is near to it too
-                kernels.add_edges(lists, active, kernels.reverse_edges(lists, width))
-            active = active[changes > settled]
+            unsettled = changes > settled
+            if turn == 0 and weights is None:
+                missed = _offer_reverses(kernels, lists)
+                if settled and int(missed.sum()) <= _FEW_MISSED * len(lists):
+                    unsettled &= missed
+            active = active[unsettled]
             if not len(active) or int(changes.sum()) <= self.termination_threshold * lists.size:
                 return
+
+
+def _offer_reverses(kernels: Kernels, lists: Array) -> Array:
+    """Whoever found a row near is near to it too. It returns which rows had missed such a one."""
+    worst, rows = lists[:, -1].copy(), kernels.xp.arange(len(lists), dtype=np.int32)
+    kernels.add_edges(lists, rows, kernels.reverse_edges(lists, lists.shape[1]))
+    return lists[:, -1] != worst
 
 
 def _both_ways(kernels: Kernels, lists: Array) -> Array:

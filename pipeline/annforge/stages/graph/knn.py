@@ -96,8 +96,9 @@ def _link(
     fill_short(kernels, site.points, lists, effort.degree, weights)
     vectors = as_compared(kernels, rows, job.metric)
     out = kernels.empty_lists(len(rows), effort.degree)
+    hopeful = max(effort.degree + 8, (effort.degree + method.intermediate_degree) // 2)
     for start, stop in Blocks(len(rows), _ROWS_AT_A_TIME):
-        own, ids = order[start:stop], key_ids(lists[start:stop])
+        own, ids = order[start:stop], key_ids(lists[start:stop])[:, :hopeful]
         candidates = kernels.xp.where(ids < 0, -1, order[ids]).astype(np.int64)
         best = Best.empty(kernels.xp, len(own), out.shape[1])
         queries = vectors[own].astype(np.float32, copy=False)

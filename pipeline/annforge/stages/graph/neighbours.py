@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -35,8 +35,7 @@ class Partition:
 
     def edges(self, site: Site, effort: Effort) -> Array:
         kernels, points = site.kernels, site.points
-        lists = kernels.empty_lists(points.size, max(effort.degree, effort.candidates))
-        link_leaves(site, lists, LEAF_NEIGHBOURS)
+        lists = link_leaves(site, max(effort.degree, effort.candidates), LEAF_NEIGHBOURS)
         bridges = find_bridges(site, lists, effort)
         lists[:, effort.candidates :] = NO_KEY
         reverse = kernels.reverse_edges(lists, effort.candidates)
@@ -44,9 +43,12 @@ class Partition:
         return bridged(kernels, lists, bridges)
 
 
-def link_leaves(site: Site, lists: Array, k: int) -> None:
-    for batch in site.leaves():
-        offer_nearest(site.kernels, site.points, lists, batch, batch, k + 1)  # one is itself
+def link_leaves(site: Site, width: int, k: int) -> Array:
+    """Lists of each row's k nearest in every leaf that it is in."""
+    kernels, points, k = site.kernels, site.points, k + 1  # one is itself
+    runs = (batch.cut(*run) for batch in site.leaves() for run in _runs(batch, k))
+    offers = ((run.members, kernels.nearest(points, run, points, run, k)) for run in runs)
+    return kernels.collect_edges(points.size, width, offers)
 
 
 def offer_nearest(
@@ -58,14 +60,15 @@ def offer_nearest(
     k: int,
     weights: Array | None = None,
 ) -> None:
-    """Offers each member of a set its nearest in the matching group. Sets are in order."""
-    cuts = np.unique(sets.starts // max(1, _KEYS_AT_A_TIME // k), return_index=True)[1]
-    for first, stop in pairwise([*cuts, len(sets.starts)]):
-        some = sets.cut(first, stop)
-        others = some if among is sets else among.pick(np.arange(first, stop))
-        kernels.add_edges(
-            lists, some.members, kernels.nearest(points, some, points, others, k, weights)
-        )
+    """Offers each member of a set its nearest in the matching group."""
+    for first, stop in _runs(sets, k):
+        some, others = sets.cut(first, stop), among.pick(np.arange(first, stop))
+        keys = kernels.nearest(points, some, points, others, k, weights)
+        kernels.add_edges(lists, some.members, keys)
+
+
+def _runs(sets: Groups, k: int) -> Iterator[tuple[int, int]]:
+    return sets.runs(max(1, _KEYS_AT_A_TIME // k))
 
 
 def product_weights(kernels: Kernels, norms: Array, step: float) -> Array:

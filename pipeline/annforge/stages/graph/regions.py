@@ -17,6 +17,7 @@ from .effort import Effort
 
 _LEADERS_PER_SHARD = 24
 _TRIAL_ROWS = 2048
+_PLACES = 64
 
 
 class Regions(NamedTuple):
@@ -34,6 +35,7 @@ class Regions(NamedTuple):
         fanout: int,
         rng: np.random.Generator,
     ) -> Regions:
+        leaders = in_order_of_place(kernels, leaders)
         centres = leaders.values[:, : leaders.dim].astype(np.float32)
         trial = Points(sample.values[-_TRIAL_ROWS:], sample.dim)
         router = fitted_router(kernels, own_frame(leaders), centres, trial, rng)
@@ -73,6 +75,13 @@ def leader_count(rows: int, shards: int, effort: Effort) -> int:
     return max(
         min(sets_of_eight_leaves, MOST_LEADERS), 2 * effort.fanout, _LEADERS_PER_SHARD * shards
     )
+
+
+def in_order_of_place(kernels: Kernels, leaders: Points) -> Points:
+    """Rows are worked on in their leaders' order. So what one needs is mostly in cache already."""
+    values = kernels.get(leaders.values).astype(np.float32)
+    places = group_leaders(values, np.ones(leaders.size), min(_PLACES, leaders.size // 8 + 1))
+    return kernels.take(leaders, kernels.put(np.argsort(places, kind="stable").astype(np.int32)))
 
 
 def group_leaders(leaders: Host, loads: Host, shards: int) -> Host:

@@ -1,0 +1,67 @@
+"""The squared distance between two points, whose rows are whole cache lines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from numba.core import types
+
+from .emit import BYTES, F32, FLOATS, I1, INTS, SHORTS, Buffer, Emitter, Value, emitted
+from .isa import ISA, LANES
+
+
+@emitted(types.float32)
+def squared_gap(e: Emitter, values: Buffer, first: Value, second: Value) -> Value:
+    if values.is_float:
+        total = e.variable(FLOATS(None))
+        with _each_line(e, values, first, second) as pairs:
+            for a, b in pairs:
+                e.ir.store(e.fma(gap := e.ir.fsub(a, b), gap, e.ir.load(total)), total)
+        return e.sum_lanes(e.ir.load(total))
+    total, exact = e.variable(INTS(None)), I1(0)
+    if ISA.name.startswith("avx"):
+        exact = _in_halves(e, total, values, first, second)
+    with e.ir.if_then(e.ir.not_(exact), likely=False):
+        e.ir.store(INTS(None), total)
+        with _each_line(e, values, first, second) as pairs:
+            for a, b in pairs:
+                for gap in _split(e, e.ir.sub(*(e.lanewise(f, a, b) for f in ("smax", "smin")))):
+                    e.ir.store(e.add_shorts(e.ir.load(total), gap, gap), total)
+    return e.ir.uitofp(e.sum_lanes(e.ir.load(total)), F32)
+
+
+@contextmanager
+def _each_line(e: Emitter, values: Buffer, *rows: Value) -> Iterator[list[list[Value]]]:
+    kind, step = (FLOATS, 16) if values.is_float else (BYTES, 64)
+    starts = [e.address(values, row) for row in rows]
+    with e.loop(0, values.shape[1], step) as line:
+        yield [
+            [e.load(e.offset(start, e.add(line, at)), kind) for start in starts]
+            for at in range(0, step, kind.count)
+        ]
+
+
+def _split(e: Emitter, vector: Value) -> list[Value]:
+    """Its even and its odd values, unsigned and twice as wide."""
+    kind, bits = (SHORTS, 8) if vector.type == BYTES else (INTS, 16)
+    wide = e.ir.bitcast(vector, kind)
+    return [
+        e.ir.and_(wide, kind([2**bits - 1] * kind.count)),
+        e.ir.lshr(wide, kind([bits] * kind.count)),
+    ]
+
+
+def _in_halves(e: Emitter, total: Value, values: Buffer, *rows: Value) -> Value:
+    """Half the work, in 16-bit sums. It returns whether nothing saturated, as is usual."""
+    sums, signs = e.variable(SHORTS(None)), e.variable(BYTES(None))
+    with _each_line(e, values, *rows) as pairs:
+        for a, b in pairs:
+            gap = e.ir.sub(e.lanewise("smax", a, b), e.lanewise("smin", a, b))
+            squares = e.ir.bitcast(e.add_bytes_in_halves(INTS(None), gap, gap), SHORTS)
+            e.ir.store(e.lanewise("uadd.sat", e.ir.load(sums), squares), sums)
+            e.ir.store(e.ir.or_(e.ir.load(signs), gap), signs)
+    e.ir.store(e.ir.add(*_split(e, e.ir.load(sums))), total)
+    full = e.ir.sext(e.ir.icmp_signed("==", e.ir.load(sums), SHORTS([-1] * 2 * LANES)), SHORTS)
+    lost = e.ir.icmp_signed("<", e.ir.or_(e.ir.load(signs), e.ir.bitcast(full, BYTES)), BYTES(None))
+    return e.ir.not_(e.call(f"llvm.vector.reduce.or.v{4 * LANES}i1", I1, lost))
