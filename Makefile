@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+BYTECODE := $(BIN)/python -m compileall -q pipeline # which pip does for any other install
 PYTEST := -m pytest -q -n 2 --dist loadgroup
 
 .PHONY: quickstart test test-cuda test-cluster lint bench docs
@@ -39,10 +40,12 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[all]"
+	$(BYTECODE)
 	touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[all,dev]"
+	$(BYTECODE)
 	touch $@ .venv/installed
 
 # dask-cuda pins its own Dask. The extra cuda13 would add cuBLAS, which is large and needs a GPU.

@@ -1,21 +1,35 @@
-"""python -m benchmarks [SUITE...] [--sets SET...] [--device cuda]: prints Markdown tables."""
+"""python -m benchmarks [SUITE...] [--sets SET...] [OPTION...]: prints Markdown tables."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from numba.core.codegen import get_host_cpu_features
+
 from annforge.checkup.machine import processor
 
-from . import datasets, graphs, ivf, lists, measure, peers, scale, tuning
+from . import datasets, graphs, ivf, lists, measure, peers, race, scale, tuning
+from .peak import peak_rate
 
-_GRAPHS = graphs.vamana, graphs.insert, graphs.cagra, graphs.nn_descent, graphs.graph_growth
-_LISTS = lists.scann, lists.scann_light, ivf.ivf, ivf.refine, ivf.growth
+_RACE = race.speed, race.kernels, race.start_up, race.workers
+_GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
+_LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.scale, scale.peaks, scale.scheduler, tuning.tune
-SUITES = {
-    each.__name__: each for each in (*_GRAPHS, graphs.shards, graphs.diskann, *_LISTS, *_SCALE)
-}
+SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE)}
+
+
+def without_avx512():
+    """Starts this program again, with Numba, Faiss and OpenBLAS held to AVX2 in every process."""
+    wide = "avx512", "avx10", "evex", "amx"
+    listed = get_host_cpu_features().split(",")
+    features = ",".join(f"-{each[1:]}" if each[1:].startswith(wide) else each for each in listed)
+    held = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    held |= {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}
+    words = [word for word in sys.orig_argv if word != "--no-avx512"]
+    os.execve(sys.executable, words, os.environ | held)
 
 
 def dataset(name):
@@ -33,15 +47,20 @@ def cell(value):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
+    parser.add_argument("--no-avx512", action="store_true", help="on x86, for both sides")
     chosen = parser.parse_args()
+    if chosen.no_avx512:
+        without_avx512()
     measure.WHERE["device"] = chosen.device
     if not set(chosen.suites) <= SUITES.keys():
         parser.error(f"the suites are {', '.join(SUITES)}")
     print(f"{processor()}; our side runs on {chosen.device}.")
+    peaks = (f"{peak_rate(dtype) / 1e9:.0f} billion for {dtype}" for dtype in ("int8", "float32"))
+    print(f"One core's peak, in multiply-adds a second: {' and '.join(peaks)}.")
     for suite in chosen.suites or SUITES:
         print(f"\n## {suite}\n\n{SUITES[suite].__doc__}\n")
         header = None

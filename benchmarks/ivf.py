@@ -1,58 +1,29 @@
-"""The IVF kinds beside Faiss's own builds and searches, and after extends and merges."""
+"""The IVF kinds in our searcher and Faiss's, re-ranked, and after extends and merges."""
 
-import shutil
 import time
+from functools import partial
 
 import numpy as np
 
 import annforge
 
 from . import peers
-from .measure import ANNFORGE, WHERE, Judge, flags, seconds_of, timed
+from .measure import WHERE, Judge, seconds_of
 
 _LISTS, _PROBES = 1024, 20
 
 
-def _kinds(dim):
-    return {
-        "ivf-flat": ({}, "Flat"),
-        "ivf-sq": ({}, "SQ8"),
-        "ivf-pq": ({"pq_dim": dim // 4}, f"PQ{dim // 4}np"),
-    }
-
-
-def ivf(data, work):
-    """Whole processes with 1,024 lists. Faiss searches both at 20 probes; we search ours."""
-    base, queries = data / "base.npy", np.load(data / "queries.npy")
-    judge = Judge(np.load(base), queries)
-    for kind, (settings, codes) in _kinds(queries.shape[1]).items():
-        outputs = work / kind, "--export", f"faiss={work / 'ours'}", "--overwrite"
-        command = [*ANNFORGE, "build", kind, base, *outputs, *flags(settings | {"n_lists": _LISTS})]
-        timed(command)  # fills the compile cache
-        shutil.rmtree(work / kind), shutil.rmtree(work / "ours")
-        ours = timed(command)
-        peer = timed(peers.command("faiss_build", base, work / "peer", f"IVF{_LISTS},{codes}"))
-        found = peers.search(
-            "faiss_search", queries, "read", 10, _PROBES, 3, work / "ours", work / "peer"
-        )
-        index, theirs = annforge.open(work / kind, **WHERE), judge.recall(found["ids"][1, 0])
-        probes = _PROBES  # more, if we need them to match its recall
-        while judge.recall(index.search(queries, n_probes=probes).ids) < theirs and probes < 40:
-            probes += 1
-        seconds = seconds_of(lambda i=index, p=probes: i.search(queries, n_probes=p), repeats=3)
-        yield {
-            "kind": kind,
-            "Faiss s": peer.seconds,
-            "ours s": ours.seconds,
-            "speed-up": peer.seconds / ours.seconds,
-            "Faiss recall": theirs,
-            "our recall": judge.recall(found["ids"][0, 0]),
-            "Faiss imbalance": found["imbalance"][1, 0],
-            "our imbalance": found["imbalance"][0, 0],
-            "Faiss queries/s": round(len(queries) / found["seconds"][1, 0]),
-            "our queries/s": round(len(queries) / seconds),
-            "at probes": probes,
-        }
+def ivf_search(data, work):
+    """Queries a second in our searcher and in Faiss's, on one index of 1,024 lists at 20 probes."""
+    queries, place = np.load(data / "queries.npy"), WHERE | {"overwrite": True}
+    pq = annforge.IvfPqParams(n_lists=_LISTS, pq_dim=queries.shape[1] // 4)
+    for params in (annforge.IvfFlatParams(), annforge.IvfSqParams(), pq):
+        exports = {"faiss": work / "out"}
+        index = annforge.build(data / "base.npy", work / "index", params, exports=exports, **place)
+        theirs = peers.search("faiss_search", queries, "read", 10, _PROBES, 3, work / "out")
+        ours = seconds_of(partial(index.search, queries, n_probes=_PROBES), repeats=3)
+        rates = {"Faiss": theirs["seconds"][0, 0], "ours": ours}
+        yield {"kind": params.kind} | {side: round(len(queries) / s) for side, s in rates.items()}
 
 
 def refine(data, work):

@@ -22,12 +22,6 @@ def scann(data, work):
         yield from _compare(data, work, [shared | c | {"reordering_bf16": r} for c, r in choices])
 
 
-def scann_light(data, work):
-    """The same at ScaNN's own lighter defaults: no SOAR, and 12 rounds of k-means."""
-    light = {"metric": "l2", "soar_lambda": 0, "kmeans_n_iters": 12, "reordering_bf16": True}
-    yield from _compare(data, work, [light | _CODES[0]])
-
-
 def _compare(data, work, choices):
     base, queries = data / "base.npy", np.load(data / "queries.npy")
     judge = Judge(np.load(base), queries, choices[0]["metric"])

@@ -33,20 +33,20 @@ def timed(command, **environment):
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
-def quickest(measured, times):
-    """For a short process, whose time varies most."""
-    return min(measured() for _ in range(times))
+def build_command(kind, source, index, export=None, settings=None):
+    """It exports to INDEX-out. What an earlier run has left is removed."""
+    for stale in (index, f"{index}-out"):
+        shutil.rmtree(stale, ignore_errors=True)
+    exports = ["--export", f"{export}={index}-out"] if export else []
+    return [*ANNFORGE, "build", kind, source, index, *exports, *flags(settings or {})]
 
 
 def our_build(kind, data, index, export, settings):
-    """A whole process, after a small one has filled the compile cache. It exports to INDEX-out."""
+    """A whole process, after a small one has filled the compile cache."""
     np.save(few := f"{index}-few.npy", np.load(data / "base.npy", mmap_mode="r")[:20_000])
-    for source, path in ((few, f"{index}-few"), (data / "base.npy", index)):
-        for stale in (path, f"{path}-out"):
-            shutil.rmtree(stale, ignore_errors=True)
-        exports = ["--export", f"{export}={path}-out"] if export else []
-        cost = timed([*ANNFORGE, "build", kind, source, path, *exports, *flags(settings)])
-    return cost
+    small = settings | ({"shard_rows": 10_000} if "shard_rows" in settings else {})
+    timed(build_command(kind, few, index, export, small))
+    return timed(build_command(kind, data / "base.npy", index, export, settings))
 
 
 def seconds_of(action, repeats):

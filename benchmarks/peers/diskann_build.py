@@ -1,6 +1,6 @@
-"""diskannpy's own build, from a .npy file to its files: BASE DIR METRIC R L THREADS [PQ_BYTES].
+"""diskannpy's own build of a .npy file: BASE DIR METRIC R L THREADS [PQ_BYTES BUILD_GIB].
 
-With PQ_BYTES it builds the SSD index, and otherwise the in-memory one.
+With the last two it builds the SSD index, and otherwise the in-memory one.
 """
 
 import sys
@@ -9,7 +9,7 @@ from pathlib import Path
 import diskannpy
 import numpy as np
 
-base, folder, metric, degree, complexity, threads, *pq_bytes = sys.argv[1:]
+base, folder, metric, degree, complexity, threads, *disk = sys.argv[1:]
 Path(folder).mkdir(parents=True)
 rows = np.load(base)
 settings = {
@@ -19,10 +19,10 @@ settings = {
     "complexity": int(complexity),
     "num_threads": int(threads),
 }
-if pq_bytes:
-    serving_gib = (int(pq_bytes[0]) + 0.5) * len(rows) / 2**30
+if disk:
+    serving_gib = (int(disk[0]) + 0.5) * len(rows) / 2**30
     diskannpy.build_disk_index(
-        rows, search_memory_maximum=serving_gib, build_memory_maximum=16, **settings
+        rows, search_memory_maximum=serving_gib, build_memory_maximum=float(disk[1]), **settings
     )
 else:
     diskannpy.build_memory_index(rows, alpha=1.2, **settings)

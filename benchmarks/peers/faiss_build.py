@@ -1,4 +1,4 @@
-"""Faiss's own build, from a .npy file to DIR/index.faiss: BASE DIR FACTORY_STRING."""
+"""Faiss's own build, from a .npy file to DIR/index.faiss: BASE DIR FACTORY_STRING [super]."""
 
 import sys
 from pathlib import Path
@@ -10,6 +10,8 @@ base, folder = np.load(sys.argv[1]).astype(np.float32, copy=False), Path(sys.arg
 index = faiss.index_factory(base.shape[1], sys.argv[3])
 if hasattr(index, "hnsw"):
     index.hnsw.efConstruction = 128
+if sys.argv[4:] == ["super"]:
+    index.cp.use_super_kmeans = True
 index.train(base)
 index.add(base)
 folder.mkdir(parents=True, exist_ok=True)

@@ -97,7 +97,7 @@ def test_pq_chunks(build, tmp_path):
 
 def test_pivots_trained_by_diskann_are_used_as_they_are(build, tmp_path, diskann):
     np.save(tmp_path / "base.npy", BASE)
-    peers.run("diskann_build", tmp_path / "base.npy", tmp_path / "peer", "l2", 32, 64, 2, 8)
+    peers.run("diskann_build", tmp_path / "base.npy", tmp_path / "peer", "l2", 32, 64, 2, 8, 16)
     build(
         BASE,
         VamanaParams(codebooks=tmp_path / "peer/ann"),

@@ -76,9 +76,11 @@ def test_the_knn_export_has_true_neighbours_and_distances(build, device, tmp_pat
 
 
 def test_descent_follows_each_setting(build):
+    base = np.random.default_rng(0).normal(size=(30_000, 64)).astype(np.float32)
+
     def found(**changes):
         params = NnDescentParams(graph_degree=8, **changes)
-        return graph_recall(NOISE, stored(build(NOISE, params), "neighbours"))
+        return graph_recall(base, stored(build(base, params), "neighbours"), sampled=500)
 
     once, usual = found(max_iterations=1), found()
     assert found(max_iterations=0) < once < usual < found(intermediate_graph_degree=40)

@@ -1,13 +1,17 @@
-"""Every vector path that this processor can run gives the answers that the reference gives."""
+"""Every vector path gives the answers that the reference gives."""
 
 import os
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
+from annforge.kernels import cpu
+from annforge.kernels.arrays import Frame, Groups, key_costs
 from annforge.kernels.cpu.isa import ISA, choose
 from tests.support import ROOT
 
@@ -18,7 +22,10 @@ WITHOUT = {
     "avx2": ("avx512", "avx10", "evex", "amx", "avxvnni"),
     "portable": ("avx", "evex", "amx", "fma", "f16c", "vaes", "vpclmul", "dotprod", "sve", "i8mm"),
 }
-_TUNED = "nearest or prune or exact_search or pq_encode or edge_lists"
+# The paths that many processors lack, and the features that choose them.
+SPECIAL = {"avx512-vnni": "avx512bw,avx512vnni", "avx512": "avx512bw", "neon-dot": "dotprod"}
+_OF_BYTES = "nearest or prune or walk or edge_lists or collected"
+_HERE = Path(__file__).parent
 
 
 def features_for(path):
@@ -31,20 +38,48 @@ def narrower_paths():
     return [path for path, name in zip(WITHOUT, reached, strict=True) if name == path != ISA.name]
 
 
-@pytest.mark.parametrize("path", narrower_paths())
-def test_narrower_path(path):
-    here = Path(__file__).parent
-    script = (
-        "import sys, pytest; from annforge.kernels.cpu.isa import ISA; "
-        "assert ISA.name == sys.argv[1], ISA; sys.exit(pytest.main(['-qx', *sys.argv[2:]]))"
-    )
+def run_contract(script, wanted, **environment):
+    arguments = "-qx", _HERE / "test_contract.py", "--cases=4", "-k", wanted
     done = subprocess.run(
-        [sys.executable, "-c", script, path, here / "test_contract.py", "--cases=3", "-k", _TUNED],
-        env=os.environ
-        | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))},
+        [sys.executable, *script, *arguments],
+        env=os.environ | environment,
         cwd=ROOT,
         capture_output=True,
         text=True,
         timeout=400,
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+@pytest.mark.parametrize("path", narrower_paths())
+def test_narrower_path(path):
+    script = (
+        "import sys, pytest; from annforge.kernels.cpu.isa import ISA; "
+        "assert ISA.name == sys.argv[1], ISA; sys.exit(pytest.main(sys.argv[2:]))"
+    )
+    features = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))}
+    run_contract(["-c", script, path], f"{_OF_BYTES} or exact_search or pq_encode", **features)
+
+
+@pytest.mark.parametrize("path", sorted(SPECIAL.keys() - {ISA.name, *narrower_paths()}))
+def test_a_path_that_this_processor_lacks(path, tmp_path):
+    assert choose(set(SPECIAL[path].split(","))).name == path
+    script, wanted = [_HERE / "lacking.py", SPECIAL[path]], f"({_OF_BYTES}) and -int8"
+    run_contract(script, wanted, NUMBA_CACHE_DIR=str(tmp_path))
+
+
+def test_sums_in_sixteen_bits_are_exact_up_to_their_limits_and_beyond():
+    """Rows that are just short, or just not, each in a leaf with its opposite and with zero."""
+    for pair in ((79, 79), (111, 13), (80, 80), (112, 0), (127, 127), (64, 64), (64, 63), (9, 1)):
+        for words, half in product((1, 2, 3, 4, 5, 399, 400), (0, 2)):
+            row = np.zeros((words, 4), np.float32)
+            row[:, half : half + 2] = pair
+            rows = np.stack([row.ravel(), -row.ravel(), 0 * row.ravel()])
+            points = cpu.points(rows, Frame(np.zeros(4 * words), 1.0, quantized=True))
+            leaf, square = Groups.in_order(np, [3]), (row**2).sum()
+            expected = square * np.array([[0, 1, 4], [0, 1, 4], [0, 1, 1]])
+            costs = key_costs(cpu.nearest(points, leaf, points, leaf, 3))
+            np.testing.assert_allclose(costs, expected, 2**-12)
+            others = np.tile(leaf.members, (3, 1))
+            costs = key_costs(cpu.walk(points, others, leaf.members, others, 0, 3))
+            np.testing.assert_allclose(costs[:, :2], expected[:, 1:], 2**-22)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -7,7 +8,8 @@ from annforge.stages.graph.regions import group_leaders
 from annforge.stages.ingest import spread_picks
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
-from tests.support import embeddings, stored
+from annforge.stages.precision import choose_frame
+from tests.support import as_dtype, embeddings, stored
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
 
@@ -23,6 +25,23 @@ def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
     error = ((base - stored(index, "centres")[ours]) ** 2).sum()
     assert error < 1.02 * ((base - centres[labels]) ** 2).sum()
     assert np.bincount(ours).std() < 1.1 * np.bincount(labels).std()
+
+
+def test_the_quick_step_is_taken_only_where_it_keeps_neighbours(kernels, monkeypatch):
+    rows = embeddings(3000)[0]
+    fine = np.ptp(rows, axis=0).max() / 254
+    for factor, taken in ((1.5, 1.5), (30, 1)):
+        monkeypatch.setattr(kernels, "quick_step", lambda _, step=factor * fine: step)
+        assert choose_frame(kernels, rows).step == pytest.approx(taken * fine)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint8"])
+def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
+    base = as_dtype(embeddings(10_000)[0], dtype)
+    index = build(base, ScannParams(n_leaves=100, pq_bits=4))
+    centres = stored(index, "centres").astype(float)
+    nearest = ((centres**2).sum(axis=1) / 2 - base @ centres.T).argmin(axis=1)
+    assert (stored(index, "leaves")[:, 0] == nearest).mean() > 0.997
 
 
 def test_repeated_values_waste_no_codewords(kernels):

@@ -6,13 +6,14 @@ import ctypes
 import resource
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psutil
 
 _EVERY_SECONDS = 0.05
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _REUSED_BYTES = -1, -3, 2**25
 
 
 def metered(work: Callable[[], Any]) -> tuple[Any, int]:
@@ -34,9 +35,21 @@ def metered(work: Callable[[], Any]) -> tuple[Any, int]:
 
 
 def release_memory() -> None:
-    """Or what the allocator keeps from one stage would burden the next. Dask's workers trim too."""
+    """Or what the allocator keeps from one stage would burden the next."""
     with suppress(AttributeError):  # only glibc has this
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Dask's workers give each freed array back at once, and then pay to get it again."""
+    with suppress(AttributeError):
+        for option in (_TRIM_THRESHOLD, _MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, _REUSED_BYTES)
+    try:
+        yield
+    finally:
+        release_memory()
 
 
 def held_now() -> int:

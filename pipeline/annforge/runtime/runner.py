@@ -18,7 +18,7 @@ from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Place
 from ..storage.journal import Journal
 from .budget import Budget, Gate
-from .meter import metered, release_memory
+from .meter import metered, release_memory, reusing_memory
 from .plan import Plan, Progress, Stage
 from .preflight import code_version, require_access
 
@@ -119,7 +119,8 @@ class _Task:
                 f"not {self.version}; stop it, and run this again"
             )
         try:
-            return self.run(get_worker().state.nthreads, item)
+            with reusing_memory():
+                return self.run(get_worker().state.nthreads, item)
         except InputError as error:
             return error  # raised, Dask would retry it and log a traceback
 

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import NOBODY, Array, Frame, Groups, Host, Points, key_ids
+from ..kernels.arrays import NOBODY, Array, Best, Frame, Groups, Host, Points, key_ids
+from ..storage.blocks import Blocks
 from ..storage.scratch import Arrays
 from .nearest import nearest_of_all
 from .precision import frame_arrays, frame_from
 
 _ENOUGH = 0.99
 _CHEAP = 8192  # centres: a row may always try this many, and otherwise a quarter of them
-_KEYS_AT_A_TIME = 2**20
+_KEYS_AT_A_TIME = _VALUES_AT_A_TIME = 2**20
 
 
 class Router(NamedTuple):
@@ -42,7 +43,11 @@ class Router(NamedTuple):
 
     def nearest(self, kernels: Kernels, vectors: Array, centres: Array, k: int = 1) -> Array:
         rows, targets = (kernels.points(each, self.frame) for each in (vectors, centres))
-        return self.nearest_points(kernels, rows, targets, k)
+        if k > 1 or not self.frame.quantized:
+            return self.nearest_points(kernels, rows, targets, k)
+        return _truly_nearer(
+            kernels, vectors, centres, self.nearest_points(kernels, rows, targets, 2)
+        )
 
     def nearest_points(self, kernels: Kernels, rows: Points, targets: Points, k: int) -> Array:
         xp = kernels.xp
@@ -62,6 +67,16 @@ class Router(NamedTuple):
             ids = key_ids(lists)[:, :k]
             found.append(xp.where(ids < 0, ids[:, :1], ids))
         return xp.concatenate(found)
+
+
+def _truly_nearer(kernels: Kernels, vectors: Array, centres: Array, pairs: Array) -> Array:
+    """Rounding may swap a row's two nearest centres, and then it would be in the wrong list."""
+    best = Best.empty(kernels.xp, len(vectors), 1)
+    for start, stop in Blocks(len(vectors), _VALUES_AT_A_TIME // vectors.shape[1] + 1):
+        rows, own = vectors[start:stop], Best(*(side[start:stop] for side in best))
+        candidates = pairs[start:stop].astype(np.int64)
+        kernels.rerank(rows.astype(np.float32, copy=False), centres, 0, candidates, False, own)
+    return best.ids.astype(np.int32)
 
 
 def _grouped(kernels: Kernels, labels: Array, count: int) -> Groups:

@@ -191,7 +191,10 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     joined = kernels.xp.concatenate(labels)
     lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centres))
     order = kernels.get(lists.members).astype(np.int64)
-    run = {"list_rows": start + order[:, None], "list_codes": np.concatenate(codes)[order]}
+    run = {
+        "list_rows": start + order[:, None],
+        "list_codes": np.concatenate(codes).take(order, axis=0),
+    }
     if "ids" in job.arrays:
         run["list_ids"] = job.arrays.read("ids", start, stop)[order]
     job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)

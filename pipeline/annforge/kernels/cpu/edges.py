@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import NO_KEY, Host, aligned_empty, list_width
 from .emit import prefetch
 from .jit import helper, kernel
-from .keys import ID, has_id, insert, replace, sink, sort
+from .keys import ID, LINE, has_id, insert, replace, sink, sort
 from .threads import by_owner, in_parallel, in_turns
 
 _AHEAD = 8
@@ -47,9 +47,12 @@ def _add(lists: Host, sources: Host, keys: Host, first_id: int, turn: int, turns
         if ahead >= 0 and _owner(ahead, turns) == turn:
             prefetch(lists, ahead)
         if source >= 0 and _owner(source, turns) == turn:
+            row, used = lists[source], LINE
             for key in keys[i]:
+                while used < len(row) and row[used - 1] != NO_KEY:
+                    used += LINE
                 if key & ID != np.uint64(first_id + source):
-                    insert(lists[source], key)
+                    insert(row[:used], key)
 
 
 def collect_edges(count: int, width: int, offers: Iterable[tuple[Host, Host]]) -> Host:

@@ -14,7 +14,7 @@ from .jit import helper
 ID = np.uint64(2**32 - 1)
 _STEP = LANES // 2  # keys in a vector
 _KEYS = ir.VectorType(I64, _STEP)
-_LINE = 8  # keys; rows are a multiple of this
+LINE = 8  # keys; rows are a multiple of this
 _SIGN = np.uint64(2**63)
 
 
@@ -22,8 +22,8 @@ _SIGN = np.uint64(2**63)
 def has_id(e: Emitter, row: Buffer, count: Value, key: Value) -> Value:
     """Whether a row holds the key's id, where all after its first few keys are NO_KEY."""
     ids, found = e.splat(e.ir.trunc(key, I32)), e.variable(INTS(None))
-    with e.loop(0, count, _LINE) as line:
-        for at in range(0, _LINE, _STEP):
+    with e.loop(0, count, LINE) as line:
+        for at in range(0, LINE, _STEP):
             same = e.ir.icmp_unsigned("==", e.load(e.address(row, e.add(line, at)), INTS), ids)
             e.ir.store(e.ir.or_(e.ir.load(found), e.ir.sext(same, INTS)), found)
     low_halves = e.ir.and_(e.ir.load(found), INTS([-1, 0] * _STEP))
@@ -80,14 +80,14 @@ def _count_below(e: Emitter, row: Buffer, count: Value, key: Value) -> Value:
 @helper
 def sort(row: Host, count: int, spare: Host) -> None:
     """The first few keys, which differ, each go straight to their rank."""
-    for slot in range((count + _LINE - 1) // _LINE * _LINE):
+    for slot in range((count + LINE - 1) // LINE * LINE):
         spare[slot] = row[slot] ^ _SIGN
     for key in spare[:count]:
         row[np.uint64(_count_below(spare, count, key))] = key ^ _SIGN
 
 
 @helper
-def sink(row: Host, slot: int, key: np.uint64) -> int:
+def sink(row: Host, slot: int, key: np.uint64) -> np.int64:
     """Puts a key in its place among the sorted ones before `slot`, and returns that place."""
     at, one = np.uint64(slot), np.uint64(1)  # unsigned, so that no index is checked for wrapping
     while at > 0 and key < row[at - one]:

@@ -90,7 +90,9 @@ def _walk(
 
 
 @helper
-def _nearer(values: Host, weights: Host, own: int, rows: Host, worst: np.uint64, keys: Host) -> int:
+def _nearer(
+    values: Host, weights: Host, own: int, rows: Host, worst: np.uint64, keys: Host
+) -> np.int64:
     """Lists the keys that are below the worst."""
     count = np.uint64(0)
     prefetch_rows(values, rows[:_AHEAD])
@@ -107,7 +109,7 @@ def _nearer(values: Host, weights: Host, own: int, rows: Host, worst: np.uint64,
 
 
 @helper
-def _unseen(rows: Host, seen_by: Host, turn: int, fresh: Host) -> int:
+def _unseen(rows: Host, seen_by: Host, turn: int, fresh: Host) -> np.int64:
     """Lists and marks them. It has no branch on what is seen, which is hard to predict."""
     count, seen_by[0] = np.uint64(0), turn  # for padding
     for row in rows:

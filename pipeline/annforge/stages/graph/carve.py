@@ -34,7 +34,7 @@ def carve(
 def _leaves(
     kernels: Kernels, points: Points, sets: Groups, effort: Effort, rng: np.random.Generator
 ) -> Iterator[Groups]:
-    largest, fanout = 2 * effort.leaf_size, effort.second_fanout
+    largest, fanout = 4 * effort.leaf_size, effort.second_fanout
     for _ in range(_MOST_LEVELS):
         yield sets.pick(sets.sizes <= largest)
         sets = sets.pick(sets.sizes > largest)

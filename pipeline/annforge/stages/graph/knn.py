@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import NO_ID, NO_KEY, Array, Best, Host, key_ids
 from ...runtime.plan import Plan
 from ...storage.blocks import Blocks
-from ...storage.sources import Source
+from ...storage.sources import Source, open_source
 from ..ingest import ingest_stage
 from ..job import Job
 from ..metrics import as_compared, reported
@@ -62,8 +62,9 @@ def _missing(counts: list[int]) -> dict[str, Any]:
 
 def _link_all(job: Job, effort: Effort, _: int) -> int:
     kernels = active_kernels()
-    shard = whole_shard(kernels, job, Survey.load(job), effort)
-    lists, _no_root = _link(job, effort, job.rng("link"), shard, job.source.read(0, job.rows))
+    rows = job.source.read(0, job.rows)
+    shard = whole_shard(kernels, replace(job, source=open_source(rows)), Survey.load(job), effort)
+    lists, _no_root = _link(job, effort, job.rng("link"), shard, rows)
     return _store(kernels, job, lists, 0, effort.degree)
 
 

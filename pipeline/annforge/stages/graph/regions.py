@@ -110,13 +110,16 @@ def assign(
     Leaders beyond the row's first few shards give way to further ones within them.
     """
     xp, (leaders, shard_of, router) = kernels.xp, regions
-    labels = router.nearest_points(kernels, points, leaders, fanout * 3 // 2)
-    owners, rows = shard_of[labels], xp.arange(points.size)
-    allowed = xp.zeros(labels.shape, bool)
-    shards = xp.empty((points.size, copies), np.int32)
-    for copy in range(copies):
-        first = allowed[:, :fanout].argmin(axis=1)
-        shards[:, copy] = xp.where(allowed[rows, first], -1, owners[rows, first])
-        allowed |= owners == shards[:, copy, None]
+    roomy = int(shard_of.max()) < copies
+    labels = router.nearest_points(kernels, points, leaders, fanout if roomy else fanout * 3 // 2)
+    owners = xp.ascontiguousarray(shard_of[labels].T)  # so that each step is a long, simple loop
+    allowed, shards = xp.zeros(owners.shape, bool), xp.full((copies, points.size), -1, np.int32)
+    for shard in shards:
+        for owner, taken in zip(owners[:fanout][::-1], allowed[:fanout][::-1], strict=True):
+            shard[:] = xp.where(taken, shard, owner)
+        allowed |= owners == shard
+    joined, crowded = labels[:, :fanout].copy(), xp.flatnonzero(~allowed[:fanout].all(axis=0))
+    allowed = allowed.T[crowded]
     order = xp.argsort(~allowed, axis=1, kind="stable")[:, :fanout]
-    return shards, xp.take_along_axis(xp.where(allowed, labels, -1), order, axis=1)
+    joined[crowded] = xp.take_along_axis(xp.where(allowed, labels[crowded], -1), order, axis=1)
+    return xp.ascontiguousarray(shards.T), joined

@@ -86,13 +86,14 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
     landmark = known.marks(start, stop)
     guests = landmark if norms is None else landmark | kernels.get(norms > known.long_norm)
     rows, sizes = _with_guests(kernels.get(groups.members), groups.sizes, np.flatnonzero(guests))
-    owner, labels = np.repeat(np.arange(count, dtype=np.int32), sizes), kernels.get(labels)[rows]
+    owner = np.repeat(np.arange(count, dtype=np.int32), sizes)
+    labels = kernels.get(labels).take(rows, axis=0)
     job.scratch.save_parts(
         f"rows-{span}",
         sizes,
         ids=(start + rows).astype(np.int32),
-        points=kernels.get(points.values)[rows],
-        labels=np.where(kernels.get(regions.shard_of)[labels] == owner[:, None], labels, -1),
+        points=kernels.get(points.values).take(rows, axis=0),
+        labels=np.where(kernels.get(regions.shard_of).take(labels) == owner[:, None], labels, -1),
         home=kernels.get(shards)[rows, 0] == owner,
         landmark=landmark[rows],
         **({} if norms is None else {"norms": kernels.get(norms)[rows]}),
@@ -102,7 +103,9 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
 
 def _with_guests(rows: Host, sizes: Host, guests: Host) -> tuple[Host, Host]:
     """Every shard also gets the landmarks and, for inner product, the longest rows."""
-    parts = [np.union1d(part, guests) for part in np.split(rows, np.cumsum(sizes)[:-1])]
+    parts = np.split(rows, np.cumsum(sizes)[:-1])
+    parts = [np.sort(np.append(part, guests), kind="stable") for part in parts]  # it merges runs
+    parts = [part[np.diff(part, prepend=-1) > 0] for part in parts]
     return np.concatenate(parts), np.array([len(part) for part in parts])
 
 

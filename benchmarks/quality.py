@@ -1,0 +1,54 @@
+"""Our export and the peer's own, both judged by the peer's searcher. Ours is the first folder."""
+
+from functools import partial
+
+import numpy as np
+
+from . import peers
+from .measure import graph_recall
+
+WIDTHS = 10, 14, 20, 28, 40, 56, 80, 112, 160, 224
+_PROBES = 20
+
+
+def rates_at(judge, ids, seconds):
+    """Queries a second at recall 0.95 and 0.99, from searches at several widths."""
+    recalls = np.maximum.accumulate([judge.recall(each) for each in ids])
+    return np.exp(np.interp([0.95, 0.99], recalls, np.log(len(ids[0]) / seconds), right=np.nan))
+
+
+def query_rates(script, layout, judge, folders, repeats=3, queries=None):
+    widths = ",".join(map(str, WIDTHS))
+    asked = judge.queries[:queries]
+    found = peers.search(script, asked, layout, 10, widths, repeats, *folders, timeout=3600)
+    return [rates_at(judge, *each) for each in zip(found["ids"], found["seconds"], strict=True)]
+
+
+def _graphs(script, layout, judge, folders, **effort):
+    ours, theirs = query_rates(script, layout, judge, folders, **effort)
+    return "query rate {:.2f}, {:.2f}".format(*ours / theirs)
+
+
+diskann = partial(_graphs, "diskann_search", "memory")
+diskann_ssd = partial(_graphs, "diskann_search", "disk", repeats=1, queries=500)
+faiss_graph = partial(_graphs, "faiss_search", "read")
+hnswlib = partial(_graphs, "hnswlib_rates", "l2", repeats=2)
+
+
+def _recalls(recalls):
+    return "recall {:.4f} / {:.4f}".format(*recalls)
+
+
+def neighbours(judge, folders):
+    return _recalls(graph_recall(judge.base, np.load(each / "neighbors.npy")) for each in folders)
+
+
+def scann(judge, folders):
+    found = peers.search("scann_search", judge.queries, 10, _PROBES, *folders)
+    return _recalls(map(judge.recall, found["ids"][:, 0]))
+
+
+def faiss_lists(judge, folders):
+    found = peers.search("faiss_search", judge.queries, "read", 10, _PROBES, 1, *folders)
+    evenness = "imbalance {:.2f} / {:.2f}".format(*found["imbalance"][:, 0])
+    return f"{_recalls(map(judge.recall, found['ids'][:, 0]))}, {evenness}"

@@ -1,0 +1,92 @@
+"""Whole builds beside their peers', where their time goes, and how soon they start."""
+
+import json
+import os
+import shutil
+import sys
+from statistics import median
+
+import numpy as np
+
+from annforge.indexes import KINDS
+
+from . import peers
+from .contests import contests
+from .measure import ANNFORGE, Judge, build_command, our_build, timed
+
+_PEER_SECONDS = 25  # a peer that takes less runs again
+
+
+def speed(data, work):
+    """Whole processes. Ours runs before and after the peer, and each side has its median."""
+    source, peer_runs = data / "base.npy", {}
+    judge = Judge(np.load(source), np.load(data / "queries.npy"))
+    for each in contests(judge.base):
+        ours = work / "index", each.export, each.settings
+        folder, theirs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", []))
+        command = peers.command(each.script[0], source, folder, *each.script[1:])
+        if each.peer == "pynndescent":  # it has a compile cache too
+            timed(peers.command(each.script[0], work / "index-few.npy", folder, *each.script[1:]))
+        runs = [our_build(each.kind, data, *ours)]
+        while sum(theirs) < _PEER_SECONDS:
+            shutil.rmtree(folder, ignore_errors=True)
+            theirs.append(timed(command).seconds)
+            runs.append(timed(build_command(each.kind, source, *ours)))
+        seconds = median(run.seconds for run in runs)
+        yield {
+            "build": each.name,
+            "beside": each.peer,
+            "its s": median(theirs),
+            "our s": seconds,
+            "speed-up": median(theirs) / seconds,
+            "quality": each.judged(judge, [work / "index-out", folder]),
+        }
+
+
+def kernels(data, work):
+    """Each build's top kernels: their share of its CPU time, and their rate over the peak."""
+    source, seen = data / "base.npy", set()
+    for each in contests(np.load(source, mmap_mode="r")):
+        if each.name not in seen:
+            seen.add(each.name)
+            build = build_command(each.kind, source, work / "index", each.export, each.settings)
+            report = work / "kernels.json"
+            timed(
+                [sys.executable, "-m", "benchmarks.kernel_times", report, *build[len(ANNFORGE) :]]
+            )
+            yield {"build": each.name, **json.loads(report.read_text())}
+
+
+def start_up(data, work):
+    """Builds of 10,000 rows: with no compiled kernels, and then the median of three."""
+    np.save(source := work / "few.npy", np.load(data / "base.npy", mmap_mode="r")[:10_000])
+    asking = median(timed([*ANNFORGE, "--help"]).seconds for _ in range(3))
+    yield {"command": "--help", "cold s": "", "warm s": asking}
+    for kind in KINDS:
+        cache = {"NUMBA_CACHE_DIR": str(work / f"kernels-{kind}")}
+        cold, *warm = (
+            timed(build_command(kind, source, work / "index"), **cache).seconds for _ in range(4)
+        )
+        yield {"command": f"build {kind}", "cold s": cold, "warm s": median(warm)}
+
+
+def workers(data, work):
+    """One worker process on one core, and two on two: in turns, twice, and each side's mean."""
+    source, cores = data / "base.npy", sorted(os.sched_getaffinity(0))
+    rows = len(np.load(source, mmap_mode="r"))
+
+    def on(count, kind, settings):
+        command = build_command(kind, source, work / "index", None, settings | {"workers": count})
+        pinned = ",".join(map(str, cores[:count]))
+        return timed(["taskset", "--cpu-list", pinned, *command]).seconds
+
+    for kind, shards in (("vamana", 8), ("vamana", None), ("ivf-pq", None)):
+        settings = {"shard_rows": -(-rows // shards)} if shards else {}
+        one, two = np.mean([[on(count, kind, settings) for count in (1, 2)] for _ in range(2)], 0)
+        yield {
+            "kind": kind,
+            "shards": shards or "its own choice",
+            "one s": one,
+            "two s": two,
+            "speed-up": one / two,
+        }
