@@ -7,7 +7,7 @@ import numpy as np
 from . import peers
 from .measure import graph_recall
 
-WIDTHS = 10, 14, 20, 28, 40, 56, 80, 112, 160, 224
+WIDTHS = 10, 15, 22, 32, 46, 68, 100, 150
 _PROBES = 20
 
 
@@ -17,10 +17,9 @@ def rates_at(judge, ids, seconds):
     return np.exp(np.interp([0.95, 0.99], recalls, np.log(len(ids[0]) / seconds), right=np.nan))
 
 
-def query_rates(script, layout, judge, folders, repeats=3, queries=None):
-    widths = ",".join(map(str, WIDTHS))
-    asked = judge.queries[:queries]
-    found = peers.search(script, asked, layout, 10, widths, repeats, *folders, timeout=3600)
+def query_rates(script, layout, judge, folders, widths=WIDTHS, repeats=2, queries=None):
+    asked, listed = judge.queries[:queries], ",".join(map(str, widths))
+    found = peers.search(script, asked, layout, 10, listed, repeats, *folders, timeout=3600)
     return [rates_at(judge, *each) for each in zip(found["ids"], found["seconds"], strict=True)]
 
 
@@ -30,9 +29,11 @@ def _graphs(script, layout, judge, folders, **effort):
 
 
 diskann = partial(_graphs, "diskann_search", "memory")
-diskann_ssd = partial(_graphs, "diskann_search", "disk", repeats=1, queries=500)
+diskann_ssd = partial(
+    _graphs, "diskann_search", "disk", widths=(*WIDTHS, 300), repeats=1, queries=500
+)
 faiss_graph = partial(_graphs, "faiss_search", "read")
-hnswlib = partial(_graphs, "hnswlib_rates", "l2", repeats=2)
+hnswlib = partial(_graphs, "hnswlib_rates", "l2")
 
 
 def _recalls(recalls):

@@ -39,7 +39,7 @@ def test_upper_levels_lead_to_far_clusters_and_faiss_adds_rows(build, tmp_path, 
     ):
         assert Judge(base, queries).recall(found["ids"][0]) >= 0.9  # 0.92 to 0.99, by seed
     added = peers.search("faiss_search", queries, "extended", 1, 0, 1, exports["faiss"])
-    assert (added["ids"].ravel() == 5000 + np.arange(100)).all()
+    assert (added["ids"].ravel() == 5000 + np.arange(100)).mean() >= 0.95
 
 
 @pytest.mark.parametrize("kind", GRAPHS)

@@ -17,7 +17,8 @@ Array: TypeAlias = Any  # on the kernels' device: `Kernels.put` makes one, `Kern
 NO_KEY = np.uint64(2**64 - 1)
 NO_ID = np.uint32(2**32 - 1)
 # A *ranked* key holds an edge's claim to a slot in place of its cost: a tier, then 29 bits of
-# order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack.
+# order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack;
+# 3 only fills a spare slot.
 TIER_SHIFT = 61
 ABREAST = 4  # rows that a build's walk expands at a time, so that their loads overlap
 UNREACHED = -1

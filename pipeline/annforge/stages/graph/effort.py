@@ -12,8 +12,6 @@ import numpy as np
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Groups, Points
 
-LEAF_NEIGHBOURS = 3  # more add short edges that pruning drops again
-
 
 class Site(NamedTuple):
     """The distinct rows of a shard, as a method sees them."""
@@ -61,6 +59,11 @@ class Effort:
         return cls(
             method, degree, alpha, fanout, min(round(leaves / fanout), 16), carvings, leaf_size
         )
+
+    @property
+    def leaf_neighbours(self) -> int:
+        """More would add only short edges, which pruning drops again."""
+        return max(3, min(self.degree // 12, 6))
 
     @property
     def candidates(self) -> int:

@@ -20,11 +20,12 @@ from ...kernels.arrays import (
 )
 from ...storage.blocks import Blocks
 from .bridges import bridged, find_bridges
-from .effort import LEAF_NEIGHBOURS, Effort, Site
+from .effort import Effort, Site
 
 _KEYS_AT_A_TIME = 2**22
 LONGEST_ROWS = 2048  # every row is compared with these, under inner product
-_LONGEST_OF_A_SET = 256
+_LONGEST_OF_A_SET, _PARTNERS_PER_SET = 256, 3
+_SLOTS_THAT_PRUNING_FILLS = 32
 
 
 class Partition:
@@ -35,12 +36,22 @@ class Partition:
 
     def edges(self, site: Site, effort: Effort) -> Array:
         kernels, points = site.kernels, site.points
-        lists = link_leaves(site, max(effort.degree, effort.candidates), LEAF_NEIGHBOURS)
+        lists = link_leaves(site, max(effort.degree, effort.candidates), effort.leaf_neighbours)
         bridges = find_bridges(site, lists, effort)
         lists[:, effort.candidates :] = NO_KEY
         reverse = kernels.reverse_edges(lists, effort.candidates)
         kernels.prune(points, lists, reverse, effort.degree, effort.alpha)
+        del reverse
+        if effort.degree > _SLOTS_THAT_PRUNING_FILLS:
+            _fill_with_reverses(kernels, lists, effort.degree - _SLOTS_THAT_PRUNING_FILLS)
         return bridged(kernels, lists, bridges)
+
+
+def _fill_with_reverses(kernels: Kernels, lists: Array, most: int) -> None:
+    """In the last tier. A search then takes fewer steps, as in a graph made by insertion."""
+    reverse = kernels.reverse_edges(lists, most)
+    reverse |= 3 << TIER_SHIFT
+    kernels.add_edges(lists, kernels.xp.arange(len(lists), dtype=np.int32), reverse)
 
 
 def link_leaves(site: Site, width: int, k: int) -> Array:
@@ -102,7 +113,7 @@ def find_partners(site: Site, weights: Array, top: Groups, width: int, per_set: 
 def with_partners(site: Site, weights: Array, top: Groups, near: Array, degree: int) -> Array:
     """Ranked lists that take turns among near edges, best inner products, and their reverses."""
     kernels, xp = site.kernels, site.kernels.xp
-    partners = find_partners(site, weights, top, degree // 2, LEAF_NEIGHBOURS)
+    partners = find_partners(site, weights, top, degree // 2, _PARTNERS_PER_SET)
     costs, length = key_costs(partners), 1 - weights[:, 1:]
     # From here on a cost is 1 - x.y, which compares across rows.
     costs[:] = xp.where(partners == NO_KEY, costs, xp.abs(1 - length * (1 - costs)))
