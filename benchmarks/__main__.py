@@ -11,7 +11,7 @@ from numba.core.codegen import get_host_cpu_features
 
 from annforge.checkup.machine import processor
 
-from . import datasets, graphs, ivf, lists, measure, peers, race, scale, tuning
+from . import contests, datasets, graphs, ivf, lists, measure, peers, race, scale, tuning
 from .peak import peak_rate
 
 _RACE = race.speed, race.kernels, race.start_up, race.workers
@@ -52,13 +52,16 @@ def main():
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
     parser.add_argument("--no-avx512", action="store_true", help="on x86, for both sides")
+    parser.add_argument("--only", default="", metavar="REGEX", help="builds, as BUILD / PEER")
     chosen = parser.parse_args()
     if chosen.no_avx512:
         without_avx512()
     measure.WHERE["device"] = chosen.device
+    contests.ONLY["pattern"] = chosen.only
     if not set(chosen.suites) <= SUITES.keys():
         parser.error(f"the suites are {', '.join(SUITES)}")
-    print(f"{processor()}; our side runs on {chosen.device}.")
+    print("{name}, {cores} cores, the {vector_path} path;".format(**processor()), end=" ")
+    print(f"our side runs on {chosen.device}.")
     peaks = (f"{peak_rate(dtype) / 1e9:.0f} billion for {dtype}" for dtype in ("int8", "float32"))
     print(f"One core's peak, in multiply-adds a second: {' and '.join(peaks)}.")
     for suite in chosen.suites or SUITES:

@@ -1,6 +1,7 @@
 """Each of our builds, and the peer's build that it is measured beside."""
 
 import os
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import annforge
 
 from . import quality
 
+ONLY = {"pattern": ""}  # set by --only
 _R64 = {"graph_degree": 64, "visited_size": 128}
 _SCANN = {"pq_bits": 4, "pq_dim": 2, "reordering_bf16": True}
 _SCANNS_OWN_DEFAULTS = {"soar_lambda": 0, "kmeans_n_iters": 12}
@@ -25,6 +27,10 @@ class Contest(NamedTuple):
 
 def contests(base):
     """For one set of rows."""
+    return [each for each in _all(base) if re.search(ONLY["pattern"], f"{each.name} / {each.peer}")]
+
+
+def _all(base):
     (rows, dim), cores = base.shape, os.cpu_count()
     r32, r64 = (("diskann_build", "l2", degree, 2 * degree, cores) for degree in (32, 64))
     yield Contest("vamana, R 64", "vamana", _R64, "diskann", "diskannpy", r64, quality.diskann)
@@ -60,8 +66,9 @@ def contests(base):
         script = "faiss_build", f"IVF1024,{codes}"
         yield Contest(kind, kind, settings, "faiss", "Faiss", script, quality.faiss_lists)
     if rows >= 39 * 16_384:  # the least that Faiss asks for
-        script = "faiss_build", f"IVF16384,{pq[1]}", "super"
-        yield Contest(
-            "ivf-pq, 16,384 lists", "ivf-pq", pq[0] | {"n_lists": 16_384}, "faiss",
-            "Faiss, SuperKMeans", script, quality.faiss_lists,
-        )  # fmt: skip
+        for training in ("SuperKMeans", "two-level", "Lloyd"):
+            yield Contest(
+                "ivf-pq, 16,384 lists", "ivf-pq", pq[0] | {"n_lists": 16_384}, "faiss",
+                f"Faiss, {training}", ("faiss_build", f"IVF16384,{pq[1]}", training),
+                quality.faiss_lists,
+            )  # fmt: skip

@@ -5,8 +5,8 @@ from functools import cache, partial
 import numba
 import numpy as np
 
-from annforge.kernels.cpu.emit import FLOATS, INTS, emitted
-from annforge.kernels.cpu.isa import ISA, LANES
+from annforge.kernels.cpu.inlined.emit import FLOATS, INTS, emitted
+from annforge.kernels.cpu.inlined.isa import ISA, LANES
 
 from .measure import seconds_of
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from annforge.operations.report.charts import bars
 
-_STYLE = '<style>text{font:8px sans-serif}</style><rect width="100%" height="100%" fill="white"/>'
+_STYLE = '<style>text{font:7px sans-serif}</style><rect width="100%" height="100%" fill="white"/>'
 
 
 def table(markdown, column):

@@ -25,9 +25,9 @@ def speed(data, work):
         ours = work / "index", each.export, each.settings
         folder, theirs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", []))
         command = peers.command(each.script[0], source, folder, *each.script[1:])
+        runs = [our_build(each.kind, data, *ours)]
         if each.peer == "pynndescent":  # it has a compile cache too
             timed(peers.command(each.script[0], work / "index-few.npy", folder, *each.script[1:]))
-        runs = [our_build(each.kind, data, *ours)]
         while sum(theirs) < _PEER_SECONDS:
             shutil.rmtree(folder, ignore_errors=True)
             theirs.append(timed(command).seconds)

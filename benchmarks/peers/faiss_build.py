@@ -1,4 +1,4 @@
-"""Faiss's own build, from a .npy file to DIR/index.faiss: BASE DIR FACTORY_STRING [super]."""
+"""Faiss's own build of a .npy file: BASE DIR FACTORY_STRING [Lloyd|SuperKMeans|two-level]."""
 
 import sys
 from pathlib import Path
@@ -10,9 +10,14 @@ base, folder = np.load(sys.argv[1]).astype(np.float32, copy=False), Path(sys.arg
 index = faiss.index_factory(base.shape[1], sys.argv[3])
 if hasattr(index, "hnsw"):
     index.hnsw.efConstruction = 128
-if sys.argv[4:] == ["super"]:
+if sys.argv[4:] == ["SuperKMeans"]:
     index.cp.use_super_kmeans = True
-index.train(base)
+if sys.argv[4:] == ["two-level"]:
+    from faiss.contrib.clustering import train_ivf_index_with_2level
+
+    train_ivf_index_with_2level(index, base)
+else:
+    index.train(base)
 index.add(base)
 folder.mkdir(parents=True, exist_ok=True)
 faiss.write_index(index, str(folder / "index.faiss"))

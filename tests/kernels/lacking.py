@@ -13,7 +13,7 @@ from numba.core.registry import cpu_target
 cpu_target.target_context.codegen()  # Numba itself must see the real processor
 _FEATURES = ",".join(f"+{feature}" for feature in sys.argv[1].split(","))
 with mock.patch("numba.core.codegen.get_host_cpu_features", return_value=_FEATURES):
-    from annforge.kernels.cpu.emit import BYTES, I32, SHORTS, Emitter
+    from annforge.kernels.cpu.inlined.emit import BYTES, I32, SHORTS, Emitter
 
 _call = Emitter.call
 

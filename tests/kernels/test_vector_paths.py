@@ -12,7 +12,7 @@ from numba.core.codegen import get_host_cpu_features
 
 from annforge.kernels import cpu
 from annforge.kernels.arrays import Frame, Groups, key_costs
-from annforge.kernels.cpu.isa import ISA, choose
+from annforge.kernels.cpu.inlined.isa import ISA, choose
 from tests.support import ROOT
 
 # Each path, and the features that are turned off to reach it.
@@ -54,7 +54,7 @@ def run_contract(script, wanted, **environment):
 @pytest.mark.parametrize("path", narrower_paths())
 def test_narrower_path(path):
     script = (
-        "import sys, pytest; from annforge.kernels.cpu.isa import ISA; "
+        "import sys, pytest; from annforge.kernels.cpu.inlined.isa import ISA; "
         "assert ISA.name == sys.argv[1], ISA; sys.exit(pytest.main(sys.argv[2:]))"
     )
     features = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))}

@@ -4,11 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from annforge import ScannParams
-from annforge.stages.graph.regions import group_leaders
+from annforge.kernels.arrays import Frame
+from annforge.stages.graph.regions import Regions, assign, group_leaders
 from annforge.stages.ingest import spread_picks
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
 from annforge.stages.precision import choose_frame
+from annforge.stages.router import Router
 from tests.support import as_dtype, embeddings, stored
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
@@ -42,6 +44,14 @@ def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
     centres = stored(index, "centres").astype(float)
     nearest = ((centres**2).sum(axis=1) / 2 - base @ centres.T).argmin(axis=1)
     assert (stored(index, "leaves")[:, 0] == nearest).mean() > 0.997
+
+
+def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
+    frame = Frame(np.zeros(1), 1.0, quantized=False)
+    leaders = kernels.points(np.float32([[0], [1], [100], [101], [102]]), frame)
+    router = Router(frame, np.float32([[0], [100]]), width=1)
+    _, joined = assign(kernels, leaders, Regions(leaders, np.zeros(5, np.int32), router), 3, 2)
+    assert joined[[0, 2]].tolist() == [[0, 1, -1], [2, 3, 4]]
 
 
 def test_repeated_values_waste_no_codewords(kernels):

@@ -21,7 +21,7 @@ _PACKAGES = (
 
 
 def processor() -> dict[str, Any]:
-    from ..kernels.cpu.isa import ISA
+    from ..kernels.cpu.inlined.isa import ISA
 
     name, fields = platform.machine(), {}
     with suppress(OSError):

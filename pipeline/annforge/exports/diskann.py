@@ -77,17 +77,17 @@ def _measured(export: Export, span: int) -> int:
     return int(export.scratch.load(f"size-{span}")["size"])
 
 
-def _graph(export: Export, peak: int) -> tuple[Stage, list[Part]]:
+def _graph(export: Export, peak: int) -> tuple[Plan, list[Part]]:
     """Records differ in length, so a stage must first find where each part starts."""
     known, widest = export.manifest.statistics, 4 + 4 * export.manifest.params["graph_degree"]
     size, spans = 24 + 4 * (export.manifest.rows + known["edges"]), export.spans(widest)
     header = Part.of(struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0))
-    parts = [
-        part._replace(counted=partial(_measured, export, span))
-        for span, part in enumerate(export.row_parts(widest, partial(_records, export.index)))
-    ]
-    measure = partial(_measure, export, spans)
-    return Stage("count edges", measure, len(spans), peak, "", on_device=False), [header, *parts]
+    parts = export.row_parts(widest, partial(_records, export.index))
+    if not export.writes_in_parts([header, *parts]):
+        return [], [header, *parts]
+    parts = [part._replace(counted=partial(_measured, export, n)) for n, part in enumerate(parts)]
+    counting = Stage.on_host("count edges", partial(_measure, export, spans), len(spans), peak)
+    return [counting], [header, *parts]
 
 
 class Diskann(Format[DiskannOptions]):
@@ -107,7 +107,7 @@ class Diskann(Format[DiskannOptions]):
         if options.include_dataset:
             rows = partial(stored_block, export.index, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return [counting, export.files_stage("write diskann", files | export.id_file(), peak)]
+        return [*counting, export.files_stage("write diskann", files | export.id_file(), peak)]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

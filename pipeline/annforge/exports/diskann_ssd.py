@@ -186,7 +186,7 @@ class DiskannSsd(Format[SsdOptions]):
             rows = _training_rows(manifest)
             sample, peak = partial(_sample, export, pivots), 12 * rows * width + block
             stages = [
-                Stage("sample", sample, 1, peak, "", on_device=False),
+                Stage.on_host("sample", sample, 1, peak),
                 pivots.stage(rows, _ROUNDS, manifest.seed),
             ]
         else:
@@ -197,7 +197,7 @@ class DiskannSsd(Format[SsdOptions]):
         write_pivots = partial(_write_pivots, export, pivots)
         return [
             *stages,
-            Stage("write pivots", write_pivots, 1, 4096 * width, "", on_device=False),
+            Stage.on_host("write pivots", write_pivots, 1, 4096 * width),
             Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
             export.files_stage("write diskann-ssd", files | export.id_file(), peak),
         ]

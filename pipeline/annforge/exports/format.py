@@ -100,8 +100,11 @@ class Export:
             return {}
         return {"ids.npy": self.npy_parts(shape, ids.shown_dtype.str, partial(_ids, ids))}
 
-    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
+    def writes_in_parts(self, parts: list[Part]) -> bool:
         """Many tasks write a large file, each at its own offset, where the storage allows."""
+        return isinstance(self.folder, Path) and sum(part.size for part in parts) > PART_BYTES
+
+    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
         whole: list[Callable[[], Written]] = []
         cut: dict[Path, list[Part]] = {}
         total = 0
@@ -109,7 +112,7 @@ class Export:
             path, size = self.folder / file, 0 if callable(parts) else sum(p.size for p in parts)
             if callable(parts):
                 whole.append(partial(_write, path, parts, size))
-            elif isinstance(path, Path) and size > PART_BYTES:
+            elif isinstance(path, Path) and self.writes_in_parts(parts):
                 cut[path] = parts
             else:
                 whole.append(partial(_write, path, partial(_joined, parts), size))
@@ -117,10 +120,15 @@ class Export:
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
         writes = cache(lambda: [*(w for each in cut.items() for w in _placed(*each)), *whole])
-        return Stage(
-            name, operator.call, len(whole) + sum(map(len, cut.values())), peak, "", _checksums,
-            on_device=False, scratch_bytes=total, inputs=lambda number: writes()[number],
-        )  # fmt: skip
+        return Stage.on_host(
+            name,
+            operator.call,
+            len(whole) + sum(map(len, cut.values())),
+            peak,
+            summarize=_checksums,
+            scratch_bytes=total,
+            inputs=lambda number: writes()[number],
+        )
 
 
 def _placed(path: Path, parts: list[Part]) -> Iterator[Callable[[], Written]]:

@@ -10,7 +10,7 @@ from ..kernels import active_kernels
 from ..kernels.arrays import Host, key_ids
 from ..runtime.plan import Stage, task_rng
 from ..stages.graph.effort import Effort
-from ..stages.graph.neighbours import Partition
+from ..stages.graph.partition import Partition
 from ..stages.graph.plan import working_bytes
 from ..stages.graph.shard import link_shard, lone_shard
 from ..stages.graph.survey import placed

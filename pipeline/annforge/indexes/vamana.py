@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from ..errors import InputError
 from ..stages.graph.effort import Effort, Method
 from ..stages.graph.insertion import Insertion
-from ..stages.graph.neighbours import Partition
+from ..stages.graph.partition import Partition
 from ..storage.files import PathText
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source

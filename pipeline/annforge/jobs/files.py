@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..indexes import kind_named
+from ..indexes.kind import Kind
 from ..operations.build import Builder, BuildOptions, SourceOptions
 from ..operations.extend import Extender
 from ..runtime.cluster import Resources
@@ -15,21 +16,10 @@ from ..settings import toml_file, unknown
 from ..storage.files import PathLike, local_path, place_of
 from ..storage.index import read_root
 from .publish import Publishing
-from .run import Build, Schedule
+from .run import EVALUATE_FILES, Build, Schedule
 
 _OWN_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
-_EVALUATE_KEYS = ("queries", "k", "filter", "ground_truth", "report")
-_PATH_KEYS = (
-    "source",
-    "index",
-    "queries",
-    "filter",
-    "ground_truth",
-    "report",
-    "codebooks",
-    "path",
-    "cluster",
-)
+_PATH_KEYS = ("source", "index", "codebooks", "path", "cluster", *EVALUATE_FILES)
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
@@ -40,11 +30,7 @@ def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
         resources = Resources(**_take(shared, Resources.model_fields))
         tables = shared.pop("build", [{}])
         tables = [tables] if isinstance(tables, dict) else tables
-        if (
-            not tables
-            or not isinstance(tables, list)
-            or not all(isinstance(t, dict) for t in tables)
-        ):
+        if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
             raise InputError("build must be one or more [[build]] tables")
         forced = {"overwrite": True} if overwrite else {}
         return [_build({**shared, **table, **forced}, file.parent) for table in tables], resources
@@ -54,21 +40,23 @@ def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: table.pop(name) for name in names if name in table}
 
 
-def _build(table: dict[str, Any], folder: Path) -> Build:
+def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
+    """Once it is sure that the table has the keys that a build needs, and no others."""
     if "kind" not in table:
         for key in table:
             if key.lower().strip() == "kind":
                 raise unknown("key", key, ["kind"])
         raise InputError("a build has no kind; add one, such as kind = 'vamana'")
-    params_class = kind_named(str(table["kind"])).params
-    known = [*_OWN_KEYS, *BuildOptions.model_fields, *params_class.model_fields]
+    kind = kind_named(str(table["kind"]))
+    name, known = (
+        kind.params.kind,
+        [*_OWN_KEYS, *BuildOptions.model_fields, *kind.params.model_fields],
+    )
     for key in table:
         if key in Resources.model_fields:
             raise InputError(f"{key} applies to the whole job; move it above the first [[build]]")
         if key not in known:
-            raise unknown(
-                f"key for a {params_class.kind} build:", key, [*known, *Resources.model_fields]
-            )
+            raise unknown(f"key for a {name} build:", key, [*known, *Resources.model_fields])
     for key in ("source", "index"):
         if key not in table:
             raise InputError(f"a build has no {key}; add {key} = 'PATH'")
@@ -76,26 +64,29 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         if not isinstance(table.get(key, {}), dict):
             example = "export.diskann = 'DIR'" if key == "export" else "evaluate.queries = 'FILE'"
             raise InputError(f"{key} must be a table, as in {example}")
+    allowed = {"k", *EVALUATE_FILES, *kind.search_params.model_fields}
+    for key in table.get("evaluate", {}).keys() - allowed:
+        raise unknown(f"search setting for a {name} index:", key, sorted(allowed))
+    return kind
+
+
+def _output(target: Any, folder: Path) -> dict[str, Any]:
+    """A path, or a table of options with one."""
+    return _anchored(target if isinstance(target, dict) else {"path": target}, folder)
+
+
+def _build(table: dict[str, Any], folder: Path) -> Build:
+    params_class = _checked_kind(table).params
     table = _anchored(table, folder)
-    exports = {
-        name: _anchored(target if isinstance(target, dict) else {"path": target}, folder)
-        for name, target in table.get("export", {}).items()
-    }
-    if (
-        isinstance(ids := table.get("ids"), str)
-        and ("." in ids or "/" in ids)
-        and (folder / ids).exists()
-    ):
+    exports = {name: _output(target, folder) for name, target in table.get("export", {}).items()}
+    ids = table.get("ids")
+    if isinstance(ids, str) and ("." in ids or "/" in ids) and (folder / ids).exists():
         table["ids"] = str(folder / ids)
     params = params_class(**_take(table, params_class.model_fields))
     options = BuildOptions(**_take(table, BuildOptions.model_fields))
     evaluate = _anchored(table["evaluate"], folder) if "evaluate" in table else None
     schedule = Schedule(**_take(table, Schedule.model_fields))
-    publish = table.get("publish")
-    if publish is not None:
-        publish = Publishing(
-            **_anchored(publish if isinstance(publish, dict) else {"path": publish}, folder)
-        )
+    publish = Publishing(**_output(table["publish"], folder)) if "publish" in table else None
     writer: Builder | Extender
     if schedule.extend and "manifest" in (read_root(place_of(table["index"])) or {}):
         writer = Extender(
@@ -104,11 +95,6 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         writer.require_made_with(params)
     else:
         writer = Builder(table["source"], table["index"], params, options)
-    kind = kind_named(params.kind)
-    for key in (evaluate or {}).keys() - (
-        allowed := {*_EVALUATE_KEYS, *kind.search_params.model_fields}
-    ):
-        raise unknown(f"search setting for a {params.kind} index:", key, sorted(allowed))
     return Build(writer, exports, evaluate, schedule.min_recall, publish)
 
 

@@ -79,14 +79,15 @@ class Publisher:
                 confirm()
                 write_file(self.path / _POINTER, json.dumps(current, indent=2).encode())
             self._link(self._folder(current["version"]))
-            for name in names_in(self.path / _VERSIONS):
-                old = (
-                    re.fullmatch("[0-9]{6}", name)
-                    and int(name) <= current["version"] - self._settings.keep
-                )
-                if old and _read(self.path / _VERSIONS / name / _MARK):
-                    remove(self.path / _VERSIONS / name)
+            self._remove_up_to(current["version"] - self._settings.keep)
         return current
+
+    def _remove_up_to(self, number: int) -> None:
+        versions = self.path / _VERSIONS
+        for name in names_in(versions):
+            old = re.fullmatch("[0-9]{6}", name) and int(name) <= number
+            if old and _read(versions / name / _MARK):
+                remove(versions / name)
 
     def _current(self) -> dict[str, Any]:
         return _read(self.path / _POINTER)
@@ -144,19 +145,7 @@ def _copy(index: StoredIndex, path: Place, runner: Runner) -> None:
         for span in old.chunks.spans(_CHUNKS_PER_TASK * old.chunk_rows)
     ]
     peak = 3 * max(old.nbytes // len(old.chunks) for old, _, _ in runs)
-    runner.run(
-        [
-            Stage(
-                "copy index",
-                _copy_run,
-                len(runs),
-                peak,
-                "",
-                on_device=False,
-                inputs=runs.__getitem__,
-            )
-        ]
-    )
+    runner.run([Stage.on_host("copy index", _copy_run, len(runs), peak, inputs=runs.__getitem__)])
     replace(index, path=path, pieces=pieces).commit()
 
 

@@ -21,6 +21,8 @@ from ..settings import Settings
 from ..storage.index import Manifest
 from .publish import Publisher, Publishing
 
+EVALUATE_FILES = ("queries", "filter", "ground_truth", "report")
+
 
 class Target(Settings):
     min_recall: float | None = Field(
@@ -101,9 +103,7 @@ def run_builds(
 
 
 def _check_evaluation(known: Manifest, /, queries: Any = None, k: int = 10, **more: Any) -> None:
-    checked_settings(
-        known, k, {key: more[key] for key in more.keys() - {"filter", "ground_truth", "report"}}
-    )
+    checked_settings(known, k, {key: more[key] for key in more.keys() - EVALUATE_FILES})
     if queries is not None:
         source = open_queries(known, queries)
         read_queries(local_kernels("cpu"), known, source, 0, source.rows)

@@ -37,12 +37,9 @@ class Extender(SourceWriter):
                 "convert the rows, or build an index of them and merge the two"
             )
         if known.rows and known.ids != form_of(self._ids):
-            has = (
-                f"your own ids, as {known.ids}; give such"
-                if known.ids
-                else "row numbers as ids; drop"
-            )
-            raise InputError(f"{self.path} has {has} --ids")
+            if known.ids:
+                raise InputError(f"{self.path} has your own ids, as {known.ids}; give such --ids")
+            raise InputError(f"{self.path} has row numbers as ids; drop --ids")
         self._source = Joined([given], known.dtype)
 
     def require_made_with(self, params: Params) -> None:

@@ -35,18 +35,19 @@ def read_filter(index: StoredIndex, given: Any) -> Allowed | None:
         )
     if len(values) == 0:
         return Allowed.of_masks([], known.rows)
+    return _listed(ids, values, known.rows)
+
+
+def _listed(ids: Ids, values: Host, rows: int) -> Allowed:
     if ids.are_text == (values.dtype.kind in "iu"):
-        raise InputError(
-            f"the index's ids are {'strings' if ids.are_text else 'integers'}; list those"
-        )
-    listed = np.unique(
-        as_bytes(values)
-        if ids.are_text
-        else np.where(values > 2**63 - 1, -1, values.astype(np.int64))
-    )
-    return Allowed.of_masks(
-        (listed[listed[:-1].searchsorted(own)] == own for own in ids.stream()), known.rows
-    )
+        form = "strings" if ids.are_text else "integers"
+        raise InputError(f"the index's ids are {form}; list those")
+    if ids.are_text:
+        listed = np.unique(as_bytes(values))
+    else:
+        listed = np.unique(np.where(values > 2**63 - 1, -1, values.astype(np.int64)))
+    masks = (listed[listed[:-1].searchsorted(own)] == own for own in ids.stream())
+    return Allowed.of_masks(masks, rows)
 
 
 def _values(given: Any) -> Host:

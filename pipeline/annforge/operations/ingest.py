@@ -22,6 +22,7 @@ from ..storage.blocks import Blocks, most_block_rows
 from ..storage.export_folder import ExportFolder
 from ..storage.files import PathLike, is_within, place_of, write_file
 from ..storage.journal import key_of
+from ..storage.scratch import Scratch
 from ..storage.sources import Source, open_ids, open_source
 from ..storage.sources.zarr import open_zarr
 
@@ -47,56 +48,41 @@ class Ingester:
         self._folder.require_free()
 
     def run(self, runner: Runner) -> dict[str, Any]:
-        given, ids = self._source, self._ids
-        source = given.tolerant() if given.dtype.kind == "f" else given
-        blocks = Blocks.even(source.rows, most_block_rows(source.dim))
-        require_room(self._folder.path, source.rows * source.dim * source.dtype.itemsize)
-        with self._folder.staging(key_of(given.identity(), ids and ids.identity())) as staging:
-            arrays, plan = NewArrays(staging.files, blocks), []
-            write_file(
-                staging.files / "zarr.json",
-                json.dumps({"zarr_format": 3, "node_type": "group"}).encode(),
-            )
-            arrays.create("vectors", source.dim, source.dtype)
-            copy = (
-                Rechunked(source, blocks, staging.scratch) if reads_slowly(source, blocks) else None
-            )
-            plan += [copy.stage(source)] if copy else []
-            peak = 12 * blocks.size * source.dim + source.chunk_bytes * (not copy)
-            local = not source.shared
-            task = partial(_write_rows, copy or source, arrays)
-            plan.append(
-                Stage("write vectors", task, len(blocks), peak, "", on_device=False, local=local)
-            )
-            if ids:
-                spans = blocks.spans(_ID_BLOCKS * blocks.size)
-                dtype = str if form_of(ids) == "text" else np.int64
-                group = open_zarr(staging.files, "r+")
-                if "ids" not in group:
-                    group.create_array(
-                        "ids", shape=(source.rows,), dtype=dtype, chunks=(spans.size,)
-                    )
-                task = partial(_write_ids, ids, arrays, spans)
-                plan.append(
-                    Stage(
-                        "write ids",
-                        task,
-                        len(spans),
-                        400 * spans.size,
-                        "",
-                        on_device=False,
-                        local=not ids.shared,
-                    )
-                )
-            runner.require_access(given.places, staging.scratch.folder)
+        source, ids, path = self._source, self._ids, self._folder.path
+        require_room(path, source.rows * source.dim * source.dtype.itemsize)
+        with self._folder.staging(key_of(source.identity(), ids and ids.identity())) as staging:
+            group = {"zarr_format": 3, "node_type": "group"}
+            write_file(staging.files / "zarr.json", json.dumps(group).encode())
+            arrays = NewArrays(staging.files, Blocks.even(source.rows, most_block_rows(source.dim)))
+            plan = _vector_stages(source, arrays, staging.scratch)
+            plan += [_id_stage(ids, arrays)] if ids else []
+            runner.require_access(source.places, staging.scratch.folder)
             runner.run(plan, staging.journal)
             staging.finish({})
-        return {
-            "path": str(self._folder.path),
-            "rows": source.rows,
-            "dim": source.dim,
-            "dtype": source.dtype.name,
-        }
+        shape = {"rows": source.rows, "dim": source.dim, "dtype": source.dtype.name}
+        return {"path": str(path), **shape}
+
+
+def _vector_stages(given: Source, arrays: NewArrays, scratch: Scratch) -> list[Stage]:
+    source, blocks = given.tolerant() if given.dtype.kind == "f" else given, arrays.blocks
+    arrays.create("vectors", source.dim, source.dtype)
+    copy = Rechunked(source, blocks, scratch) if reads_slowly(source, blocks) else None
+    task = partial(_write_rows, copy or source, arrays)
+    peak = 12 * blocks.size * source.dim + source.chunk_bytes * (not copy)
+    writing = Stage.on_host("write vectors", task, len(blocks), peak, local=not source.shared)
+    return [copy.stage(source), writing] if copy else [writing]
+
+
+def _id_stage(ids: Source, arrays: NewArrays) -> Stage:
+    spans, group = (
+        arrays.blocks.spans(_ID_BLOCKS * arrays.blocks.size),
+        open_zarr(arrays.folder, "r+"),
+    )
+    if "ids" not in group:
+        dtype = str if form_of(ids) == "text" else np.int64
+        group.create_array("ids", shape=(spans.rows,), dtype=dtype, chunks=(spans.size,))
+    task = partial(_write_ids, ids, arrays, spans)
+    return Stage.on_host("write ids", task, len(spans), 400 * spans.size, local=not ids.shared)
 
 
 def _write_rows(source: Source, arrays: NewArrays, block: int) -> None:

@@ -58,11 +58,8 @@ class Trial:
         params, k = self._finder.index.manifest.params, self._request.k
         least, most = (1, params.get("n_lists") or params.get("n_leaves"))
         least, most = (least, most) if most else (k, max(_WIDEST_BEAM, 4 * k))
-        return (
-            np.unique(np.geomspace(least, most, 2 + int(6.5 * np.log(most / least))).round())
-            .astype(int)
-            .tolist()
-        )
+        steps = np.geomspace(least, most, 2 + int(6.5 * np.log(most / least)))
+        return np.unique(steps.round()).astype(int).tolist()
 
     def run(self, **changes: Any) -> dict[str, Any]:
         finder, settings = self._finder, self._request.settings.model_copy(update=changes)

@@ -24,6 +24,13 @@ class Stage:
     local: bool = False  # its input is in the client's process, so that is where it runs
     inputs: Callable[[int], Any] | None = None  # makes what a task gets in place of its number
 
+    @classmethod
+    def on_host(
+        cls, name: str, task: Callable[[Any], Any], tasks: int, peak_bytes: int, **more: Any
+    ) -> Stage:
+        """One that mostly moves bytes, and whose peak no setting lowers."""
+        return cls(name, task, tasks, peak_bytes, "", on_device=False, **more)
+
 
 Plan: TypeAlias = Sequence[Stage]
 

@@ -14,7 +14,7 @@ def copy_tables(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
     names = [name for name in names if name in arrays]
     peak = 2 * max((arrays.pieces[name][0].nbytes for name in names), default=0)
     copying = partial(_copy_table, job, arrays, names)
-    return [Stage("copy tables", copying, len(names), peak, "", on_device=False)] if names else []
+    return [Stage.on_host("copy tables", copying, len(names), peak)] if names else []
 
 
 def copy_rows(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:

@@ -41,12 +41,10 @@ def id_stages(job: Job, ids: Source) -> Plan:
         local=not ids.shared,
     )
     checking = partial(_require_distinct, job, ids.name, spans)
-    storing = Stage(
-        "store ids", partial(_store_text, job, spans), len(spans), peak, "", on_device=False
-    )
+    storing = Stage.on_host("store ids", partial(_store_text, job, spans), len(spans), peak)
     return [
         reading,
-        Stage("check ids", checking, len(spans), peak, "", on_device=False),
+        Stage.on_host("check ids", checking, len(spans), peak),
         *[storing] * text,
     ]
 

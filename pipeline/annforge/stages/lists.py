@@ -32,7 +32,7 @@ def merge_stages(job: Job, runs: Runs, lists: int, width: int, dtype: Any) -> Pl
     laying = partial(_lay_out, job, runs, lists, width, dtype, chunks.size)
     peak = ranges.size * (3 * code_bytes + 80) + 80 * lists
     return [
-        Stage("lay out lists", laying, 1, 80 * lists, "", lambda one: one[0], on_device=False),
+        Stage.on_host("lay out lists", laying, 1, 80 * lists, summarize=lambda one: one[0]),
         Stage("merge", partial(_merge, job, runs, ranges), len(ranges), peak, on_device=False),
     ]
 

@@ -90,14 +90,7 @@ class Ivf(Kind[P, S]):
         return [
             ingest_stage(job, max(for_centres, for_codes), store=False),
             *kmeans_stages(job, lists, for_centres, params.kmeans_n_iters, remedy),
-            Stage(
-                "store centres",
-                partial(_store_centres, job),
-                1,
-                12 * lists * job.dim,
-                "",
-                on_device=False,
-            ),
+            Stage.on_host("store centres", partial(_store_centres, job), 1, 12 * lists * job.dim),
             *self.training(params, job, for_codes),
             *(self._adding(params, job) if params.add_data_on_build else []),
         ]
@@ -133,9 +126,7 @@ class Ivf(Kind[P, S]):
         working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
         peak = min(shards.size, job.rows) * per_row + working
         encoding = partial(_save_run, self.codec, params, job)
-        moving = Stage(
-            "move centres", partial(_move_centres, job), 1, 2 * tables, "", on_device=False
-        )
+        moving = Stage.on_host("move centres", partial(_move_centres, job), 1, 2 * tables)
         return [
             Stage(
                 "encode",

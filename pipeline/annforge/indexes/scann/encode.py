@@ -37,7 +37,7 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
             "residuals", partial(_prepare, params, job), 1, preparing, remedy, lambda one: one[0]
         ),
         *(book.stage(rows, params.pq_train_iters, job.seed) for book in _codebooks(params, job)),
-        Stage("store codebooks", storing, 1, 4096 * job.dim, "", on_device=False),
+        Stage.on_host("store codebooks", storing, 1, 4096 * job.dim),
         encode_stage(params, job),
     ]
 

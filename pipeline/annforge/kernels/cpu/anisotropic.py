@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Host
-from .emit import as_float
+from .inlined.emit import as_float
 from .jit import helper, kernel
 from .threads import in_parallel
 

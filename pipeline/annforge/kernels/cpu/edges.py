@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from ..arrays import NO_KEY, Host, aligned_empty, list_width
-from .emit import prefetch
+from .inlined.emit import prefetch
+from .inlined.keys import ID, LINE, has_id, insert, replace, sink, sort
 from .jit import helper, kernel
-from .keys import ID, LINE, has_id, insert, replace, sink, sort
 from .threads import by_owner, in_parallel, in_turns
 
 _AHEAD = 8

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Best, Host, Measure, Points, RowLists, aligned_empty, pieces
-from .best import EVERY_ID, exact_cost, offer, permits
-from .distances import address_of, direct_cost
-from .emit import prefetch
-from .isa import PANEL
+from .inlined.best import EVERY_ID, exact_cost, offer, permits
+from .inlined.distances import address_of, direct_cost
+from .inlined.emit import prefetch
+from .inlined.isa import PANEL
+from .inlined.packing import pack, padded_rows, panels, room_for
+from .inlined.strips import Packed
+from .inlined.tiles import tabulate
+from .inlined.words import copy_floats
 from .jit import helper, kernel
 from .labels import group_by_label
-from .packing import pack, padded_rows, panels, room_for
-from .strips import Packed
 from .threads import in_parallel, thread_count
-from .tiles import tabulate
-from .words import copy_floats
 
 _TILE = 256  # of queries, and of rows
 _JOB_ROWS = 4096

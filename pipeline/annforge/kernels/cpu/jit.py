@@ -13,27 +13,15 @@ from typing import Any
 
 import numba
 
-# Numba notices a change to a kernel's own file only, so the files that kernels inline from
-# name the cache folder. Its entries are already keyed by processor and features.
-_INLINED = (
-    "../arrays.py",
-    "jit.py",
-    "isa.py",
-    "emit.py",
-    "strips.py",
-    "tiles.py",
-    "packing.py",
-    "best.py",
-    "keys.py",
-    "gaps.py",
-    "distances.py",
-    "words.py",
-)
-
 
 def _cache_folder() -> str:
-    here = Path(__file__).parent
-    digest = hashlib.sha256(b"".join((here / name).read_bytes() for name in _INLINED))
+    """Numba notices a change to a kernel's own file only, so what kernels inline names the folder.
+
+    Its entries are already keyed by processor and features.
+    """
+    here = Path(__file__)
+    inlined = here, here.parents[1] / "arrays.py", *sorted(here.parent.glob("inlined/*.py"))
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in inlined))
     caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = numba.config.CACHE_DIR or os.path.join(caches, "annforge")
     return os.path.join(root, f"kernels-{digest.hexdigest()[:16]}")

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..arrays import Groups, Host, Points, aligned_empty, pieces
 from .edges import no_keys
-from .isa import PANEL
+from .inlined.isa import PANEL
+from .inlined.packing import pack, pack_panel, panels, prefetch_rows, room_for
+from .inlined.strips import Packed
+from .inlined.tiles import TARGETS, select, select_and_keep, select_back
 from .jit import helper, kernel
-from .packing import pack, pack_panel, panels, prefetch_rows, room_for
-from .strips import Packed
 from .threads import in_parallel
-from .tiles import TARGETS, select, select_and_keep, select_back
 
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..arrays import Frame, Host, Points, aligned_empty
-from .isa import ISA
+from .inlined.isa import ISA
+from .inlined.packing import padded_rows
+from .inlined.strips import SHORT_HALF, SHORT_PAIR
 from .jit import kernel
-from .packing import padded_rows
-from .strips import SHORT_HALF, SHORT_PAIR
 from .threads import in_parallel
 
 

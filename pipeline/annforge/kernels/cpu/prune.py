@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import NO_KEY, TIER_SHIFT, Host, Points, aligned_empty, round_up
-from .emit import as_float, prefetch
-from .isa import PANEL
+from .inlined.emit import as_float, prefetch
+from .inlined.isa import PANEL
+from .inlined.keys import ID
+from .inlined.packing import FAR, pack_panel, panels, room_for
+from .inlined.strips import Packed
+from .inlined.tiles import tabulate
 from .jit import helper, kernel
-from .keys import ID
-from .packing import FAR, pack_panel, panels, room_for
-from .strips import Packed
 from .threads import in_parallel
-from .tiles import tabulate
 
 _UNDECIDED = 2
 

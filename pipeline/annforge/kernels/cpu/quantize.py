@@ -8,14 +8,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Host, Points, aligned_empty
-from .emit import as_float
-from .isa import ISA, LANES, PANEL
+from .inlined.emit import as_float
+from .inlined.isa import ISA, LANES, PANEL
+from .inlined.packing import FAR, columns, pack, padded_rows, room_for
+from .inlined.strips import Packed, measure, transpose
+from .inlined.tiles import TARGETS, select
+from .inlined.words import nearest_word
 from .jit import helper, kernel
-from .packing import FAR, columns, pack, padded_rows, room_for
-from .strips import Packed, measure, transpose
 from .threads import by_owner, in_parallel
-from .tiles import TARGETS, select
-from .words import nearest_word
 
 _CHOICES = 4  # noise shaping picks among this many nearest codewords
 _SWEEPS = 4

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Best, CodeLists, Host, Lookup, Measure
-from .best import EVERY_ID, offer, permits
-from .emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
 from .exact import Coded, scan_rows
+from .inlined.best import EVERY_ID, offer, permits
+from .inlined.emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
 from .jit import helper, kernel
 from .threads import in_parallel
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import NO_ID, NO_KEY, UNREACHED, Best, Host
-from .best import EVERY_ID, exact_cost, offer, permits
-from .emit import prefetch
+from .inlined.best import EVERY_ID, exact_cost, offer, permits
+from .inlined.emit import prefetch
+from .inlined.keys import ID
 from .jit import helper, kernel
-from .keys import ID
 from .threads import in_parallel
 
 

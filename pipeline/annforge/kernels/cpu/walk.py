@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import ABREAST, NO_KEY, Host, Points, aligned_empty, list_width
-from .emit import (
+from .inlined.emit import (
     prefetch,
 )
-from .gaps import squared_gap
+from .inlined.gaps import squared_gap
+from .inlined.keys import sink
+from .inlined.packing import prefetch_rows
 from .jit import helper, kernel
-from .keys import sink
-from .packing import prefetch_rows
 from .threads import in_parallel
 
 _AHEAD = 6  # rows: more would wait for room in the processor's queue of loads

@@ -10,7 +10,8 @@ from ...kernels import Kernels
 from ...kernels.arrays import NO_KEY, NOBODY, Array, Points, key_ids, ranked
 from ..nearest import nearest_of_all
 from .effort import Effort
-from .neighbours import Partition, in_turns, product_weights
+from .partition import Partition
+from .partners import in_turns, product_weights
 from .repair import spanning_tree
 from .routers import pin
 from .shard import lone_shard, shard_edges, working_order

@@ -30,10 +30,7 @@ def bridged(kernels: Kernels, lists: Array, bridges: Array | None) -> Array:
 
 def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
     """Ranked lists, given each row's `near` candidates; None where the data needs none."""
-    kernels = site.kernels
-    xp = site.kernels.xp
-    points = site.points
-    rng = site.rng
+    kernels, xp, points, rng = site.kernels, site.kernels.xp, site.points, site.rng
     linked, landmarks = (
         xp.flatnonzero(mask).astype(np.int32)[kernels.put(rng.permutation(int(mask.sum())))]
         for mask in (near[:, 0] != NO_KEY, site.landmarks)

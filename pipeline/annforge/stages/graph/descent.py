@@ -11,7 +11,7 @@ from ...kernels import Kernels
 from ...kernels.arrays import NO_KEY, Array, Groups, Points, key_ids, list_width
 from ...storage.blocks import Blocks
 from .effort import Site
-from .neighbours import link_leaves, offer_nearest
+from .leaves import link_leaves, offer_nearest
 
 _SAMPLED = 24  # edges that are followed, in each direction
 _FEW_MISSED = 0.25  # of the rows: then the first round has served all the others well

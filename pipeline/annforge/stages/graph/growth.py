@@ -60,10 +60,8 @@ class Growth:
         linking = held * (2 * point + 8 * effort.degree + 64) + new * (2048 + 160 * effort.degree)
         assigning = spans.size * (3 * point + 8 * effort.degree + 64 * effort.fanout) + working
         shards, sampled = shard_count(job), sample_rows(job, effort)
-        sent, merging = (
-            job.rows * (point + 4 * effort.degree),
-            spans.size * (effort.degree + 7) * 40,
-        )
+        sent = job.rows * (point + 4 * effort.degree)
+        merging = spans.size * (effort.degree + 7) * 40
         sending = Stage("assign", self._assign, len(spans), assigning, scratch_bytes=sent)
         return [
             ingest_stage(job, sampled, store),
@@ -85,9 +83,8 @@ class Growth:
         points = kernels.points(vectors, frame)
         chosen = old[: leader_count(job.rows, shards, self.effort)].astype(np.int32)
         leaders = kernels.take(points, kernels.put(chosen))
-        Regions.of_sample(kernels, points, leaders, shards, 1, job.rng("regions")).save(
-            kernels, job
-        )
+        regions = Regions.of_sample(kernels, points, leaders, shards, 1, job.rng("regions"))
+        regions.save(kernels, job)
         job.scratch.save("survey", **frame_arrays(frame))
 
     def _assign(self, span: int) -> None:
@@ -132,11 +129,9 @@ class Growth:
         for count, part in enumerate(parts, 1):
             made = attach(kernels, part, frame.step, self.effort, self.fill, rng)
             new = part.ids[len(part.graph) :]
-            for prefix, *edges in (
-                ("edges", new, made.lists),
-                ("offers", made.sources, made.offers),
-            ):
-                save_edges(job, f"{prefix}-{shard}-{count - 1}", *map(kernels.get, edges))
+            piece = f"{shard}-{count - 1}"
+            save_edges(job, f"edges-{piece}", kernels.get(new), kernels.get(made.lists))
+            save_edges(job, f"offers-{piece}", kernels.get(made.sources), kernels.get(made.offers))
         job.scratch.save(f"roots-{shard}", pieces=count)
 
     def _pieces(self, shard: int) -> list[tuple[list[Slice], list[Slice]]]:

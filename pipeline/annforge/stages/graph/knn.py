@@ -18,7 +18,7 @@ from ..job import Job
 from ..metrics import as_compared, reported
 from .descent import Descent, fill_short, from_leaves, leaf_neighbours
 from .effort import Effort, Site
-from .neighbours import find_partners, product_weights
+from .partners import find_partners, product_weights
 from .plan import sharded_stages, stored_source
 from .shard import Shard, site_of, working_order
 from .survey import Survey, sample_rows

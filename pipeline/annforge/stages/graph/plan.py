@@ -59,36 +59,22 @@ def sharded_stages(
     point = point_bytes(job.dim, job.source.dtype, job.metric, job.quantized)
     held, working = min(job.rows, shard_capacity(job)), working_bytes(job.blocks.size, job.dim)
     linking = held * (effort.bytes_per_row(point, job.metric == "ip") + vector_bytes) + working
-    if shard_count(job) == 1:
+    if (shards := shard_count(job)) == 1:
         return [
             survey_stage(job, effort),
             Stage("link", link_whole, 1, linking, summarize=summarize),
         ]
-    spans, copies = row_spans(job), most_copies(shard_count(job)) + 1
+    spans, copies = row_spans(job), most_copies(shards) + 1
     row = point + vector_bytes + 4 * effort.fanout
     assigning = spans.size * (copies * row + 64 * effort.fanout)
-    sent = job.rows * min(shard_count(job), most_copies(shard_count(job)))
+    sent = job.rows * min(shards, most_copies(shards))
+    edges, merging = sent * 8 * (effort.degree + 1), spans.size * (effort.degree + 7) * 24
     assign = partial(assign_span, job, effort, bool(vector_bytes))
     return [
         survey_stage(job, effort),
-        Stage(
-            "assign",
-            assign,
-            len(spans),
-            assigning + working,
-            scratch_bytes=sent * row,
-        ),
-        Stage(
-            "link",
-            link_shard,
-            shard_count(job),
-            linking,
-            summarize=_overlap,
-            scratch_bytes=sent * 8 * (effort.degree + 1),
-        ),
-        Stage(
-            "merge", merge, len(spans), spans.size * (effort.degree + 7) * 24, summarize=summarize
-        ),
+        Stage("assign", assign, len(spans), assigning + working, scratch_bytes=sent * row),
+        Stage("link", link_shard, shards, linking, summarize=_overlap, scratch_bytes=edges),
+        Stage("merge", merge, len(spans), merging, summarize=summarize),
     ]
 
 

@@ -122,4 +122,5 @@ def assign(
     allowed = allowed.T[crowded]
     order = xp.argsort(~allowed, axis=1, kind="stable")[:, :fanout]
     joined[crowded] = xp.take_along_axis(xp.where(allowed, labels[crowded], -1), order, axis=1)
+    joined[:, 1:] = xp.where(joined[:, 1:] == joined[:, :1], -1, joined[:, 1:])  # a router pads so
     return xp.ascontiguousarray(shards.T), joined

@@ -14,7 +14,7 @@ from .bridges import LANDMARKS
 from .carve import carve
 from .copies import find_copies
 from .effort import Effort, Site
-from .neighbours import product_weights, with_partners
+from .partners import product_weights, with_partners
 from .regions import leader_count
 from .repair import spanning_tree
 from .routers import pin

@@ -15,7 +15,7 @@ from ..nearest import nearest_of_all
 from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .bridges import LANDMARKS
 from .effort import Effort
-from .neighbours import LONGEST_ROWS
+from .partners import LONGEST_ROWS
 from .regions import Regions, leader_count
 from .routers import ROWS_PER_ROUTER, Edges, router_tree
 

@@ -6,10 +6,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ..arrays import Host
+from ...arrays import Host
+from ..jit import helper
 from .emit import I1, I32, I64, INTS, Buffer, Emitter, Value, emitted
 from .isa import LANES
-from .jit import helper
 
 ID = np.uint64(2**32 - 1)
 _STEP = LANES // 2  # keys in a vector

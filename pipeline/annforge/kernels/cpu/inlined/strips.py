@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..arrays import Host
+from ...arrays import Host
 from .emit import FLOATS, I1, I32, I64, INTS, SHORTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES
 

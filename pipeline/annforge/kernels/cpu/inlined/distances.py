@@ -11,10 +11,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ...errors import InputError
-from ..arrays import Host
+from ....errors import InputError
+from ...arrays import Host
+from ..jit import helper
 from .emit import I64, Buffer, Emitter, Value, emitted
-from .jit import helper
 
 _ROW = types.CPointer(types.float32)
 

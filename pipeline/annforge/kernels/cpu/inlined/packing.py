@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Host, Points, aligned_empty, padded_width, round_up
+from ...arrays import Host, Points, aligned_empty, padded_width, round_up
+from ..jit import helper
 from .emit import prefetch
 from .isa import ISA, LANES, PANEL
-from .jit import helper
 from .strips import Packed, measure, transpose
 
 FAR = np.float32(3e38)  # the norm of a padding target

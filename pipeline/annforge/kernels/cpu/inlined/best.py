@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Host
-from .jit import helper
+from ...arrays import Host
+from ..jit import helper
 
 EVERY_ID = np.empty(0, np.uint32)  # as a bitset
 

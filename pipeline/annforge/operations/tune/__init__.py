@@ -1,0 +1,126 @@
+"""Tries build and search settings on a sample, and writes a job file with the best."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, quietly
+from ...indexes import kind_named, kind_spelled
+from ...kernels.arrays import Host
+from ...runtime.cluster import Resources, start
+from ...runtime.plan import Progress, task_rng
+from ...runtime.runner import Runner, local_kernels
+from ...stages.metrics import bad_rows
+from ...storage.blocks import Blocks, most_block_rows
+from ...storage.files import PathLike, free_file, write_file
+from ...storage.sources import Source, open_source
+from ..build import Builder, BuildOptions
+from ..finder import Finder, Request
+from ..recall import Trial
+from .candidates import Candidate, candidates_of, summary, within_size
+from .job_text import MARK, job_text
+from .options import TuneOptions
+
+__all__ = ["TuneOptions", "tune"]
+_QUERIES, _BLOCKS = 500, 64
+_SHARE, _FEWEST_ROWS, _MOST_VALUES = 0.08, 4000, 2**26
+# How the cost of a query grows with the rows, roughly: graphs slowly, and lists much faster.
+_GROWTH = {"vamana": 0.1, "cagra": 0.1, "flat": 1.0}
+_LIST_GROWTH = 0.35
+_AUTO = ("vamana", "ivf-sq", "ivf-pq")
+
+
+def tune(
+    kind: str, given: Any, out: PathLike, options: TuneOptions, progress: Progress | None
+) -> dict[str, Any]:
+    source = open_source(given, options.array)
+    if not source.path:
+        raise InputError("a job file needs its source's path; save the vectors first")
+    BuildOptions(on_bad_row=options.on_bad_row or "fail")
+    kinds = _AUTO if kind.lower() == "auto" else (kind_spelled(kind),)
+    candidates = within_size(
+        [each for name in kinds for each in candidates_of(name, source, options)], options
+    )
+    if len(kinds) > 1:  # one of each, and the smaller kinds only where a size limit may need them
+        candidates = list({each.kind: each for each in reversed(candidates)}.values())[::-1][:2]
+    job, (rows, queries) = free_file(out, MARK, options.overwrite), _sample(source, options)
+    with start(Resources(device=options.device), None, None) as runner, quietly():
+        for done, candidate in enumerate([None, *candidates]):
+            if candidate:
+                _try(candidate, rows, queries, source.rows, options, runner)
+            if progress:
+                progress("tune", done, len(candidates))
+    if not (passing := [each for each in candidates if each.recall >= options.recall]):
+        most = max(each.recall for each in candidates)
+        raise InputError(
+            f"the best recall on a sample was {most:.3f}; lower --recall, or allow a larger index"
+        )
+    best = max(passing, key=lambda each: each.rate)
+    reason = (
+        f"{best.kind} is expected to answer fastest at recall {options.recall}, "
+        f"of those tried on {len(rows):,} rows"
+    )
+    reason += f" that take at most {options.max_size}" if options.max_size else ""
+    write_file(job, job_text(best, candidates, reason, source, job.name, options).encode())
+    return {
+        "job": str(job),
+        "kind": best.kind,
+        "params": best.params,
+        "reason": reason,
+        "tried": list(map(summary, candidates)),
+    }
+
+
+def _sample(source: Source, options: TuneOptions) -> tuple[Host, Any]:
+    """Rows from all over the source, and queries that are not among them."""
+    rng, blocks = task_rng(0, "tune"), Blocks.even(source.rows, most_block_rows(source.dim))
+    wanted = (
+        min(max(int(_SHARE * source.rows), _FEWEST_ROWS), _MOST_VALUES // source.dim) + _QUERIES
+    )
+    chosen, parts = np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS).round()).astype(int), []
+    for block in chosen.tolist():
+        rows = source.tolerant().read(*blocks[block])
+        rows = rows[np.sort(rng.permutation(len(rows))[: -(-wanted // len(chosen))])]
+        parts.append(
+            np.delete(rows, bad_rows(local_kernels("cpu"), rows, options.metric)[0], axis=0)
+        )
+    sample = rng.permutation(np.concatenate(parts).astype(source.dtype))
+    if len(sample) < 100:
+        raise InputError(f"{source.name} has too few good rows to tune on; build a flat index")
+    held = min(_QUERIES, len(sample) // 10)
+    if options.queries is None:
+        return sample[held:], sample[:held]
+    queries = open_source(options.queries, name="the queries")
+    return sample, queries.read(0, min(queries.rows, _QUERIES))
+
+
+def _try(
+    candidate: Candidate,
+    rows: Host,
+    queries: Any,
+    total: int,
+    options: TuneOptions,
+    runner: Runner,
+) -> None:
+    kind, share, params = kind_named(candidate.kind), len(rows) / total, dict(candidate.params)
+    for name in {"n_lists", "n_leaves"} & params.keys():
+        params[name] = max(1, round(params[name] * math.sqrt(share)))
+    with tempfile.TemporaryDirectory() as folder:
+        builder = Builder(
+            rows, folder, kind.params(metric=options.metric, **params), BuildOptions()
+        )
+        index = builder.run(builder.manifest(runner.budget), runner)
+        finder = Finder(index, [rows], runner.budget, runner.budget.device)
+        refining = not kind.lossless and not params.get("reordering_bf16")
+        spare = (1 - options.recall) / 3  # more rows lie closer together, and codes lose more
+        for search in ({}, {"refine": 4}, {"refine": 16}) if refining else ({},):
+            trial = Trial(finder, queries, Request.checked(index, options.k, None, search))
+            if not refining or 1 - trial.run(n_probes=trial.efforts()[-1])["recall"] <= spare:
+                break
+        run = trial.least_effort(options.recall)
+    candidate.search, candidate.recall = search, run["recall"]
+    candidate.rate = run["queries_per_second"] * share ** _GROWTH.get(candidate.kind, _LIST_GROWTH)
