@@ -1,13 +1,10 @@
 """python -m benchmarks [SUITE...] [--sets SET...] [OPTION...]: prints Markdown tables."""
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-
-from numba.core.codegen import get_host_cpu_features
 
 from annforge.checkup.machine import processor
 
@@ -19,17 +16,6 @@ _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskan
 _LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.scale, scale.peaks, scale.scheduler, tuning.tune
 SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE)}
-
-
-def without_avx512():
-    """Starts this program again, with Numba, Faiss and OpenBLAS held to AVX2 in every process."""
-    wide = "avx512", "avx10", "evex", "amx"
-    listed = get_host_cpu_features().split(",")
-    features = ",".join(f"-{each[1:]}" if each[1:].startswith(wide) else each for each in listed)
-    held = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    held |= {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}
-    words = [word for word in sys.orig_argv if word != "--no-avx512"]
-    os.execve(sys.executable, words, os.environ | held)
 
 
 def dataset(name):
@@ -51,11 +37,8 @@ def main():
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
-    parser.add_argument("--no-avx512", action="store_true", help="on x86, for both sides")
     parser.add_argument("--only", default="", metavar="REGEX", help="builds, as BUILD / PEER")
     chosen = parser.parse_args()
-    if chosen.no_avx512:
-        without_avx512()
     measure.WHERE["device"] = chosen.device
     contests.ONLY["pattern"] = chosen.only
     if not set(chosen.suites) <= SUITES.keys():

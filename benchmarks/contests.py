@@ -24,6 +24,11 @@ class Contest(NamedTuple):
     script: tuple  # in peers/, and its arguments after the source and the folder
     judged: Callable
 
+    @property
+    def peer_follows(self):
+        """Whether it gives up AVX-512 when we do. The others take long, or have no such switch."""
+        return self.kind.startswith("ivf")
+
 
 def contests(base):
     """For one set of rows."""
@@ -66,7 +71,7 @@ def _all(base):
         script = "faiss_build", f"IVF1024,{codes}"
         yield Contest(kind, kind, settings, "faiss", "Faiss", script, quality.faiss_lists)
     if rows >= 39 * 16_384:  # the least that Faiss asks for
-        for training in ("SuperKMeans", "two-level", "Lloyd"):
+        for training in ("SuperKMeans", "two-level"):
             yield Contest(
                 "ivf-pq, 16,384 lists", "ivf-pq", pq[0] | {"n_lists": 16_384}, "faiss",
                 f"Faiss, {training}", ("faiss_build", f"IVF16384,{pq[1]}", training),

@@ -41,12 +41,12 @@ def build_command(kind, source, index, export=None, settings=None):
     return [*ANNFORGE, "build", kind, source, index, *exports, *flags(settings or {})]
 
 
-def our_build(kind, data, index, export, settings):
+def our_build(kind, data, index, export, settings, **environment):
     """A whole process, after a small one has filled the compile cache."""
     np.save(few := f"{index}-few.npy", np.load(data / "base.npy", mmap_mode="r")[:20_000])
     small = settings | ({"shard_rows": 10_000} if "shard_rows" in settings else {})
-    timed(build_command(kind, few, index, export, small))
-    return timed(build_command(kind, data / "base.npy", index, export, settings))
+    timed(build_command(kind, few, index, export, small), **environment)
+    return timed(build_command(kind, data / "base.npy", index, export, settings), **environment)
 
 
 def seconds_of(action, repeats):

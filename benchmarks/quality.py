@@ -1,4 +1,4 @@
-"""Our export and the peer's own, both judged by the peer's searcher. Ours is the first folder."""
+"""A verdict on each of our exports, by the peer's searcher. The last folder is the peer's own."""
 
 from functools import partial
 
@@ -24,8 +24,8 @@ def query_rates(script, layout, judge, folders, widths=WIDTHS, repeats=2, querie
 
 
 def _graphs(script, layout, judge, folders, **effort):
-    ours, theirs = query_rates(script, layout, judge, folders, **effort)
-    return "query rate {:.2f}, {:.2f}".format(*ours / theirs)
+    *ours, theirs = query_rates(script, layout, judge, folders, **effort)
+    return ["query rate {:.2f}, {:.2f}".format(*each / theirs) for each in ours]
 
 
 diskann = partial(_graphs, "diskann_search", "memory")
@@ -36,20 +36,23 @@ faiss_graph = partial(_graphs, "faiss_search", "read")
 hnswlib = partial(_graphs, "hnswlib_rates", "l2")
 
 
-def _recalls(recalls):
-    return "recall {:.4f} / {:.4f}".format(*recalls)
+def _beside(what, figures, digits):
+    *ours, theirs = figures
+    return [f"{what} {each:.{digits}f} / {theirs:.{digits}f}" for each in ours]
 
 
 def neighbours(judge, folders):
-    return _recalls(graph_recall(judge.base, np.load(each / "neighbors.npy")) for each in folders)
+    lists = (np.load(each / "neighbors.npy") for each in folders)
+    return _beside("recall", (graph_recall(judge.base, each) for each in lists), 3)
 
 
 def scann(judge, folders):
     found = peers.search("scann_search", judge.queries, 10, _PROBES, *folders)
-    return _recalls(map(judge.recall, found["ids"][:, 0]))
+    return _beside("recall", map(judge.recall, found["ids"][:, 0]), 3)
 
 
 def faiss_lists(judge, folders):
     found = peers.search("faiss_search", judge.queries, "read", 10, _PROBES, 1, *folders)
-    evenness = "imbalance {:.2f} / {:.2f}".format(*found["imbalance"][:, 0])
-    return f"{_recalls(map(judge.recall, found['ids'][:, 0]))}, {evenness}"
+    recalls = _beside("recall", map(judge.recall, found["ids"][:, 0]), 3)
+    evenness = _beside("imbalance", found["imbalance"][:, 0], 2)
+    return [", ".join(each) for each in zip(recalls, evenness, strict=True)]

@@ -7,6 +7,7 @@ import sys
 from statistics import median
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from annforge.indexes import KINDS
 
@@ -17,30 +18,49 @@ from .measure import ANNFORGE, Judge, build_command, our_build, timed
 _PEER_SECONDS = 25  # a peer that takes less runs again
 
 
+def _instruction_sets():
+    """The environment of each: as the machine is, and held to AVX2 if it has more."""
+    listed, wide = get_host_cpu_features().split(","), ("avx512", "avx10", "evex", "amx")
+    if "+avx512f" not in listed:
+        return {"none": {}}
+    features = ",".join(f"-{each[1:]}" if each[1:].startswith(wide) else each for each in listed)
+    held = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    return {"on": {}, "off": held | {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}}
+
+
+def _race(each, data, index, peer, theirs, environment):
+    """Our seconds. The peer's runs are added to `theirs`, unless it has enough."""
+    (script, *arguments), source = each.script, data / "base.npy"
+    ours = index, each.export, each.settings
+    runs = [our_build(each.kind, data, *ours, **environment)]
+    if each.peer == "pynndescent" and not theirs:  # it has a compile cache too
+        timed(peers.command(script, f"{index}-few.npy", peer, *arguments))
+    while sum(theirs) < _PEER_SECONDS:
+        shutil.rmtree(peer, ignore_errors=True)
+        theirs.append(timed(peers.command(script, source, peer, *arguments), **environment).seconds)
+        runs.append(timed(build_command(each.kind, source, *ours), **environment))
+    return median(run.seconds for run in runs)
+
+
 def speed(data, work):
     """Whole processes. Ours runs before and after the peer, and each side has its median."""
-    source, peer_runs = data / "base.npy", {}
-    judge = Judge(np.load(source), np.load(data / "queries.npy"))
+    judge, peer_runs = Judge(np.load(data / "base.npy"), np.load(data / "queries.npy")), {}
     for each in contests(judge.base):
-        ours = work / "index", each.export, each.settings
-        folder, theirs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", []))
-        command = peers.command(each.script[0], source, folder, *each.script[1:])
-        runs = [our_build(each.kind, data, *ours)]
-        if each.peer == "pynndescent":  # it has a compile cache too
-            timed(peers.command(each.script[0], work / "index-few.npy", folder, *each.script[1:]))
-        while sum(theirs) < _PEER_SECONDS:
-            shutil.rmtree(folder, ignore_errors=True)
-            theirs.append(timed(command).seconds)
-            runs.append(timed(build_command(each.kind, source, *ours)))
-        seconds = median(run.seconds for run in runs)
-        yield {
-            "build": each.name,
-            "beside": each.peer,
-            "its s": median(theirs),
-            "our s": seconds,
-            "speed-up": median(theirs) / seconds,
-            "quality": each.judged(judge, [work / "index-out", folder]),
-        }
+        peer, runs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", {}))
+        rows = {}
+        for avx512, environment in _instruction_sets().items():
+            theirs = runs.setdefault(avx512 if each.peer_follows else "as it is", [])
+            ours = _race(each, data, work / avx512, peer, theirs, environment)
+            rows[work / f"{avx512}-out"] = {
+                "build": each.name,
+                "beside": each.peer,
+                "AVX-512": avx512,
+                "its s": median(theirs),
+                "our s": ours,
+                "speed-up": median(theirs) / ours,
+            }
+        for row, quality in zip(rows.values(), each.judged(judge, [*rows, peer]), strict=True):
+            yield row | {"quality": quality}
 
 
 def kernels(data, work):

@@ -1,4 +1,4 @@
-"""Faiss's own build of a .npy file: BASE DIR FACTORY_STRING [Lloyd|SuperKMeans|two-level]."""
+"""Faiss's own build of a .npy file: BASE DIR FACTORY_STRING [SuperKMeans|two-level]."""
 
 import sys
 from pathlib import Path
