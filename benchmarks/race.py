@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sys
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -19,13 +20,13 @@ _PEER_SECONDS = 25  # a peer that takes less runs again
 
 
 def _instruction_sets():
-    """The environment of each: as the machine is, and held to AVX2 if it has more."""
+    """The label and environment of each: as the machine is, and held to AVX2 if it has more."""
     listed, wide = get_host_cpu_features().split(","), ("avx512", "avx10", "evex", "amx")
     if "+avx512f" not in listed:
-        return {"none": {}}
+        return {"": {}}
     features = ",".join(f"-{each[1:]}" if each[1:].startswith(wide) else each for each in listed)
     held = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    return {"on": {}, "off": held | {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}}
+    return {"": {}, "AVX2: ": held | {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}}
 
 
 def _race(each, data, index, peer, theirs, environment):
@@ -47,20 +48,16 @@ def speed(data, work):
     judge, peer_runs = Judge(np.load(data / "base.npy"), np.load(data / "queries.npy")), {}
     for each in contests(judge.base):
         peer, runs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", {}))
-        rows = {}
-        for avx512, environment in _instruction_sets().items():
-            theirs = runs.setdefault(avx512 if each.peer_follows else "as it is", [])
-            ours = _race(each, data, work / avx512, peer, theirs, environment)
-            rows[work / f"{avx512}-out"] = {
-                "build": each.name,
-                "beside": each.peer,
-                "AVX-512": avx512,
-                "its s": median(theirs),
-                "our s": ours,
-                "speed-up": median(theirs) / ours,
-            }
-        for row, quality in zip(rows.values(), each.judged(judge, [*rows, peer]), strict=True):
-            yield row | {"quality": quality}
+        row, folders = {"build": each.name, "beside": each.peer}, []
+        for label, environment in _instruction_sets().items():
+            theirs = runs.setdefault(label if each.peer_follows else "", [])
+            index = work / f"index-{len(folders)}"
+            ours = _race(each, data, index, peer, theirs, environment)
+            folders.append(Path(f"{index}-out"))
+            row[f"{label}its s"], row[f"{label}our s"] = median(theirs), ours
+            row[f"{label}speed-up"] = median(theirs) / ours
+        verdicts = each.judged(judge, [*folders, peer])
+        yield row | {"quality": "; AVX2: ".join(dict.fromkeys(verdicts))}
 
 
 def kernels(data, work):

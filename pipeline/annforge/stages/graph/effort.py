@@ -63,12 +63,12 @@ class Effort:
     @property
     def leaf_neighbours(self) -> int:
         """More would add only short edges, which pruning drops again."""
-        return max(3, min(self.degree // 12, 6))
+        return max(3, min(self.degree // 10, 6))
 
     @property
     def candidates(self) -> int:
         """Forward edges kept for pruning. As many reverse edges join them."""
-        return max(self.degree * 3 // 4, min(self.fanout * self.second_fanout * 3 // 2, 128), 32)
+        return max(self.degree, min(self.fanout * self.second_fanout * 3 // 2, 128), 32)
 
     def bytes_per_row(self, point_bytes: int, inner_product: bool) -> int:
         """At the peak of a shard's build."""

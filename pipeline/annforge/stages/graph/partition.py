@@ -11,21 +11,22 @@ from .effort import Effort, Site
 from .leaves import link_leaves
 
 _SLOTS_THAT_PRUNING_FILLS = 32
+_SHORT = 256  # up to this dimension, a search pays more for a step than for its distances
 
 
 class Partition:
     def slots(self, effort: Effort) -> int:
-        return 2 * list_width(max(effort.degree, effort.candidates))
+        return 2 * list_width(effort.candidates)
 
     def edges(self, site: Site, effort: Effort) -> Array:
         kernels, points = site.kernels, site.points
-        lists = link_leaves(site, max(effort.degree, effort.candidates), effort.leaf_neighbours)
+        lists = link_leaves(site, effort.candidates, effort.leaf_neighbours)
         bridges = find_bridges(site, lists, effort)
         lists[:, effort.candidates :] = NO_KEY
         reverse = kernels.reverse_edges(lists, effort.candidates)
         kernels.prune(points, lists, reverse, effort.degree, effort.alpha)
         del reverse
-        if effort.degree > _SLOTS_THAT_PRUNING_FILLS:
+        if effort.degree > _SLOTS_THAT_PRUNING_FILLS and points.dim <= _SHORT:
             _fill_with_reverses(kernels, lists, effort.degree - _SLOTS_THAT_PRUNING_FILLS)
         return bridged(kernels, lists, bridges)
 
