@@ -52,8 +52,9 @@ class Effort:
         visited_size: int,
         carvings: float,
     ) -> Effort:
-        """A row joins 32 leaves for a visited_size of 128. Like insertion, more gains ever less."""
-        leaves = max(8, round(math.sqrt(8 * visited_size)))
+        """A row joins 22 leaves for a visited_size of 64, and 40 for 128. More gains ever less."""
+        thorough = visited_size > 64  # such a graph is wanted for the last hundredth of recall
+        leaves = max(8, round(math.sqrt((12.5 if thorough else 8) * visited_size)))
         fanout = min(leaves // 2, 24)
         leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
         return cls(
@@ -63,7 +64,7 @@ class Effort:
     @property
     def leaf_neighbours(self) -> int:
         """More would add only short edges, which pruning drops again."""
-        return max(3, min(self.degree // 10, 6))
+        return max(3, min(self.degree // 12, 6))
 
     @property
     def candidates(self) -> int:
