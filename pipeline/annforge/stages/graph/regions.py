@@ -114,10 +114,10 @@ def assign(
     labels = router.nearest_points(kernels, points, leaders, fanout if roomy else fanout * 3 // 2)
     owners = xp.ascontiguousarray(shard_of[labels].T)  # so that each step is a long, simple loop
     allowed, shards = xp.zeros(owners.shape, bool), xp.full((copies, points.size), -1, np.int32)
-    for shard in shards:
-        for owner, taken in zip(owners[:fanout][::-1], allowed[:fanout][::-1], strict=True):
-            shard[:] = xp.where(taken, shard, owner)
-        allowed |= owners == shard
+    for copy in range(copies):
+        for rank in reversed(range(len(owners[:fanout]))):
+            shards[copy] = xp.where(allowed[rank], shards[copy], owners[rank])
+        allowed |= owners == shards[copy]
     joined, crowded = labels[:, :fanout].copy(), xp.flatnonzero(~allowed[:fanout].all(axis=0))
     allowed = allowed.T[crowded]
     order = xp.argsort(~allowed, axis=1, kind="stable")[:, :fanout]
