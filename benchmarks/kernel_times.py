@@ -29,7 +29,7 @@ def _of_prune(points, lists, others, *_):
     step = len(lists) // 256 + 1
     keys = np.sort(np.hstack([lists[::step], others[::step]]), axis=1)
     counts = ((keys != NO_KEY) & (keys != np.roll(keys, 1, axis=1))).sum(axis=1)
-    return points.values.dtype, (counts**2).mean() / 2 * len(lists) * points.dim
+    return points.values.dtype, (counts**2).sum() / 2 * step * points.dim
 
 
 def _of_pq_encode(vectors, centres, labels, codebook, *_):
