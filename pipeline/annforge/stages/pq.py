@@ -104,10 +104,11 @@ def _spread_seeds(rows: Host, bounds: Host, codewords: int, rng: np.random.Gener
     parts[real] = rows.T
     words, subspaces = np.empty((codewords, rows.shape[1]), np.float32), np.arange(len(widths))
     gaps, picks = np.full((len(widths), len(rows)), np.inf, np.float32), np.zeros_like(widths)
-    for word in words:
+    # The largest gap over an exponential wait is a draw in proportion to the gaps.
+    waits = rng.standard_exponential((codewords, len(rows)))
+    for word, luck in zip(words, waits.min(axis=1, keepdims=True) / waits, strict=True):
         chosen = parts[subspaces, :, picks]
         word[:], errors = chosen[real], parts - chosen[:, :, None]
         np.minimum(gaps, np.einsum("scr,scr->sr", errors, errors), out=gaps)
-        totals = np.cumsum(gaps, axis=1, dtype=np.float64)
-        picks = (totals >= totals[:, -1:] * rng.random((len(widths), 1))).argmax(axis=1)
+        picks = (gaps * luck.astype(np.float32)).argmax(axis=1)
     return words
