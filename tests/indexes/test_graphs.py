@@ -85,6 +85,7 @@ def test_descent_follows_each_setting(build):
     once, usual = found(max_iterations=1), found()
     assert found(max_iterations=0) < once < usual < found(intermediate_graph_degree=40)
     assert found(termination_threshold=1) == once
+    assert found(termination_threshold=0) > usual
 
 
 @each_device

@@ -33,7 +33,8 @@ class NnDescentParams(FromNearestParams):
         1e-4,
         ge=0,
         le=1,
-        description="Stop once a round changes at most this share of edges. 0 stops no row early.",
+        description="Skip rounds that would change under 100 times this share of edges. "
+        "0 cuts nothing short.",
     )
 
     def effort(self, rows: int) -> Effort:

@@ -21,6 +21,7 @@ NO_ID = np.uint32(2**32 - 1)
 # 3 only fills a spare slot.
 TIER_SHIFT = 61
 ABREAST = 4  # rows that a build's walk expands at a time, so that their loads overlap
+ENDLESS = 2**31 - 1  # the patience of a walk that never gives up
 UNREACHED = -1
 NOBODY = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
 

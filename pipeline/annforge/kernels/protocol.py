@@ -10,7 +10,19 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
-from .arrays import Array, Best, CodeLists, Frame, Groups, Host, Lookup, Measure, Points, RowLists
+from .arrays import (
+    ENDLESS,
+    Array,
+    Best,
+    CodeLists,
+    Frame,
+    Groups,
+    Host,
+    Lookup,
+    Measure,
+    Points,
+    RowLists,
+)
 
 
 class Kernels(Protocol):
@@ -113,12 +125,13 @@ class Kernels(Protocol):
         expanded: int,
         kept: int,
         weights: Array | None = None,
+        patience: int = ENDLESS,
     ) -> Array:
         """For each of `rows`, the keys of the `kept` nearest that a best-first search meets.
 
         It starts from the row's own `seeds`, expands ABREAST rows at a time, and ends once its
-        best `expanded` are all expanded. `graph` and `seeds` are int32, padded with -1.
-        Weights are as in `nearest`.
+        best `expanded` are all expanded, or `patience` steps in a row leave a full list as it was.
+        `graph` and `seeds` are int32, padded with -1. Weights are as in `nearest`.
         """
 
     def count_detours(self, graph: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import ABREAST, NO_KEY, UNREACHED, Host, key_ids
+from ...kernels.arrays import ABREAST, ENDLESS, NO_KEY, UNREACHED, Host, key_ids
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
 
@@ -84,17 +84,19 @@ def _random_graph(rng: Rng, degree: int) -> Host:
 def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
     values, points = whole_points(kernels, rng, _NODES, dtype)
     graph = _random_graph(rng, one_of(rng, 5, 40))
-    expanded, kept = one_of(rng, 0, 3, 40), one_of(rng, 40, 50, 800)
+    expanded, kept = one_of(rng, 0, 3, 40, 40), one_of(rng, 40, 50, 800)
     weights = rng.integers(1, 3, (_NODES, 2)).astype(np.float32) if rng.random() < 0.5 else None
     rows, costs = rng.integers(_NODES, size=9, dtype=np.int32), squared(values, values)
     costs = costs if weights is None else costs * weights[:, 0] + weights[:, 1]
     seeds = rng.integers(-1, _NODES, (9, one_of(rng, 1, 35)), dtype=np.int32)
     keys = costs.astype(np.float32).view(np.uint32).astype(np.int64) << 32 | np.arange(_NODES)
-    found = kernels.walk(points, graph, rows, seeds, expanded, kept, weights)
+    patience = one_of(rng, 1, 2, ENDLESS)
+    found = kernels.walk(points, graph, rows, seeds, expanded, kept, weights, patience)
     for row, offered, result in zip(rows, seeds, found, strict=True):
-        beam, done = list[int](), set[int]()
-        while offered is not None:
-            beam = sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
+        beam, done, idle = list[int](), set[int](), 0
+        while offered is not None and idle < patience:
+            before, beam = beam, sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
+            idle = idle + 1 if beam == before and len(beam) == kept else 0
             waiting = [key & _ID for key in beam[:expanded] if key & _ID not in done]
             offered = graph[waiting[:ABREAST]].ravel() if waiting else None
             done.update(waiting[:ABREAST])

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import ABREAST, NO_KEY, Host, Points, aligned_empty, list_width
-from .inlined.emit import (
-    prefetch,
-)
+from ..arrays import ABREAST, ENDLESS, NO_KEY, Host, Points, aligned_empty, list_width
+from .inlined.emit import prefetch
 from .inlined.gaps import squared_gap
 from .inlined.keys import sink
 from .inlined.packing import prefetch_rows
@@ -27,16 +25,17 @@ def walk(
     expanded: int,
     kept: int,
     weights: Host | None = None,
+    patience: int = ENDLESS,
 ) -> Host:
     keys = aligned_empty((len(rows), list_width(kept)), np.uint64)
-
     most = max(ABREAST * graph.shape[1], seeds.shape[1]) + 1
 
     def work(a: int, b: int) -> None:
         _walk(
             points.values, _NO_WEIGHTS if weights is None else weights, graph, rows[a:b],
-            seeds[a:b], expanded, np.zeros(points.size + 1, np.uint8), np.empty(most, np.uint32),
-            np.empty(most, np.uint64), np.empty(kept, np.uint64), keys[a:b],
+            seeds[a:b], expanded, patience, np.zeros(points.size + 1, np.uint8),
+            np.empty(most, np.uint32), np.empty(most, np.uint64), np.empty(kept, np.uint64),
+            keys[a:b],
         )  # fmt: skip
 
     in_parallel(work, len(rows), 16)
@@ -51,6 +50,7 @@ def _walk(
     rows: Host,
     seeds: Host,
     expanded: int,
+    patience: int,
     seen_by: Host,
     fresh: Host,
     found: Host,
@@ -62,10 +62,14 @@ def _walk(
         turn = np.uint8(q % 255 + 1)
         if turn == 1 and q:
             seen_by[:] = 0
-        size, cursor, count = 0, 0, _unseen(seeds[q], seen_by, turn, fresh)
+        size, cursor, idle, count = 0, 0, 0, _unseen(seeds[q], seen_by, turn, fresh)
         while True:
             worst = beam[size - 1] if size == len(beam) else NO_KEY
-            for key in found[: _nearer(values, weights, own, fresh[:count], worst, found)]:
+            nearer = _nearer(values, weights, own, fresh[:count], worst, found)
+            idle = 0 if nearer or worst == NO_KEY else idle + 1
+            if idle == patience:
+                break
+            for key in found[:nearer]:
                 if size < len(beam) or key < beam[size - 1]:
                     size = min(size + 1, len(beam))
                     cursor = min(cursor, sink(beam, size - 1, key))

@@ -4,7 +4,8 @@
 template <typename Point>
 __global__ void walk(const Point* values, int pitch, const float* weights, const int* graph,
                      int degree, const int* rows, i64 count, const int* seeds, int per_row,
-                     int expanded, int abreast, int kept, bool staged, u64* keys, int width) {
+                     int expanded, int patience, int abreast, int kept, bool staged, u64* keys,
+                     int width) {
   DYNAMIC_SHARED(beams);
   __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
   i64 number = warp_number();
@@ -23,18 +24,20 @@ __global__ void walk(const Point* values, int pitch, const float* weights, const
     return (u64)__float_as_uint(cost) << 32 | row << 1 | 1;
   };
   visit<PAIR_TEAM>(beam, (const u32*)seeds + number * per_row, per_row, seen, fresh, key_of);
-  for (bool more = true; more;) {
+  for (int idle = 0; idle < patience;) {
+    u64 worst = beam[kept - 1] | 1;  // whatever enters a full beam changes it
     u32 mine = NO_ID;  // lane i holds the ith node
     for (int nth = 0; nth < abreast; nth++) {
       u32 node = beam.expand(expanded);
       if (lane() == nth) mine = node;
     }
     int nodes = __popc(__ballot_sync(ALL, mine != NO_ID));
+    if (!nodes) break;
     for (int nth = 0; nth < nodes; nth++) {
       const u32* edges = (const u32*)graph + (i64)__shfl_sync(ALL, mine, nth) * degree;
       visit<PAIR_TEAM>(beam, edges, degree, seen, fresh, key_of);
     }
-    more = nodes > 0;
+    idle = worst != NO_KEY && worst == (beam[kept - 1] | 1) ? idle + 1 : 0;
   }
   int filled = 0;
   for (int base = 0; base < kept; base += WARP) {

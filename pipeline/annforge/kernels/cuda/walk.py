@@ -5,7 +5,7 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import ABREAST, Array, Points, list_width
+from ..arrays import ABREAST, ENDLESS, Array, Points, list_width
 from .launch import WARPS, launch, warp_each
 from .search import WIDEST_SHARED_BEAM
 
@@ -18,12 +18,13 @@ def walk(
     expanded: int,
     kept: int,
     weights: Array | None = None,
+    patience: int = ENDLESS,
 ) -> Array:
     keys, staged = cupy.empty((len(rows), list_width(kept)), np.uint64), kept <= WIDEST_SHARED_BEAM
     launch(
         "walk", warp_each(len(rows)), points.values, points.values.shape[1], weights, graph,
-        graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept), ABREAST, kept,
-        staged, keys, keys.shape[1], shared=8 * WARPS * kept * staged,
+        graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept), patience,
+        ABREAST, kept, staged, keys, keys.shape[1], shared=8 * WARPS * kept * staged,
     )  # fmt: skip
     return keys
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, Array, Groups, Points, key_ids, list_width
+from ...kernels.arrays import ENDLESS, NO_KEY, Array, Groups, Points, key_ids, list_width
 from ...storage.blocks import Blocks
 from .effort import Site
 from .leaves import link_leaves, offer_nearest
 
-_SAMPLED = 24  # edges that are followed, in each direction
-_FEW_MISSED = 0.25  # of the rows: then the first round has served all the others well
+_FOLLOWED = 48  # of a row's own edges, in a round
+_NEAREST = 24  # edges that are also followed backwards, or to fill a short list
+_TRIAL_ROWS = 2048
 _ROWS_AT_A_TIME = 2**14
 
 
@@ -38,7 +39,7 @@ def fill_short(
     xp = kernels.xp
     short = xp.flatnonzero(lists[:, width - 1] == NO_KEY).astype(np.int32)
     if len(short):
-        graph = xp.ascontiguousarray(key_ids(lists)[:, :_SAMPLED])
+        graph = xp.ascontiguousarray(key_ids(lists)[:, :_NEAREST])
         for start, stop in Blocks(len(short), _ROWS_AT_A_TIME):
             rows = short[start:stop]
             found = kernels.walk(points, graph, rows, graph[rows], 8, width + 1, weights)
@@ -59,6 +60,7 @@ class Descent:
 
     It does so best first, in a graph that is frozen for the round, and so measures no pair twice.
     A row that has kept five sixths of its list has little left to find, and sits out later rounds.
+    Those are tried on a sample first, since one costs about as much however little it finds.
     """
 
     max_iterations: int = 20
@@ -66,35 +68,38 @@ class Descent:
 
     def improve(self, site: Site, lists: Array, weights: Array | None = None) -> None:
         kernels, xp, width = site.kernels, site.kernels.xp, lists.shape[1]
-        active = xp.arange(len(lists), dtype=np.int32)
-        settled = width // 6 if self.termination_threshold else 0
+        active, worthwhile = xp.arange(len(lists), dtype=np.int32), 100 * self.termination_threshold
+        settled, patience = (width // 6, max(3, width // 16)) if worthwhile else (0, ENDLESS)
+
+        def searched(graph: Array, rows: Array) -> tuple[Array, Array]:
+            """The rows' next lists, and how many edges of each are new."""
+            before = lists[rows]
+            seeds = xp.concatenate([key_ids(before), graph[rows]], axis=1)
+            found = kernels.walk(
+                site.points, graph, rows, seeds, width, width + 1, weights, patience
+            )
+            return found[:, :width], (before > found[:, width - 1 : width]).sum(axis=1)
+
         for turn in range(self.max_iterations):
-            graph, changes = _both_ways(kernels, lists), xp.empty(len(active), np.int64)
-            for start, stop in Blocks(len(active), _ROWS_AT_A_TIME):
-                rows = active[start:stop]
-                before = lists[rows]
-                seeds = xp.concatenate([key_ids(before), graph[rows]], axis=1)
-                found = kernels.walk(site.points, graph, rows, seeds, width, width + 1, weights)
-                lists[rows] = after = found[:, :width]
-                changes[start:stop] = (before > after[:, -1:]).sum(axis=1)
-            unsettled = changes > settled
-            if turn == 0 and weights is None:
-                missed = _offer_reverses(kernels, lists)
-                if settled and int(missed.sum()) <= _FEW_MISSED * len(lists):
-                    unsettled &= missed
-            active = active[unsettled]
-            if not len(active) or int(changes.sum()) <= self.termination_threshold * lists.size:
+            share = len(active) / len(lists)
+            if turn and share <= worthwhile:
                 return
-
-
-def _offer_reverses(kernels: Kernels, lists: Array) -> Array:
-    """Whoever found a row near is near to it too. It returns which rows had missed such a one."""
-    worst, rows = lists[:, -1].copy(), kernels.xp.arange(len(lists), dtype=np.int32)
-    kernels.add_edges(lists, rows, kernels.reverse_edges(lists, lists.shape[1]))
-    return lists[:, -1] != worst
+            graph, changes = _both_ways(kernels, lists), xp.empty(len(active), np.int64)
+            if turn and worthwhile:
+                _, tried = searched(graph, active[:: -(-len(active) // _TRIAL_ROWS)].copy())
+                if share * float(tried.mean()) / width <= worthwhile:
+                    return
+            for start, stop in Blocks(len(active), _ROWS_AT_A_TIME):
+                lists[active[start:stop]], changes[start:stop] = searched(graph, active[start:stop])
+            del graph
+            if turn == 0 and weights is None:  # whoever found a row near is near to it too
+                kernels.add_edges(lists, active, kernels.reverse_edges(lists, width))
+            active = active[changes > settled]
 
 
 def _both_ways(kernels: Kernels, lists: Array) -> Array:
-    nearest = kernels.xp.ascontiguousarray(lists[:, :_SAMPLED])
-    reverse = kernels.reverse_edges(nearest, _SAMPLED)
-    return kernels.xp.concatenate([key_ids(nearest), key_ids(reverse)], axis=1)
+    """A row's own list leads to more than its reverse edges do, so they only fill the room."""
+    forward = key_ids(lists)[:, :_FOLLOWED]
+    nearest = kernels.xp.ascontiguousarray(lists[:, :_NEAREST])
+    reverse = kernels.reverse_edges(nearest, max(8, _FOLLOWED - forward.shape[1]))
+    return kernels.xp.concatenate([forward, key_ids(reverse)], axis=1)
