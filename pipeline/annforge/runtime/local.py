@@ -57,7 +57,10 @@ class LocalCpus(LocalWorkers):
         from distributed import LocalCluster
 
         threads = self.threads_per_worker or max(1, CPU_COUNT // self.workers)
-        return LocalCluster(threads_per_worker=threads, **self._sized(self.workers))
+        preload = [*dask.config.get("distributed.worker.preload"), f"{__package__}.warm_up"]
+        return LocalCluster(
+            threads_per_worker=threads, preload=preload, **self._sized(self.workers)
+        )
 
 
 class LocalGpus(LocalWorkers):
