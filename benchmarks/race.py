@@ -97,13 +97,12 @@ def workers(data, work):
         pinned = ",".join(map(str, cores[:count]))
         return timed(["taskset", "--cpu-list", pinned, *command]).seconds
 
-    for kind, shards in (("vamana", 8), ("vamana", None), ("ivf-pq", None)):
-        settings = {"shard_rows": -(-rows // shards)} if shards else {}
+    shards, thorough = {"shard_rows": -(-rows // 8)}, {"graph_degree": 64, "visited_size": 128}
+    for name, kind, settings in (
+        ("vamana, R 64, 8 shards", "vamana", thorough | shards),
+        ("vamana, 8 shards", "vamana", shards),
+        ("vamana", "vamana", {}),
+        ("ivf-pq", "ivf-pq", {}),
+    ):
         one, two = np.mean([[on(count, kind, settings) for count in (1, 2)] for _ in range(2)], 0)
-        yield {
-            "kind": kind,
-            "shards": shards or "its own choice",
-            "one s": one,
-            "two s": two,
-            "speed-up": one / two,
-        }
+        yield {"build": name, "one s": one, "two s": two, "speed-up": one / two}

@@ -65,7 +65,7 @@ def pq_encode(
             np.empty((3, PANEL), np.float32), codes[start:stop],
         )  # fmt: skip
 
-    in_parallel(work, count, 1024)
+    in_parallel(work, count, max(1024, 2**18 // dim))  # short runs only contend for the GIL
     return codes
 
 
