@@ -32,7 +32,7 @@ from .kind import Kind, Notices, Opened, Params, Searcher
 
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
-_WORTH_A_SHARD = 250_000  # rows: below this, sharding costs more than another worker saves
+_WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
 _WIDEST_FILTERED_BEAM = 8192
 
 
