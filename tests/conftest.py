@@ -70,6 +70,8 @@ def pytest_collection_modifyitems(config, items):
         cases = {}
         for test in items:
             kind = getattr(getattr(test, "callspec", None), "params", {}).get("kind")
+            if kind == "nn-descent" and test.path.parent.name not in ("cuda", "cluster"):
+                continue  # the slowest to emulate. It searches as flat does, and has its own tests
             cases.setdefault((test.originalname, kind) if kind else test, []).append(test)
         items[:] = [own[turn % len(own)] for turn, own in enumerate(cases.values())]
 
