@@ -60,7 +60,7 @@ class Descent:
 
     It does so best first, in a graph that is frozen for the round, and so measures no pair twice.
     A row that has kept five sixths of its list has little left to find, and sits out later rounds.
-    Those are tried on a sample first, since one costs about as much however little it finds.
+    A later round is tried on a sample first, since it costs as much however little it finds.
     """
 
     max_iterations: int = 20
