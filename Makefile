@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BYTECODE := $(BIN)/python -m compileall -q pipeline # which pip does for any other install
-PYTEST := -m pytest -q -n 2 --dist loadgroup
+PYTEST := -m pytest -q -n 2 --dist loadgroup --max-worker-restart 0 # or a hang would be repeated
 
 .PHONY: quickstart test test-cuda test-cluster lint bench docs
 

@@ -66,11 +66,13 @@ def wait_for_port(port, host="127.0.0.1"):
 def kill_tree(process):
     with suppress(psutil.NoSuchProcess):
         for each in [parent := psutil.Process(process.pid), *parent.children(recursive=True)]:
-            each.kill()
+            with suppress(psutil.NoSuchProcess):  # one that has just ended must not spare the rest
+                each.kill()
 
 
 @contextmanager
 def running(*command, **options):
+    """Ends it with SIGKILL: a Dask worker that gets SIGTERM as it closes may never exit."""
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(list(map(str, command)), **quiet | options) as process:
         try:

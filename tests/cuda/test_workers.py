@@ -2,8 +2,6 @@
 
 import inspect
 import os
-import subprocess
-import sys
 from collections import Counter
 from contextlib import contextmanager
 
@@ -18,6 +16,7 @@ from annforge import InputError
 from annforge.runtime import local
 from annforge.runtime.runner import GPU_RESOURCE
 from benchmarks.measure import Judge
+from tests.cluster.components import dask_command, running
 from tests.support import (
     PARAMS,
     ROOT,
@@ -53,16 +52,11 @@ def tasks_run(client):
 @contextmanager
 def joined_by_a_cpu_worker(client):
     before = set(client.nthreads())
-    command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
-    command += ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-    command += ["--nthreads=1", "--no-nanny"]
-    with subprocess.Popen(command, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""}) as worker:
-        try:
-            client.wait_for_workers(len(before) + 1, timeout=60)
-            yield (address := (set(client.nthreads()) - before).pop())
-            client.retire_workers([address])
-        finally:
-            worker.terminate()
+    command = *dask_command("worker"), client.scheduler.address, "--host=127.0.0.1", "--no-nanny"
+    with running(*command, "--nthreads=1", env=os.environ | {"CUDA_VISIBLE_DEVICES": ""}):
+        client.wait_for_workers(len(before) + 1, timeout=60)
+        yield (address := (set(client.nthreads()) - before).pop())
+        client.retire_workers([address])
 
 
 @pytest.mark.parametrize("kind", PARAMS)

@@ -14,6 +14,7 @@ import pytest
 import annforge
 from annforge.storage.journal import Journal
 from tests import failures
+from tests.cluster.components import running
 from tests.failures import BASE, Saboteur
 from tests.support import PARAMS, ROOT, contents, digest, good_params, stored
 
@@ -139,11 +140,12 @@ def test_a_signal_stops_the_job_cleanly(cli, tmp_path, number, where):
     np.save("base.npy", np.tile(BASE, (8, 1)) + np.random.default_rng(0).random((19_200, 1), "f4"))
     line = "build vamana base.npy index --shard-rows 2000"
     command = [sys.executable, "-m", "annforge", *line.split(), *where]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as job:
+    with running(*command, stderr=subprocess.PIPE, text=True) as job:
         next(told for told in job.stderr if told.startswith("assign"))
         assert "another job is writing" in cli(line).err
         job.send_signal(number)
         ending = job.stderr.read()  # which ends only once its workers have too
-    assert job.returncode == 1 and "again to continue" in ending and "Traceback" not in ending
+        assert job.wait(timeout=60) == 1
+    assert "again to continue" in ending and "Traceback" not in ending
     assert "assign: 10/10 tasks were done earlier" in cli(line).err
     assert cli("verify index").status == 0
