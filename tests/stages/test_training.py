@@ -61,6 +61,19 @@ def test_repeated_values_waste_no_codewords(kernels):
     assert (np.sort(words, axis=0) == np.arange(16)[:, None]).all()
 
 
+def test_early_rounds_on_a_few_rows_train_as_well_as_on_all(kernels, monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.exponential(size=(4000, 16)) * (rng.random((4000, 16)) < 0.15))
+
+    def error():
+        words = train_codebook(kernels, rows, np.arange(0, 17, 2), 16, 10, np.random.default_rng(1))
+        return ((rows[:, None] - words) ** 2).reshape(4000, 16, 8, 2).sum(axis=3).min(axis=1).sum()
+
+    on_a_few = error()
+    monkeypatch.setattr("annforge.stages.pq._FULL_ROUNDS", 10)
+    assert on_a_few < 1.02 * error()
+
+
 @given(sizes, st.floats(0, 1))
 def test_centres_are_shared_out_exactly(sizes, share):
     least = np.count_nonzero(sizes)

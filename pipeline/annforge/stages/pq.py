@@ -15,7 +15,7 @@ from ..storage.scratch import Scratch
 
 _COLUMNS_PER_TASK = 32
 _SEEDING_ROWS = 1024
-_FULL_ROUNDS, _ROWS_PER_WORD = 3, 48
+_FULL_ROUNDS, _ROWS_PER_WORD = 3, 16
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,10 @@ def train_codebook(
     xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
     words = kernels.put(_spread_seeds(rows[:_SEEDING_ROWS], bounds, codewords, rng))
+    parts = Blocks.even(len(rows), _ROWS_PER_WORD * codewords)
     for left in reversed(range(rounds)):
-        # Words move far at first, and a few rows show them the way as well as many.
-        some = vectors if left < _FULL_ROUNDS else vectors[: _ROWS_PER_WORD * codewords]
+        # Words move far at first, and a few new rows each round show them the way as well as all.
+        some = vectors if left < _FULL_ROUNDS else vectors[slice(*parts[left % len(parts)])]
         codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), words, edges)
         sums, counts = kernels.pq_sums(some, codes, edges, codewords)
         counts = counts[:, subspace]
