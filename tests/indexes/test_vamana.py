@@ -16,6 +16,17 @@ def mean_degree(index):
     return index.info()["statistics"]["mean_degree"]
 
 
+def test_rows_are_assigned_in_as_many_tasks_as_there_are_shards(build, monkeypatch):
+    monkeypatch.setattr("annforge.storage.blocks._BLOCK_ROWS", 1000)
+    tasks = {}
+
+    def count(stage, done, total):
+        tasks[stage] = total
+
+    build(NOISE[:4002], VamanaParams(), shard_rows=2002, progress=count)
+    assert tasks["assign"] == tasks["link"] == tasks["merge"] == 2
+
+
 @pytest.mark.parametrize("degree", [8, 21, 64])
 def test_graph_degree_bounds_every_list(build, degree):
     index = build(NOISE, VamanaParams(graph_degree=degree))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Frame, Host, Points, key_ids
+from ...kernels.arrays import Array, Frame, Host, Points, key_ids, round_up
 from ...storage.blocks import Blocks
 from ...storage.scratch import Arrays
 from ..job import Job
@@ -37,8 +37,8 @@ def shard_capacity(job: Job) -> int:
 
 
 def row_spans(job: Job) -> Blocks:
-    """The ranges of rows that are assigned, and later merged, by one task."""
-    return job.blocks.spans(job.shard_rows)
+    """The ranges of rows that one task assigns, and later merges: no more than there are shards."""
+    return job.blocks.spans(round_up(job.shard_rows, job.blocks.size))
 
 
 def read_points(
