@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 
 import click
@@ -63,12 +64,22 @@ def run() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     try:
-        main()
+        with _workers_getting_ready():
+            main()
     finally:
         if stopped:  # its claims are let go and its workers stopped, but a thread may be mid-task
             click.echo("stopped; run the same command again to continue", err=True)
             os._exit(1)
         gc.freeze()
+
+
+def _workers_getting_ready() -> AbstractContextManager[None]:
+    """Flags are parsed only after the slow imports, which the workers need not wait for."""
+    if not any(word.partition("=")[0] == "--workers" for word in sys.argv):
+        return nullcontext()
+    from ..runtime.fork_server import forking_workers
+
+    return forking_workers("annforge.api")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

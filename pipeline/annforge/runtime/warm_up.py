@@ -1,17 +1,24 @@
-"""Dask preloads this in the CPU workers that we start, so that they start and stop sooner."""
+"""Preloaded by the CPU workers that we start, or by their fork server, to start and stop sooner."""
 
 from __future__ import annotations
 
 import atexit
 import gc
 
-from ..kernels import kernels_of
-
 
 def dask_setup(_worker: object) -> None:
-    """All load the kernels at once. Else each would wait for its first task, one after another."""
-    gc.disable()  # imports leave nothing to collect
-    kernels_of("cpu")
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
+
+
+def _load_kernels() -> None:
+    """Else each worker would wait for its first task, one after another."""
+    from ..kernels import kernels_of
+
+    kernels = kernels_of("cpu")
+    kernels.squared_norms(kernels.xp.ones((1, 1), "float32"))  # the first call starts LLVM
+
+
+gc.disable()  # imports leave nothing to collect
+_load_kernels()
