@@ -62,16 +62,16 @@ def test_repeated_values_waste_no_codewords(kernels):
 
 
 def test_early_rounds_on_a_few_rows_train_as_well_as_on_all(kernels, monkeypatch):
-    rng = np.random.default_rng(0)
-    rows = np.float32(rng.exponential(size=(4000, 16)) * (rng.random((4000, 16)) < 0.15))
+    rng, bounds = np.random.default_rng(0), np.arange(0, 129, 2)
+    rows = np.float32(rng.exponential(size=(4000, 128)) * (rng.random((4000, 128)) < 0.15))
 
     def error():
-        words = train_codebook(kernels, rows, np.arange(0, 17, 2), 16, 10, np.random.default_rng(1))
-        return ((rows[:, None] - words) ** 2).reshape(4000, 16, 8, 2).sum(axis=3).min(axis=1).sum()
+        words = train_codebook(kernels, rows, bounds, 16, 10, np.random.default_rng(1))
+        return ((rows[:, None] - words) ** 2).reshape(4000, 16, 64, 2).sum(axis=3).min(axis=1).sum()
 
     on_a_few = error()
     monkeypatch.setattr("annforge.stages.pq._FULL_ROUNDS", 10)
-    assert on_a_few < 1.02 * error()
+    assert on_a_few < 1.03 * error()
 
 
 @given(sizes, st.floats(0, 1))

@@ -196,6 +196,10 @@ class Kernels(Protocol):
     ) -> Array:
         """Codes of `vectors - centres[labels]`. Error along the row itself weighs `eta` times."""
 
+    def pq_seeds(self, vectors: Array, bounds: Array, luck: Array) -> Array:
+        """A codebook of rows. In each subspace, word w is the first row with the most
+        `luck[w, row]` times its squared gap to the nearest earlier word, which at first is 1."""
+
     def pq_sums(
         self, vectors: Array, codes: Array, bounds: Array, codewords: int
     ) -> tuple[Array, Array]:

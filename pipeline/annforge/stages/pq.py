@@ -82,7 +82,7 @@ def train_codebook(
 ) -> Host:
     xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
-    words = kernels.put(_spread_seeds(rows[:_SEEDING_ROWS], bounds, codewords, rng))
+    words = _spread_seeds(kernels, vectors[:_SEEDING_ROWS], edges, codewords, rng)
     parts = Blocks.even(len(rows), _ROWS_PER_WORD * codewords)
     for left in reversed(range(rounds)):
         # Words move far at first, and a few new rows each round show them the way as well as all.
@@ -97,19 +97,10 @@ def train_codebook(
     return kernels.get(words)
 
 
-def _spread_seeds(rows: Host, bounds: Host, codewords: int, rng: np.random.Generator) -> Host:
-    """k-means++ in all subspaces at once, so that repeated values do not waste codewords."""
-    widths = np.diff(bounds)
-    real = np.arange(widths.max()) < widths[:, None]
-    parts = np.zeros((*real.shape, len(rows)), np.float32)  # subspace, column, row
-    parts[real] = rows.T
-    words, subspaces = np.empty((codewords, rows.shape[1]), np.float32), np.arange(len(widths))
-    gaps, picks = np.full((len(widths), len(rows)), np.inf, np.float32), np.zeros_like(widths)
+def _spread_seeds(
+    kernels: Kernels, rows: Array, bounds: Array, codewords: int, rng: np.random.Generator
+) -> Array:
+    """k-means++, so that repeated values do not waste codewords."""
     # The largest gap over an exponential wait is a draw in proportion to the gaps.
-    waits = rng.standard_exponential((codewords, len(rows)))
-    for word, luck in zip(words, waits.min(axis=1, keepdims=True) / waits, strict=True):
-        chosen = parts[subspaces, :, picks]
-        word[:], errors = chosen[real], parts - chosen[:, :, None]
-        np.minimum(gaps, np.einsum("scr,scr->sr", errors, errors), out=gaps)
-        picks = (gaps * luck.astype(np.float32)).argmax(axis=1)
-    return words
+    waits = rng.standard_exponential((codewords, len(rows)), np.float32) + np.float32(2**-20)
+    return kernels.pq_seeds(rows, bounds, kernels.put(waits.min(axis=1, keepdims=True) / waits))

@@ -59,6 +59,17 @@ def check_pq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
         assert_allclose(sums[:, column], expected, atol=1e-9)
 
 
+def check_pq_seeds(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    case = _Quantizer.draw(rng, dtype, one_of(rng, 5, 77), (1, 1), (7, 3), (40, 1), (12, 6))
+    luck = rng.uniform(0.01, 1, (16, len(case.rows))).astype(np.float32)
+    words = kernels.pq_seeds(case.rows, case.bounds, luck)
+    for s in range(len(case.bounds) - 1):
+        rows, own = (side[:, case.subspace_of == s] for side in (case.rows, words))
+        gaps = ((own[:, None].astype(float) - rows) ** 2).sum(axis=2)
+        scores = luck * np.vstack([np.ones(len(rows)), np.minimum.accumulate(gaps[:-1])])
+        assert_allclose(np.where(gaps == 0, scores, -1).max(axis=1), scores.max(axis=1), 1e-5)
+
+
 def check_pq_noise_shaping(kernels: Mirror, rng: Rng, dtype: str) -> None:
     case = _Quantizer.draw(rng, dtype, 300, (12, 4), (40, 13))
     plain, shaped = (

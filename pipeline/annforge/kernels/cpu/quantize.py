@@ -179,6 +179,40 @@ def _shape_noise(best: Host, along: Host, eta: float, picks: Host, scratch: Host
             best[s, 0, lane] = picks[s, lane]
 
 
+def pq_seeds(vectors: Host, bounds: Host, luck: Host) -> Host:
+    words = np.empty((len(luck), vectors.shape[1]), np.float32)
+    gaps, scores = np.empty((2, len(vectors)), np.float32)
+    by_column = np.ascontiguousarray(vectors.T, np.float32)
+    _seed(by_column, bounds, luck, gaps, scores, scores.view(np.int32), words)
+    return words
+
+
+@kernel
+def _seed(
+    by_column: Host, bounds: Host, luck: Host, gaps: Host, scores: Host, bits: Host, words: Host
+) -> None:
+    """`bits` are the scores as integers, whose maximum vectorises."""
+    rows = len(gaps)
+    for s in range(len(bounds) - 1):
+        gaps[:] = 1
+        for word in range(len(words)):
+            for i in range(rows):
+                scores[i] = gaps[i] * luck[word, i]
+            most, pick = bits[0], 0
+            for i in range(rows):
+                most = max(most, bits[i])
+            while bits[pick] != most:
+                pick += 1
+            scores[:] = 0
+            for j in range(bounds[s], bounds[s + 1]):
+                column = by_column[j]
+                words[word, j] = value = column[pick]
+                for i in range(rows):
+                    scores[i] += (column[i] - value) * (column[i] - value)
+            for i in range(rows):
+                gaps[i] = gaps[i] if word and gaps[i] < scores[i] else scores[i]
+
+
 def pq_sums(vectors: Host, codes: Host, bounds: Host, codewords: int) -> tuple[Host, Host]:
     sums = np.zeros((vectors.shape[1], codewords))
     counts = np.zeros((codes.shape[1], codewords), np.int64)

@@ -5,7 +5,7 @@ import cupy as xp
 from .anisotropic import soar, to_bfloat16
 from .edges import add_edges, collect_edges, empty_lists, prune, reach, renumber, reverse_edges
 from .nearest import nearest
-from .quantize import pq_biases, pq_encode, pq_sums, sq_encode
+from .quantize import pq_biases, pq_encode, pq_seeds, pq_sums, sq_encode
 from .rows import (
     dot_by_label,
     extent,
@@ -24,7 +24,7 @@ from .walk import count_detours, walk
 __all__ = [
     "add_edges", "beam_search", "collect_edges", "count_detours", "dot_by_label", "empty_lists",
     "exact_search", "extent", "get", "group_by_label", "nearest", "points", "pq_biases",
-    "pq_encode", "pq_sums", "prune", "put", "quick_step", "reach", "renumber", "rerank",
+    "pq_encode", "pq_seeds", "pq_sums", "prune", "put", "quick_step", "reach", "renumber", "rerank",
     "reverse_edges", "scan_lists", "scan_rows", "soar", "sq_encode", "squared_norms", "stream",
     "sum_by_label", "take", "to_bfloat16", "use_threads", "walk", "xp",
 ]  # fmt: skip

@@ -107,6 +107,36 @@ __global__ void pq_shape(const u32* choices, const float* along, i64 rows, int s
   }
 }
 
+// A warp per subspace. Each lane keeps the gaps of its own rows.
+__global__ void pq_seeds(const float* by_column, i64 rows, int dim, const i64* bounds,
+                         int subspaces, const float* luck, int codewords, float* all_gaps,
+                         float* words) {
+  i64 s = warp_number();
+  if (s >= subspaces) return;
+  float* gaps = all_gaps + s * rows;
+  for (int word = 0; word < codewords; word++) {
+    u64 most = 0;
+    for (u32 row = lane(); row < rows; row += WARP) {
+      most = max(most, (u64)__float_as_uint(gaps[row] * luck[word * rows + row]) << 32 | ~row);
+    }
+    for (int step = WARP / 2; step > 0; step /= 2) {
+      most = max(most, __shfl_xor_sync(ALL, most, step));
+    }
+    u32 pick = ~(u32)most;
+    for (i64 j = bounds[s] + lane(); j < bounds[s + 1]; j += WARP) {
+      words[word * dim + j] = by_column[j * rows + pick];
+    }
+    for (u32 row = lane(); row < rows; row += WARP) {
+      float gap = 0;
+      for (i64 j = bounds[s]; j < bounds[s + 1]; j++) {
+        float error = by_column[j * rows + row] - by_column[j * rows + pick];
+        gap += error * error;
+      }
+      gaps[row] = word ? fminf(gaps[row], gap) : gap;
+    }
+  }
+}
+
 constexpr int STAGED = 1024;
 
 // A block per share of the rows and column, and a thread per codeword, which adds in row order.

@@ -57,6 +57,16 @@ def _transposed(vectors: Array, centres: Array | None, labels: Array | None) -> 
     return out
 
 
+def pq_seeds(vectors: Array, bounds: Array, luck: Array) -> Array:
+    (rows, dim), subspaces = vectors.shape, len(bounds) - 1
+    words, gaps = cupy.empty((len(luck), dim), np.float32), cupy.ones((subspaces, rows), np.float32)
+    launch(
+        "pq_seeds", warp_each(subspaces), _transposed(vectors, None, None), rows, dim, bounds,
+        subspaces, luck, len(luck), gaps, words,
+    )  # fmt: skip
+    return words
+
+
 def pq_sums(vectors: Array, codes: Array, bounds: Array, codewords: int) -> tuple[Array, Array]:
     rows, dim = vectors.shape
     shape = min(-(-rows // _STAGED_ROWS), _MOST_SHARES), codewords, dim
