@@ -38,8 +38,8 @@ def offer(costs: Host, ids: Host, cost: float, id_: int) -> None:
     slot = len(ids) - 1
     if not _precedes(cost, id_, costs[slot], ids[slot]):
         return
-    for held in range(len(ids)):
-        slot = min(slot, held if ids[held] == id_ else slot)
+    for held in range(len(ids)):  # it takes the room of its own id, or else the first that is free
+        slot = min(slot, held if (ids[held] == id_) | (ids[held] == -1) else len(ids))
     if not _precedes(cost, id_, costs[slot], ids[slot]):
         return
     while slot > 0 and _precedes(cost, id_, costs[slot - 1], ids[slot - 1]):
