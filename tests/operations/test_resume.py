@@ -134,16 +134,22 @@ def test_the_last_tasks_before_a_reboot_are_not_trusted(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("number", "where"), [(signal.SIGINT, []), (signal.SIGTERM, ["--workers", "1"])]
+    ("send", "number", "where"),
+    [
+        (os.kill, signal.SIGINT, []),
+        (os.kill, signal.SIGTERM, ["--workers", "1"]),
+        (os.killpg, signal.SIGINT, ["--workers", "1"]),  # as a terminal does
+        (os.killpg, signal.SIGINT, ["--cluster", ROOT / "cluster_configs/local-cpus.toml"]),
+    ],
 )
-def test_a_signal_stops_the_job_cleanly(cli, tmp_path, number, where):
+def test_a_signal_stops_the_job_cleanly(cli, tmp_path, send, number, where):
     np.save("base.npy", np.tile(BASE, (8, 1)) + np.random.default_rng(0).random((19_200, 1), "f4"))
     line = "build vamana base.npy index --shard-rows 2000"
     command = [sys.executable, "-m", "annforge", *line.split(), *where]
-    with running(*command, stderr=subprocess.PIPE, text=True) as job:
+    with running(*command, stderr=subprocess.PIPE, text=True, process_group=0) as job:
         next(told for told in job.stderr if told.startswith("assign"))
         assert "another job is writing" in cli(line).err
-        job.send_signal(number)
+        send(job.pid, number)
         ending = job.stderr.read()  # which ends only once its workers have too
         assert job.wait(timeout=60) == 1
     assert "again to continue" in ending and "Traceback" not in ending

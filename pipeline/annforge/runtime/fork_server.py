@@ -23,15 +23,23 @@ _ENVIRONMENT = {
 def forking_workers(*modules: str) -> Iterator[None]:
     """`modules` are what their tasks will import. Where it cannot help, Dask spawns them."""
     if _METHOD not in os.environ and not find_spec("cupy"):  # each GPU needs a new process
-        os.environ.update(_ENVIRONMENT)
-        forkserver.set_forkserver_preload([f"{__package__}.warm_up", "distributed", *modules])
         with suppress(OSError):  # as when TMPDIR is too long for a socket's name
-            forkserver.ensure_running()
-            os.environ[_METHOD] = "forkserver"
+            _start_server([f"{__package__}.warm_up", "distributed", *modules])
     try:
         yield
     finally:
         _end_server()
+
+
+def _start_server(modules: list[str]) -> None:
+    os.environ.update(_ENVIRONMENT)
+    forkserver.set_forkserver_preload(modules)
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which the server inherits
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    os.environ[_METHOD] = "forkserver"
 
 
 def _end_server() -> None:

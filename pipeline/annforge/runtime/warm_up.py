@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import atexit
 import gc
+import signal
 
 
 def dask_setup(_worker: object) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client, which stops us
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
