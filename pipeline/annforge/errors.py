@@ -40,3 +40,7 @@ class DamagedIndexError(InputError):
 
 class LowRecallError(RuntimeError):
     """An index was built, but fell short of its job's `min_recall`."""
+
+
+class UnreachableError(OSError):
+    """Storage did not answer, or refused. Nothing is known to be wrong with what it holds."""

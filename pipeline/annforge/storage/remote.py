@@ -15,7 +15,7 @@ from datetime import timedelta
 from functools import cache
 from typing import Any, BinaryIO
 
-from ..errors import InputError
+from ..errors import InputError, UnreachableError
 
 SCHEMES = ("s3", "gs", "az")
 _RETRIES = {"max_retries": 8, "retry_timeout": timedelta(minutes=3)}
@@ -82,7 +82,7 @@ class Remote:
 
     def head(self) -> dict[str, Any] | None:
         try:
-            with self._asking():
+            with self.asking():
                 return self.store.head(self.key) if self.key else None
         except FileNotFoundError:
             return None
@@ -91,28 +91,28 @@ class Remote:
         return self.head() is not None
 
     def is_dir(self) -> bool:
-        with self._asking():
+        with self.asking():
             return next(iter(self.store.list(self.key, chunk_size=1)), None) is not None
 
     def exists(self) -> bool:
         return self.is_file() or self.is_dir()
 
     def iterdir(self) -> Iterator[Remote]:
-        with self._asking():
+        with self.asking():
             found = self.store.list_with_delimiter(self.key)
         keys = {*found["common_prefixes"], *(each["path"] for each in found["objects"])}
         return (Remote(self.bucket, key) for key in sorted(keys - {self.key}))
 
     def objects(self) -> list[dict[str, Any]]:
         """Everything under this prefix."""
-        with self._asking():
+        with self.asking():
             return self.store.list(self.key).collect()
 
     def read_bytes(self) -> bytes:
         return self.read_tagged()[0]
 
     def read_tagged(self) -> tuple[bytes, dict[str, Any]]:
-        with self._asking():
+        with self.asking():
             found = self.store.get(self.key)
             tag = {name: found.meta[name] for name in ("e_tag", "version")}
             return bytes(found.bytes()), tag
@@ -122,7 +122,7 @@ class Remote:
         from obstore.exceptions import AlreadyExistsError, PreconditionError
 
         known = tag and {name: value for name, value in tag.items() if value is not None}
-        with self._asking():
+        with self.asking():
             try:
                 return self.store.put(self.key, data, mode=known or "create")
             except (AlreadyExistsError, PreconditionError, FileNotFoundError):
@@ -137,16 +137,16 @@ class Remote:
         """The object appears only if the block ends well. `size` may be a rough bound."""
         from obstore import open_writer
 
-        with self._asking():
+        with self.asking():
             part = max(_LEAST_PART, size // _MOST_PARTS)
             upload = open_writer(self.store, self.key, buffer_size=part, max_concurrency=2)
         yield _Writer(self, upload)  # type: ignore[misc]
-        with self._asking():
+        with self.asking():
             upload.close()
 
     def copy_to(self, target: Remote, size: int) -> None:
         if size <= _LARGEST_COPY:
-            with self._asking():
+            with self.asking():
                 self.store.copy(self.key, target.key)
             return
         with self.open("rb") as source, target.writing(size) as file:
@@ -156,12 +156,13 @@ class Remote:
         self.remove([self.key])
 
     def remove(self, keys: list[str]) -> None:
-        with self._asking():
+        with self.asking():
             if keys:
                 self.store.delete(keys)
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def asking(self) -> Iterator[None]:
+        """Around any use of `store`, so that its failures are told apart from damage."""
         self.store  # noqa: B018  # which says so if obstore is missing
         from obstore.exceptions import BaseError
 
@@ -172,7 +173,7 @@ class Remote:
         except (BaseError, OSError) as error:
             # A signed URL's query is a credential, and a server's reply may quote one.
             reason = re.sub(r"\?\S+|<.*", "", str(error).partition("\n")[0])
-            raise OSError(f"{self} cannot be reached: {reason}") from None
+            raise UnreachableError(f"{self} cannot be reached: {reason}") from None
 
 
 class _Reader(io.RawIOBase):
@@ -198,7 +199,7 @@ class _Reader(io.RawIOBase):
         out, start = memoryview(buffer).cast("B"), self._at
         if start >= self._size or not len(out):
             return 0
-        with self._place._asking():
+        with self._place.asking():
             found = self._place.store.get(
                 self._place.key, options={"range": (start, start + len(out))}
             )
@@ -218,7 +219,7 @@ class _Writer(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         view = memoryview(data)
-        with self._place._asking():
+        with self._place.asking():
             for start in range(0, view.nbytes, _LEAST_PART):
                 self._upload.write(bytes(view.cast("B")[start : start + _LEAST_PART]))
         return view.nbytes
