@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import google_crc32c
@@ -24,9 +24,10 @@ class Source(ABC):
     array: str | None = None
     streams = False  # True: a chunk can be read a little at a time
     chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
+    notices: list[str]  # for the client to print, once
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self.name, self.shape = name, tuple(map(int, shape))
+        self.name, self.shape, self.notices = name, tuple(map(int, shape)), []
         self.rows, self.dim, *_ = *self.shape, 1, 1
         # .npy files know bfloat16 only as two raw bytes.
         self.converted = "bfloat16" if dtype.name in ("bfloat16", "void16") else None
@@ -58,6 +59,16 @@ class Source(ABC):
 
     def tolerant(self) -> Source:
         """One that gives NaN for a row that is null or ragged, instead of refusing it."""
+        return self
+
+    @property
+    def parts(self) -> list[Source]:
+        """The files of a folder or glob that hold rows, in order."""
+        return [self]
+
+    def of_parts(self, numbers: Sequence[int]) -> Source:
+        """The same source, with only these of its parts. There must be at least one."""
+        assert list(numbers) == [0]
         return self
 
     @property

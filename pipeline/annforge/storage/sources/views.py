@@ -30,6 +30,20 @@ class Joined(Source):
         self.chunk = max(min(part.chunk[0], part.rows) for part in parts), self.dim
         self.chunk = parts[0].chunk if len(parts) == 1 else self.chunk
         self.streams = all(part.streams for part in parts)
+        self.notices = list(dict.fromkeys(text for part in parts for text in part.notices))
+
+    @property
+    def parts(self) -> list[Source]:
+        return list(self._parts)
+
+    def of_parts(self, numbers: Sequence[int]) -> Source:
+        return self._with([self._parts[number] for number in numbers], self.dtype)
+
+    def _with(self, parts: Sequence[Source], dtype: Any) -> Source:
+        other = Joined(parts, dtype)
+        other.name, other.path, other.array = self.name, self.path, self.array
+        other.notices = self.notices
+        return other
 
     @property
     def chunk_bytes(self) -> int:
@@ -59,7 +73,8 @@ class Joined(Source):
             yield from map(self._as_given, part.stream(first, last))
 
     def tolerant(self) -> Source:
-        return Joined([part.tolerant() for part in self._parts])
+        parts = [part.tolerant() for part in self._parts]
+        return self._with(parts, np.result_type(self.dtype, *(part.dtype for part in parts)))
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         read = [
@@ -83,7 +98,7 @@ class Without(Source):
     def __init__(self, source: Source, skipped: Sequence[int]) -> None:
         super().__init__(source.name, (source.rows - len(skipped), *source.shape[1:]), source.dtype)
         self._whole, self._skipped = source.tolerant(), np.array(skipped, np.int64)
-        self.shared = source.shared
+        self.shared, self.notices = source.shared, source.notices
         self.streams = source.streams
         self.chunk = (source.chunk[0], self.dim)
 
