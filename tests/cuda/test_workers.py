@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 import annforge
 from annforge import InputError
 from annforge.runtime import local
-from annforge.runtime.runner import GPU_RESOURCE
+from annforge.runtime.cluster_runner import GPU_RESOURCE
 from benchmarks.measure import Judge
 from tests.cluster.components import dask_command, running
 from tests.support import (

@@ -17,11 +17,12 @@ from ..settings import Settings, spelled, toml_file
 from ..storage.files import PathOrAddress, local_path
 from .budget import Budget, budget_within, machine_memory, parse_size
 from .cluster_file import ClusterFile
+from .cluster_runner import ClusterRunner
 from .elsewhere import Kubernetes, Scheduler, Slurm
 from .local import LocalCpus, LocalGpus
 from .plan import Progress
 from .preflight import require_same_code
-from .runner import ClusterRunner, Runner, ThreadRunner
+from .runner import Runner, ThreadRunner
 
 CLUSTER_TYPES: dict[str, type[ClusterFile]] = {
     "local-cpus": LocalCpus,

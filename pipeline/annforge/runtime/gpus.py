@@ -13,7 +13,7 @@ from distributed import Status, WorkerPlugin
 
 from ..errors import notice
 from ..kernels.probe import Gpu, NoGpuError, working_gpu
-from .runner import GPU_RESOURCE
+from .cluster_runner import GPU_RESOURCE
 
 
 async def _probe() -> Gpu | str:

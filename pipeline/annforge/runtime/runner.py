@@ -1,4 +1,4 @@
-"""Runs a plan, stage by stage, on Dask's threads in this process or on a Dask cluster."""
+"""Runs a plan, stage by stage, on Dask's threads in this process unless a subclass has workers."""
 
 from __future__ import annotations
 
@@ -6,26 +6,22 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import dask.threaded
 from dask.system import CPU_COUNT
 
-from ..errors import InputError
 from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Place
 from ..storage.journal import Journal
 from .budget import Budget, Gate
-from .meter import metered, release_memory, reusing_memory
+from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
-from .preflight import code_version, require_access
 
 Item: TypeAlias = tuple[str, Any]  # a task's name in the journal, and its input
-GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
-_RETRIES = 2
-_gate = Gate()
+gate = Gate()
 
 
 class Outcome(NamedTuple):
@@ -56,7 +52,7 @@ class Runner(ABC):
             waiting = [n for n, name in enumerate(names) if name not in finished]
             items = [(names[n], stage.inputs(n) if stage.inputs else n) for n in waiting]
             runner = ThreadRunner(self.budget, None) if stage.local else self
-            task = _Task(
+            task = Task(
                 stage.task, stage.peak_bytes, self.budget.on_host, self._device(stage), journal
             )
             ended = self._counter(stage, stage.tasks - len(waiting))
@@ -91,38 +87,23 @@ class Runner(ABC):
 
     @abstractmethod
     def _run_tasks(
-        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
+        self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]: ...
 
 
 @dataclass(frozen=True)
-class _Task:
+class Task:
     work: Callable[[Any], Any]
     peak_bytes: int
     usable: int
     device: Device
     journal: Journal | None
-    version: str = field(default_factory=code_version)
 
     def run(self, threads: int, item: Item) -> tuple[Any, int]:
         name, work = item[0], partial(self.work, item[1])
         kernels_of(self.device).use_threads(threads)
-        with _gate.admit(self.peak_bytes, self.usable), running_on(self.device):
+        with gate.admit(self.peak_bytes, self.usable), running_on(self.device):
             return metered(partial(self.journal.once, name, work) if self.journal else work)
-
-    def on_worker(self, item: Item) -> Any:
-        from distributed import get_worker
-
-        if code_version() != self.version:
-            return InputError(
-                f"the worker {get_worker().address} has joined with annforge {code_version()}, "
-                f"not {self.version}; stop it, and run this again"
-            )
-        try:
-            with reusing_memory():
-                return self.run(get_worker().state.nthreads, item)
-        except InputError as error:
-            return error  # raised, Dask would retry it and log a traceback
 
 
 class ThreadRunner(Runner):
@@ -131,7 +112,7 @@ class ThreadRunner(Runner):
     in_process = True
 
     def _run_tasks(
-        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
+        self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]:
         release_memory()
         graph = {(name, n): (partial(task.run, CPU_COUNT, item),) for n, item in enumerate(items)}
@@ -144,57 +125,3 @@ class ThreadRunner(Runner):
             raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait
-
-
-class ClusterRunner(Runner):
-    in_process = False
-
-    def __init__(self, client: Any, budget: Budget, progress: Progress | None) -> None:
-        super().__init__(budget, progress)
-        self._client = client
-
-    def require_access(self, inputs: Sequence[Place], output: Place) -> None:
-        require_access(self._client, inputs, output)
-
-    def _run_tasks(
-        self, name: str, task: _Task, items: list[Item], ended: Callable[[], None]
-    ) -> list[tuple[Any, int]]:
-        from distributed import KilledWorker, as_completed
-
-        futures = self._client.map(
-            task.on_worker,
-            items,
-            key="annforge-" + name.replace(" ", "-"),
-            pure=False,
-            retries=_RETRIES,
-            resources={GPU_RESOURCE: 1} if task.device == "cuda" else None,
-        )
-        results = {}
-        try:
-            for future, result in as_completed(futures, self._client.loop, with_results=True):
-                if isinstance(result, InputError):
-                    raise result
-                results[future.key] = result
-                future.release()  # or Dask would run it again, should its worker die
-                ended()
-        except BaseException as error:
-            self._client.cancel(futures)
-            if isinstance(error, InputError):
-                self._let_tasks_end()
-            if isinstance(error, KilledWorker):
-                raise MemoryError(
-                    f"a task of the stage {name!r} keeps losing its worker, most likely for lack "
-                    "of memory; lower --shard-rows, or give the workers more"
-                ) from None
-            raise
-        return [results[future.key] for future in futures]
-
-    def _let_tasks_end(self) -> None:
-        """Cancelling does not stop a running task, which could write after the tidying up."""
-        submit = partial(self._client.submit, _await_idle, pure=False, allow_other_workers=True)
-        self._client.gather([submit(workers=[worker]) for worker in self._client.nthreads()])
-
-
-def _await_idle() -> None:
-    with _gate.admit(1, usable=0):
-        pass
