@@ -90,6 +90,14 @@ def _graph(export: Export, peak: int) -> tuple[Plan, list[Part]]:
     return [counting], [header, *parts]
 
 
+def search_lines(manifest: Manifest) -> str:
+    """DiskANN's padding looks like an exact match. All rows are reachable, so this k gets none."""
+    return (
+        f"k = min(10, {manifest.rows})  # past its number of rows, DiskANN makes up ids\n"
+        "ids, distances = index.search(query, k_neighbors=k, complexity=100)"
+    )
+
+
 class Diskann(Format[DiskannOptions]):
     name, kinds, options, most_rows = "diskann", GRAPHS, DiskannOptions, MOST_ROWS
 
@@ -114,7 +122,7 @@ class Diskann(Format[DiskannOptions]):
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"
             "                                    initial_search_complexity=100)\n"
-            "ids, distances = index.search(query, k_neighbors=10, complexity=100)"
+            f"{search_lines(manifest)}"
         )
 
 

@@ -27,7 +27,16 @@ from ..storage.pivots import (
     read_pivots,
     write_pivots,
 )
-from .diskann import GRAPHS, MOST_ROWS, PREFIX, matrix_parts, metadata, stored_dtype, stored_rows
+from .diskann import (
+    GRAPHS,
+    MOST_ROWS,
+    PREFIX,
+    matrix_parts,
+    metadata,
+    search_lines,
+    stored_dtype,
+    stored_rows,
+)
 from .format import Export, Files, Format, Part
 
 _SECTOR = 4096
@@ -207,7 +216,7 @@ class DiskannSsd(Format[SsdOptions]):
             "import diskannpy\n"
             f"index = diskannpy.StaticDiskIndex({str(folder)!r},\n"
             "                                  num_threads=2, num_nodes_to_cache=0)\n"
-            "ids, distances = index.search(query, k_neighbors=10, complexity=100)"
+            f"{search_lines(manifest)}"
         )
 
 

@@ -18,6 +18,7 @@ from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
 from . import format_named
 from .format import Export
+from .snippet import snippet
 
 
 class Exporter:
@@ -55,14 +56,11 @@ class Exporter:
                 runner.require_access([index.path], scratch.folder)
                 statistics, seconds, _ = runner.run(plan, journal)
                 finish(statistics["checksums"])
-        code, ids = self._format.how_to_open(path, index.manifest), path / "ids.npy"
-        if ids.is_file():
-            code += f"\nimport numpy\nids = numpy.load({str(ids)!r}, mmap_mode='r')[ids]"
         return {
             "format": self._format.name,
             "path": str(self.folder.path),
             "seconds": seconds,
-            "how_to_open": code,
+            "how_to_open": snippet(self._format, path, index.manifest),
         }
 
 

@@ -81,7 +81,8 @@ class Hnswlib(Format[HnswlibOptions]):
             f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"
             f"index.load_index({str(folder / FILE)!r})\n"
             f"index.set_ef({manifest.search.get('search_width', EF_SEARCH)})\n"
-            "ids, distances = index.knn_query(query, k=10)"
+            f"ids, distances = index.knn_query(query, k=min(10, {manifest.rows}))\n"
+            "ids = ids.view('int64')  # hnswlib's labels are unsigned"
         )
 
 

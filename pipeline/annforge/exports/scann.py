@@ -145,6 +145,7 @@ class Scann(Format[ScannOptions]):
         return (
             "import scann\n"
             f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"
+            "# search_batched, unlike search, pads with row 0: drop what has a score of NaN\n"
             "ids, scores = searcher.search(query.astype('float32'), final_num_neighbors=10)"
         )
 
