@@ -8,14 +8,48 @@ import re
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
-from .errors import InputError, UnknownNameError
+from .errors import InputError, UnknownNameError, notice
 
 _LARGEST_FILE = 2**20
+
+# Our values, and how else cuVS writes them: in Python, C, C++ and its benchmarks' files.
+_ROOT_OF_L2 = "euclidean", "L2SqrtExpanded", "L2SqrtUnexpanded"
+_FLOATS = {"float32": ("CUDA_R_32F", "float"), "float16": ("CUDA_R_16F", "half")}
+_CUVS_SPELLINGS: dict[str, Mapping[str, tuple[str, ...]]] = {
+    "index kind": {"flat": ("brute_force",)},
+    "metric": {
+        "l2": ("sqeuclidean", "L2Expanded", "L2Unexpanded", *_ROOT_OF_L2),
+        "ip": ("inner_product",),
+        "cosine": ("CosineExpanded",),
+        "l1": ("cityblock",),
+        "minkowski": ("lp", "LpUnexpanded"),
+    },
+    "codebook_kind": {
+        "per_subspace": ("subspace", "CUVS_IVF_PQ_CODEBOOK_GEN_PER_SUBSPACE"),
+        "per_cluster": ("cluster", "CUVS_IVF_PQ_CODEBOOK_GEN_PER_CLUSTER"),
+    },
+    "build_algo": {"partition": ("AUTO_SELECT",), "nn_descent": (), "ivf_pq": ()},
+    "lut_dtype": {**_FLOATS, "uint8": ("CUDA_R_8U", "CUDA_R_8I", "int8", "fp8")},
+    "internal_distance_dtype": _FLOATS,
+}
+
+
+def _plain(name: str) -> str:
+    """Without its case, its separators, or a scope such as `DistanceType::`."""
+    return re.sub(r".*[:.]|[-_\s]", "", name).lower()
+
+
+def _our_spelling(what: str, name: str) -> str:
+    for ours, others in _CUVS_SPELLINGS.get(what, {}).items():
+        if _plain(name) in map(_plain, (ours, *others)):
+            return ours
+    return name
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -41,7 +75,17 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError("; ".join(map(_explain, error.errors()))) from None
+            raise InputError("; ".join(_explain(each, values) for each in error.errors())) from None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _accept_cuvs_values(cls, value: object, info: ValidationInfo) -> object:
+        setting, name = str(info.field_name), value.name if isinstance(value, Enum) else value
+        if setting not in _CUVS_SPELLINGS or not isinstance(name, str):
+            return value
+        if setting == "metric" and _plain(name) in map(_plain, _ROOT_OF_L2):
+            notice(f"the metric {name} is taken as l2: the same neighbours, at squared distances")
+        return _our_spelling(setting, name)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -54,7 +98,7 @@ class Settings(BaseModel):
 
 def spelled(what: str, name: str, known: Collection[str]) -> str:
     """The known name that was meant: IVF_PQ is ivf-pq."""
-    if (usual := name.strip().lower().replace("_", "-")) not in known:
+    if (usual := _our_spelling(what, name).strip().lower().replace("_", "-")) not in known:
         raise unknown(what, name, known)
     return usual
 
@@ -99,10 +143,12 @@ def _text_of(file: Path, wanted: str) -> str:
         raise InputError("this is not UTF-8 text; save it as UTF-8") from None
 
 
-def _explain(problem: Mapping[str, Any]) -> str:
+def _explain(problem: Mapping[str, Any], given: Mapping[str, Any]) -> str:
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if not problem["loc"]:
         return reason
     if problem["type"] == "missing":
         return f"{problem['loc'][0]} is missing; add it"
-    return f"{problem['loc'][0]} cannot be {problem['input']!r}: {reason}"
+    name = problem["loc"][0]
+    value = given[name] if name in _CUVS_SPELLINGS else problem["input"]  # as it was spelled
+    return f"{name} cannot be {value!r}: {reason}"
