@@ -6,6 +6,7 @@ import struct
 
 from ..kernels.arrays import Host
 
+MOST_BYTES = 2**31 - 1  # no parser reads a longer message
 _VARINT, _LENGTH, _FLOAT = 0, 2, 5
 
 

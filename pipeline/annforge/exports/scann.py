@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..errors import InputError
 from ..indexes.scann.params import default_probes
 from ..indexes.scann.search import DEFAULT_REFINE
 from ..kernels.arrays import Host
@@ -18,13 +19,14 @@ from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .diskann import stored_block
 from .format import Export, Files, Format, Part
-from .protobuf import floats, integer, message, real
+from .protobuf import MOST_BYTES, floats, integer, message, real
 
 _NEIGHBOURS = 10
 _SOAR_SPILLING = _FIXED_NUMBER_OF_CENTRES = 4
 _CHUNK_PROJECTION = _ROUND = 1
 _LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
 _FLOAT_FEATURES = 2
+_PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
 
 
 class ScannOptions(Settings):
@@ -90,6 +92,12 @@ def _partitioner(index: StoredIndex) -> Iterator[bytes]:
     yield integer(1, len(centres)) + message(2, message(1, message(1, *root)))
 
 
+def most_leaves(dim: int) -> int:
+    """The partitioner holds every centre in one message."""
+    leaf = message(1, floats(2, np.zeros(dim))) + message(3, integer(5, MOST_BYTES))
+    return (MOST_BYTES - _PARTITIONER_HEAD) // len(leaf)
+
+
 def _codebook(index: StoredIndex, name: str) -> Iterator[bytes]:
     codebook = index.arrays.read(name)
     for words in np.split(codebook, index.manifest.dim // index.manifest.params["pq_dim"], axis=1):
@@ -103,6 +111,14 @@ def _assets(assets: dict[str, str]) -> Iterator[bytes]:
 
 class Scann(Format[ScannOptions]):
     name, kinds, options, most_rows = "scann", ("scann",), ScannOptions, 2**30 - 1
+
+    def check(self, manifest: Manifest, options: ScannOptions) -> None:
+        super().check(manifest, options)
+        if manifest.params["n_leaves"] > (most := most_leaves(manifest.dim)):
+            raise InputError(
+                f"ScaNN reads its centres from one protobuf message of under 2 GiB, which holds "
+                f"{most:,} of this width; build with n_leaves of at most {most}"
+            )
 
     def plan(self, export: Export, options: ScannOptions) -> Plan:
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...errors import InputError
+from ...errors import InputError, notice
 from ...runtime.plan import Plan
 from ...settings import Settings
 from ...storage.files import Place
@@ -14,8 +14,10 @@ from .fields import with_ids
 from .flat import flat_parts, transforms
 from .hnsw import hnsw_parts
 from .ivf import ivf_parts
+from .limits import limit_needed
 
 FILE = "index.faiss"
+_RAISE_LIMIT = "faiss.set_deserialization_vector_byte_limit"
 
 
 class FaissOptions(Settings):
@@ -31,6 +33,11 @@ class Faiss(Format[FaissOptions]):
         if manifest.params.get("codebook_kind") == "per_cluster":
             raise InputError(
                 "Faiss cannot hold per-cluster codebooks; build with codebook_kind per_subspace"
+            )
+        if limit := limit_needed(manifest):
+            notice(
+                "Faiss refuses to read an array of 1 TiB or more, and this export will hold one; "
+                f"call {_RAISE_LIMIT}({limit}) before faiss.read_index"
             )
 
     def plan(self, export: Export, options: FaissOptions) -> Plan:
@@ -54,8 +61,10 @@ class Faiss(Format[FaissOptions]):
         ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+        limit = limit_needed(manifest)
+        raising = f"{_RAISE_LIMIT}({limit})\n" if limit else ""
         return (
-            "import faiss\n"
+            f"import faiss\n{raising}"
             f"index = faiss.read_index({str(folder / FILE)!r})\n"
             "distances, ids = index.search(query.astype('float32').reshape(1, -1), 10)"
         )
