@@ -14,6 +14,7 @@ from benchmarks import peers
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+pytest_plugins = ["tests.rounding"]
 
 
 def pytest_addoption(parser):
@@ -30,6 +31,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
+    os.environ["ANNFORGE_STORAGE_TIMEOUT"] = "2"  # or storage that is down is tried for minutes
     # So that no S3 client ever looks for real credentials, or for any other host.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
@@ -89,12 +91,31 @@ def kernels(device):
 
 
 @pytest.fixture
-def build(tmp_path, device):
+def build(tmp_path, device, build_seed):
     """annforge.build, into a new folder each time."""
-    numbers = count()
+    numbers, defaults = count(), {"device": device, "seed": build_seed}
     return lambda source, params, **options: annforge.build(
-        source, tmp_path / f"index-{next(numbers)}", params, **{"device": device, **options}
+        source, tmp_path / f"index-{next(numbers)}", params, **defaults | options
     )
+
+
+@pytest.fixture(scope="session")
+def _built():
+    return {}
+
+
+@pytest.fixture
+def shared_build(_built, tmp_path_factory, device, rounding, build_seed):
+    """The same, but made once for all the tests that ask for it. They must not change it."""
+
+    def build(rows, params):
+        key = hash(rows.tobytes()), rows.shape, rows.dtype, repr(params), rounding, build_seed
+        if key not in _built:
+            folder = tmp_path_factory.mktemp("shared") / "index"
+            _built[key] = annforge.build(rows, folder, params, device=device, seed=build_seed)
+        return _built[key]
+
+    return build
 
 
 def _engine(name, has_wheel):

@@ -27,6 +27,16 @@ PARAMS = {
 GRAPHS = ("vamana", "cagra")
 
 
+def all_pairs(first, second, third):
+    """Cases in which any two values meet, though not any three. `third` is the shortest."""
+    assert len(third) <= min(len(first), len(second))
+    return [
+        (one, other, list(third)[(i + j) % len(third)])
+        for i, one in enumerate(first)
+        for j, other in enumerate(second)
+    ]
+
+
 def embeddings(rows, dim=32, seed=0, queries=200):
     """Rows and queries near a curved 12-dimensional surface: unlike noise, they have neighbours."""
     rng = np.random.default_rng(seed)
@@ -117,7 +127,17 @@ def digest(folder, skip=()):
 
 
 def contents(index):
-    return digest(index.path, skip=["zarr.json"])
+    """An index's files. A piece goes by its array and its place, whatever its generation."""
+    arrays = zarr.open_group(index.path, mode="r").attrs["annforge"]["arrays"]
+    pieces = {
+        f"annforge-{piece['generation']}/{name}": f"{name}/{place}"
+        for name in arrays
+        for place, piece in enumerate(arrays[name])
+    }
+    files = (
+        (*file.rpartition("/")[::2], own) for file, own in digest(index.path, ["zarr.json"]).items()
+    )
+    return {f"{pieces.get(folder, folder)}/{name}": own for folder, name, own in files}
 
 
 def read_diskann_graph(folder):

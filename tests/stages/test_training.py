@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from annforge import ScannParams
+from annforge import IvfFlatParams, ScannParams
 from annforge.kernels.arrays import Frame
 from annforge.stages.graph.regions import Regions, assign, group_leaders
 from annforge.stages.ingest import spread_picks
@@ -14,8 +14,10 @@ from annforge.stages.router import Router
 from tests.support import as_dtype, embeddings, stored
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
+threshold, each_rounding = pytest.mark.threshold, pytest.mark.threshold(each_rounding=True)
 
 
+@each_rounding
 def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
     base = embeddings(10_000)[0]
     centres = base[:100].copy()
@@ -37,13 +39,24 @@ def test_the_quick_step_is_taken_only_where_it_keeps_neighbours(kernels, monkeyp
         assert choose_frame(kernels, rows).step == pytest.approx(taken * fine)
 
 
+@each_rounding
+def test_the_two_roundings_differ_on_any_processor(kernels, rounding):
+    rows = embeddings(3000)[0]
+    ratio = choose_frame(kernels, rows).step / (np.ptp(rows, axis=0).max() / 254)
+    assert ratio > 1.5 if rounding == "coarse" else ratio == pytest.approx(1, abs=0.2)
+
+
+@each_rounding
 @pytest.mark.parametrize("dtype", ["float32", "uint8"])
 def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
+    """IVF stores the centres that its rows were sent to. ScaNN moves them afterwards."""
     base = as_dtype(embeddings(10_000)[0], dtype)
-    index = build(base, ScannParams(n_leaves=100, pq_bits=4))
-    centres = stored(index, "centres").astype(float)
-    nearest = ((centres**2).sum(axis=1) / 2 - base @ centres.T).argmin(axis=1)
-    assert (stored(index, "leaves")[:, 0] == nearest).mean() > 0.997
+    index = build(base, IvfFlatParams(n_lists=100))
+    centres, (offsets,) = stored(index, "centres").astype(float), stored(index, "list_offsets")
+    rows = base[stored(index, "list_rows")[:, 0]]
+    nearest = ((centres**2).sum(axis=1) / 2 - rows @ centres.T).argmin(axis=1)
+    misplaced = np.count_nonzero(np.arange(100).repeat(np.diff(offsets)) != nearest)
+    assert misplaced <= 3  # if rounded points alone choose, 5 to 30 are
 
 
 def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
@@ -61,12 +74,13 @@ def test_repeated_values_waste_no_codewords(kernels):
     assert (np.sort(words, axis=0) == np.arange(16)[:, None]).all()
 
 
-def test_early_rounds_on_a_few_rows_train_as_well_as_on_all(kernels, monkeypatch):
+@threshold
+def test_early_rounds_on_a_few_rows_train_as_well_as_on_all(kernels, monkeypatch, build_seed):
     rng, bounds = np.random.default_rng(0), np.arange(0, 129, 2)
     rows = np.float32(rng.exponential(size=(4000, 128)) * (rng.random((4000, 128)) < 0.15))
 
     def error():
-        words = train_codebook(kernels, rows, bounds, 16, 10, np.random.default_rng(1))
+        words = train_codebook(kernels, rows, bounds, 16, 10, np.random.default_rng(build_seed + 1))
         return ((rows[:, None] - words) ** 2).reshape(4000, 16, 64, 2).sum(axis=3).min(axis=1).sum()
 
     on_a_few = error()
