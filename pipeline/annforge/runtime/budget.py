@@ -6,7 +6,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import psutil
 from dask.system import CPU_COUNT
@@ -15,6 +14,7 @@ from dask.utils import format_bytes, parse_bytes
 from ..errors import InputError
 from ..kernels import Device
 from ..storage.files import Place, free_bytes
+from .cgroups import memory_limits
 from .plan import Plan, Stage
 
 __all__ = [
@@ -30,15 +30,10 @@ _PROCESS = 200 * 2**20  # Python, the libraries and the compiled kernels
 _RESERVED = 300 * 2**20  # for those, with room for readers' libraries and for CUDA's
 _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
 _HEADROOM = 0.25
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def machine_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):  # absent, or "max"
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *memory_limits()])
 
 
 def parse_size(size: int | str, name: str = "memory") -> int:
