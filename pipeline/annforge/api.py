@@ -1,7 +1,8 @@
 """The verbs, as functions. docs/usage.md is their manual.
 
 Those that run a job take `client`, `cluster`, `workers`, `memory` and `device` to say where, and
-call `progress(stage, done, total)` as tasks end.
+`worker_timeout` for how long to wait for workers. They call `progress(stage, done, total)`
+as tasks end.
 """
 
 from __future__ import annotations
@@ -53,6 +54,7 @@ def build(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
@@ -68,7 +70,13 @@ def build(
         shard_rows=shard_rows,
         overwrite=overwrite,
     )
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    resources = Resources(
+        cluster=cluster,
+        workers=workers,
+        memory=memory,
+        worker_timeout=worker_timeout,
+        device=device,
+    )
     target = Target(min_recall=min_recall)
     job = Build(Builder(source, index, params, options), exports or {}, None, target.min_recall)
     return _written(job, [], source, resources, client, progress)
@@ -89,6 +97,7 @@ def extend(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
@@ -96,7 +105,13 @@ def extend(
     options = SourceOptions(
         array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
     )
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    resources = Resources(
+        cluster=cluster,
+        workers=workers,
+        memory=memory,
+        worker_timeout=worker_timeout,
+        device=device,
+    )
     target = Target(min_recall=min_recall)
     job = Build(Extender(_path(index), source, options), exports or {}, None, target.min_recall)
     return _written(job, [index], source, resources, client, progress)
@@ -113,6 +128,7 @@ def merge(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
@@ -120,7 +136,13 @@ def merge(
     if not isinstance(indexes, list | tuple):
         raise InputError(f"indexes cannot be {indexes!r}; give a list of indexes or their paths")
     options = WriteOptions(shard_rows=shard_rows, overwrite=overwrite)
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    resources = Resources(
+        cluster=cluster,
+        workers=workers,
+        memory=memory,
+        worker_timeout=worker_timeout,
+        device=device,
+    )
     inputs = [(_path(index), _sources_of(index)) for index in indexes]
     job = Build(Merger(out, inputs, options), exports or {})
     return _written(job, indexes, None, resources, client, progress)
@@ -136,12 +158,19 @@ def export(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Write an index in a serving engine's format, and say how to open it there."""
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    resources = Resources(
+        cluster=cluster,
+        workers=workers,
+        memory=memory,
+        worker_timeout=worker_timeout,
+        device=device,
+    )
     stored = open_index(_path(index))
     exporter = Exporter(format, {**options, "path": directory}, stored.path, overwrite)
     exporter.check(stored.manifest)
@@ -166,12 +195,19 @@ def search(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
     **settings: Any,
 ) -> SearchResult:
     """`Index.search`, given an index or its path. With a place, or many queries, it is a job."""
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device=device)
+    resources = Resources(
+        cluster=cluster,
+        workers=workers,
+        memory=memory,
+        worker_timeout=worker_timeout,
+        device=device,
+    )
     finder = finder_of(_opened(index))
     request = Request.checked(finder.index, k, filter, settings)
     source = open_queries(finder.index.manifest, queries)
@@ -199,6 +235,7 @@ def run(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     device: str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -207,7 +244,8 @@ def run(
     chosen = in_file.model_dump()
     if any(place is not None for place in (client, cluster, workers)):
         chosen.update(cluster=cluster, workers=workers)
-    chosen.update({k: v for k, v in (("memory", memory), ("device", device)) if v is not None})
+    given = {"memory": memory, "worker_timeout": worker_timeout, "device": device}
+    chosen.update({name: value for name, value in given.items() if value is not None})
     return {"builds": run_builds(builds, Resources(**chosen), client, progress)}
 
 
@@ -234,11 +272,14 @@ def ingest(
     cluster: PathLike | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Rewrite any source as a Zarr group with the arrays "vectors" and, if given, "ids"."""
     options = IngestOptions(array=array, ids=ids, overwrite=overwrite)
-    resources = Resources(cluster=cluster, workers=workers, memory=memory, device="cpu")
+    resources = Resources(
+        cluster=cluster, workers=workers, memory=memory, worker_timeout=worker_timeout, device="cpu"
+    )
     ingester = Ingester(source, destination, options)
     with start(resources, client, progress) as runner:
         return ingester.run(runner)

@@ -1,11 +1,14 @@
 """Installs and starts the real components. Each listens on loopback, or in a namespace of ours."""
 
 import fcntl
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
 
 import psutil
 
@@ -16,19 +19,18 @@ _PACKAGES = {
     "airflow": ["apache-airflow==3.3.2"],
     "prefect": ["prefect==3.9.8"],
     "kubernetes": ["dask-kubernetes==2026.3.0", "jsonschema"],
+    "dask": [f"distributed=={version('distributed')}"],
 }
 
 
-def installed(name):
+def installed(name, python=sys.executable):
     """The bin folder of an environment of its own. uv fills it many times faster than pip."""
     folder = CACHE / name
     CACHE.mkdir(parents=True, exist_ok=True)
     with (CACHE / f"{name}.lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "ready").exists():
-            subprocess.run(
-                [sys.executable, "-m", "venv", "--clear", "--without-pip", folder], check=True
-            )
+            subprocess.run([python, "-m", "venv", "--clear", "--without-pip", folder], check=True)
             install = [
                 sys.executable,
                 "-m",
@@ -42,6 +44,23 @@ def installed(name):
             subprocess.run([*install, *_PACKAGES[name]], check=True)
             (folder / "ready").touch()
     return folder / "bin"
+
+
+def other_python():
+    """One of another minor version that Dask runs on, if there is one or micromamba has one."""
+    minors = [minor for minor in (12, 11, 13) if minor != sys.version_info.minor]
+    made = CACHE / f"python-3.{minors[0]}"
+    for minor in minors:
+        name = f"python3.{minor}"
+        installed_by_pyenv = Path.home().glob(f".pyenv/versions/*/bin/{name}")
+        for found in (shutil.which(name), *installed_by_pyenv, *made.glob(f"bin/{name}")):
+            if found and subprocess.run([found, "-V"], capture_output=True).returncode == 0:
+                return found
+    if shutil.which("micromamba"):
+        wanted = "-c", "conda-forge", f"python=3.{minors[0]}"
+        subprocess.run(["micromamba", "create", "-qy", "-p", made, *wanted], check=True)
+        return made / "bin/python"
+    return None
 
 
 def free_port():

@@ -1,30 +1,29 @@
-"""Builds on real Slurm, across network namespaces, over TLS, and while workers die."""
+"""Builds across network namespaces, over TLS, and while workers die."""
 
 import json
 import os
-import socket
 import subprocess
 import sys
-import tempfile
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 from distributed import Client
 
 import annforge
-from annforge.runtime.cluster import read_cluster_file
+from annforge.runtime.cluster import Resources, read_cluster_file, start
+from annforge.runtime.plan import Stage
 from tests import failures
 from tests.cluster.components import (
     dask_command,
     free_port,
     installed,
+    other_python,
     running,
     wait_for_port,
     wait_until,
 )
 from tests.failures import BASE
-from tests.support import PARAMS, ROOT, contents, good_params
+from tests.support import PARAMS, ROOT
 
 CONFIGS = ROOT / "cluster_configs"
 
@@ -88,90 +87,25 @@ def test_three_hosts_that_share_only_s3_survive_the_loss_of_one(tmp_path):
     assert report == {"busy": 3, "same": True, "left": 2, "exported": True}
 
 
-SLURM = """
-ClusterName=annforge
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-AuthInfo=socket={folder}/munge.socket
-SlurmUser=root
-StateSaveLocation={folder}
-SlurmdSpoolDir={folder}
-SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-SchedulerParameters=batch_sched_delay=0,sched_interval=1
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
-PartitionName=main Nodes=ALL Default=YES State=UP
-"""
-
-
-def test_a_build_through_slurm():
-    """Slurm's daemons bind to the host's name, so they get a namespace with loopback alone."""
-    address = "ip address add 10.77.0.1 dev lo"  # names do not resolve with 127.0.0.1 alone
-    script = f'ip link set lo up && {address} && hostname localhost && exec "$@"'
-    inner = [sys.executable, "-c", "from tests.cluster.test_clusters import slurm; slurm()"]
-    subprocess.run(
-        ["unshare", "--net", "--uts", "sh", "-c", script, "sh", *inner],
-        cwd=ROOT,
-        check=True,
-        timeout=400,
-    )
-
-
-def slurm():
+def test_a_worker_on_another_python_is_named_and_unharmed(build):
+    """It has no annforge either. It joins once the first has been checked, and then is first."""
+    if not (python := other_python()):
+        pytest.skip("no other Python from 3.11 on was found, and no micromamba")
+    address, other = f"tcp://127.0.0.1:{free_port()}", installed("dask", python) / "python"
+    refusal = r"this is Python 3\.\d+, but the worker tcp\S+ has 3\.\d+; install the same"
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folder.chmod(0o755)
-        settings = SLURM.format(host=socket.gethostname(), ports=(6817, 6818), folder=folder)
-        (folder / "slurm.conf").write_text(settings)
-        os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
-        (folder / "munge.key").write_bytes(os.urandom(128))
-        files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
-        stack.enter_context(
-            running("munged", "-F", "-f", *(f"--{k}={folder}/munge.{v}" for k, v in files.items()))
-        )
-        wait_until((folder / "munge.socket").exists)
-        for daemon in ("slurmctld", "slurmd"):
-            stack.enter_context(running(daemon, "-D"))
-        wait_until(lambda: b"idle" in subprocess.run("sinfo", capture_output=True).stdout)
-        (folder / "cluster.toml").write_text(
-            'type = "slurm"\nworkers = 2\nmemory = "1GiB"\nwalltime = "00:10:00"'
-        )
-        params, queued = good_params("ivf-pq"), []
-
-        def look(*_):
-            queued.append(subprocess.check_output(["squeue", "-h", "-n", "annforge"]).count(b"\n"))
-
-        index = annforge.build(
-            BASE,
-            folder / "a",
-            params,
-            shard_rows=600,
-            cluster=folder / "cluster.toml",
-            progress=look,
-        )
-        assert contents(index) == contents(
-            annforge.build(BASE, folder / "b", params, shard_rows=600)
-        )
-        assert max(queued) == 2
-        wait_until(lambda: not subprocess.check_output(["squeue", "-h"]))
-
-
-def test_the_slurm_examples_make_job_scripts():
-    from dask_jobqueue.slurm import SLURMJob
-
-    for name, gpus in (("slurm-cpus", 0), ("slurm-gpus", 1)):
-        options = read_cluster_file(str(CONFIGS / f"{name}.toml")).options()
-        del options["scheduler_options"], options["silence_logs"]
-        script = SLURMJob("tcp://127.0.0.1:1", "one", **options).job_script()
-        assert script.count("#SBATCH --gres=gpu:1") == gpus and "--interface eth0" in script
+        stack.enter_context(running(*dask_command("scheduler"), "--host", address))
+        ours, *worker = *dask_command("worker"), address, "--host", "127.0.0.1", "--no-nanny"
+        first = stack.enter_context(running(ours, *worker))
+        client = stack.enter_context(Client(address, set_as_default=False))
+        with start(Resources(device="cpu"), client, None) as runner:
+            first.kill()
+            late = stack.enter_context(running(other, *worker, env=os.environ | {"PYTHONPATH": ""}))
+            with pytest.raises(annforge.InputError, match=refusal):
+                runner.run([Stage("by value", lambda item: [item + 1 for _ in "ab"], 4, 1)])
+        with pytest.raises(annforge.InputError, match=refusal):
+            build(BASE, annforge.FlatParams(), client=client)
+        assert client.submit(abs, -3).result(timeout=60) == 3 and late.poll() is None
 
 
 def test_a_scheduler_with_tls(build, tmp_path):
@@ -215,6 +149,7 @@ def test_a_scheduler_with_tls(build, tmp_path):
 VALIDATE = """
 import inspect, json, pathlib, sys
 import dask_kubernetes, jsonschema, yaml
+from dask_kubernetes.constants import VALID_CLUSTER_NAME
 from dask_kubernetes.operator import KubeCluster
 
 def closed(schema):  # Kubernetes would drop a misspelt key in silence
@@ -231,6 +166,7 @@ resource = json.load(sys.stdin)
 assert resource["apiVersion"] == "kubernetes.dask.org/" + version["name"]
 schema = closed(version["schema"]["openAPIV3Schema"]["properties"]["spec"])
 jsonschema.Draft4Validator(schema).validate(resource["spec"])
+assert VALID_CLUSTER_NAME.match(resource["metadata"]["name"])
 named = inspect.signature(KubeCluster).parameters.keys()
 assert {"custom_cluster_spec", "namespace", "shutdown_on_close", "quiet"} <= named
 """

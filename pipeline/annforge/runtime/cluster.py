@@ -11,18 +11,21 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ..errors import InputError, logger
+from ..errors import InputError, logger, notice
 from ..kernels.probe import NoGpuError, count_gpus, working_gpu
 from ..settings import Settings, spelled, toml_file
 from ..storage.files import PathOrAddress, local_path
-from .budget import Budget, budget_within, machine_memory, parse_size
+from .budget import budget_within, parse_size
 from .cluster_file import ClusterFile
 from .cluster_runner import ClusterRunner
-from .elsewhere import Kubernetes, Scheduler, Slurm
+from .kubernetes import Kubernetes
 from .local import LocalCpus, LocalGpus
 from .plan import Progress
-from .preflight import require_same_code
 from .runner import Runner, ThreadRunner
+from .scheduler import Scheduler
+from .slurm import Slurm
+from .waiting import QUEUE_SECONDS, TIMEOUT_HELP, Duration
+from .watch import Watch
 
 CLUSTER_TYPES: dict[str, type[ClusterFile]] = {
     "local-cpus": LocalCpus,
@@ -31,7 +34,6 @@ CLUSTER_TYPES: dict[str, type[ClusterFile]] = {
     "kubernetes": Kubernetes,
     "scheduler": Scheduler,
 }
-_FIRST_WORKER_SECONDS = 6 * 3600  # a queue may be long
 
 
 class DeviceChoice(Settings):
@@ -52,6 +54,7 @@ class Workers(Settings):
     memory: int | str | None = Field(
         None, description="Host memory per worker, such as 4GB. Default: all that it has."
     )
+    worker_timeout: Duration = Field(None, description=TIMEOUT_HELP)
 
 
 class Resources(Workers, DeviceChoice):
@@ -66,8 +69,9 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
     if sum(choice is not None for choice in (client, resources.cluster, resources.workers)) > 1:
         raise InputError("a client, --cluster and --workers each say where to run; give only one")
     memory = None if resources.memory is None else parse_size(resources.memory)
+    timeout = resources.worker_timeout
     with ExitStack() as stack:
-        device, expected = resources.device, 1
+        device, expected, watch = resources.device, 1, None
         if resources.cluster is not None:
             described = read_cluster_file(resources.cluster)
             if "auto" not in (device, described.device) and device != described.device:
@@ -76,13 +80,17 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
                     f"drop --device {device}, or change the file"
                 )
             memory = memory or (None if described.memory is None else parse_size(described.memory))
-            client = described.model_copy(update={"memory": memory}).start(stack)
+            given = {"memory": memory, "worker_timeout": timeout or described.worker_timeout}
+            watch = described.model_copy(update=given).start(stack)
             device = described.device if device == "auto" else device
             expected = described.expected_workers
-        elif client is None and resources.workers is None:
-            client = _current_client()
-        runner = _on_first_that_works(stack, device, client, resources.workers, memory, progress)
+        elif resources.workers is None and (client := client or _current_client()):
+            watch = Watch(client, timeout or QUEUE_SECONDS)
+        local = {"workers": resources.workers, "memory": memory, "worker_timeout": timeout}
+        runner = _on_first_that_works(stack, device, watch, local, progress)
         runner.budget = replace(runner.budget, workers=max(runner.budget.workers, expected))
+        if timeout and runner.in_process:
+            notice("worker_timeout has no effect: this job runs in its own process")
         yield runner
 
 
@@ -101,37 +109,29 @@ def _on_first_that_works(stack: ExitStack, device: str, *place: Any) -> Runner:
 
 
 def _on_cpus(
-    stack: ExitStack,
-    client: Any,
-    workers: int | None,
-    memory: int | None,
-    progress: Progress | None,
+    stack: ExitStack, watch: Watch | None, local: dict[str, Any], progress: Progress | None
 ) -> Runner:
-    if workers:
-        client = LocalCpus(workers=workers, memory=memory).start(stack)
-    if client is None:
-        return ThreadRunner(budget_within(memory), progress)
-    return ClusterRunner(client, _budget_of(client, memory), progress)
+    if local["workers"]:
+        watch = LocalCpus(**local).start(stack)
+    if watch is None:
+        return ThreadRunner(budget_within(local["memory"]), progress)
+    return ClusterRunner(watch, local["memory"], progress)
 
 
 def _on_gpus(
-    stack: ExitStack,
-    client: Any,
-    workers: int | None,
-    memory: int | None,
-    progress: Progress | None,
+    stack: ExitStack, watch: Watch | None, local: dict[str, Any], progress: Progress | None
 ) -> Runner:
-    if client is None and workers is None and count_gpus() == 1:  # this process is its worker
+    if watch is None and local["workers"] is None and count_gpus() == 1:  # this is its worker
         free = working_gpu().free_bytes
-        return ThreadRunner(replace(budget_within(memory), device_memory=free), progress)
-    client = client or LocalGpus(workers=workers, memory=memory).start(stack)
+        return ThreadRunner(replace(budget_within(local["memory"]), device_memory=free), progress)
+    watch = watch or LocalGpus(**local).start(stack)
     from .gpus import gpu_shares, marking_gpu_workers  # importing distributed is slow
 
-    host, shares = _budget_of(client, memory), gpu_shares(client)
-    stack.enter_context(marking_gpu_workers(client))
-    return ClusterRunner(
-        client, replace(host, workers=len(shares), device_memory=min(shares)), progress
-    )
+    runner = ClusterRunner(watch, local["memory"], progress)
+    shares = gpu_shares(watch, runner.first_workers)
+    stack.enter_context(marking_gpu_workers(watch))
+    runner.budget = replace(runner.budget, workers=len(shares), device_memory=min(shares))
+    return runner
 
 
 def read_cluster_file(path: str) -> ClusterFile:
@@ -154,17 +154,3 @@ def _current_client() -> Any:
         with suppress(ValueError):
             return sys.modules["distributed"].default_client()
     return None
-
-
-def _budget_of(client: Any, memory: int | None) -> Budget:
-    if not client.nthreads():
-        logger.info("waiting for the first worker")
-    try:
-        client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
-    except TimeoutError:
-        raise InputError("the cluster has no workers; start some, and run this again") from None
-    require_same_code(client)
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    limits = [limit for limit in (memory, *(w["memory_limit"] for w in workers)) if limit]
-    least = min(limits, default=machine_memory() // len(workers))
-    return Budget(least, len(workers), threads=max(worker["nthreads"] for worker in workers))

@@ -1,87 +1,204 @@
-"""Runs a plan's tasks on a Dask cluster."""
+"""Runs a plan's tasks on a Dask cluster, whose workers may come and go."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
+from uuid import uuid4
 
-from ..errors import InputError
+from ..errors import notice
 from ..storage.files import Place
-from .budget import Budget
-from .meter import reusing_memory
-from .plan import Progress
-from .preflight import code_version, require_access
-from .runner import Item, Runner, Task, gate
+from ..storage.journal import Journal
+from .admission import admit, dismiss, dispatcher
+from .budget import Budget, format_bytes
+from .plan import Plan, Progress
+from .preflight import require_access, require_same_software
+from .runner import Item, Outcome, Runner, Task
+from .waiting import Wait
+from .watch import Watch
 
 GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
-_RETRIES = 2
+_RETRIES = 2  # after an exception, and also after Dask itself has given a task up
+_QUIET_SECONDS = 3
 
 
 class ClusterRunner(Runner):
     in_process = False
 
-    def __init__(self, client: Any, budget: Budget, progress: Progress | None) -> None:
-        super().__init__(budget, progress)
-        self._client = client
+    def __init__(self, watch: Watch, memory: int | None, progress: Progress | None) -> None:
+        """Waits for a worker, and plans for those that are there then."""
+        self._watch, self._job = watch, uuid4().hex
+        self._places: tuple[Sequence[Place], Place] | None = None
+        self._unanswered: Counter[str] = Counter()
+        workers: dict[str, Any] = {}
+        while not workers:
+            watch.await_workers()
+            sizes = self._admit(watch.workers())
+            workers = {name: each for name, each in watch.workers().items() if name in sizes}
+        on_host = Counter(worker["host"] for worker in workers.values())
+        limits = [
+            min(sizes[name], memory or each["memory_limit"] or sizes[name] // on_host[each["host"]])
+            for name, each in workers.items()
+        ]
+        threads = max(worker["nthreads"] for worker in workers.values())
+        super().__init__(Budget(min(limits), len(workers), threads=threads), progress)
+        self.first_workers = list(workers)
 
     def require_access(self, inputs: Sequence[Place], output: Place) -> None:
-        require_access(self._client, inputs, output)
+        self._places = inputs, output  # for those that join during the next run
+        self._admit(self._watch.workers())
+
+    def run(self, plan: Plan, journal: Journal | None = None) -> Outcome:
+        try:
+            return super().run(plan, journal)
+        finally:
+            self._places = None
+
+    def _admit(self, workers: Collection[str]) -> dict[str, int]:
+        """Checks them, and lets them run tasks. Returns the memory of each that answered."""
+        checked = require_same_software(self._watch, workers)
+        if self._places:
+            checked = require_access(self._watch, checked, *self._places)
+        sizes = self._watch.run(admit, self._job, on=checked)
+        for worker in workers:
+            self._unanswered[worker] = 0 if worker in sizes else self._unanswered[worker] + 1
+            if self._unanswered[worker] > _RETRIES and worker in self._watch.workers():
+                raise ConnectionError(
+                    f"the scheduler cannot call the worker {worker}; open its port, or stop it"
+                )
+        return sizes
+
+    def _admit_late(self, workers: Collection[str]) -> None:
+        for worker, size in self._admit(workers).items():
+            if size < 0.9 * self.budget.memory:
+                notice(
+                    f"the worker {worker} has joined with {format_bytes(size)}, but the job is "
+                    f"planned for {format_bytes(self.budget.memory)}; if it runs out, set --memory"
+                )
 
     def _run_tasks(
         self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]:
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
-        futures = self._client.map(
-            partial(_on_worker, code_version(), task),
-            items,
-            key="annforge-" + name.replace(" ", "-"),
-            pure=False,
-            retries=_RETRIES,
-            resources={GPU_RESOURCE: 1} if task.device == "cuda" else None,
-        )
-        results = {}
+        resource = GPU_RESOURCE if task.device == "cuda" else None
+        tasks = _Submitted(self._watch.client, name, dispatcher(self._job, task), items, resource)
+        results: dict[int, tuple[Any, int]] = {}
+        wait, losses = Wait(self._watch.limit, _QUIET_SECONDS), Counter[int]()
+        again: Collection[int] = range(len(items))
         try:
-            for future, result in as_completed(futures, self._client.loop, with_results=True):
-                if isinstance(result, InputError):
-                    raise result
-                results[future.key] = result
-                future.release()  # or Dask would run it again, should its worker die
-                ended()
+            while len(results) < len(items):
+                self._watch.require_connection()
+                tasks.submit(again)
+                outcomes, strangers = tasks.outcomes(), set()
+                if not outcomes and (reason := self._watch.shortage(resource=resource)):
+                    wait.goes_on(reason)
+                else:
+                    wait.ends()
+                for number, outcome in outcomes.items():
+                    if isinstance(outcome, str):
+                        strangers.add(outcome)
+                    elif isinstance(outcome, KilledWorker | CancelledError):
+                        losses[number] += 1
+                        self._require_hope(name, outcome, losses[number])
+                    elif isinstance(outcome, BaseException):
+                        raise outcome
+                    else:
+                        results[number] = outcome
+                        ended()
+                again = [number for number in outcomes if number not in results]
+                if strangers:
+                    self._admit_late(strangers)
         except BaseException as error:
-            self._client.cancel(futures)
-            if isinstance(error, InputError):
+            tasks.cancel()
+            if isinstance(error, Exception):  # Ctrl-C does not wait
+                self._watch.require_connection()
                 self._let_tasks_end()
-            if isinstance(error, KilledWorker):
-                raise MemoryError(
-                    f"a task of the stage {name!r} keeps losing its worker, most likely for lack "
-                    "of memory; lower --shard-rows, or give the workers more"
-                ) from None
             raise
-        return [results[future.key] for future in futures]
+        return [results[number] for number in range(len(items))]
+
+    def _require_hope(self, stage: str, loss: Any, times: int) -> None:
+        """Dask gives up a task whose workers die, whether it killed them or they were preempted."""
+        task = f"a task of the stage {stage!r}"
+        if isinstance(loss, CancelledError):  # as all are when the connection breaks
+            if times > _RETRIES:
+                raise ConnectionError(f"{task} keeps being cancelled ({loss}); run this again")
+            return
+        restarts = self._watch.call(self._watch.client.get_events, "worker-restart-memory")
+        worker, lost = loss.last_worker.address, times * (loss.allowed_failures + 1)
+        if any(event["worker"] == worker for _, event in restarts):
+            raise MemoryError(
+                f"{task} keeps losing its worker, which Dask stops for lack of memory; "
+                "lower --shard-rows, or give the workers more"
+            )
+        if times > _RETRIES:
+            raise ChildProcessError(
+                f"{task} has lost {lost} workers, last {worker}: they were preempted, crashed or "
+                "were killed by their system; see their logs, and run the same command to continue"
+            )
+        notice(f"{task} has lost {lost} workers, last {worker}; trying it again")
 
     def _let_tasks_end(self) -> None:
         """Cancelling does not stop a running task, which could write after the tidying up."""
-        submit = partial(self._client.submit, _await_idle, pure=False, allow_other_workers=True)
-        self._client.gather([submit(workers=[worker]) for worker in self._client.nthreads()])
+        job, self._job = self._job, uuid4().hex  # any later run admits the workers anew
+        tell_at = time.monotonic() + _QUIET_SECONDS
+        with suppress(OSError):  # the first failure is the one to report
+            while running := sum(
+                count for count in self._watch.run(dismiss, job).values() if isinstance(count, int)
+            ):
+                if time.monotonic() > tell_at:
+                    notice(f"a task has failed; waiting for the {running} still running to end")
+                    tell_at += 600
+                time.sleep(0.1)
 
 
-def _await_idle() -> None:
-    with gate.admit(1, usable=0):
-        pass
+class _Submitted:
+    """A stage's tasks that are with the scheduler."""
 
+    def __init__(
+        self, client: Any, stage: str, function: Any, items: list[Item], resource: str | None
+    ) -> None:
+        self._client, self._function, self._items = client, function, items
+        self._options = {
+            "key": "annforge-" + stage.replace(" ", "-"),
+            "resources": {resource: 1} if resource else None,
+        }
+        self._futures: dict[int, Any] = {}
+        self._ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
 
-def _on_worker(version: str, task: Task, item: Item) -> Any:
-    from distributed import get_worker
-
-    if code_version() != version:
-        return InputError(
-            f"the worker {get_worker().address} has joined with annforge {code_version()}, "
-            f"not {version}; stop it, and run this again"
+    def submit(self, numbers: Collection[int]) -> None:
+        if not numbers:
+            return
+        arguments = [{"item": self._items[number]} for number in numbers]
+        futures = self._client.map(
+            self._function, arguments, pure=False, retries=_RETRIES, **self._options
         )
-    try:
-        with reusing_memory():
-            return task.run(get_worker().state.nthreads, item)
-    except InputError as error:
-        return error  # raised, Dask would retry it and log a traceback
+        for number, future in zip(numbers, futures, strict=True):
+            self._futures[number] = future
+            self._client.loop.add_callback(self._follow, number, future)
+
+    async def _follow(self, number: int, future: Any) -> None:
+        try:
+            outcome = await future
+        except BaseException as error:
+            outcome = error
+        future.release()  # or Dask would run it again, should its worker die
+        self._ended.put((number, outcome))
+
+    def outcomes(self) -> dict[int, Any]:
+        """The results and errors that have come, or that come within a second."""
+        found: list[tuple[int, Any]] = []
+        with suppress(Empty):
+            while True:
+                found.append(self._ended.get(block=not found, timeout=1))
+                del self._futures[found[-1][0]]
+        return dict(found)
+
+    def cancel(self) -> None:
+        if self._client.status == "running":
+            self._client.cancel(list(self._futures.values()))

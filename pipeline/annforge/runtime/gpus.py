@@ -14,6 +14,7 @@ from distributed import Status, WorkerPlugin
 from ..errors import notice
 from ..kernels.probe import Gpu, NoGpuError, working_gpu
 from .cluster_runner import GPU_RESOURCE
+from .watch import Watch
 
 
 async def _probe() -> Gpu | str:
@@ -35,11 +36,11 @@ class _MarkGpuWorkers(WorkerPlugin):
                 worker.status = Status.running
 
 
-def gpu_shares(client: Any) -> list[int]:
+def gpu_shares(watch: Watch, workers: list[str]) -> list[int]:
     """The free device memory of each worker that has a working GPU. There is at least one."""
-    found = client.run(_probe)
+    found = watch.run(_probe, on=workers)
     gpus = [gpu for gpu in found.values() if isinstance(gpu, Gpu)]
-    reasons = Counter(reason for reason in found.values() if isinstance(reason, str))
+    reasons = Counter(str(reason) for reason in found.values() if not isinstance(reason, Gpu))
     if not gpus:
         raise NoGpuError(f"on the workers, {next(iter(reasons), 'no GPU answers')}")
     for reason, count in reasons.items():
@@ -49,11 +50,11 @@ def gpu_shares(client: Any) -> list[int]:
 
 
 @contextmanager
-def marking_gpu_workers(client: Any) -> Iterator[None]:
+def marking_gpu_workers(watch: Watch) -> Iterator[None]:
     name = f"annforge-gpus-{uuid4().hex}"
-    client.register_plugin(_MarkGpuWorkers(), name=name)
+    watch.call(watch.client.register_plugin, _MarkGpuWorkers(), name=name)
     try:
         yield
     finally:
         with suppress(OSError, ValueError):  # the cluster is gone, or a worker is just starting
-            client.unregister_worker_plugin(name)
+            watch.call(watch.client.unregister_worker_plugin, name)

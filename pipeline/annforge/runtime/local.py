@@ -14,9 +14,11 @@ from pydantic import Field
 from ..errors import InputError, notice
 from ..kernels.probe import INSTALL, NoGpuError, count_gpus
 from .budget import machine_memory, parse_size
-from .cluster_file import ClusterFile, require_package
+from .cluster_file import ClusterFile, connect, require_package
+from .waiting import LOCAL_SECONDS
+from .watch import Watch
 
-_START_SECONDS = 300
+_QUIET_SECONDS = 15
 _LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": None,
@@ -26,16 +28,18 @@ _LOOPBACK = {
 
 
 class LocalWorkers(ClusterFile):
-    def start(self, stack: ExitStack) -> Any:
-        from distributed import Client
+    default_limit = LOCAL_SECONDS
+
+    def start(self, stack: ExitStack) -> Watch:
+        import distributed  # noqa: F401  # its defaults, which ours are set over
 
         # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
         off = ("memory.target", "memory.spill", "memory.pause", "profile.enabled")
         stack.enter_context(dask.config.set({f"distributed.worker.{key}": False for key in off}))
         cluster = stack.enter_context(self._cluster())
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        client.wait_for_workers(len(cluster.worker_spec), timeout=_START_SECONDS)
-        return client
+        watch = Watch(connect(stack, cluster), self.limit)
+        watch.await_workers(len(cluster.worker_spec), _QUIET_SECONDS)
+        return watch
 
     @abstractmethod
     def _cluster(self) -> Any: ...

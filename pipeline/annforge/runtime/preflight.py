@@ -1,17 +1,20 @@
-"""Before any work: every worker runs the same code, and can reach the job's storage."""
+"""Before it gets any work, a worker must have the same software, and reach the job's storage."""
 
 from __future__ import annotations
 
 import hashlib
 import uuid
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..storage.files import Place, exists, place_of, write_file
+from .watch import Watch
+
+# To the second number. NumPy's random streams and Numba's order of sums may change with it.
+_MUST_MATCH = {"python": "Python", "numpy": "NumPy", "numba": "Numba"}
 
 
 @cache
@@ -26,27 +29,51 @@ def code_version() -> str:
     return f"{version('annforge')}+{digest.hexdigest()[:8]}"
 
 
-def require_same_code(client: Any) -> None:
-    def ask() -> str:  # sent by value, so it runs even where annforge is missing
-        try:
-            return __import__("annforge.runtime.preflight").runtime.preflight.code_version()
-        except (ImportError, AttributeError):
-            return "none that fits"
+def require_same_software(watch: Watch, among: Collection[str] | None = None) -> list[str]:
+    """Returns the workers that answered. Versions come first, since Dask reports those itself."""
+    versions = watch.call(watch.client.get_versions, packages=["numba"])
+    workers = {
+        worker: found["packages"]
+        for worker, found in versions["workers"].items()
+        if among is None or worker in among
+    }
+    for worker, theirs in workers.items():
+        for name in _MUST_MATCH:
+            ours = versions["client"]["packages"][name]
+            if _release(theirs.get(name)) != _release(ours):
+                raise _mismatch(name, _release(ours), worker, _release(theirs.get(name)))
+    codes = watch.run(_code_on_worker, on=list(workers))
+    for worker, code in codes.items():
+        if code != code_version():
+            found = f"none that fits ({code})" if isinstance(code, Exception) else code
+            raise _mismatch("annforge", code_version(), worker, found)
+    return list(codes)
 
-    for worker, found in client.run(ask).items():
-        if found != code_version():
-            raise InputError(
-                f"this is annforge {code_version()}, but the worker {worker} has {found}; "
-                "install the same on every worker"
-            )
+
+def _release(full: str | None) -> str:
+    return ".".join(full.split(".")[:2]) if full else "none"
 
 
-def require_access(client: Any, inputs: Sequence[Place], output: Place) -> None:
-    """`output` is a folder that exists, and that workers will write in."""
+def _mismatch(name: str, ours: str, worker: str, theirs: str) -> InputError:
+    name = _MUST_MATCH.get(name, name)
+    return InputError(
+        f"this is {name} {ours}, but the worker {worker} has {theirs}; "
+        "install the same on every worker"
+    )
+
+
+def _code_on_worker() -> str:
+    return code_version()
+
+
+def require_access(
+    watch: Watch, workers: list[str], inputs: Sequence[Place], output: Place
+) -> list[str]:
+    """They will write in the folder `output`, which exists. Returns those that answered."""
     token = output / f"probe-{uuid.uuid4().hex}"
     write_file(token, b"?")
     try:
-        problems = client.run(_problem, [*map(str, inputs), str(token)])
+        problems = watch.run(_problem, [*map(str, inputs), str(token)], on=workers)
     finally:
         token.unlink(missing_ok=True)
     for worker, problem in problems.items():
@@ -54,6 +81,7 @@ def require_access(client: Any, inputs: Sequence[Place], output: Place) -> None:
             raise InputError(
                 f"the worker {worker} {problem}; give every worker the same paths and credentials"
             )
+    return list(problems)
 
 
 async def _problem(places: list[str]) -> str | None:

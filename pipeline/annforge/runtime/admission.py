@@ -1,0 +1,70 @@
+"""The worker's side of a job: it runs the job's tasks only once the client has checked it."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..errors import InputError
+from .budget import Budget, machine_memory
+from .meter import reusing_memory
+from .runner import Item, Task
+
+# Text, and the task as bytes: a worker that has just joined may lack annforge, or have another
+# Python, which the task's bytecode would crash.
+_DISPATCH = """(
+    worker.annforge_jobs[job].run(worker, task, item)
+    if job in getattr(worker := __import__("distributed").get_worker(), "annforge_jobs", ())
+    else worker.address
+)"""
+
+
+def dispatcher(job: str, task: Task) -> Callable[[dict[str, Item]], Any]:
+    """Takes {"item": item}. A worker that is not admitted to the job only returns its address."""
+    from distributed.protocol.pickle import dumps
+
+    return partial(eval, _DISPATCH, {"job": job, "task": dumps(task)})
+
+
+def admit(job: str, dask_worker: Any) -> int:
+    """Returns the worker's memory. Dask's own figure overlooks nested control groups."""
+    memory = min(machine_memory(), dask_worker.memory_manager.memory_limit or machine_memory())
+    vars(dask_worker).setdefault("annforge_jobs", {}).setdefault(job, _Admission(memory))
+    return memory
+
+
+def dismiss(job: str, dask_worker: Any) -> int:
+    """No more of the job's tasks start here. Returns how many are still running."""
+    admission = getattr(dask_worker, "annforge_jobs", {}).get(job)
+    return admission.end() if admission else 0
+
+
+class _Admission:
+    def __init__(self, memory: int) -> None:
+        self._usable = Budget(memory).on_host  # a late worker may have less than was planned for
+        self._lock, self._running, self._ended = threading.Lock(), 0, False
+
+    def run(self, worker: Any, pickled: bytes, item: Item) -> Any:
+        with self._lock:
+            if self._ended:
+                return worker.address
+            self._running += 1
+        try:
+            task = pickle.loads(pickled)
+            with reusing_memory():
+                fitted = replace(task, usable=min(task.usable, self._usable))
+                return fitted.run(worker.state.nthreads, item)
+        except InputError as error:
+            return error  # raised, Dask would retry it and log a traceback
+        finally:
+            with self._lock:
+                self._running -= 1
+
+    def end(self) -> int:
+        with self._lock:
+            self._ended = True
+            return self._running
