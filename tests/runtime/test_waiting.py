@@ -125,6 +125,18 @@ def test_a_job_gives_up_on_workers_that_stay_paused(cluster, client):
             results(runner, abs, 1)
 
 
+def test_a_long_task_is_no_wait_but_one_behind_others_tasks_is(cluster, client, tmp_path):
+    scale(cluster, 1)
+    with runner_on(client, worker_timeout=0.5) as runner:
+        assert results(runner, lambda item: time.sleep(2.2), 1) == [None]
+        others = client.map(wait_until, [(tmp_path / "go").exists] * 2, pure=False)
+        wait_until(lambda: sum(w.state.executing_count for w in cluster.workers.values()) == 2)
+        with pytest.raises(TimeoutError, match="the workers are busy with others' tasks"):
+            results(runner, abs, 1)
+        (tmp_path / "go").touch()
+        client.gather(others)
+
+
 def test_a_late_worker_with_another_numpy_gets_no_task(cluster, client, tmp_path):
     async def join():
         worker = Worker(cluster.scheduler_address, host="127.0.0.1", dashboard_address=None)

@@ -37,20 +37,20 @@ def admit(job: str, dask_worker: Any) -> int:
     return memory
 
 
-def dismiss(job: str, dask_worker: Any) -> int:
-    """No more of the job's tasks start here. Returns how many are still running."""
+def count_running(job: str, dismiss: bool, dask_worker: Any) -> int:
+    """How many of the job's tasks are running here. After `dismiss`, no more of them start."""
     admission = getattr(dask_worker, "annforge_jobs", {}).get(job)
-    return admission.end() if admission else 0
+    return admission.count(dismiss) if admission else 0
 
 
 class _Admission:
     def __init__(self, memory: int) -> None:
         self._usable = Budget(memory).on_host  # a late worker may have less than was planned for
-        self._lock, self._running, self._ended = threading.Lock(), 0, False
+        self._lock, self._running, self._dismissed = threading.Lock(), 0, False
 
     def run(self, worker: Any, pickled: bytes, item: Item) -> Any:
         with self._lock:
-            if self._ended:
+            if self._dismissed:
                 return worker.address
             self._running += 1
         try:
@@ -64,7 +64,7 @@ class _Admission:
             with self._lock:
                 self._running -= 1
 
-    def end(self) -> int:
+    def count(self, dismiss: bool) -> int:
         with self._lock:
-            self._ended = True
+            self._dismissed |= dismiss
             return self._running

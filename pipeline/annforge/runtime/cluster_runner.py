@@ -14,7 +14,7 @@ from uuid import uuid4
 from ..errors import notice
 from ..storage.files import Place
 from ..storage.journal import Journal
-from .admission import admit, dismiss, dispatcher
+from .admission import admit, count_running, dispatcher
 from .budget import Budget, format_bytes
 from .plan import Plan, Progress
 from .preflight import require_access, require_same_software
@@ -25,6 +25,7 @@ from .watch import Watch
 GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
 _RETRIES = 2  # after an exception, and also after Dask itself has given a task up
 _QUIET_SECONDS = 3
+_BUSY = "the workers are busy with others' tasks, or do not answer"
 
 
 class ClusterRunner(Runner):
@@ -89,23 +90,19 @@ class ClusterRunner(Runner):
         resource = GPU_RESOURCE if task.device == "cuda" else None
         tasks = _Submitted(self._watch.client, name, dispatcher(self._job, task), items, resource)
         results: dict[int, tuple[Any, int]] = {}
-        wait, losses = Wait(self._watch.limit, _QUIET_SECONDS), Counter[int]()
+        losses: Counter[int] = Counter()
         again: Collection[int] = range(len(items))
         try:
             while len(results) < len(items):
                 self._watch.require_connection()
                 tasks.submit(again)
-                outcomes, strangers = tasks.outcomes(), set()
-                if not outcomes and (reason := self._watch.shortage(resource=resource)):
-                    wait.goes_on(reason)
-                else:
-                    wait.ends()
+                outcomes, strangers = self._await_outcomes(tasks, resource), set()
                 for number, outcome in outcomes.items():
                     if isinstance(outcome, str):
                         strangers.add(outcome)
                     elif isinstance(outcome, KilledWorker | CancelledError):
                         losses[number] += 1
-                        self._require_hope(name, outcome, losses[number])
+                        self._weigh_loss(name, outcome, losses[number])
                     elif isinstance(outcome, BaseException):
                         raise outcome
                     else:
@@ -122,7 +119,25 @@ class ClusterRunner(Runner):
             raise
         return [results[number] for number in range(len(items))]
 
-    def _require_hope(self, stage: str, loss: Any, times: int) -> None:
+    def _await_outcomes(self, tasks: _Submitted, resource: str | None) -> dict[int, Any]:
+        """A task may take any time: the job is waiting only while none is running."""
+        wait, every = Wait(self._watch.limit, _QUIET_SECONDS), min(30, self._watch.limit / 4)
+        busy, count_at = None, time.monotonic() + every
+        while not (outcomes := tasks.outcomes()):
+            shortage = self._watch.shortage(resource=resource)
+            if shortage:
+                busy, count_at = None, time.monotonic() + every
+            elif time.monotonic() > count_at:
+                busy = None if self._count_running(self._job) else _BUSY
+                count_at = time.monotonic() + every
+            if reason := shortage or busy:
+                wait.goes_on(reason)
+            else:
+                wait.ends()
+        wait.ends()
+        return outcomes
+
+    def _weigh_loss(self, stage: str, loss: Any, times: int) -> None:
         """Dask gives up a task whose workers die, whether it killed them or they were preempted."""
         task = f"a task of the stage {stage!r}"
         if isinstance(loss, CancelledError):  # as all are when the connection breaks
@@ -148,13 +163,15 @@ class ClusterRunner(Runner):
         job, self._job = self._job, uuid4().hex  # any later run admits the workers anew
         tell_at = time.monotonic() + _QUIET_SECONDS
         with suppress(OSError):  # the first failure is the one to report
-            while running := sum(
-                count for count in self._watch.run(dismiss, job).values() if isinstance(count, int)
-            ):
+            while running := self._count_running(job, dismiss=True):
                 if time.monotonic() > tell_at:
                     notice(f"a task has failed; waiting for the {running} still running to end")
                     tell_at += 600
                 time.sleep(0.1)
+
+    def _count_running(self, job: str, dismiss: bool = False) -> int:
+        counts = self._watch.run(count_running, job, dismiss).values()
+        return sum(count for count in counts if isinstance(count, int))
 
 
 class _Submitted:

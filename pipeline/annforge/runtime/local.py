@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from abc import abstractmethod
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Literal
 
 import dask
@@ -15,7 +16,7 @@ from ..errors import InputError, notice
 from ..kernels.probe import INSTALL, NoGpuError, count_gpus
 from .budget import machine_memory, parse_size
 from .cluster_file import ClusterFile, connect, require_package
-from .waiting import LOCAL_SECONDS
+from .waiting import LOCAL_SECONDS, Wait, call_watched
 from .watch import Watch
 
 _QUIET_SECONDS = 15
@@ -36,7 +37,10 @@ class LocalWorkers(ClusterFile):
         # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
         off = ("memory.target", "memory.spill", "memory.pause", "profile.enabled")
         stack.enter_context(dask.config.set({f"distributed.worker.{key}": False for key in off}))
-        cluster = stack.enter_context(self._cluster())
+        wait = Wait(self.limit, _QUIET_SECONDS)
+        starting = partial(wait.goes_on, "the workers on this machine have not started")
+        cluster = stack.enter_context(call_watched(self._cluster, starting))
+        wait.ends()
         watch = Watch(connect(stack, cluster), self.limit)
         watch.await_workers(len(cluster.worker_spec), _QUIET_SECONDS)
         return watch

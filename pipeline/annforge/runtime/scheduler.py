@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import ssl
 from contextlib import ExitStack
@@ -25,11 +26,14 @@ class Scheduler(ClusterFile):
     tls_key: str | None = Field(None, description="tls: its key, if that is a file of its own.")
 
     def start(self, stack: ExitStack) -> Watch:
+        from distributed.utils import silence_logging_cmgr
+
         if not self.address.startswith(("tcp://", "tls://", "ucx://")):
             raise InputError(
                 f"cluster cannot be {self.address!r}; give a scheduler as tcp://HOST:PORT"
             )
         security = self._security()
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))  # Watch reports what matters
         try:
             client = connect(stack, self.address, timeout=_CONNECT_SECONDS, security=security)
         except (OSError, ValueError, TypeError, ssl.SSLError) as error:
