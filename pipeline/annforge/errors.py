@@ -44,3 +44,11 @@ class LowRecallError(RuntimeError):
 
 class UnreachableError(OSError):
     """Storage did not answer, or refused. Nothing is known to be wrong with what it holds."""
+
+
+class DamagedScratchError(OSError):
+    """A file that an unfinished job wrote is lost or changed. Its task can write it again."""
+
+    @classmethod
+    def of(cls, file: object) -> "DamagedScratchError":
+        return cls(f"the job's own file {file} is missing or damaged; run the job again")

@@ -4,19 +4,25 @@ import http.client
 import http.server
 import json
 import threading
-from datetime import timedelta
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 import zarr
 
 import annforge
-from annforge.storage import claims, remote
-from annforge.storage.files import listing, names_in, place_of, write_file
+from annforge.storage import claims, remote, retries
+from annforge.storage.export_folder import RECORD
+from annforge.storage.files import listing, names_in, place_of, remove, write_file
 from tests.cluster.components import free_port, s3_server
 from tests.failures import BASE, QUERIES, Saboteur
 from tests.storage import test_formats
+from tests.storage.test_ownership import Straggler
 from tests.support import PARAMS, contents, digest, exports_of, good_params, stored
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -27,17 +33,24 @@ class Proxy(http.server.BaseHTTPRequestHandler):
 
     def relay(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        if self.server.fails(self.command, self.path):
-            return self.send_error(503)
+        failure = self.server.fails(self.command, self.path + body[:300].decode("latin-1"))
+        self.close_connection = failure in ("no answer", "lost answer", "half an answer")
+        if failure == "no answer":
+            return None
+        if failure and not self.close_connection:
+            return self.send_error(403 if failure == "refused" else 503)
         connection = http.client.HTTPConnection("127.0.0.1", self.server.behind)
         connection.request(self.command, self.path, body, self.headers)
         answer = connection.getresponse()
+        content = answer.read()
+        if failure == "lost answer":
+            return None
         self.send_response_only(answer.status)
         for name, value in answer.getheaders():
             if name.lower() != "connection":
                 self.send_header(name, value)
         self.end_headers()
-        return self.wfile.write(answer.read())
+        return self.wfile.write(content[: len(content) // 2] if failure else content)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 
@@ -62,8 +75,7 @@ def s3(proxy, monkeypatch, tmp_path):
     """A new prefix."""
     proxy.fails = lambda method, path: False
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{proxy.server_port}")
-    quick = {"init_backoff": timedelta(milliseconds=5), "max_backoff": timedelta(milliseconds=10)}
-    monkeypatch.setattr(remote, "_RETRIES", remote._RETRIES | {"backoff": quick})
+    monkeypatch.setattr(retries, "_FIRST_WAIT", 0.005)
     remote._store.cache_clear()
     return place_of(f"s3://test/{tmp_path.name}")
 
@@ -76,7 +88,8 @@ def downloaded(place, folder):
 
 
 @pytest.mark.parametrize("kind", PARAMS)
-def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, kind):
+def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, monkeypatch, kind):
+    monkeypatch.setenv(retries.TIMEOUT, "0.05")
     np.save(tmp_path / "base.npy", BASE[:900])
     write_file(s3 / "base.npy", (tmp_path / "base.npy").read_bytes())
     params = good_params(kind)
@@ -89,7 +102,8 @@ def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, kind):
     def fails(method, path):
         failing = method == "PUT" and bool(down) and "annforge-claim" not in path
         marked.extend(
-            [path] * (method == "PUT" and "/done/" in path and ".json" not in path and not failing)
+            [path.partition("{")[0]]
+            * (method == "PUT" and "/done/" in path and "job.json" not in path and not failing)
         )
         return failing
 
@@ -121,8 +135,19 @@ def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, kind):
 def test_a_life_cycle_with_passing_errors(build, s3, proxy, tmp_path, cli):
     group = zarr.create_group(zarr.storage.ObjectStore(s3.store), path=f"{s3.key}/data")
     group["vectors"], group["keys"] = BASE[:2000], np.arange(2000) * 2
-    turns = iter(range(10**9))
-    proxy.fails = lambda method, path: method in ("GET", "PUT") and next(turns) % 5 == 0
+    turns = cycle(
+        [
+            True,
+            *[False] * 5,
+            "no answer",
+            *[False] * 4,
+            "lost answer",
+            *[False] * 4,
+            "half an answer",
+            *[False] * 4,
+        ]
+    )
+    proxy.fails = lambda method, path: next(turns)
     assert cli(f"build cagra {s3}/data {s3}/index --ids keys --export diskann={s3}/out").status == 0
     index = annforge.extend(str(s3 / "index"), BASE[2000:], ids=np.arange(2000, 2400) * 2)
     assert (index.search(BASE[::100], 1).ids[:, 0] == np.arange(0, 4800, 200)).all()
@@ -173,3 +198,130 @@ def test_a_large_file_goes_up_in_parts_or_not_at_all(s3):
     assert not (s3 / "file").exists()
     write_file(s3 / "file", data)
     assert (s3 / "file").read_bytes() == data
+
+
+def test_an_outage_of_half_a_minute_in_each_stage(
+    s3, proxy, tmp_path, monkeypatch, caplog, request
+):
+    """One job for each stage, all at once, and each with an outage of its own."""
+    monkeypatch.delenv(retries.TIMEOUT)
+    seconds, ends, told = 6 if request.config.getoption("quick") else 30, {}, []
+
+    def job(name, progress):
+        exports = {"diskann-ssd": f"{s3}/{name}/out"}
+        where = {"ids": "keys", "shard_rows": 300, "exports": exports, "progress": progress}
+        annforge.build(f"{s3}/{name}/data", f"{s3}/{name}/index", good_params("cagra"), **where)
+
+    def result(name):
+        folder = downloaded(s3 / name, tmp_path / name)
+        return contents(annforge.open(folder / "index")), digest(folder / "out", [RECORD])
+
+    def strike(number):
+        def progress(*now):
+            if now == moments[number]:
+                ends[f"/job-{number}/"] = (
+                    time.monotonic() + seconds,
+                    [True, "no answer"][number % 2],
+                )
+
+        job(f"job-{number}", progress)
+
+    def upload(name):
+        for file in listing(tmp_path / "data"):
+            write_file(s3 / name / "data" / file, (tmp_path / "data" / file).read_bytes())
+
+    group = zarr.create_group(tmp_path / "data")
+    group["vectors"], group["keys"] = BASE[:600], np.arange(600) * 2
+    upload("calm"), job("calm", lambda *now: told.append(now))
+    commits = [now for now in told if now[0] in ("merge", "write diskann-ssd") and now[1] == now[2]]
+    moments = [now for now in told if now[1] == 0] + commits
+    for number in range(len(moments)):
+        upload(f"job-{number}")
+    proxy.fails = lambda method, path: next(
+        (
+            how
+            for name, (end, how) in list(ends.items())
+            if name in unquote(path) and time.monotonic() < end
+        ),
+        False,
+    )
+    with ThreadPoolExecutor(len(moments)) as pool:
+        list(pool.map(strike, range(len(moments))))
+    assert len(ends) == len(moments) > 12 and "retrying for up to 300 s" in caplog.text
+    assert "damaged" not in caplog.text
+    expected = result("calm")
+    assert all(result(f"job-{number}") == expected for number in range(len(moments)))
+
+
+def test_a_refusal_is_not_retried_and_no_failure_is_called_damage(s3, proxy, monkeypatch, cli):
+    monkeypatch.setenv(retries.TIMEOUT, "0.1")
+    np.save("base.npy", BASE)
+    cli(f"build flat base.npy {s3}/index")
+    for how, said in (
+        (True, "was retried for"),
+        ("no answer", "was retried for"),
+        ("refused", "403"),
+    ):
+        proxy.fails = lambda method, path, how=how: "/c.0.0" in path and how
+        for line in (
+            "verify {}/index",
+            "search {}/index base.npy --out r.npz",
+            "build flat base.npy {}/index",
+        ):
+            ran = cli(line.format(s3))
+            assert (
+                ran.status == 1 and said in ran.err and "damage" not in (ran.err + ran.out).lower()
+            )
+            assert ("was retried" in ran.err) == (how != "refused")
+    proxy.fails = lambda method, path: False
+    (chunk,) = (name for name in listing(s3) if name.endswith("c.0.0"))
+    write_file(s3 / chunk, b"")
+    assert annforge.verify(f"{s3}/index")["problems"] == [f"{s3 / chunk} fails its checksum"]
+
+
+@pytest.mark.parametrize("largest_copy", [2**32, 0])
+def test_an_interrupted_export_never_takes_a_users_objects(
+    build, s3, proxy, monkeypatch, largest_copy
+):
+    monkeypatch.setattr(remote, "_LARGEST_COPY", largest_copy)
+    index, out = build(BASE[:300], good_params("vamana")), s3 / "out"
+    proxy.fails = lambda method, path: method == "PUT" and "/out/ann.data" in path and "refused"
+    with pytest.raises(OSError, match="403"):
+        annforge.export(index, "diskann", str(out))
+    proxy.fails = lambda method, path: False
+    assert "has not finished" in annforge.verify(str(out))["problems"][0]
+    for name in ("notes.txt", "ann.data.old/notes.txt"):
+        write_file(out / name, b"mine")
+        with pytest.raises(annforge.InputError, match=f"holds {name}, which annforge did not"):
+            annforge.export(index, "diskann", str(out), overwrite=True)
+        assert (out / name).read_bytes() == b"mine"
+        (out / name).unlink()
+    annforge.export(index, "faiss", str(out), overwrite=True)
+    assert names_in(s3) == {"out"} and names_in(out) == {RECORD, "index.faiss"}
+    assert annforge.verify(str(out))["ok"]
+
+
+@pytest.mark.parametrize(
+    ("stage", "largest_copy"), [("read", 2**32), ("write faiss", 2**32), ("write faiss", 0)]
+)
+def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage, largest_copy):
+    monkeypatch.setattr(remote, "_LARGEST_COPY", largest_copy)
+    straggler, exports = Straggler(monkeypatch, stage), {"faiss": f"{s3}/out"}
+    for rows, progress in ((BASE, straggler.progress), (BASE[::-1], None)):
+        remove(s3 / "index"), remove(s3 / "out")
+        with suppress(KeyboardInterrupt):
+            annforge.build(
+                rows, f"{s3}/index", annforge.FlatParams(), exports=exports, progress=progress
+            )
+    before = listing(s3)
+    straggler.let_go()
+    assert before.items() <= listing(s3).items() and annforge.verify(f"{s3}/out")["ok"]
+    annforge.build(BASE[:9], f"{s3}/index", annforge.FlatParams(), exports=exports, overwrite=True)
+    assert listing(s3).keys() >= {"out/index.faiss"} and len(listing(s3)) == len(before)
+
+
+def test_azure_is_never_asked_to_copy():
+    """It answers before the copy is whole, and the original is removed right after."""
+    assert (
+        place_of("az://container/out").largest_copy < 0 < place_of("gs://bucket/out").largest_copy
+    )

@@ -122,17 +122,6 @@ def test_a_finished_job_does_nothing_unless_its_result_is_damaged(cli, tmp_path)
         assert cli("verify flat").status == cli("verify served").status == 0
 
 
-def test_the_last_tasks_before_a_reboot_are_not_trusted(tmp_path, monkeypatch):
-    journal = Journal(tmp_path / "done")
-    journal.begin()
-    for task in ("early", "late"):
-        journal.once(task, lambda: None)
-    os.utime(journal.folder / "early", (0, 0))
-    monkeypatch.setattr("psutil.boot_time", lambda: 5.0)
-    journal.begin()
-    assert journal.finished() == {"job.json", "early"}
-
-
 @pytest.mark.parametrize(
     ("send", "number", "where"),
     [

@@ -1,12 +1,16 @@
 """`verify` names what is damaged, and `plan` needs no vectors."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import annforge
+from annforge.storage.arrays import NewArrays
+from annforge.storage.checksums import as_hex
 from annforge.storage.index import open_index
+from annforge.storage.receipts import extents_of, with_receipt
 from tests.support import PARAMS, embeddings, exports_of, good_params
 
 BASE = embeddings(900)[0]
@@ -41,7 +45,14 @@ def test_wrong_contents_behind_good_checksums(build, cli, kind, array, change, p
     path = build(BASE, good_params(kind), ids=range(7, 907), shard_rows=100).path
     assert cli("verify --memory 315MB", path).status == 0
     stored = open_index(path)
-    stored.pieces[array][0].write(0, change(stored.arrays.read(array)))
+    arrays, changed = (
+        NewArrays(path / "annforge-1", stored.manifest.blocks),
+        stored.arrays.read(array),
+    )
+    receipt = with_receipt(lambda: arrays.write(array, 0, change(changed)), sync=False)
+    checksums = as_hex([own[0].checksum for own in extents_of([receipt]).values()])
+    piece = replace(stored.pieces[array][0], checksums=checksums)
+    replace(stored, pieces={**stored.pieces, array: (piece,)}).commit()
     ran = cli("verify --memory 315MB", path)
     assert ran.status == 1 and problem in ran.out
 

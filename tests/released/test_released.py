@@ -79,8 +79,16 @@ def test_an_index_opens_verifies_searches_exports_and_extends(released, kind, fo
 def test_a_published_folder_goes_on(released):
     assert annforge.verify(released / "published/current/index")["ok"]
     assert annforge.verify(released / "published/current/faiss")["ok"]
+    annforge.run(released / "job.toml")
+    assert (released / "published/current").readlink().name == "000001"
     shutil.copy(released / "later.npy", released / "nightly/day-3.npy")
     (report,) = annforge.run(released / "job.toml")["builds"]
-    assert report["rows"] > BUILT
+    assert report["rows"] == BUILT + ALL - EXTENDED
     assert (released / "published/current").readlink().name == "000002"
     assert annforge.verify(released / "published/versions/000001/index")["ok"]
+
+
+def test_a_changed_count_of_rows_is_damage(released):
+    root = released / "flat-text/zarr.json"
+    root.write_text(root.read_text().replace(f'"rows": {EXTENDED}', '"rows": 180'))
+    assert not annforge.verify(root.parent)["ok"]

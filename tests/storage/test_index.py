@@ -43,7 +43,7 @@ def test_a_killed_build_leaves_the_old_index_and_blocks_nothing(tmp_path):
     annforge.build(BASE[:10], path, FlatParams(), overwrite=True)
     assert annforge.info(path)["rows"] == 10
     assert sorted(entry.name for entry in path.iterdir()) == [
-        "annforge-4",
+        "annforge-2",
         "notes.txt",
         "zarr.json",
     ]

@@ -13,9 +13,12 @@ from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..storage.damage import export_damage
 from ..storage.export_folder import ExportFolder, read_record
-from ..storage.files import PathLike, Place, is_within, listing, place_of
+from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
+from ..storage.pivots import pivot_checksums
+from ..storage.provenance import require_outside
+from ..storage.receipts import extents_of
 from . import format_named
 from .format import Export
 from .snippet import snippet
@@ -38,24 +41,32 @@ class Exporter:
         self.folder.require_free()
 
     def check(self, manifest: Manifest) -> None:
+        require_outside(self.folder.path, manifest.sources)
         self._format.check(manifest, self._options)
 
     def run(self, index: StoredIndex, runner: Runner) -> dict[str, Any]:
         options, path, seconds = self._options.model_dump(), self.folder.path, dict[str, float]()
         pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
-        pivot_files = pivots and listing(place_of(pivots).parent)
-        key = key_of(index.identity, self._format.name, options, pivot_files, code_version())
-        record = read_record(path) or {}
-        if record.get("key") == key and not export_damage(path):
+        key = key_of(
+            index.identity,
+            self._format.name,
+            options,
+            pivots and pivot_checksums(pivots),
+            code_version(),
+        )
+        if (read_record(path) or {}).get("key") == key and not export_damage(path):
             notice(f"{path} is up to date")
+            self.folder.tidy()
         else:
-            with self.folder.staging(key) as (files, scratch, journal, finish):
-                plan = self._format.plan(Export(index, files, scratch), self._options)
-                if len(journal.finished()) == 1:
+            with self.folder.staging(key) as (staging, publish):
+                plan = self._format.plan(Export(index, staging), self._options)
+                journal = staging.workspace.journal
+                if not journal.finished():
                     require_room(path, sum(stage.scratch_bytes for stage in plan))
-                runner.require_access([index.path], scratch.folder)
-                statistics, seconds, _ = runner.run(plan, journal)
-                finish(statistics["checksums"])
+                runner.require_access([index.path], staging.workspace.folder)
+                outcome = runner.run(plan, journal)
+                publish(extents_of(outcome.receipts))
+                seconds = outcome.seconds
         return {
             "format": self._format.name,
             "path": str(self.folder.path),

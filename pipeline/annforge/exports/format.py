@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-import operator
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
-import google_crc32c
 import numpy as np
 
 from ..errors import InputError
@@ -21,30 +18,17 @@ from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
 from ..storage.blocks import Blocks
-from ..storage.files import Place, replacing
+from ..storage.export_folder import Staging
+from ..storage.files import Place
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from ..storage.scratch import Scratch
+from .parts import Contents, write_stages
+from .parts import Part as Part
 
 PART_BYTES = 2**26
 Options = TypeVar("Options", bound=Settings)
-Written: TypeAlias = tuple[str, int, int]  # a file's name, and the size and checksum of a stretch
-Contents: TypeAlias = Callable[[], Iterable[bytes | Host]]
-
-
-class Part(NamedTuple):
-    """A stretch of a file."""
-
-    size: int
-    contents: Contents
-    counted: Callable[[], int] | None = None  # the size, where until an earlier stage it is a guess
-
-    @classmethod
-    def of(cls, *pieces: bytes) -> Part:
-        return cls(sum(map(len, pieces)), partial(iter, pieces))
-
-
 Files: TypeAlias = dict[str, Contents | list[Part]]  # a small file needs no parts
 
 
@@ -53,8 +37,15 @@ class Export:
     """What every task of an export is given."""
 
     index: StoredIndex
-    folder: Place
-    scratch: Scratch
+    staging: Staging
+
+    @property
+    def folder(self) -> Place:
+        return self.staging.files
+
+    @property
+    def scratch(self) -> Scratch:
+        return self.staging.workspace.scratch
 
     @property
     def manifest(self) -> Manifest:
@@ -104,50 +95,17 @@ class Export:
         """Many tasks write a large file, each at its own offset, where the storage allows."""
         return isinstance(self.folder, Path) and sum(part.size for part in parts) > PART_BYTES
 
-    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
-        whole: list[Callable[[], Written]] = []
-        cut: dict[Path, list[Part]] = {}
-        total = 0
-        for file, parts in files.items():
-            path, size = self.folder / file, 0 if callable(parts) else sum(p.size for p in parts)
-            if callable(parts):
-                whole.append(partial(_write, path, parts, size))
-            elif isinstance(path, Path) and self.writes_in_parts(parts):
-                cut[path] = parts
-            else:
-                whole.append(partial(_write, path, partial(_joined, parts), size))
-            total += size
+    def write_stages(self, name: str, files: Files, peak: int) -> Plan:
+        parts = {file: [Part(0, own)] if callable(own) else own for file, own in files.items()}
+        cut = {file: own for file, own in parts.items() if self.writes_in_parts(own)}
+        whole = {file: own for file, own in parts.items() if file not in cut}
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
-        writes = cache(lambda: [*(w for each in cut.items() for w in _placed(*each)), *whole])
-        return Stage.on_host(
-            name,
-            operator.call,
-            len(whole) + sum(map(len, cut.values())),
-            peak,
-            summarize=_checksums,
-            scratch_bytes=total,
-            inputs=lambda number: writes()[number],
-        )
+        return write_stages(name, self.staging, whole, cut, peak)
 
-
-def _placed(path: Path, parts: list[Part]) -> Iterator[Callable[[], Written]]:
-    offset = 0
-    for part in parts:
-        size = part.counted() if part.counted else part.size
-        yield partial(_write_part, path, offset, size, part.contents)
-        offset += size
-
-
-def _joined(parts: Sequence[Part]) -> Iterable[bytes | Host]:
-    return (piece for part in parts for piece in part.contents())
-
-
-def _checksums(written: list[Written]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for name, *stretch in written:
-        found.setdefault(name, []).append(stretch)
-    return {"checksums": found}
+    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
+        parts = {file: [Part(0, own)] if callable(own) else own for file, own in files.items()}
+        return write_stages(name, self.staging, parts, {}, peak)[0]
 
 
 def _ids(ids: Ids, start: int, stop: int) -> Host:
@@ -158,31 +116,6 @@ def _each_block(
     contents: Callable[[int, int], bytes | Host], blocks: Blocks, start: int, stop: int
 ) -> Iterable[bytes | Host]:
     return (contents(*blocks[block]) for block in blocks.within(start, stop))
-
-
-def _write_part(path: Path, offset: int, size: int, contents: Contents) -> Written:
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        file.seek(offset)
-        written, checksum = _pour(contents, file)
-    assert written == size
-    return path.name, size, checksum
-
-
-def _write(path: Place, contents: Contents, most: int) -> Written:
-    with replacing(path, most) as file:
-        return path.name, *_pour(contents, file)
-
-
-def _pour(contents: Contents, file: BinaryIO) -> tuple[int, int]:
-    size = checksum = 0
-    for piece in contents():
-        data = (
-            np.frombuffer(piece, np.uint8)
-            if isinstance(piece, bytes)
-            else piece.ravel().view(np.uint8)
-        )
-        size, checksum = size + file.write(data.data), google_crc32c.extend(checksum, data)
-    return size, checksum
 
 
 class Format(ABC, Generic[Options]):

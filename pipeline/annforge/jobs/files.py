@@ -6,15 +6,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import DamagedIndexError, InputError
 from ..indexes import kind_named
 from ..indexes.kind import Kind
 from ..operations.build import Builder, BuildOptions, SourceOptions
-from ..operations.extend import Extender
+from ..operations.extend import REPAIR_EXTENDED, Extender
 from ..runtime.cluster import Resources
 from ..settings import toml_file, unknown
 from ..storage.files import PathLike, local_path, place_of
-from ..storage.index import read_root
+from ..storage.index import find_index
 from .publish import Publishing
 from .run import EVALUATE_FILES, Build, Schedule
 
@@ -88,14 +88,20 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
     schedule = Schedule(**_take(table, Schedule.model_fields))
     publish = Publishing(**_output(table["publish"], folder)) if "publish" in table else None
     writer: Builder | Extender
-    if schedule.extend and "manifest" in (read_root(place_of(table["index"])) or {}):
-        writer = Extender(
-            table["index"], table["source"], SourceOptions(**options.model_dump(exclude={"seed"}))
-        )
+    if schedule.extend and _holds_index(table["index"]):
+        own = SourceOptions(**options.model_dump(exclude={"seed"}))
+        writer = Extender(table["index"], table["source"], own, scheduled=True)
         writer.require_made_with(params)
     else:
         writer = Builder(table["source"], table["index"], params, options)
     return Build(writer, exports, evaluate, schedule.min_recall, publish)
+
+
+def _holds_index(path: str) -> bool:
+    try:
+        return find_index(place_of(path)) is not None
+    except DamagedIndexError as error:  # a new build would hold only the latest rows
+        raise DamagedIndexError(f"{str(error).partition(';')[0]}; {REPAIR_EXTENDED}") from None
 
 
 def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:

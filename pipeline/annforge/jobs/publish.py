@@ -6,35 +6,40 @@ import json
 import os
 import re
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
-from ..errors import InputError
+from ..errors import InputError, notice
+from ..exports import FORMATS
 from ..exports.exporter import Exporter
-from ..runtime.plan import Stage
+from ..operations.copy import copy_index
 from ..runtime.runner import Runner
 from ..settings import Settings
 from ..storage.claims import CLAIM, exclusive
+from ..storage.damage import export_damage, index_damage
+from ..storage.drafts import remove_index
+from ..storage.durable import sync
+from ..storage.export_folder import remove_export
 from ..storage.files import (
     PathText,
     Place,
+    finished_name,
     names_in,
     place_of,
-    remove,
+    remove_files,
+    remove_if_empty,
     require_creatable,
     write_file,
 )
-from ..storage.index import Manifest, StoredIndex, write_group
-from ..storage.pieces import Piece
+from ..storage.index import Manifest, StoredIndex, open_index
+from ..storage.provenance import require_outside
 
 _POINTER = "current.json"
-_LINK = "current"
+_LINK, _NEW_LINK = "current", ".current"
 _VERSIONS = "versions"
 _MARK = "annforge-version.json"
-_CHUNKS_PER_TASK = 16
 
 
 class Publishing(Settings):
@@ -52,45 +57,78 @@ class Publisher:
     def __init__(self, settings: Publishing, index: Place) -> None:
         self.path, self._settings, self._index = place_of(settings.path), settings, index
         require_creatable(self.path)
-        foreign = sorted(names_in(self.path) - {_POINTER, _LINK, _VERSIONS, CLAIM})
-        link = self.path / _LINK
-        if isinstance(link, Path) and link.exists() and not link.is_symlink():
-            foreign.append(_LINK)
-        if foreign := [name for name in foreign if not name.startswith(".")]:
+        names = names_in(self.path)
+        foreign = sorted(name for name in names - {_VERSIONS, CLAIM} if not self._is_ours(name))
+        if foreign:
             raise InputError(f"{self.path} holds {foreign[0]}; publish into a folder of its own")
 
     def check(self, manifest: Manifest) -> None:
-        for exporter in self._exporters(self._folder(self._current().get("version", 0) + 1)):
+        require_outside(self.path, manifest.sources)
+        for exporter in self._exporters(self._folder(max(self._numbers(), default=0) + 1)):
             exporter.check(manifest)
 
     def run(self, index: StoredIndex, runner: Runner, evaluation: Any) -> dict[str, Any]:
         self.path.mkdir(parents=True, exist_ok=True)
         with exclusive(self.path, self.path) as confirm:
-            current = self._current()
+            current = _read(self.path / _POINTER)
             made = {
                 "index": index.identity,
                 **self._settings.model_dump(mode="json", exclude={"path", "keep"}),
             }
-            if current.get("made_from") != made:
-                number = current.get("version", 0) + 1
+            if current.get("made_from") != made or self._is_damaged(current["version"]):
+                number = self._next_number(current, made)
                 current = {"version": number, "path": str(self._folder(number)), "made_from": made}
                 current |= {"rows": index.manifest.rows, "evaluation": evaluation}
                 self._fill(self._folder(number), current, index, runner)
                 confirm()
                 write_file(self.path / _POINTER, json.dumps(current, indent=2).encode())
             self._link(self._folder(current["version"]))
-            self._remove_up_to(current["version"] - self._settings.keep)
+            ours = (n for n in self._numbers() if _read(self._folder(n) / _MARK))
+            for number in sorted(n for n in ours if n <= current["version"])[
+                : -self._settings.keep
+            ]:
+                _remove_version(self._folder(number))
         return current
 
-    def _remove_up_to(self, number: int) -> None:
-        versions = self.path / _VERSIONS
-        for name in names_in(versions):
-            old = re.fullmatch("[0-9]{6}", name) and int(name) <= number
-            if old and _read(versions / name / _MARK):
-                remove(versions / name)
+    def _is_ours(self, name: str) -> bool:
+        """Or hidden, and so left alone. A pointer beside our versions is ours, even if damaged."""
+        entry = self.path / name
+        if name == _POINTER:
+            return any(map(_read, (entry, *(self._folder(n) / _MARK for n in self._numbers()))))
+        if name in (_LINK, _NEW_LINK) and isinstance(entry, Path):
+            return entry.is_symlink() and entry.resolve().parent.name == _VERSIONS
+        return name.startswith(".")
 
-    def _current(self) -> dict[str, Any]:
-        return _read(self.path / _POINTER)
+    def _numbers(self) -> list[int]:
+        names = names_in(self.path / _VERSIONS)
+        return [int(name) for name in names if re.fullmatch("[0-9]{6}", name)]
+
+    def _next_number(self, current: dict[str, Any], made: dict[str, Any]) -> int:
+        """An unfinished version is continued or replaced. Without a pointer, any may be in use."""
+        last = max([current.get("version", 0), *self._numbers()])
+        folder = self._folder(last)
+        if last > current.get("version", 0) and (mark := _read(folder / _MARK)):
+            free = mark["made_from"] == made or (current and _remove_version(folder))
+            return last if free else last + 1
+        return last + 1
+
+    def _is_damaged(self, number: int) -> bool:
+        folder = self._folder(number)
+        problems = [
+            each for name in self._settings.formats for each in export_damage(folder / name)
+        ]
+        try:
+            problems += index_damage(open_index(folder / "index")) if self._keeps_index else []
+        except InputError as error:
+            problems.append(str(error).partition(";")[0])
+        if problems:
+            notice(f"{problems[0]}, so a new version is published")
+        return bool(problems)
+
+    @property
+    def _keeps_index(self) -> bool:
+        wanted = self._settings.keep_index
+        return not self._settings.formats if wanted is None else wanted
 
     def _folder(self, number: int) -> Place:
         return self.path / _VERSIONS / f"{number:06}"
@@ -106,50 +144,38 @@ class Publisher:
     def _fill(
         self, folder: Place, record: dict[str, Any], index: StoredIndex, runner: Runner
     ) -> None:
-        if (unfinished := _read(folder / _MARK)) and unfinished["made_from"] != record["made_from"]:
-            remove(folder)
         folder.mkdir(parents=True, exist_ok=True)
         write_file(folder / _MARK, json.dumps(record, indent=2).encode())
         for exporter in self._exporters(folder):
             exporter.run(index, runner)
-        wanted = self._settings.keep_index
-        if not self._settings.formats if wanted is None else wanted:
-            _copy(index, folder / "index", runner)
+        if self._keeps_index:
+            copy_index(index, folder / "index", runner)
 
     def _link(self, folder: Place) -> None:
         if isinstance(self.path, Path):
-            remove(fresh := self.path / ".current")
+            sync(self.path)  # an earlier job may have died before its pointer was on the disk
+            (fresh := self.path / _NEW_LINK).unlink(missing_ok=True)
             fresh.symlink_to(f"{_VERSIONS}/{folder.name}")
             os.replace(fresh, self.path / _LINK)
+            sync(self.path)
 
 
 def _read(file: Place) -> dict[str, Any]:
-    with suppress(FileNotFoundError, NotADirectoryError):
-        return json.loads(file.read_bytes())
+    """A pointer or a version's mark, if it is one."""
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        record = json.loads(file.read_bytes())
+        if isinstance(record, dict) and isinstance(record.get("version"), int):
+            return record if "made_from" in record else {}
     return {}
 
 
-def _copy(index: StoredIndex, path: Place, runner: Runner) -> None:
-    def moved(piece: Piece) -> Piece:
-        copy = replace(piece, folder=path / piece.folder.parent.name / piece.folder.name)
-        copy.folder.mkdir(parents=True, exist_ok=True)
-        write_group(copy.folder.parent)
-        copy.create()
-        return copy
-
-    pieces = {name: tuple(map(moved, own)) for name, own in index.pieces.items()}
-    runs = [
-        (old, new, span)
-        for name, own in pieces.items()
-        for old, new in zip(index.pieces[name], own, strict=True)
-        for span in old.chunks.spans(_CHUNKS_PER_TASK * old.chunk_rows)
-    ]
-    peak = 3 * max(old.nbytes // len(old.chunks) for old, _, _ in runs)
-    runner.run([Stage.on_host("copy index", _copy_run, len(runs), peak, inputs=runs.__getitem__)])
-    replace(index, path=path, pieces=pieces).commit()
-
-
-def _copy_run(run: tuple[Piece, Piece, tuple[int, int]]) -> None:
-    old, new, span = run
-    for number in old.chunks.within(*span):
-        write_file(new.file(number), old.file(number).read_bytes())
+def _remove_version(folder: Place) -> bool:
+    """Says whether that was all. Files that annforge did not write stay."""
+    for name in FORMATS:
+        remove_export(folder / name)
+    remove_index(folder / "index")
+    remove_files(folder, [name for name in names_in(folder) if finished_name(name) == _MARK])
+    remove_if_empty(folder)
+    if left := names_in(folder):
+        notice(f"{folder} is kept for {min(left)}, which annforge did not write")
+    return not left

@@ -59,7 +59,7 @@ class _CheckedBuild:
         self.outputs += [self._publisher.path] if self._publisher else []
 
     def plan(self, runner: Runner) -> Manifest:
-        self._writer.screen(runner)
+        self._writer.prepare(runner)
         manifest = self._writer.manifest(runner.budget)
         for each in (*self._exporters, self._publisher):
             if each:

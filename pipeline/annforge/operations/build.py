@@ -11,11 +11,16 @@ from ..errors import InputError
 from ..indexes import kind_named
 from ..indexes.kind import Params
 from ..runtime.plan import Plan
-from ..runtime.runner import Runner
+from ..runtime.runner import Outcome, Runner
 from ..stages.job import Job
 from ..stages.screen import screen_stage
+from ..storage.blocks import Blocks
+from ..storage.checked_sources import Checksummed
 from ..storage.files import PathLike, Place, is_within, place_of
-from ..storage.sources import Without, open_ids, open_source
+from ..storage.index import StoredIndex
+from ..storage.provenance import FileRows, contents_of, cuts_of, files_of, held_in, ranges_of
+from ..storage.sources import Declared, Source, Without, open_ids, open_source
+from .compare import Case, same_rows
 from .writer import WriteOptions, Writer
 
 
@@ -44,6 +49,7 @@ class SourceWriter(Writer):
         self._source = self._given = open_source(source, options.array)
         self._ids = None if options.ids is None else open_ids(options.ids, self._source)
         self._given_ids = self._ids
+        self._notices += dict.fromkeys(text for each in self._read for text in each.notices)
         self._skips = options.on_bad_row == "skip"
         self._skipped = list[int]()
         if self._source.converted:
@@ -53,37 +59,64 @@ class SourceWriter(Writer):
         if self._source.path and is_within(self.path, self._source.path):
             raise InputError(f"the index would be inside the source {self._source.path}; move it")
 
-    def screen(self, runner: Runner) -> None:
-        if self._skips and not self.finished:
-            outcome = runner.run([screen_stage(self._given, self._params.metric)])
+    def _skip_bad_rows(self, runner: Runner) -> None:
+        if self._skips:
+            outcome = runner.run([screen_stage(self._source, self._params.metric)])
             self._skipped = outcome.statistics["skipped"]
         if self._skipped:
-            self._source = Without(self._source, self._skipped)
-            self._ids = self._ids and Without(self._ids, self._skipped)
-            named = "; ".join(map(self._given.where, self._skipped[:5]))
+            named = "; ".join(map(self._source.where, self._skipped[:5]))
             self._notices.append(
                 f"{len(self._skipped):,} bad rows are skipped, starting with {named}"
             )
+            self._source = Without(self._source, self._skipped)
+            self._ids = self._ids and Without(self._ids, self._skipped)
 
     def unsaved_sources(self) -> list[Any]:
         return [] if self._given.path else [self._given]
 
+    @property
+    def _read(self) -> list[Source]:
+        return [source for source in (self._given, self._given_ids) if source]
+
     @cached_property
     def _read_as(self) -> list[str]:
-        return [source.identity() for source in (self._given, self._given_ids) if source]
+        return [source.identity() for source in self._read]
+
+    @cached_property
+    def _files(self) -> list[FileRows]:
+        """Those whose rows are written."""
+        return files_of(self._given, self._given_ids)
 
     @property
     def _record(self) -> dict[str, Any]:
         own = {"rows": self._source.rows, "skipped": self._skipped, "identity": self._read_as}
         return self._given.record() | own
 
-    def _inputs(self) -> list[Place]:
-        return [place for each in (self._given, self._given_ids) if each for place in each.places]
+    def _stamps(self) -> Any:
+        return self._files
 
-    def _require_unchanged(self) -> None:
-        for source, identity in zip((self._given, self._given_ids), self._read_as, strict=False):
-            if source and source.path and source.identity() != identity:
+    def _inputs(self) -> list[Place]:
+        return [place for source in self._read for place in source.places]
+
+    def _as_read(self, source: Source, blocks: Blocks) -> Source:
+        if isinstance(self._given, Declared):  # which may have more blocks than are worth listing
+            return source
+        cuts = cuts_of(self._files, self._skipped, blocks.size)
+        return Checksummed(source, sorted({cut for own in cuts for cut in own}))
+
+    def _sources_as_read(self, job: Job, outcome: Outcome) -> list[dict[str, Any]]:
+        for source, identity in zip(self._read, self._read_as, strict=True):
+            if source.path and source.identity() != identity:
                 raise InputError(f"{source.name} changed while it was read; run this again")
+        if not (records := self._sources()):
+            return records
+        assert isinstance(job.source, Checksummed)
+        # An array that is computed anew for each pass may differ in its last bits.
+        checksums = job.source.checksums(outcome.receipts, strict=bool(self._given.path))
+        dtype = job.source.dtype.name
+        contents = contents_of(self._files, self._skipped, job.blocks.size, dtype, checksums)
+        learnt = {"fingerprint": job.source.fingerprint(), "contents": contents}
+        return [*records[:-1], records[-1] | learnt]
 
 
 class Builder(SourceWriter):
@@ -98,10 +131,27 @@ class Builder(SourceWriter):
         self._params = kind_named(params.kind).fit(params, self._source, self._notices)
         self._seed, self._asked = options.seed, params
 
-    def screen(self, runner: Runner) -> None:
-        super().screen(runner)
+    def prepare(self, runner: Runner) -> None:
+        super().prepare(runner)
+        if not self.finished:
+            self._skip_bad_rows(runner)
         if self._skipped:
             self._params = kind_named(self._params.kind).fit(self._asked, self._source, [])
+
+    def _has_same_rows(self, earlier: StoredIndex, runner: Runner) -> bool:
+        """The key has the files' sizes and times, which a copy can keep."""
+        held = [each for record in earlier.manifest.sources for each in held_in(record)]
+        if not held:  # in format 1, or only trained
+            return True
+        if [each.file.rows for each in held] != [file.rows for file in self._files]:
+            return False
+        starts = (start for start, _ in ranges_of(self._given, self._files))
+        cases = [
+            Case(start, each)
+            for start, each, file in zip(starts, held, self._files, strict=True)
+            if each.file != file
+        ]
+        return all(same_rows(runner, earlier, self._given, self._given_ids, cases))
 
     def _plan(self, job: Job) -> Plan:
         return kind_named(self._params.kind).plan(self._params, job)

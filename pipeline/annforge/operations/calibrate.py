@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..storage.claims import exclusive
-from ..storage.index import StoredIndex, open_index
+from ..storage.index import StoredIndex
 from .finder import Finder, Request
 from .recall import Trial
 
@@ -32,7 +32,7 @@ def calibrated(
     if result["recall"] >= target and search != index.manifest.search:
         index = replace(index, manifest=replace(index.manifest, search=search))
         with exclusive(index.path, index.path):
-            if open_index(index.path).generation != index.generation:
+            if not index.is_current():
                 raise InputError(f"another job has just changed {index.path}; run this one again")
             index.commit()
     return index, result

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import DamagedIndexError, InputError
 from ..indexes import kind_named
 from ..indexes.kind import Params
 from ..runtime.plan import Plan
+from ..runtime.runner import Runner
 from ..stages.ids import form_of
 from ..stages.job import Job
+from ..storage.damage import index_damage, lost_chunks
 from ..storage.files import PathLike
-from ..storage.index import Manifest, StoredIndex, open_index
+from ..storage.index import Manifest, open_index
+from ..storage.provenance import ranges_of
 from ..storage.sources import Joined
+from ..storage.windows import rows_of
 from .build import SourceOptions, SourceWriter
+from .new_rows import NewRows
 from .writer import params_of
+
+REPAIR_EXTENDED = "restore it, or remove it and build it again from all its sources"
 
 
 class Extender(SourceWriter):
-    def __init__(self, index: PathLike, source: Any, options: SourceOptions) -> None:
-        self._base = self._replaces = open_index(index)
+    def __init__(
+        self, index: PathLike, source: Any, options: SourceOptions, scheduled: bool = False
+    ) -> None:
+        self._base = self._replaces = self._index = open_index(index)
+        self._scheduled = scheduled
         super().__init__(source, index, options)
         known, given = self._base.manifest, self._given
         self._known, self._params, self._seed = known, params_of(known), known.seed
@@ -40,7 +49,6 @@ class Extender(SourceWriter):
             if known.ids:
                 raise InputError(f"{self.path} has your own ids, as {known.ids}; give such --ids")
             raise InputError(f"{self.path} has row numbers as ids; drop --ids")
-        self._source = Joined([given], known.dtype)
 
     def require_made_with(self, params: Params) -> None:
         """An extend cannot change parameters, so a job that says otherwise is refused."""
@@ -59,11 +67,21 @@ class Extender(SourceWriter):
     def _plan(self, job: Job) -> Plan:
         return kind_named(self._params.kind).extension(self._params, job)
 
-    @cached_property
-    def finished(self) -> StoredIndex | None:
-        """The same file again is the same job again. The same array again is more rows."""
-        last = self._known.sources[-1].get("identity") if self._known.sources else None
-        return self._base if self._given.path and last == self._read_as else None
+    def prepare(self, runner: Runner) -> None:
+        """Files that the index holds are passed over. The same array again is more rows."""
+        given, ids = self._given, self._given_ids
+        if given.path:
+            new = NewRows(self._index, given, ids, self._scheduled)
+            self._files = new.among(self._files, runner)
+        if problems := (lost_chunks if self._files else index_damage)(self._index):
+            raise DamagedIndexError(f"the index is damaged: {problems[0]}; {REPAIR_EXTENDED}")
+        if not self._files:
+            self.finished = self._index
+            return
+        ranges = ranges_of(given, self._files)
+        self._source = Joined([rows_of(given, ranges)], self._known.dtype)
+        self._ids = ids and rows_of(ids, ranges)
+        self._skip_bad_rows(runner)
 
     def _identity(self) -> list[Any]:
         return [self._read_as, self._known.job]

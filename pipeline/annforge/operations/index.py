@@ -8,7 +8,7 @@ from typing import Any
 
 from ..runtime.budget import budget_within
 from ..storage.files import PathLike, free_file, write_file
-from ..storage.index import FORMAT_VERSION, StoredIndex
+from ..storage.index import StoredIndex
 from .finder import Finder, Request, SearchResult
 from .originals import as_sources
 from .queries import open_queries
@@ -38,10 +38,14 @@ class Index:
         """The manifest, with the index's path and its size in bytes."""
         return {
             "path": str(self.path),
-            "format_version": FORMAT_VERSION,
+            "format_version": self._stored.format_version,
             "metric": self._stored.manifest.metric,
             "bytes": self._stored.arrays.nbytes,
             **asdict(self._stored.manifest),
+            "sources": [
+                {key: value for key, value in source.items() if key != "contents"}
+                for source in self._stored.manifest.sources
+            ],
         }
 
     def search(

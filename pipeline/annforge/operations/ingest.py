@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..runtime.budget import require_room
 from ..runtime.plan import Stage
+from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..settings import Settings
 from ..stages.ids import checked_ids, form_of
@@ -20,11 +21,12 @@ from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.export_folder import ExportFolder
-from ..storage.files import PathLike, is_within, place_of, write_file
+from ..storage.files import PathLike, is_within, place_of
 from ..storage.journal import key_of
+from ..storage.provenance import files_of
+from ..storage.receipts import extents_of, with_receipt, write_output
 from ..storage.scratch import Scratch
 from ..storage.sources import Source, open_ids, open_source
-from ..storage.sources.zarr import open_zarr
 
 _ID_BLOCKS = 8
 
@@ -50,22 +52,36 @@ class Ingester:
     def run(self, runner: Runner) -> dict[str, Any]:
         source, ids, path = self._source, self._ids, self._folder.path
         require_room(path, source.rows * source.dim * source.dtype.itemsize)
-        with self._folder.staging(key_of(source.identity(), ids and ids.identity())) as staging:
-            group = {"zarr_format": 3, "node_type": "group"}
-            write_file(staging.files / "zarr.json", json.dumps(group).encode())
+        notice(*dict.fromkeys([*source.notices, *(ids.notices if ids else ())]))
+        identities = [each.identity() for each in (source, ids) if each]
+        key = key_of(identities, files_of(source, ids), code_version())
+        with self._folder.staging(key) as (staging, publish):
             arrays = NewArrays(staging.files, Blocks.even(source.rows, most_block_rows(source.dim)))
-            plan = _vector_stages(source, arrays, staging.scratch)
+            rows = source.tolerant() if source.dtype.kind == "f" else source
+            described = with_receipt(partial(_describe, rows, ids, arrays), sync=False)
+            plan = _vector_stages(rows, arrays, staging.workspace.scratch)
             plan += [_id_stage(ids, arrays)] if ids else []
-            runner.require_access(source.places, staging.scratch.folder)
-            runner.run(plan, staging.journal)
-            staging.finish({})
+            runner.require_access(source.places, staging.workspace.folder)
+            outcome = runner.run(plan, staging.workspace.journal)
+            for each, identity in zip((source, ids), identities, strict=False):
+                if each and each.path and each.identity() != identity:
+                    raise InputError(f"{each.name} changed while it was read; run this again")
+            publish(extents_of([described, *outcome.receipts]))
         shape = {"rows": source.rows, "dim": source.dim, "dtype": source.dtype.name}
         return {"path": str(path), **shape}
 
 
-def _vector_stages(given: Source, arrays: NewArrays, scratch: Scratch) -> list[Stage]:
-    source, blocks = given.tolerant() if given.dtype.kind == "f" else given, arrays.blocks
+def _describe(source: Source, ids: Source | None, arrays: NewArrays) -> None:
+    group = {"zarr_format": 3, "node_type": "group"}
+    write_output(arrays.folder / "zarr.json", [json.dumps(group).encode()])
     arrays.create("vectors", source.dim, source.dtype)
+    if ids:
+        (folder := arrays.folder / "ids").mkdir(exist_ok=True)
+        write_output(folder / "zarr.json", [_id_array(ids, arrays)[0]["zarr.json"].to_bytes()])
+
+
+def _vector_stages(source: Source, arrays: NewArrays, scratch: Scratch) -> list[Stage]:
+    blocks = arrays.blocks
     copy = Rechunked(source, blocks, scratch) if reads_slowly(source, blocks) else None
     task = partial(_write_rows, copy or source, arrays)
     peak = 12 * blocks.size * source.dim + source.chunk_bytes * (not copy)
@@ -73,15 +89,12 @@ def _vector_stages(given: Source, arrays: NewArrays, scratch: Scratch) -> list[S
     return [copy.stage(source), writing] if copy else [writing]
 
 
+def _id_spans(arrays: NewArrays) -> Blocks:
+    return arrays.blocks.spans(_ID_BLOCKS * arrays.blocks.size)
+
+
 def _id_stage(ids: Source, arrays: NewArrays) -> Stage:
-    spans, group = (
-        arrays.blocks.spans(_ID_BLOCKS * arrays.blocks.size),
-        open_zarr(arrays.folder, "r+"),
-    )
-    if "ids" not in group:
-        dtype = str if form_of(ids) == "text" else np.int64
-        group.create_array("ids", shape=(spans.rows,), dtype=dtype, chunks=(spans.size,))
-    task = partial(_write_ids, ids, arrays, spans)
+    spans, task = _id_spans(arrays), partial(_write_ids, ids, arrays)
     return Stage.on_host("write ids", task, len(spans), 400 * spans.size, local=not ids.shared)
 
 
@@ -90,7 +103,26 @@ def _write_rows(source: Source, arrays: NewArrays, block: int) -> None:
     arrays.write("vectors", start, source.read(start, stop))
 
 
-def _write_ids(ids: Source, arrays: NewArrays, spans: Blocks, span: int) -> None:
-    values, array = checked_ids(ids, *spans[span]), open_zarr(arrays.folder / "ids", "r+")
+def _write_ids(ids: Source, arrays: NewArrays, span: int) -> None:
+    start, stop = _id_spans(arrays)[span]
+    values = checked_ids(ids, start, stop)
     shown = np.strings.decode(values) if values.dtype.kind == "S" else values
-    array.with_config({"write_empty_chunks": True})[slice(*spans[span])] = shown
+    files, array = _id_array(ids, arrays)
+    array[start:stop] = shown
+    write_output(arrays.folder / "ids" / f"c.{span}", [files[f"c.{span}"].to_bytes()])
+
+
+def _id_array(ids: Source, arrays: NewArrays) -> tuple[dict[str, Any], Any]:
+    """Zarr encodes it in memory, so that its files are written, and checked, as all others are."""
+    import zarr  # slow, and many jobs never need it
+
+    files, spans = dict[str, Any](), _id_spans(arrays)
+    array = zarr.create_array(
+        zarr.storage.MemoryStore(files),
+        shape=(spans.rows,),
+        dtype=str if form_of(ids) == "text" else np.int64,
+        chunks=(spans.size,),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+    )
+    return files, array

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ..errors import InputError, MissingSourceError
 from ..indexes import kind_named
 from ..runtime.plan import Plan, Stage
+from ..runtime.runner import Runner
 from ..stages.job import Job
 from ..stages.unshuffle import Unshuffled
 from ..storage.arrays import Arrays
@@ -18,8 +20,11 @@ from ..storage.drafts import Draft, require_free
 from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex, open_index
+from ..storage.provenance import held_in, stamp_at
+from ..storage.scratch import Scratch
 from ..storage.sources import Joined, Source
-from .originals import find_originals
+from .compare import Case, same_rows
+from .originals import checked_originals, locate_sources
 from .writer import WriteOptions, Writer, params_of
 
 
@@ -42,8 +47,17 @@ class Merger(Writer):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
         self._ids = Joined([Ids(each).source() for each in self._indexes]) if known.ids else None
         self._direct = all(map(self._shares_training, self._indexes))
-        self._sorting: list[Stage] = []
-        self._source = Joined([self._best_vectors(index) for index in self._indexes])
+        self._originals: dict[Place, Source] = {}
+
+    def prepare(self, runner: Runner) -> None:
+        super().prepare(runner)
+        if self.finished:
+            return
+        if not self._kind.lossless and not self._direct:
+            for index in self._indexes:
+                if "vectors" not in index.arrays:
+                    self._find_originals(index, runner)
+        self._source = self._readable(Draft.imagined(self.path).workspace.scratch)[0]
         if not self._direct and not self._params.adds_rows:
             self._params = self._params.model_copy(update={"add_data_on_build": True})
         if not self._direct:
@@ -61,24 +75,43 @@ class Merger(Writer):
             )
         )
 
-    def _best_vectors(self, index: StoredIndex) -> Source:
-        known, dtype = index.manifest, index.manifest.dtype
-        if "vectors" in index.arrays:
-            return index.arrays.source("vectors")
-        if not self._kind.lossless and not self._direct:
-            try:
-                return find_originals(index, self._given[index.path])
-            except MissingSourceError:
-                dtype = "float32"
-                self._notices.append(
-                    f"the source of {index.path} is gone or has changed, so its rows are "
-                    "encoded again from their codes, which costs recall"
-                )
-        scratch, prefix = Draft(self.path, self._key).scratch, f"input-{len(self._sorting)}"
-        source = Unshuffled(str(index.path), (known.rows, known.dim), dtype, scratch, prefix)
-        if not self._direct:
-            self._sorting.append(source.stage(partial(self._kind.entries, index)))
-        return source
+    def _find_originals(self, index: StoredIndex, runner: Runner) -> None:
+        given = self._given[index.path]
+        with suppress(MissingSourceError):
+            sources, cases, at = locate_sources(index, given), [], 0
+            for record, source in zip(index.manifest.sources, sources, strict=True):
+                start, at = at, at + source.rows
+                for held in held_in(record):
+                    file = held.file
+                    if given or file.stamp != stamp_at(place_of(file.path), record["array"]):
+                        cases.append(Case(start, held))
+                    start += file.rows
+            if all(same_rows(runner, index, Joined(sources), None, cases)):
+                self._originals[index.path] = checked_originals(index, sources)
+                return
+        self._notices.append(
+            f"the source of {index.path} is gone or has changed, so its rows are "
+            "encoded again from their codes, which costs recall"
+        )
+
+    def _readable(self, scratch: Scratch) -> tuple[Source, list[Stage]]:
+        """The best vectors at hand."""
+        parts, sorting = list[Source](), list[Stage]()
+        for index in self._indexes:
+            known = index.manifest
+            if "vectors" in index.arrays:
+                parts.append(index.arrays.source("vectors"))
+            elif index.path in self._originals:
+                parts.append(self._originals[index.path])
+            else:
+                dtype = known.dtype if self._kind.lossless or self._direct else "float32"
+                shape, prefix = (known.rows, known.dim), f"input-{len(sorting)}"
+                parts.append(own := Unshuffled(str(index.path), shape, dtype, scratch, prefix))
+                sorting += [own.stage(partial(self._kind.entries, index))] * (not self._direct)
+        return Joined(parts), sorting
+
+    def _stamps(self) -> Any:
+        return list(self._originals)
 
     def _identity(self) -> list[Any]:
         return [
@@ -87,9 +120,6 @@ class Merger(Writer):
 
     def _inputs(self) -> list[Place]:
         return [index.path for index in self._indexes]
-
-    def _preparation(self) -> Plan:
-        return self._sorting
 
     def _plan(self, job: Job) -> Plan:
         if not self._direct:

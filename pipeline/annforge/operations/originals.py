@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, MissingSourceError
-from ..storage.ids import Ids
+from ..errors import InputError, MissingSourceError, notice
+from ..storage.checked_sources import Compared, other_rows
 from ..storage.index import StoredIndex
+from ..storage.provenance import Record, held_in, recorded_rows
 from ..storage.sources import Joined, Source, Without, open_source
+from ..storage.windows import rows_of
 
 
 def as_sources(given: Any) -> list[Any]:
@@ -26,28 +29,58 @@ def as_sources(given: Any) -> list[Any]:
 
 
 def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
-    """`given` holds all the rows in one source, or any of the sources that have moved."""
-    known, records = index.manifest, index.manifest.sources
+    """Rows that have changed raise as they are read."""
+    return checked_originals(index, locate_sources(index, given))
+
+
+def checked_originals(index: StoredIndex, sources: Sequence[Source]) -> Source:
+    parts = []
+    for record, source in zip(index.manifest.sources, sources, strict=True):
+        held, kept = list(held_in(record)), _less(source, record["skipped"])
+        parts.append(Compared(kept, held) if held else kept)
+    return Joined(parts)
+
+
+def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
+    """The rows of each of the manifest's records, bad ones included.
+
+    `given` holds all the rows in one source, or any of the sources that have moved.
+    """
+    records = index.manifest.sources
     sources = [_opened(each, records[0]["array"]) for each in given]
-    skipped, whole = Ids(index).skipped.tolist(), len(sources) == 1
-    if whole and sources[0].rows == known.rows + len(skipped):
-        sources[0] = _less(sources[0], skipped)
-        stops = accumulate(record["rows"] for record in records)
-        for record, stop in zip(records, stops, strict=True):
-            if sources[0].fingerprint(stop - record["rows"], stop) != record["fingerprint"]:
-                raise InputError(_other_rows(sources[0]))
-        return sources[0]
-    lengths = {record["rows"] + len(record["skipped"]): record["skipped"] for record in records}
-    by_print = {
-        each.fingerprint(): each for each in (_less(s, lengths.get(s.rows, [])) for s in sources)
-    }
-    for stray in by_print.keys() - {record["fingerprint"] for record in records}:
-        raise InputError(_other_rows(by_print[stray]))
-    return Joined([by_print.get(each["fingerprint"]) or _recorded(index, each) for each in records])
+    edges = list(accumulate((each["rows"] + len(each["skipped"]) for each in records), initial=0))
+    if len(sources) == 1 and sources[0].rows == edges[-1]:
+        ranges = list(pairwise(edges))
+        if all(matches(r, sources[0], [own]) for r, own in zip(records, ranges, strict=True)):
+            return [rows_of(sources[0], [own]) for own in ranges]
+    found: list[Source | None] = [None] * len(records)
+    for source in sources:
+        if not any(own := [_within(record, source) for record in records]):
+            raise InputError(other_rows(source))
+        found = [new or earlier for new, earlier in zip(own, found, strict=True)]
+    opened = cache(open_source)
+    return [each or _recorded(index, r, opened) for each, r in zip(found, records, strict=True)]
+
+
+def matches(record: Record, source: Source, ranges: Iterable[tuple[int, int]]) -> bool:
+    """A quick look, at the first and last few rows."""
+    return _has_ends(record, rows_of(source, ranges))
+
+
+def _has_ends(record: Record, rows: Source) -> bool:
+    same_size = rows.rows == record["rows"] + len(record["skipped"])
+    return same_size and _less(rows, record["skipped"]).fingerprint() == record["fingerprint"]
+
+
+def _within(record: Record, source: Source) -> Source | None:
+    if _has_ends(record, source):
+        return source
+    rows = recorded_rows(record, source)
+    return rows if rows and _has_ends(record, rows) else None
 
 
 def _less(source: Source, skipped: list[int]) -> Source:
-    return Without(source, skipped) if skipped and skipped[-1] < source.rows else source
+    return Without(source, skipped) if skipped else source
 
 
 def _opened(source: Any, array: str | None) -> Source:
@@ -56,23 +89,26 @@ def _opened(source: Any, array: str | None) -> Source:
     return open_source(source)
 
 
-def _recorded(index: StoredIndex, record: dict[str, Any]) -> Source:
+def _recorded(index: StoredIndex, record: Record, opened: Callable[..., Source]) -> Source:
     try:
         if not record["path"]:
             raise InputError("it was an array")
-        source = _less(open_source(record["path"], record["array"]), record["skipped"])
+        source = opened(record["path"], record["array"])
     except InputError as error:
         raise MissingSourceError(
             f"this needs the original vectors, which a {index.manifest.kind} index does not hold, "
             f"and its source is not here ({str(error).partition(';')[0]}); give it with --source"
         ) from None
-    if source.fingerprint() != record["fingerprint"]:
-        raise MissingSourceError(_other_rows(source))
-    return source
+    if not (rows := _within(record, source)):
+        raise MissingSourceError(other_rows(source))
+    if "contents" not in record and rows is source and source.identity() != record["identity"][0]:
+        _doubt(source.name, str(index.path))
+    return rows
 
 
-def _other_rows(source: Source) -> str:
-    return (
-        f"{source.name} does not hold the vectors that this index was built from; "
-        "give those with --source, or build the index again"
+@cache  # so that it is said once, and not for each search
+def _doubt(source: str, index: str) -> None:
+    notice(
+        f"{source} has been written since {index} was built, and format 1 has no checksums to "
+        "tell whether its rows are the same; if they may differ, build it again with --overwrite"
     )

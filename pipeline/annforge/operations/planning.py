@@ -102,7 +102,7 @@ def _builder(source: Source, params: Params, shard_rows: int | None) -> Builder:
 
 
 def _plan(builder: Builder, shard_rows: int) -> Plan:
-    return builder.planned(Draft(builder.path, ""), shard_rows)[1]
+    return builder.planned(Draft.imagined(builder.path), shard_rows)[1]
 
 
 def _refusal(plan: Plan, budget: Budget) -> str | None:

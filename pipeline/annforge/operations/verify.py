@@ -14,7 +14,7 @@ from ..storage.damage import export_damage, index_damage
 from ..storage.export_folder import RECORD
 from ..storage.files import PathLike, names_in, place_of
 from ..storage.ids import Ids, buckets_of
-from ..storage.index import PREFIX, StoredIndex, open_index, read_root
+from ..storage.index import StoredIndex, open_index
 from ..storage.lists import Lists
 
 _FRONTIER_ROWS = 2**15
@@ -22,11 +22,8 @@ _FRONTIER_ROWS = 2**15
 
 def verify(path: PathLike, budget: Budget) -> dict[str, Any]:
     place = place_of(path)
-    names = names_in(place)
-    if RECORD in names:
+    if RECORD in names_in(place):
         what, problems = "export", export_damage(place)
-    elif read_root(place) is None and any(name.startswith(PREFIX) for name in names):
-        what, problems = "index", [f"{place / 'zarr.json'} is missing or damaged"]
     else:
         try:
             index = open_index(place)

@@ -18,7 +18,7 @@ from ..indexes import kind_named
 from ..indexes.kind import Notices, Params
 from ..runtime.budget import Budget, require_room
 from ..runtime.meter import held_now
-from ..runtime.plan import Plan
+from ..runtime.plan import Plan, Stage
 from ..runtime.preflight import code_version
 from ..runtime.runner import Outcome, Runner
 from ..settings import Settings
@@ -26,12 +26,15 @@ from ..stages.ids import form_of, id_stages
 from ..stages.job import Job
 from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.blocks import Blocks, most_block_rows
-from ..storage.claims import exclusive
 from ..storage.damage import index_damage
-from ..storage.drafts import Draft, drafting, require_free, tidy
-from ..storage.files import Place, remove_partials
+from ..storage.drafts import Draft, drafting, require_free, tidy_after_commit, unfinished_terms
+from ..storage.files import Place
+from ..storage.groups import generation_of
 from ..storage.index import Manifest, StoredIndex, open_index
 from ..storage.journal import key_of
+from ..storage.pieces import Piece
+from ..storage.receipts import extents_of
+from ..storage.scratch import Scratch
 from ..storage.sources import Declared, Source
 
 _MOST_SHARDS = 100_000
@@ -63,6 +66,8 @@ class Writer(ABC):
     _notices: Notices
     _base: StoredIndex | None = None  # the index that they are added to
     _replaces: StoredIndex | None = None  # it must still be at the path when the job starts
+    _repairs = False  # the path holds this job's result, but damaged
+    finished: StoredIndex | None = None  # set by `prepare`, if there is nothing to do
 
     @abstractmethod
     def _plan(self, job: Job) -> Plan: ...
@@ -80,25 +85,39 @@ class Writer(ABC):
         return key_of(type(self).__name__, self.options.shard_rows, self._identity())
 
     @cached_property
-    def finished(self) -> StoredIndex | None:
-        """The index, if this very job has already made it."""
+    def _earlier(self) -> StoredIndex | None:
+        """The index, if a job with the same key made it."""
         with suppress(InputError):
             index = open_index(self.path)
-            if index.manifest.job == self._key and not (
-                self.options.overwrite and index_damage(index)
-            ):
-                return index
+            return index if index.manifest.job == self._key else None
         return None
 
-    def screen(self, runner: Runner) -> None:  # noqa: B027
-        """Leaves out bad rows, if it was asked to."""
+    def prepare(self, runner: Runner) -> None:
+        """Finds out what there is to do, by reading whatever it must."""
+        if not self._earlier:
+            return
+        if not self._has_same_rows(self._earlier, runner):
+            require_free(self.path, self.options.overwrite)
+        elif problems := index_damage(self._earlier):
+            notice(f"{problems[0]}, so the index is built again")
+            self._repairs = True
+        else:
+            self.finished = self._earlier
+
+    def _has_same_rows(self, earlier: StoredIndex, runner: Runner) -> bool:
+        """For inputs whose contents the key does not cover."""
+        return True
+
+    def _stamps(self) -> Any:
+        """Of those inputs. Unfinished work is taken up only while they stay the same."""
+        return []
 
     def unsaved_sources(self) -> list[Any]:
         """Those of the result's sources that its manifest has no path for."""
         return []
 
     def require_free(self) -> None:
-        if not self.finished:
+        if not self._earlier:
             require_free(self.path, self.options.overwrite or bool(self._replaces))
 
     @abstractmethod
@@ -113,8 +132,8 @@ class Writer(ABC):
         """What will be there, once the job is sure to fit."""
         if self.finished:
             return self.finished.manifest
-        draft = Draft(self.path, self._key)
-        earlier = draft.journal.heading().get("terms", {}).get("shard_rows")
+        draft = Draft.imagined(self.path)
+        earlier = unfinished_terms(self.path, self._key).get("shard_rows")
         job, plan = self.planned(draft, self._resumable(earlier, budget) or self.shard_rows(budget))
         budget.require_fit(plan)
         if job.shard_rows != earlier:
@@ -143,38 +162,36 @@ class Writer(ABC):
     def run(self, manifest: Manifest, runner: Runner) -> StoredIndex:
         if self.finished:
             notice(f"{self.path} already has this job's result")
-            with suppress(InputError, OSError), exclusive(self.path, self.path):
-                if Draft(self.path, self._key).journal.heading():  # it died while tidying up
-                    tidy(self.path)
+            tidy_after_commit(self.finished)
             return self.finished
         notice(*manifest.notices)
-        overwrite = self.options.overwrite or bool(self._replaces)
-        _, stages = self.planned(
-            Draft(self.path, self._key), manifest.shard_rows, runner.in_process
-        )
+        overwrite = self.options.overwrite or bool(self._replaces) or self._repairs
+        _, stages = self.planned(Draft.imagined(self.path), manifest.shard_rows, runner.in_process)
         terms = {
             "shard_rows": manifest.shard_rows,
             "plan": key_of(code_version(), manifest.device, [(s.name, s.tasks) for s in stages]),
+            "inputs": key_of(self._stamps()),
         }
         with drafting(self.path, overwrite, self._key, **terms) as (draft, confirm):
-            if self._replaces and open_index(self.path).generation != self._replaces.generation:
+            if self._replaces and not self._replaces.is_current():
                 raise InputError(f"another job has just changed {self.path}; run this one again")
-            runner.require_access(self._inputs(), draft.scratch.folder)
+            journal = draft.workspace.journal
+            runner.require_access(self._inputs(), draft.workspace.folder)
             job, plan = self.planned(draft, manifest.shard_rows, runner.in_process)
-            arrays = kind_named(manifest.kind).row_arrays(self._params, job.source)
-            arrays |= {"ids": (1, np.int64)} if manifest.ids == "int64" else {}
-            for name, shape in arrays.items():
-                if name not in job.arrays:
-                    job.arrays.create(name, *shape)
+            self._create_row_arrays(job)
             held = held_now() if runner.in_process else 0
-            outcome = runner.run(plan, draft.journal)
-            self._require_unchanged()
-            remove_partials(draft.folder)
+            outcome = runner.run(plan, journal)
+            try:
+                manifest = replace(manifest, sources=self._sources_as_read(job, outcome))
+            except InputError:
+                journal.forget(journal.finished())
+                raise
             if outcome.statistics.get("precision") == "int8":  # a plan allows for float32
                 plan = self.planned(draft, manifest.shard_rows, runner.in_process, True)[1]
-            memory = _memory(runner.budget, held, plan, outcome)
-            index = self._result(replace(manifest, memory=memory), draft, job, outcome)
+            manifest = replace(manifest, memory=_memory(runner.budget, held, plan, outcome))
+            pieces = job.arrays.pieces(extents_of(outcome.receipts))
             confirm()
+            index = self._result(manifest, draft.generation.settle(), pieces, outcome)
             index.commit()
         return index
 
@@ -182,31 +199,46 @@ class Writer(ABC):
         own_ids = 16 * self._source.rows if self._ids else 0
         return kind_named(self._params.kind).stored_bytes(self._params, self._source) + own_ids
 
-    def _require_unchanged(self) -> None:  # noqa: B027
-        """Raises if what was read has changed meanwhile."""
+    def _create_row_arrays(self, job: Job) -> None:
+        """Those that an extend writes anew are longer than its source, and its plan makes them."""
+        kind = kind_named(self._params.kind)
+        arrays = kind.row_arrays(self._params, job.source)
+        arrays |= {"ids": (1, np.int64)} if form_of(self._ids) == "int64" else {}
+        for name in arrays.keys() - (kind.rewritten if self._base else ()):
+            job.arrays.create(name, *arrays[name])
 
-    def _result(self, manifest: Manifest, draft: Draft, job: Job, outcome: Outcome) -> StoredIndex:
+    def _as_read(self, source: Source, blocks: Blocks) -> Source:
+        """The source, as tasks read it."""
+        return source
+
+    def _sources_as_read(self, job: Job, outcome: Outcome) -> list[dict[str, Any]]:
+        """With what the job has learnt of them. It raises if they have changed meanwhile."""
+        return self._sources()
+
+    def _result(
+        self, manifest: Manifest, folder: Place, new: dict[str, Piece], outcome: Outcome
+    ) -> StoredIndex:
         kind, pieces = kind_named(manifest.kind), dict(self._base.pieces) if self._base else {}
-        for name, piece in job.arrays.pieces().items():
-            pieces[name] = *(() if name in kind.rewritten else pieces.get(name, ())), piece
+        for name, piece in new.items():
+            kept = () if name in kind.rewritten else pieces.get(name, ())
+            pieces[name] = *kept, replace(piece, folder=folder / name)
         statistics = _combined(
             [*(each.statistics for each in self._inherited()), outcome.statistics]
         )
         notice(*(remarks := kind.remarks(statistics)))
         manifest = replace(
             manifest,
-            sources=[_with_fingerprint(each, job.source) for each in manifest.sources],
             notices=manifest.notices + remarks,
             statistics=statistics,
             seconds=outcome.seconds,
         )
-        return StoredIndex(self.path, draft.generation, manifest, pieces)
+        return StoredIndex(self.path, generation_of(folder), manifest, pieces)
 
     def _resumable(self, shard_rows: int | None, budget: Budget) -> int | None:
         """An unfinished run's shards serve again, on any workers that they fit."""
         with suppress(InputError):
             if shard_rows:
-                budget.require_fit(self.planned(Draft(self.path, self._key), shard_rows)[1])
+                budget.require_fit(self.planned(Draft.imagined(self.path), shard_rows)[1])
                 return shard_rows
         return None
 
@@ -214,21 +246,23 @@ class Writer(ABC):
         self, draft: Draft, shard_rows: int, in_process: bool = True, quantized: bool = False
     ) -> tuple[Job, Plan]:
         """A source that tasks cannot read well is first copied."""
-        source, copying = self._source, []
+        scratch = draft.workspace.scratch
+        source, copying = self._readable(scratch)
+        given = source
         blocks = Blocks(source.rows, Blocks.even(shard_rows, most_block_rows(source.dim)).size)
         if reads_slowly(source, blocks) or not (source.shared or in_process):
-            source = Rechunked(self._source, blocks, draft.scratch)
-            copying.append(source.stage(self._source))
+            source = Rechunked(given, blocks, scratch)
+            copying.append(source.stage(given))
         job = Job(
-            source, draft.arrays(blocks), draft.scratch, self._params.metric, self._seed,
-            shard_rows, self._base, quantized,
+            self._as_read(source, blocks), draft.arrays(blocks), scratch, self._params.metric,
+            self._seed, shard_rows, self._base, quantized,
         )  # fmt: skip
         checking = id_stages(job, self._ids) if self._ids else []
-        return job, [*checking, *self._preparation(), *copying, *self._plan(job)]
+        return job, [*checking, *copying, *self._plan(job)]
 
-    def _preparation(self) -> Plan:
-        """What must run before the source can be read."""
-        return []
+    def _readable(self, scratch: Scratch) -> tuple[Source, list[Stage]]:
+        """The source, and what must run before it can be read."""
+        return self._source, []
 
     def shard_rows(self, budget: Budget) -> int:
         given, kind = self._source, kind_named(self._params.kind)
@@ -257,11 +291,6 @@ def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str
     }
     most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
     return {**most, "stages": stages}
-
-
-def _with_fingerprint(record: dict[str, Any], new: Source) -> dict[str, Any]:
-    """It is taken last, from the job's copy of a source that is slow to read."""
-    return record if "fingerprint" in record else {**record, "fingerprint": new.fingerprint()}
 
 
 def _combined(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:

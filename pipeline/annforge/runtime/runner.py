@@ -13,14 +13,18 @@ from typing import Any, NamedTuple, TypeAlias
 import dask.threaded
 from dask.system import CPU_COUNT
 
+from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Place
-from ..storage.journal import Journal
+from ..storage.journal import Journal, task_name
+from ..storage.receipts import Receipt, with_receipt
 from .budget import Budget, Gate
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
 
 Item: TypeAlias = tuple[str, Any]  # a task's name in the journal, and its input
+_MOST_REPAIRS = 3
+_CHECK_BYTES = 2**24
 gate = Gate()
 
 
@@ -28,6 +32,7 @@ class Outcome(NamedTuple):
     statistics: dict[str, Any]
     seconds: dict[str, float]
     peaks: dict[str, int]  # the most that any worker's process held
+    receipts: list[Receipt]  # of every task, whenever it ran
 
 
 def local_kernels(device: Device) -> Kernels:
@@ -44,30 +49,61 @@ class Runner(ABC):
         self.budget, self._progress = budget, progress
 
     def run(self, plan: Plan, journal: Journal | None = None) -> Outcome:
-        """With a journal, a task that has ever finished is not run again."""
+        """With a journal, a task that has finished is run again only if its files are damaged."""
         self.budget.require_fit(plan)
-        outcome, finished = Outcome({}, {}, {}), journal.finished() if journal else set()
+        for _ in range(_MOST_REPAIRS if journal else 0):
+            try:
+                return self._run_stages(plan, journal)
+            except DamagedScratchError:
+                if not (journal and journal.heading()):
+                    raise
+        return self._run_stages(plan, journal)
+
+    def _run_stages(self, plan: Plan, journal: Journal | None) -> Outcome:
+        outcome, done = Outcome({}, {}, {}, []), self._still_done(plan, journal) if journal else {}
         for position, stage in enumerate(plan):
-            began, names = time.perf_counter(), [f"{position}-{n}" for n in range(stage.tasks)]
-            waiting = [n for n, name in enumerate(names) if name not in finished]
-            items = [(names[n], stage.inputs(n) if stage.inputs else n) for n in waiting]
+            began, names = time.perf_counter(), _task_names(position, stage)
+            items = [
+                (name, stage.inputs(number) if stage.inputs else number)
+                for number, name in enumerate(names)
+                if name not in done
+            ]
             runner = ThreadRunner(self.budget, None) if stage.local else self
-            task = Task(
-                stage.task, stage.peak_bytes, self.budget.on_host, self._device(stage), journal
-            )
-            ended = self._counter(stage, stage.tasks - len(waiting))
-            results = dict(
-                zip(waiting, runner._run_tasks(stage.name, task, items, ended), strict=True)
-            )
+            task = runner._task(stage, journal)
+            ended = self._counter(stage, stage.tasks - len(items))
+            results = runner._run_tasks(stage.name, task, items, ended)
+            done |= {name: receipt for (name, _), (receipt, _) in zip(items, results, strict=True)}
             outcome.seconds[stage.name] = round(time.perf_counter() - began, 3)
-            outcome.peaks[stage.name] = max((peak for _, peak in results.values()), default=0)
+            outcome.peaks[stage.name] = max((peak for _, peak in results), default=0)
+            outcome.receipts.extend(done[name] for name in names)
             if stage.summarize:
-                summaries = [
-                    journal.summary(name) if journal and n not in results else results[n][0]
-                    for n, name in enumerate(names)
-                ]
-                outcome.statistics.update(stage.summarize(summaries))
+                outcome.statistics.update(stage.summarize([done[name].summary for name in names]))
         return outcome
+
+    def _still_done(self, plan: Plan, journal: Journal) -> dict[str, Receipt]:
+        """A task that runs again may write other bytes, so the stages after it start afresh."""
+        if not (finished := sorted(journal.finished())):
+            return {}
+        stage = Stage.on_host("check scratch", journal.checked, len(finished), _CHECK_BYTES)
+        items = [(name, name) for name in finished]
+        results = self._run_tasks(stage.name, self._task(stage, None), items, lambda: None)
+        whole = {name: each.summary for name, (each, _) in zip(finished, results, strict=True)}
+        kept: dict[str, Receipt] = {}
+        for position, stage in enumerate(plan):
+            own = {name: whole[name] for name in _task_names(position, stage) if whole.get(name)}
+            kept |= own
+            if len(own) < stage.tasks:
+                break
+        if len(kept) < len(finished):
+            notice(f"some of the job's files are missing or damaged; redoing from {stage.name!r}")
+            journal.forget(name for name in finished if whole[name] and name not in kept)
+            journal.forget(name for name in finished if not whole[name])
+        return kept
+
+    def _task(self, stage: Stage, journal: Journal | None) -> Task:
+        device = self.budget.device if stage.on_device else "cpu"
+        usable, syncs = self.budget.on_host, not self.in_process
+        return Task(stage.task, stage.peak_bytes, usable, device, journal, syncs)
 
     def require_access(self, inputs: Sequence[Place], output: Place) -> None:  # noqa: B027
         """Raises unless every worker can read the inputs, and write in the output."""
@@ -82,13 +118,14 @@ class Runner(ABC):
         tell()
         return tell
 
-    def _device(self, stage: Stage) -> Device:
-        return self.budget.device if stage.on_device else "cpu"
-
     @abstractmethod
     def _run_tasks(
         self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]: ...
+
+
+def _task_names(position: int, stage: Stage) -> list[str]:
+    return [task_name(position, number) for number in range(stage.tasks)]
 
 
 @dataclass(frozen=True)
@@ -98,9 +135,10 @@ class Task:
     usable: int
     device: Device
     journal: Journal | None
+    syncs: bool  # its own outputs
 
-    def run(self, threads: int, item: Item) -> tuple[Any, int]:
-        name, work = item[0], partial(self.work, item[1])
+    def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
+        name, work = item[0], partial(with_receipt, partial(self.work, item[1]), self.syncs)
         kernels_of(self.device).use_threads(threads)
         with gate.admit(self.peak_bytes, self.usable), running_on(self.device):
             return metered(partial(self.journal.once, name, work) if self.journal else work)

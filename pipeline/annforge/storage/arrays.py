@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from ..errors import DamagedIndexError, DamagedScratchError
 from ..kernels.arrays import Host, aligned_empty
 from .blocks import Blocks, overlaps
-from .files import Place, names_in
+from .checksums import as_hex
+from .files import Place, listing
 from .pieces import Piece
+from .receipts import Extents
 from .sources import Computed, Source
 
 _TABLE_CHUNK_BYTES = 2**24
@@ -75,16 +78,35 @@ class NewArrays:
         self.write(name, 0, table)
 
     def write(self, name: str, start: int, rows: Host) -> None:
-        Piece.open(self.folder / name).write(start, rows)
+        self._open(name).write(start, rows)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
-        return Arrays({name: (Piece.open(self.folder / name),)}, self.blocks).read(
-            name, start, stop
-        )
+        try:
+            return Arrays({name: (self._open(name),)}, self.blocks).read(name, start, stop)
+        except DamagedIndexError:
+            raise DamagedScratchError.of(self.folder / name) from None
 
-    def pieces(self) -> dict[str, Piece]:
-        names = sorted(names_in(self.folder) - {"zarr.json"})
-        return {name: Piece.open(self.folder / name) for name in names}
+    def pieces(self, written: Extents) -> dict[str, Piece]:
+        """Once every task has finished, with the checksums that they found."""
+        present, found = listing(self.folder), {}
+        names = {name.partition("/")[0] for name in present if "/" in name}
+        names |= {file.parent.name for file in written if file.parent.parent == self.folder}
+        for name in sorted(names):
+            piece = self._open(name)
+            files = list(map(piece.file, range(len(piece.chunks))))
+            for file in files:
+                listed = present.get(f"{name}/{file.name}")
+                if not listed or listed.size != piece.file_bytes or file not in written:
+                    raise DamagedScratchError.of(file)
+            checksums = as_hex([written[file][0].checksum for file in files])
+            found[name] = replace(piece, checksums=checksums)
+        return found
+
+    def _open(self, name: str) -> Piece:
+        try:
+            return Piece.open(self.folder / name)
+        except (FileNotFoundError, KeyError, TypeError, ValueError):
+            raise DamagedScratchError.of(self.folder / name / "zarr.json") from None
 
 
 def concatenated(blocks: Iterator[Host], rows: int, most_bytes: int) -> Host:

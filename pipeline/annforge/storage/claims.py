@@ -9,6 +9,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 from ..errors import InputError
 from .files import Place
 from .remote import Remote
+from .retries import OutageError, patiently, tell_of
 
 CLAIM = "annforge-claim"
 _RENEW_SECONDS, _DEAD_SECONDS = 2.0, 20.0
@@ -25,68 +27,91 @@ _RENEW_SECONDS, _DEAD_SECONDS = 2.0, 20.0
 def exclusive(folder: Place, target: Place) -> Iterator[Callable[[], None]]:
     """Gives a function that raises unless the claim still holds."""
     busy = InputError(f"another job is writing {target}; wait for it, or choose another path")
+    lost = OSError(f"{target} was removed, or taken over by another job; run this one again")
     claim = folder / CLAIM
-    with _leased(claim, busy) if isinstance(claim, Remote) else _locked(claim, busy) as confirm:
+    with (
+        _leased(claim, busy, lost) if isinstance(claim, Remote) else _locked(claim, busy, lost)
+    ) as confirm:
         yield confirm
 
 
 @contextmanager
-def _locked(path: Path, busy: InputError) -> Iterator[Callable[[], None]]:
+def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     with path.open("ab") as file:
+
+        def is_held() -> bool:
+            with suppress(FileNotFoundError):
+                return os.path.samestat(os.fstat(file.fileno()), path.stat())
+            return False
+
+        def confirm() -> None:
+            if not is_held():
+                raise lost
+
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                raise BlockingIOError
-        except (BlockingIOError, FileNotFoundError):
+        except BlockingIOError:
             raise busy from None
         except OSError:
             pass  # this file system has no locks
+        if not is_held():
+            raise busy
         try:
-            yield lambda: None
+            yield confirm
         finally:
-            path.unlink(missing_ok=True)
+            if is_held():
+                path.unlink()
 
 
 @contextmanager
-def _leased(claim: Remote, busy: InputError) -> Iterator[Callable[[], None]]:
+def _leased(claim: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
-    owner = uuid.uuid4().hex
-    turns = count()
-    guard = threading.Lock()
-    over = threading.Event()
-    tag = claim.put_if(owner.encode(), None) or claim.put_if(owner.encode(), _dead(claim, busy))
-    if tag is None:
+    owner = uuid.uuid4().hex.encode()
+    if not (claim.put_if(owner, None) or claim.put_if(owner, _dead(claim, busy))):
         raise busy
+    turns, guard, over = count(), threading.Lock(), threading.Event()
+    hasty = replace(claim, patient=False)  # so that a job can stop during an outage
 
     def renew() -> None:
         with guard:
-            held, tag = claim.read_tagged()
-            mine = held.startswith(owner.encode())
-            if not (mine and claim.put_if(f"{owner} {next(turns)}".encode(), tag)):
-                raise OSError(f"another job has taken over {claim.parent}; run this one again")
+            with suppress(FileNotFoundError):
+                held, tag = hasty.read_tagged()
+                if held.startswith(owner) and hasty.put_if(b"%s %d" % (owner, next(turns)), tag):
+                    return
+            raise lost
 
     def keep() -> None:
+        failing = False
         while not over.wait(_RENEW_SECONDS):
-            with suppress(OSError):
+            try:
                 renew()
+                failing = False
+            except OSError as error:
+                if failing and isinstance(error, OutageError):
+                    tell_of(error)  # the client may be idle, while its workers wait
+                failing = True
 
-    keeper = threading.Thread(target=keep, daemon=True)
-    keeper.start()
-    try:
-        yield renew
-    finally:
+    def release() -> None:
         over.set()
-        keeper.join()
+        renew()
+        hasty.unlink()
+
+    threading.Thread(target=keep, daemon=True).start()
+    try:
+        yield lambda: patiently(renew)
+    except BaseException:
         with suppress(OSError):
-            renew()
-            claim.unlink()
+            release()
+        raise
+    with suppress(OSError):
+        patiently(release)
 
 
 def _dead(claim: Remote, busy: InputError) -> Any:
-    """The tag of a claim that nobody renews."""
+    """The tag of a claim that nobody renews. An outage does not count towards that."""
     with suppress(FileNotFoundError):
-        first, deadline = claim.read_tagged(), time.monotonic() + _DEAD_SECONDS
-        while time.monotonic() < deadline:
+        first = claim.read_tagged()
+        for _ in range(round(2 * _DEAD_SECONDS / _RENEW_SECONDS)):
             time.sleep(_RENEW_SECONDS / 2)
             if claim.read_tagged() != first:
                 raise busy

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import DamagedIndexError
-from .export_folder import RECORD, checksum_of, read_record
+from .checksums import file_checksum
+from .export_folder import RECORD, read_record
 from .files import Place, listing
+from .groups import is_whole_group
 from .index import StoredIndex
 from .pieces import Piece
 
@@ -21,26 +23,45 @@ _READERS = 4
 def index_damage(index: StoredIndex) -> list[str]:
     pieces = [piece for own in index.pieces.values() for piece in own]
     chunks = [(piece, number) for piece in pieces for number in range(len(piece.chunks))]
-    return _found(_description, [(piece,) for piece in pieces]) + _found(_chunk, chunks)
+    groups = (folder for folder in index.generation_folders if not is_whole_group(folder))
+    return [
+        *(f"{folder / 'zarr.json'} is missing or changed" for folder in groups),
+        *_found(_description, [(piece,) for piece in pieces]),
+        *_found(_chunk, chunks),
+    ]
+
+
+def lost_chunks(index: StoredIndex) -> list[str]:
+    """The damage that shows without reading any chunk."""
+    problems = []
+    for piece in (piece for own in index.pieces.values() for piece in own):
+        sizes = {name: each.size for name, each in listing(piece.folder).items()}
+        files = map(piece.file, range(len(piece.chunks)))
+        lost = (file for file in files if sizes.get(file.name) != piece.file_bytes)
+        problems += [f"{file} is missing or cut short" for file in lost]
+    return problems
 
 
 def export_damage(folder: Place) -> list[str]:
-    record, present = read_record(folder) or {}, listing(folder)
-    if not isinstance(record.get("checksums"), dict):
-        return [f"{folder / RECORD} is damaged, or its export has not finished"]
-    problems, stretches = [], []
+    record, present = read_record(folder), listing(folder)
+    if not record:
+        return [f"{folder / RECORD} is damaged"]
+    if "key" not in record:
+        return [f"{folder / RECORD} says that its export has not finished"]
+    problems, extents = [], []
     for name, size in record["files"].items():
         if name not in present:
             problems.append(f"{folder / name} is missing")
         elif present[name].size != size:
             problems.append(f"{folder / name} has {present[name].size:,} bytes, not {size:,}")
+        elif not (parts := record["checksums"].get(name)):
+            problems.append(f"{folder / RECORD} is damaged")
         else:
-            parts = record["checksums"][name]
             starts = accumulate((length for length, _ in parts), initial=0)
-            stretches += [
+            extents += [
                 (folder / name, start, *part) for start, part in zip(starts, parts, strict=False)
             ]
-    return problems + _found(_stretch, stretches)
+    return problems + _found(_extent, extents)
 
 
 def _found(check: Callable[..., str | None], cases: Iterable[tuple[Any, ...]]) -> list[str]:
@@ -67,5 +88,5 @@ def _chunk(piece: Piece, number: int) -> str | None:
     return None
 
 
-def _stretch(file: Place, start: int, size: int, checksum: int) -> str | None:
-    return None if checksum_of(file, start, size) == checksum else f"{file} fails its checksum"
+def _extent(file: Place, start: int, size: int, checksum: int) -> str | None:
+    return None if file_checksum(file, start, size) == checksum else f"{file} fails its checksum"

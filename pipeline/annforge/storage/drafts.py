@@ -14,50 +14,106 @@ from ..errors import DamagedIndexError, InputError
 from .arrays import NewArrays
 from .blocks import Blocks
 from .claims import CLAIM, exclusive
-from .files import Place, exists, names_in, remove, require_creatable
-from .index import PREFIX, open_index, read_root, write_group
-from .journal import Journal
-from .scratch import Scratch
+from .durable import sync, sync_tree
+from .files import (
+    Place,
+    entries_below,
+    exists,
+    finished_name,
+    names_in,
+    remove,
+    remove_files,
+    remove_if_empty,
+    remove_partials,
+    require_creatable,
+)
+from .groups import generation_folder, generations_in, is_marked, is_whole_group, write_group
+from .index import StoredIndex, find_index
+from .workspaces import LEAST_NUMBER, Workspace, random_number, remove_workspaces, workspaces_in
 
+SCRATCH = "annforge-scratch"
 _WORTH_KEEPING_SECONDS = 60
+_ARRAY_FILE = re.compile(r"[a-z0-9_]+/(zarr\.json|c(\.[0-9]+)+)")
+_NONE, _DAMAGED = 0, -1  # in place of a generation
+
+
+@dataclass(frozen=True)
+class NewGeneration:
+    """It is filled under a random number, and renamed to a small one where folders can be."""
+
+    path: Place
+    filling: int = 0
+    number: int = 0
+
+    @classmethod
+    def create(cls, path: Place, filling: int, number: int) -> NewGeneration:
+        new = cls(path, filling, number if isinstance(path, Path) else filling)
+        new.folder.mkdir()
+        write_group(new.folder)
+        return new
+
+    @property
+    def folder(self) -> Place:
+        return generation_folder(self.path, self.filling)
+
+    def settle(self) -> Place:
+        """Gives it its lasting name, with every file on the disk. The root can then name it."""
+        final = generation_folder(self.path, self.number)
+        if isinstance(self.folder, Path) and isinstance(final, Path):
+            self.folder.rename(final)
+            remove_partials(final)
+            sync_tree(final)
+            sync(self.path)
+        return final
+
+    def reopen(self) -> None:
+        """Undoes `settle`, if the job died before the root named it."""
+        final = generation_folder(self.path, self.number)
+        if isinstance(final, Path) and not exists(self.folder) and is_marked(final):
+            final.rename(str(self.folder))
+        self.folder.mkdir(exist_ok=True)
+        write_group(self.folder)
 
 
 @dataclass(frozen=True)
 class Draft:
-    path: Place
-    key: str  # of the job. Stray tasks of another job write elsewhere.
-    generation: int = 0
+    workspace: Workspace
+    generation: NewGeneration
 
-    @property
-    def folder(self) -> Place:
-        return self.path / f"{PREFIX}{self.generation}"
-
-    @property
-    def scratch(self) -> Scratch:
-        return Scratch(self.path / f"{PREFIX}scratch" / self.key)
-
-    @property
-    def journal(self) -> Journal:
-        return Journal(self.scratch.folder / "done")
+    @classmethod
+    def imagined(cls, path: Place) -> Draft:
+        """To plan with."""
+        return cls(Workspace(path / SCRATCH, ""), NewGeneration(path))
 
     def arrays(self, blocks: Blocks) -> NewArrays:
-        return NewArrays(self.folder, blocks)
+        return NewArrays(self.generation.folder, blocks)
+
+
+def unfinished_terms(path: Place, key: str) -> dict[str, Any]:
+    """Those that this job was last begun with, if it has not finished."""
+    workspace = Workspace.find(path / SCRATCH, key)
+    return workspace.journal.heading().get("terms", {}) if workspace else {}
 
 
 def require_free(path: Place, overwrite: bool) -> int:
-    """Check that a job may write here, and return the generation in use, or 0."""
-    root = read_root(path)
-    if root is None:
-        if not exists(path):
-            require_creatable(path)
-        elif path.is_file() or names_in(path) - {CLAIM}:
-            raise InputError(
-                f"{path} holds something that is not an annforge index; choose another path"
-            )
-        return 0
-    if "manifest" in root and not overwrite:
+    """Check that a job may write here, and return the generation in use."""
+    try:
+        index = find_index(path)
+    except DamagedIndexError:
+        if not overwrite:
+            raise
+        return _DAMAGED
+    if index and not overwrite:
         raise InputError(f"{path} already holds an index; pass --overwrite to replace it")
-    return int(root.get("generation", 0))
+    if index:
+        return index.generation
+    if not exists(path):
+        require_creatable(path)
+    elif path.is_file() or (not is_marked(path) and names_in(path) - _leftovers(path)):
+        raise InputError(
+            f"{path} holds something that is not an annforge index; choose another path"
+        )
+    return _NONE
 
 
 @contextmanager
@@ -73,52 +129,99 @@ def drafting(
     try:
         with exclusive(path, path) as confirm:
             terms["replaces"], began = require_free(path, overwrite), time.monotonic()
-            before = Draft(path, key).journal.heading()
-            resuming = before.get("terms") == terms
-            draft = Draft(path, key, before["generation"]) if resuming else _fresh(path, key, terms)
-            draft.journal.begin(terms=terms, generation=draft.generation)
+            if terms["replaces"] == _NONE:
+                write_group(path)  # marks the folder as ours, should this process be killed
+            resumed = _resumed(path, key, terms)
             try:
-                yield draft, confirm
+                yield resumed or _fresh(path, key, terms), confirm
             except InputError:
-                if not resuming and time.monotonic() - began < _WORTH_KEEPING_SECONDS:
+                confirm()
+                if not resumed and time.monotonic() - began < _WORTH_KEEPING_SECONDS:
                     tidy(path)
-                    if terms["replaces"] == 0:
+                    if terms["replaces"] == _NONE:
                         remove(path / "zarr.json")
                 raise
+            except OSError:
+                if isinstance(path, Path):
+                    confirm()  # which names the cause, if the folder was taken away
+                raise
+            confirm()
             tidy(path)
     finally:
-        if not existed and isinstance(path, Path):
-            with suppress(OSError):
-                path.rmdir()
+        if not existed:
+            remove_if_empty(path)
 
 
 def tidy(path: Place) -> None:
     """Removes what annforge wrote here, and the root does not name."""
-    named = set()
-    if "manifest" in (read_root(path) or {}):
-        try:
-            named = {each.folder for pieces in open_index(path).pieces.values() for each in pieces}
-        except DamagedIndexError:  # its arrays stay until something replaces it
-            remove(path / f"{PREFIX}scratch")
-            return
-    remove(path / f"{PREFIX}scratch")
-    for generation in _generations(path):
-        folder = Draft(path, "", generation).folder
-        own = {folder / name for name in names_in(folder) - {"zarr.json"}}
-        for unnamed in own - named if own & named else [folder]:
-            remove(unnamed)
+    sync(path)  # an earlier job may have died before its root was on the disk
+    with suppress(DamagedIndexError):  # its arrays stay until something replaces it
+        _remove_generations(path, find_index(path))
+    remove_files(path, _unfinished_roots(path))
+    remove_workspaces(path / SCRATCH)
+
+
+def tidy_after_commit(index: StoredIndex) -> None:
+    """For a job that died while tidying up. Work that could still be taken up stays."""
+    path = index.path
+    if exists(path / SCRATCH):
+        with suppress(InputError, OSError), exclusive(path, path):
+            headings = (each.journal.heading() for each in workspaces_in(path / SCRATCH))
+            pending = any(each["terms"]["replaces"] == index.generation for each in headings)
+            if index.is_current() and not pending:
+                tidy(path)
+
+
+def remove_index(path: Place) -> None:
+    """All that annforge wrote of it, and nothing else."""
+    _remove_generations(path, None)
+    remove_files(path, [*_unfinished_roots(path), *["zarr.json"] * is_marked(path)])
+    remove_if_empty(path)
+
+
+def _resumed(path: Place, key: str, terms: dict[str, Any]) -> Draft | None:
+    workspace = Workspace.find(path / SCRATCH, key)
+    if not workspace or (heading := workspace.journal.heading())["terms"] != terms:
+        return None
+    generation = NewGeneration(path, workspace.number, heading["generation"])
+    generation.reopen()
+    return Draft(workspace, generation)
 
 
 def _fresh(path: Place, key: str, terms: dict[str, Any]) -> Draft:
-    draft = Draft(path, key, 1 + max([terms["replaces"], *_generations(path)]))
-    if terms["replaces"] == 0:
-        write_group(path)  # marks the folder as ours, should this process be killed
     tidy(path)
-    draft.folder.mkdir()
-    write_group(draft.folder)
-    return draft
+    if terms["replaces"] > 0 and (index := find_index(path)):
+        for folder in index.generation_folders:  # so that they are removed once it is replaced
+            if exists(folder) and not is_whole_group(folder):
+                write_group(folder)
+    small = [number for number in generations_in(path) if number < LEAST_NUMBER]
+    workspace = Workspace(path / SCRATCH, key, random_number())
+    number = 1 + max([0, *small, terms["replaces"] * (terms["replaces"] < LEAST_NUMBER)])
+    generation = NewGeneration.create(path, workspace.number, number)
+    workspace.journal.begin(terms=terms, generation=generation.number)
+    return Draft(workspace, generation)
 
 
-def _generations(path: Place) -> list[int]:
-    found = (re.fullmatch(PREFIX + "([1-9][0-9]*)", name) for name in names_in(path))
-    return [int(match[1]) for match in found if match]
+def _remove_generations(path: Place, but: StoredIndex | None) -> None:
+    named = {piece.folder for pieces in but.pieces.values() for piece in pieces} if but else set()
+    for number in generations_in(path):
+        folder = generation_folder(path, number)
+        if number >= LEAST_NUMBER or is_marked(folder):
+            kept = {each.name for each in named if each.parent == folder}
+            ours = (n for n in entries_below(folder) if _ARRAY_FILE.fullmatch(finished_name(n)))
+            remove_files(folder, [name for name in ours if name.partition("/")[0] not in kept])
+            if not kept:
+                for name in names_in(folder):
+                    remove_if_empty(folder / name)
+                remove_files(folder, ["zarr.json", *_unfinished_roots(folder)])
+                remove_if_empty(folder)
+
+
+def _unfinished_roots(folder: Place) -> list[str]:
+    return [name for name in names_in(folder) - {"zarr.json"} if finished_name(name) == "zarr.json"]
+
+
+def _leftovers(path: Place) -> set[str]:
+    """What a killed job, or a task that outlived it, may leave in a folder that is not marked."""
+    drafts = (generation_folder(path, n).name for n in generations_in(path) if n >= LEAST_NUMBER)
+    return {CLAIM, SCRATCH, *drafts, *_unfinished_roots(path)}

@@ -1,6 +1,7 @@
 """The folder of an export. It is filled beside its final place, then swapped in.
 
-Object storage has no rename. There the record is written last, and marks the export as whole.
+Object storage has no rename, so there the files are copied in. The record names each file before
+it appears, and gets its key last, which marks the export as whole.
 """
 
 from __future__ import annotations
@@ -10,55 +11,59 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
-import google_crc32c
-
-from ..errors import InputError
-from .claims import CLAIM, exclusive
+from ..errors import DamagedScratchError, InputError
+from .checksums import is_sealed, sealed
+from .claims import exclusive
+from .durable import sync, sync_path, sync_tree
 from .files import (
     Place,
+    entries_below,
     exists,
     is_within,
     listing,
     names_in,
+    relative,
     remove,
-    remove_partials,
+    remove_files,
+    remove_if_empty,
     require_creatable,
     swap,
     write_file,
 )
-from .journal import Journal, key_of
+from .journal import key_of
+from .receipts import Extents
 from .remote import Remote
-from .scratch import Scratch
+from .workspaces import Workspace, random_number, remove_workspaces
 
 RECORD = "annforge-export.json"
-Stretches: TypeAlias = list[list[int]]  # the size and CRC-32C of each part of a file, in order
-
-
-class Staging(NamedTuple):
-    files: Place
-    scratch: Scratch
-    journal: Journal
-    finish: Callable[[dict[str, Stretches]], None]
+_READY, _ASIDE = "ready", "replaced"
 
 
 def read_record(folder: Place) -> dict[str, Any] | None:
+    """None if it is missing or damaged. Those written beside format 1 have no checksum."""
     with suppress(FileNotFoundError, NotADirectoryError, ValueError):
         record = json.loads((folder / RECORD).read_bytes())
-        if isinstance(record, dict) and {"format", "index", "files"} <= record.keys():
+        first = {"format", "index", "files"}, {"format", "index", "files", "key", "checksums"}
+        if is_sealed(record) or (isinstance(record, dict) and set(record) in first):
             return record
     return None
 
 
-def checksum_of(file: Place, start: int, size: int) -> int:
-    checksum = 0
-    with file.open("rb") as opened:
-        opened.seek(start)
-        for at in range(0, size, 2**24):
-            checksum = google_crc32c.extend(checksum, opened.read(min(2**24, size - at)))
-    return checksum
+def remove_export(folder: Place) -> None:
+    """The files that its record names, and then the record."""
+    if record := read_record(folder):
+        remove_files(folder, record["files"].keys() & entries_below(folder))
+        remove_files(folder, [RECORD])
+    remove_if_empty(folder)
+    remove_workspaces(_work_folder(folder))
+
+
+def _work_folder(export: Place) -> Place:
+    return export.with_name(f".{export.name}.annforge-partial")
 
 
 @dataclass(frozen=True)
@@ -82,87 +87,151 @@ class ExportFolder:
             return
         if not path.is_dir():
             raise InputError(f"{path} is a file; name a folder for the export")
-        record = read_record(path)
-        ours = {RECORD, *(name.partition("/")[0] for name in record["files"])} if record else set()
-        unfinished = record and "key" not in record and isinstance(path, Remote)
-        if (foreign := sorted(names_in(path) - ours)) and not unfinished:
+        record, names = read_record(path), names_in(path)
+        if record is None and RECORD in names:
             raise InputError(
-                f"{path} holds {foreign[0]}, which annforge did not write; choose another folder"
+                f"{path / RECORD} is damaged, so annforge cannot tell its own files there from "
+                "others; remove the folder, or choose another"
             )
-        if (
-            record
-            and any(record[name] != own for name, own in self._origin.items())
-            and not self.overwrite
-        ):
+        foreign = entries_below(path) - {RECORD, *record["files"]} if record else names
+        if foreign:
+            raise InputError(
+                f"{path} holds {min(foreign)}, which annforge did not write; move that, or choose "
+                "another folder"
+            )
+        if record and not self._origin.items() <= record.items() and not self.overwrite:
             raise InputError(f"{path} holds another export; pass --overwrite to replace it")
 
     @contextmanager
-    def staging(self, key: str) -> Iterator[Staging]:
-        """Unfinished work is taken up again if its key is the same."""
-        work = self.path.with_name(f".{self.path.name}.annforge-partial")
-        work.mkdir(parents=True, exist_ok=True)
-        own, journal = work / key, Journal(work / key / "done")
+    def staging(self, key: str) -> Iterator[tuple[Staging, Callable[[Extents], None]]]:
+        """With a function that publishes. Unfinished work is taken up if its key is the same."""
+        with self._claimed() as confirm:
+            self.require_free()
+            work = _work_folder(self.path)
+            own = Workspace.find(work, key) or Workspace(work, key, random_number())
+            own.journal.begin()
+            remove_workspaces(work, but=own)
+            (staging := Staging(self, own)).open()
+
+            def publish(written: Extents) -> None:
+                confirm()
+                self._publish(staging, written)
+
+            try:
+                yield staging, publish
+            except InputError:
+                confirm()
+                remove_workspaces(work)
+                raise
+            confirm()
+            remove_workspaces(work)
+
+    def tidy(self) -> None:
+        """After a job that died once its export was in place."""
+        if exists(work := _work_folder(self.path)):
+            with suppress(InputError), self._claimed():
+                sync_path(self.path.parent)
+                remove_workspaces(work)
+
+    def announce(self, sizes: dict[str, int]) -> None:
+        """Names files that are about to appear. Until it has a key again, it is not whole."""
+        self._write_record(self.path, files=(read_record(self.path) or {}).get("files", {}) | sizes)
+
+    @contextmanager
+    def _claimed(self) -> Iterator[Callable[[], None]]:
+        (work := _work_folder(self.path)).mkdir(parents=True, exist_ok=True)
         try:
             with exclusive(work, self.path) as confirm:
-                self.require_free()
-                before = journal.heading()
-                direct = before.get(
-                    "direct", isinstance(self.path, Remote) and not exists(self.path)
-                )
-                if before.get("finishing"):
-                    remove(own)
-                for name in names_in(work) - {key, CLAIM}:
-                    remove(work / name)
-                files = self.path if direct else own / "files"
-                journal.begin(direct=direct)
-                files.mkdir(exist_ok=True)
-                if direct:
-                    self._write_record(files, files={})
-
-                def finish(known: dict[str, Stretches]) -> None:
-                    confirm()
-                    journal.begin(direct=direct, finishing=isinstance(files, Path))
-                    self._publish(files, key, known)
-
-                try:
-                    yield Staging(files, Scratch(own), journal, finish)
-                except InputError:
-                    remove(own)
-                    raise
-                remove(own)
+                if isinstance(work, Path) and not exists(self.path):
+                    for earlier in work.glob(f"*/{_ASIDE}"):  # it died between two renames
+                        earlier.rename(str(self.path))
+                yield confirm
         finally:
-            if isinstance(work, Path):
-                with suppress(OSError):
-                    work.rmdir()
+            remove_if_empty(work)
 
-    def _publish(self, files: Place, key: str, known: dict[str, Stretches]) -> None:
-        remove_partials(files)
-        sizes = {name: each.size for name, each in sorted(listing(files).items()) if name != RECORD}
-        checksums = {
-            name: known.get(name) or [[size, checksum_of(files / name, 0, size)]]
-            for name, size in sizes.items()
-        }
-        self.require_free()
-        if isinstance(files, Remote) and isinstance(self.path, Remote):
-            if files != self.path:
-                self._write_record(self.path, files={})
-                for name, size in sizes.items():
-                    (files / name).copy_to(self.path / name, size)
-                for stale in listing(self.path).keys() - {RECORD, *sizes}:
-                    remove(self.path / stale)
-            self._write_record(self.path, key=key, files=sizes, checksums=checksums)
-            return
-        assert isinstance(files, Path) and isinstance(self.path, Path)
-        self._write_record(files, key=key, files=sizes, checksums=checksums)
-        if self.path.exists():
-            swap(files, self.path)
+    def _publish(self, staging: Staging, written: Extents) -> None:
+        places, checksums = dict[str, Place](), {}
+        for folder in (staging.files, self.path):
+            present = listing(folder)
+            for file in (file for file in written if is_within(file, folder)):
+                name, extents = relative(file, folder), written[file]
+                *starts, size = accumulate((each.size for each in extents), initial=0)
+                whole = name in present and present[name].size == size
+                if not whole or starts != [each.start for each in extents]:
+                    raise DamagedScratchError.of(file)
+                places[name], checksums[name] = file, [each[1:] for each in extents]
+        sizes = {name: sum(size for size, _ in checksums[name]) for name in sorted(places)}
+        record = {"key": staging.workspace.key, "files": sizes, "checksums": checksums}
+        if isinstance(self.path, Path):
+            assert isinstance(staging.files, Path)
+            self._swap_in(staging.files, self.path, record)
         else:
-            files.rename(self.path)
+            self._copy_in(places, self.path, record)
+
+    def _swap_in(self, files: Path, path: Path, record: dict[str, Any]) -> None:
+        self._write_record(files, **record)
+        ready = files.rename(files.with_name(_READY))  # out of the reach of any task
+        remove_files(ready, entries_below(ready) - {RECORD, *record["files"]})
+        sync_tree(ready)
+        sync(ready.parent)
+        self.require_free()
+        if path.exists():
+            swap(ready, path, ready.with_name(_ASIDE))
+        else:
+            ready.rename(path)
+        sync_path(path.parent)
+
+    def _copy_in(self, places: dict[str, Place], path: Remote, record: dict[str, Any]) -> None:
+        self.require_free()
+        earlier = (read_record(path) or {}).get("files", {}).keys() & entries_below(path)
+        self.announce(record["files"])
+        for name, file in places.items():
+            if isinstance(file, Remote) and file != path / name:
+                file.copy_to(path / name, record["files"][name])
+        remove_files(path, earlier - places.keys())
+        self._write_record(path, **record)
 
     def _write_record(self, folder: Place, **contents: Any) -> None:
-        """With no key, it says that the files are still being written."""
-        write_file(folder / RECORD, json.dumps({**self._origin, **contents}, indent=1).encode())
+        write_file(folder / RECORD, json.dumps(sealed(self._origin | contents), indent=1).encode())
 
     @property
     def _origin(self) -> dict[str, str]:
         return {"format": self.format, "index": key_of(self.index)}
+
+
+@dataclass(frozen=True)
+class Staging:
+    """Where the tasks of an export write."""
+
+    export: ExportFolder
+    workspace: Workspace
+
+    @property
+    def files(self) -> Place:
+        return self.workspace.folder / "files"
+
+    def open(self) -> None:
+        """A job that died as it published has moved its files. Receipts say which still serve."""
+        if isinstance(self.files, Path):
+            remove(self.files.with_name(_ASIDE))
+            if (ready := self.files.with_name(_READY)).exists():
+                remove(self.files)
+                ready.rename(self.files)
+            self.files.mkdir(exist_ok=True)
+
+    def place_for(self, name: str, size: int) -> Place:
+        """A file that the store cannot copy goes straight in, if no whole export is there."""
+        final = self.export.path
+        if isinstance(final, Path) or size <= final.largest_copy or _is_whole(final):
+            return self.files / name
+        self.export.announce({name: size})
+        return final / name
+
+    def require_wanted(self) -> None:
+        """Before such a file appears. A later job removes this one's workspace as it starts."""
+        if not self.workspace.journal.heading():
+            raise OSError(f"another job has taken over {self.export.path}")
+
+
+def _is_whole(folder: Place) -> bool:
+    return "key" in (read_record(folder) or {})

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import ctypes
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, BinaryIO, NamedTuple, TypeAlias
+from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, TypeAlias
 
 from pydantic import BeforeValidator
 
 from ..errors import InputError
+from .durable import start_syncing, sync_open, sync_path
 from .remote import Remote
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Place: TypeAlias = Path | Remote
+Sync: TypeAlias = Literal["now", "soon", "never"]  # soon: a commit will wait for it
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
+_PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]{32}\.partial")
 
 
 class Listed(NamedTuple):
@@ -53,6 +57,11 @@ def is_within(inner: Place, outer: Place) -> bool:
     return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
 
 
+def relative(inner: Place, outer: Place) -> str:
+    assert is_within(inner, outer)
+    return str(inner)[len(str(outer).rstrip("/")) + 1 :]
+
+
 def names_in(folder: Place) -> set[str]:
     with suppress(FileNotFoundError, NotADirectoryError):
         return {entry.name for entry in folder.iterdir()}
@@ -76,12 +85,42 @@ def listing(place: Place) -> dict[str, Listed]:
     }
 
 
+def stamp_of(place: Place) -> Any:
+    """It changes with any write, even one that keeps a file's size and sets its time back."""
+    listed = listing(place)
+    if isinstance(place, Remote):
+        return listed
+    return {name: (*each, (place / name).stat().st_ctime_ns) for name, each in listed.items()}
+
+
+def entries_below(folder: Place) -> set[str]:
+    """Every file and link in and below a folder, by relative name. No link is followed."""
+    if isinstance(folder, Remote):
+        return set(listing(folder))
+    paths = (
+        Path(parent, name)
+        for parent, folders, files in os.walk(folder)
+        for name in (*folders, *files)
+    )
+    return {relative(path, folder) for path in paths if path.is_symlink() or not path.is_dir()}
+
+
+def read_into(file: Place, start: int, *buffers: Any) -> int:
+    """Fills each buffer in turn, in one request. It gets fewer bytes only at the file's end."""
+    views = [memoryview(buffer).cast("B") for buffer in buffers]
+    if isinstance(file, Remote):
+        return file.read_into(start, views)[0]
+    with file.open("rb") as opened:
+        opened.seek(start)
+        return sum(map(opened.readinto, views))
+
+
 def size_of(file: Place) -> int:
     return listing(file)[""].size
 
 
 def remove(place: Place) -> None:
-    """A file, or a folder with all that is in it."""
+    """A file, or a folder with all that is in it: only for one that a job made for itself."""
     if isinstance(place, Remote):
         place.remove([(place / name).key for name in listing(place)])
     elif place.is_dir() and not place.is_symlink():
@@ -90,14 +129,35 @@ def remove(place: Place) -> None:
         place.unlink(missing_ok=True)
 
 
+def remove_files(folder: Place, names: Iterable[str]) -> None:
+    """Those files, and the folders below `folder` that this leaves empty."""
+    files = [folder / name for name in names]
+    if isinstance(folder, Remote):
+        folder.remove([file.key for file in files if isinstance(file, Remote)])
+        return
+    for file in files:
+        file.unlink(missing_ok=True)
+    for parent in {file.parent for file in files}:
+        while parent != folder and remove_if_empty(parent):
+            parent = parent.parent
+
+
+def remove_if_empty(folder: Place) -> bool:
+    with suppress(OSError):
+        if isinstance(folder, Path):
+            folder.rmdir()
+            return True
+    return False
+
+
 def free_bytes(place: Place) -> int | None:
     if isinstance(place, Remote):
         return None
     return shutil.disk_usage(next(each for each in (place, *place.parents) if exists(each))).free
 
 
-def write_file(place: Place, data: bytes) -> None:
-    with replacing(place) as file:
+def write_file(place: Place, data: bytes, sync: Sync = "now") -> None:
+    with replacing(place, sync=sync) as file:
         file.write(data)
 
 
@@ -142,7 +202,7 @@ def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Place:
 
 
 @contextmanager
-def replacing(path: Place, size: int = 0) -> Iterator[BinaryIO]:
+def replacing(path: Place, size: int = 0, sync: Sync = "now") -> Iterator[BinaryIO]:
     """Write under a private name, then rename: two runs of one task cannot mix their bytes."""
     if isinstance(path, Remote):
         with path.writing(size) as file:
@@ -152,24 +212,35 @@ def replacing(path: Place, size: int = 0) -> Iterator[BinaryIO]:
     try:
         with partial.open("wb") as file:
             yield file
+            file.flush()
+            if sync != "never":
+                (sync_open if sync == "now" else start_syncing)(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    if sync == "now":
+        sync_path(path.parent)
+
+
+def finished_name(name: str) -> str:
+    """The name that a file was to get, if a killed writer left it half written."""
+    folder, slash, own = name.rpartition("/")
+    return folder + slash + match[1] if (match := _PARTIAL.fullmatch(own)) else name
 
 
 def remove_partials(folder: Place) -> None:
     """Those that killed tasks have left."""
-    for partial in folder.rglob(".*.partial") if isinstance(folder, Path) else ():
-        partial.unlink(missing_ok=True)
+    if isinstance(folder, Path):
+        remove_files(
+            folder, [name for name in entries_below(folder) if finished_name(name) != name]
+        )
 
 
-def swap(first: Path, second: Path) -> None:
-    """Exchange two folders: in one step where the system can, else by three renames."""
+def swap(new: Path, target: Path, aside: Path) -> None:
+    """Puts a folder in another's place, and that one aside: in one step where the system can."""
     with suppress(AttributeError):
-        names = _CURRENT_FOLDER, os.fsencode(first), _CURRENT_FOLDER, os.fsencode(second)
+        names = _CURRENT_FOLDER, os.fsencode(new), _CURRENT_FOLDER, os.fsencode(target)
         if ctypes.CDLL(None).renameat2(*names, _EXCHANGE) == 0:
             return
-    aside = first.with_name(f"{first.name}.aside")
-    second.rename(aside)
-    first.rename(second)
-    aside.rename(first)
+    target.rename(aside)
+    new.rename(target)

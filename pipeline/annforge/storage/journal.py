@@ -1,21 +1,23 @@
-"""Which tasks of a job have finished, so that running it again does only the others."""
+"""Which tasks of a job have finished, so that running it again does only the others.
+
+Neither the journal nor scratch is synced. A rerun checks every task's receipt instead.
+"""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import socket
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import psutil
+from .checksums import is_sealed, sealed
+from .files import Place, names_in, relative, remove_files, write_file
+from .receipts import Extent, Receipt
 
-from .files import Place, names_in, remove, write_file
-
-_UNFLUSHED_SECONDS = 120  # Linux writes a file out within about 30
+_HEADING = "job.json"
 
 
 def key_of(*parts: Any) -> str:
@@ -23,44 +25,55 @@ def key_of(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 
+def task_name(stage: int, task: int) -> str:
+    return f"{stage}-{task}"
+
+
 @dataclass(frozen=True)
 class Journal:
-    """A task's summary is written after all else that it writes."""
+    """A task's receipt is written after all else that it writes."""
 
     folder: Place
+    root: Place  # all that the job writes is below this
 
     def heading(self) -> dict[str, Any]:
-        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-            return json.loads((self.folder / "job.json").read_bytes())
-        return {}
+        return self._read(_HEADING)
 
     def begin(self, **heading: Any) -> None:
-        before, host, boot = self.heading(), socket.gethostname(), psutil.boot_time()
         self.folder.mkdir(parents=True, exist_ok=True)
-        if before.get("host") == host and abs(before["boot"] - boot) > 10:
-            self._forget_the_last()
-        write_file(
-            self.folder / "job.json", json.dumps({**heading, "host": host, "boot": boot}).encode()
-        )
+        self._write(_HEADING, heading)
 
     def finished(self) -> set[str]:
-        return names_in(self.folder)
+        return {name for name in names_in(self.folder) if re.fullmatch(r"\d+-\d+", name)}
 
-    def summary(self, task: str) -> Any:
-        return json.loads((self.folder / task).read_bytes())
+    def once(self, task: str, work: Callable[[], Receipt]) -> Receipt:
+        if entry := self._read(task):
+            return self._receipt(entry)
+        done = work()
+        written = [(relative(file, self.root), *extent) for file, extent in done.written]
+        entry = {"summary": done.summary, "written": written, "read": list(done.read.items())}
+        return self._receipt(self._write(task, entry))
 
-    def once(self, task: str, work: Callable[[], Any]) -> Any:
-        with suppress(FileNotFoundError):
-            return self.summary(task)
-        text = json.dumps(work())
-        write_file(self.folder / task, text.encode())
-        return json.loads(text)
+    def checked(self, task: str) -> Receipt | None:
+        """The task's receipt, if that and all its files are whole."""
+        entry = self._read(task)
+        return receipt if entry and (receipt := self._receipt(entry)).holds() else None
 
-    def _forget_the_last(self) -> None:
-        """The machine went down, perhaps before its last files had reached the disk."""
-        if isinstance(self.folder, Path):
-            times = {file: file.stat().st_mtime for file in self.folder.iterdir()}
-            trusted = max(times.values()) - _UNFLUSHED_SECONDS
-            for file, time in times.items():
-                if time > trusted:
-                    remove(file)
+    def forget(self, tasks: Iterable[str]) -> None:
+        remove_files(self.folder, tasks)
+
+    def _receipt(self, entry: dict[str, Any]) -> Receipt:
+        written = [(self.root / name, Extent(*extent)) for name, *extent in entry["written"]]
+        return Receipt(entry["summary"], written, dict(entry["read"]))
+
+    def _read(self, name: str) -> dict[str, Any]:
+        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+            entry = json.loads((self.folder / name).read_bytes())
+            if is_sealed(entry) and entry["name"] == name:
+                return entry
+        return {}
+
+    def _write(self, name: str, contents: dict[str, Any]) -> dict[str, Any]:
+        entry = sealed({"name": name, **contents})
+        write_file(self.folder / name, json.dumps(entry).encode(), sync="never")
+        return entry

@@ -9,17 +9,17 @@ import json
 import math
 from dataclasses import dataclass
 
-import google_crc32c
 import numpy as np
 
 from ..errors import DamagedIndexError
 from ..kernels.arrays import Host
 from .blocks import Blocks
-from .files import Place, replacing, write_file
+from .checksums import bytes_of, checksum, from_hex
+from .files import Place, read_into, replacing
+from .receipts import Extent, note_written, write_output
 
-
-def _checksum(chunk: Host) -> bytes:
-    return int(google_crc32c.value(chunk.reshape(-1).view(np.uint8))).to_bytes(4, "little")
+REPAIR = "restore it, or build it again with --overwrite"
+_ENDING = 4  # bytes of a chunk's own checksum
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Piece:
     shape: tuple[int, ...]
     dtype: str
     chunk_rows: int
+    checksums: str | None = None  # of each chunk, as the manifest has them. Format 1 has none.
 
     @classmethod
     def open(cls, folder: Place) -> Piece:
@@ -42,6 +43,11 @@ class Piece:
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+    @property
+    def file_bytes(self) -> int:
+        """Of each chunk."""
+        return self.nbytes // self.shape[0] * self.chunk_rows + _ENDING
 
     @property
     def description(self) -> bytes:
@@ -63,7 +69,7 @@ class Piece:
 
     def create(self) -> None:
         self.folder.mkdir(exist_ok=True)
-        write_file(self.folder / "zarr.json", self.description)
+        write_output(self.folder / "zarr.json", [self.description])
 
     def write(self, start: int, rows: Host) -> None:
         """Whole chunks only."""
@@ -73,8 +79,12 @@ class Piece:
             chunk = np.ascontiguousarray(rows[first - start : stop - start], self.dtype)
             if missing := self.chunk_rows - len(chunk):
                 chunk = np.concatenate([chunk, np.zeros((missing, *self.shape[1:]), self.dtype)])
-            with replacing(self.file(number)) as file:
-                file.writelines([chunk.data, _checksum(chunk)])
+            ending = (own := checksum(chunk)).to_bytes(_ENDING, "little")
+            with replacing(self.file(number), sync="soon") as file:
+                file.writelines([chunk.data, ending])
+            # Apart, since all bytes that end in their own CRC have one and the same CRC.
+            extents = Extent(0, chunk.nbytes, own), Extent(chunk.nbytes, _ENDING, checksum(ending))
+            note_written(self.file(number), *extents)
 
     def read_into(self, out: Host, start: int) -> Host:
         for number in self.chunks.within(start, start + len(out)):
@@ -91,18 +101,20 @@ class Piece:
         return self.folder / f"c.{number}{'.0' * (len(self.shape) - 1)}"
 
     def _read_chunk(self, number: int, out: Host) -> Host:
+        file, ending = self.file(number), bytearray(_ENDING + 1)
         try:
-            with self.file(number).open("rb") as file:
-                file.readinto(out.reshape(-1).view(np.uint8).data)
-                if file.read(5) == _checksum(out):
-                    return out
-            problem = "fails its checksum"
+            size = read_into(file, 0, bytes_of(out), ending)
         except FileNotFoundError:
             if not self.folder.exists():
                 raise DamagedIndexError(
-                    f"{self.folder} is gone; if the index has changed meanwhile, open it again"
+                    f"{self.folder} is gone; if the index has been replaced meanwhile, open it "
+                    f"again, and otherwise {REPAIR}"
                 ) from None
-            problem = "is missing"
-        raise DamagedIndexError(
-            f"the index is damaged: {self.file(number)} {problem}; restore it, or build it again"
+            raise DamagedIndexError(f"the index is damaged: {file} is missing; {REPAIR}") from None
+        found = checksum(out)
+        listed = (
+            from_hex(self.checksums[8 * number : 8 * number + 8]) if self.checksums else [found]
         )
+        if size != self.file_bytes or not int.from_bytes(ending, "little") == found == listed[0]:
+            raise DamagedIndexError(f"the index is damaged: {file} fails its checksum; {REPAIR}")
+        return out

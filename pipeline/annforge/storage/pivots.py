@@ -9,7 +9,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
-from .files import Place, place_of, replacing
+from .checksums import checksum
+from .files import Place, place_of
+from .receipts import write_output
 
 CODEWORDS, MOST_CHUNKS = 256, 512
 _PIVOTS, _ROTATION = "_pq_pivots.bin", "_pq_pivots.bin_rotation_matrix.bin"
@@ -38,17 +40,22 @@ def matrix(values: Any, dtype: str) -> bytes:
 def write_pivots(prefix: Place, pivots: Pivots) -> None:
     parts = matrix(pivots.codebook, "<f4"), matrix(pivots.mean, "<f4"), matrix(pivots.bounds, "<u4")
     offsets = np.cumsum([_FIRST_OFFSET, *map(len, parts)])
-    with replacing(place_of(f"{prefix}{_PIVOTS}")) as file:
-        file.write(matrix(offsets, "<u8").ljust(_FIRST_OFFSET, b"\0") + b"".join(parts))
+    header = matrix(offsets, "<u8").ljust(_FIRST_OFFSET, b"\0")
+    write_output(prefix.with_name(prefix.name + _PIVOTS), [header, *parts])
     if pivots.rotation is not None:
-        with replacing(place_of(f"{prefix}{_ROTATION}")) as file:
-            file.write(matrix(pivots.rotation, "<f4"))
+        write_output(prefix.with_name(prefix.name + _ROTATION), [matrix(pivots.rotation, "<f4")])
+
+
+def _files(prefix: str) -> list[Place]:
+    return [place_of(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)]
+
+
+def pivot_checksums(prefix: str) -> list[int]:
+    return [checksum(file.read_bytes()) for file in _files(prefix) if file.is_file()]
 
 
 def read_pivots(prefix: str, dim: int) -> Pivots:
-    path, rotation_path = (
-        place_of(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)
-    )
+    path, rotation_path = _files(prefix)
     if not path.is_file():
         raise InputError(f"{path} does not exist; codebooks is a prefix, such as DIR/ann")
     try:

@@ -8,23 +8,25 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cache
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from ..errors import InputError, UnreachableError
+from .retries import OutageError, is_outage, patiently, timeout_seconds
 
 SCHEMES = ("s3", "gs", "az")
-_RETRIES = {"max_retries": 8, "retry_timeout": timedelta(minutes=3)}
 _LEAST_PART, _MOST_PARTS = 2**23, 9000
 _LARGEST_COPY = 2**32  # S3 copies no more than 5 GB in one request
+_PAST_THE_END = re.compile(r"\b416 Range|range starting at")
+Answer = TypeVar("Answer")
 
 
 @cache
-def _store(bucket: str, process: int) -> Any:
+def _store(bucket: str, process: int, retry_seconds: float) -> Any:
     try:
         from obstore.store import from_url
     except ImportError:
@@ -34,13 +36,19 @@ def _store(bucket: str, process: int) -> Any:
         "allow_http": any(each.startswith("http://") for each in endpoints),
         "timeout": "10m",
     }
-    return from_url(bucket, client_options=options, retry_config=_RETRIES)
+    retries = {
+        "max_retries": 10**6 if retry_seconds else 0,
+        "retry_timeout": timedelta(seconds=retry_seconds),
+        "backoff": {"max_backoff": timedelta(seconds=5)},
+    }
+    return from_url(bucket, client_options=options, retry_config=retries)
 
 
 @dataclass(frozen=True)
 class Remote:
     bucket: str  # with its scheme
     key: str
+    patient: bool = field(default=True, compare=False)  # False: each request is tried once
 
     @classmethod
     def parse(cls, url: str) -> Remote:
@@ -72,7 +80,13 @@ class Remote:
 
     @property
     def store(self) -> Any:
-        return _store(self.bucket, os.getpid())
+        """One that retries by itself, for Zarr and for uploads in parts."""
+        return _store(self.bucket, os.getpid(), timeout_seconds())
+
+    @property
+    def largest_copy(self) -> int:
+        """That the store makes by itself. Azure answers before its copy is whole."""
+        return -1 if self.bucket.startswith("az:") else _LARGEST_COPY
 
     def with_name(self, name: str) -> Remote:
         return self.parent / name
@@ -82,8 +96,7 @@ class Remote:
 
     def head(self) -> dict[str, Any] | None:
         try:
-            with self.asking():
-                return self.store.head(self.key) if self.key else None
+            return self._ask(lambda store: store.head(self.key)) if self.key else None
         except FileNotFoundError:
             return None
 
@@ -91,42 +104,73 @@ class Remote:
         return self.head() is not None
 
     def is_dir(self) -> bool:
-        with self.asking():
-            return next(iter(self.store.list(self.key, chunk_size=1)), None) is not None
+        return self._ask(lambda store: any(store.list(self.key, chunk_size=1)))
 
     def exists(self) -> bool:
         return self.is_file() or self.is_dir()
 
     def iterdir(self) -> Iterator[Remote]:
-        with self.asking():
-            found = self.store.list_with_delimiter(self.key)
+        found = self._ask(lambda store: store.list_with_delimiter(self.key))
         keys = {*found["common_prefixes"], *(each["path"] for each in found["objects"])}
         return (Remote(self.bucket, key) for key in sorted(keys - {self.key}))
 
     def objects(self) -> list[dict[str, Any]]:
         """Everything under this prefix."""
-        with self.asking():
-            return self.store.list(self.key).collect()
+        return self._ask(lambda store: store.list(self.key).collect())
 
     def read_bytes(self) -> bytes:
         return self.read_tagged()[0]
 
     def read_tagged(self) -> tuple[bytes, dict[str, Any]]:
-        with self.asking():
-            found = self.store.get(self.key)
+        def read(store: Any) -> tuple[bytes, dict[str, Any]]:
+            found = store.get(self.key)
             tag = {name: found.meta[name] for name in ("e_tag", "version")}
             return bytes(found.bytes()), tag
 
-    def put_if(self, data: bytes, tag: dict[str, Any] | None) -> Any:
-        """Only over that version, or over nothing. Returns the new tag, or None if it lost."""
-        from obstore.exceptions import AlreadyExistsError, PreconditionError
+        return self._ask(read)
 
-        known = tag and {name: value for name, value in tag.items() if value is not None}
-        with self.asking():
+    def read_into(self, start: int, views: Sequence[memoryview]) -> tuple[int, int]:
+        """How many bytes it got, and the object's size, or a bound on it if it got none."""
+
+        def read(store: Any) -> tuple[int, int]:
+            found = store.get(self.key, options={"range": (start, start + sum(map(len, views)))})
+            size, left, got = found.meta["size"], list(views), 0
+            for part in found.stream(2**22):
+                data = memoryview(part)
+                while len(data):
+                    count = min(len(data), len(left[0]))
+                    left[0][:count], data, got = data[:count], data[count:], got + count
+                    left[:1] = [left[0][count:]] if count < len(left[0]) else []
+            return got, size
+
+        try:
+            return self._ask(read)
+        except UnreachableError as error:
+            if _PAST_THE_END.search(str(error)):
+                return 0, start
+            raise
+
+    def put(self, data: bytes) -> None:
+        self._ask(lambda store: store.put(self.key, data, use_multipart=False))
+
+    def put_if(self, data: bytes, tag: dict[str, Any] | None) -> bool:
+        """Only over that version, or over nothing. No other writer may put these same bytes."""
+
+        def put(store: Any) -> bool:
+            from obstore.exceptions import AlreadyExistsError, PreconditionError
+
+            known = tag and {name: value for name, value in tag.items() if value is not None}
             try:
-                return self.store.put(self.key, data, mode=known or "create")
-            except (AlreadyExistsError, PreconditionError, FileNotFoundError):
-                return None
+                store.put(self.key, data, mode=known or "create")
+            except (AlreadyExistsError, PreconditionError):
+                # An earlier try may have worked, and only its answer been lost.
+                return bytes(store.get(self.key).bytes()) == data
+            return True
+
+        try:
+            return self._ask(put)
+        except FileNotFoundError:
+            return False
 
     def open(self, mode: str) -> io.BufferedReader:
         assert mode == "rb"
@@ -135,19 +179,13 @@ class Remote:
     @contextmanager
     def writing(self, size: int) -> Iterator[BinaryIO]:
         """The object appears only if the block ends well. `size` may be a rough bound."""
-        from obstore import open_writer
-
-        with self.asking():
-            part = max(_LEAST_PART, size // _MOST_PARTS)
-            upload = open_writer(self.store, self.key, buffer_size=part, max_concurrency=2)
-        yield _Writer(self, upload)  # type: ignore[misc]
-        with self.asking():
-            upload.close()
+        writer = _Writer(self, max(_LEAST_PART, size // _MOST_PARTS))
+        yield writer  # type: ignore[misc]
+        writer.finish()
 
     def copy_to(self, target: Remote, size: int) -> None:
-        if size <= _LARGEST_COPY:
-            with self.asking():
-                self.store.copy(self.key, target.key)
+        if size <= self.largest_copy:
+            self._ask(lambda store: store.copy(self.key, target.key))
             return
         with self.open("rb") as source, target.writing(size) as file:
             file.writelines(iter(lambda: source.read(2**25), b""))
@@ -156,9 +194,12 @@ class Remote:
         self.remove([self.key])
 
     def remove(self, keys: list[str]) -> None:
-        with self.asking():
+        try:
             if keys:
-                self.store.delete(keys)
+                self._ask(lambda store: store.delete(keys))
+        except FileNotFoundError:  # which S3 never says, but the others do, and then stop
+            for key in keys if len(keys) > 1 else ():
+                self.remove([key])
 
     @contextmanager
     def asking(self) -> Iterator[None]:
@@ -170,10 +211,22 @@ class Remote:
             yield
         except FileNotFoundError:
             raise FileNotFoundError(2, "no such object", str(self)) from None
+        except UnreachableError:
+            raise
         except (BaseError, OSError) as error:
             # A signed URL's query is a credential, and a server's reply may quote one.
             reason = re.sub(r"\?\S+|<.*", "", str(error).partition("\n")[0])
-            raise UnreachableError(f"{self} cannot be reached: {reason}") from None
+            kind = OutageError if is_outage(error) else UnreachableError
+            raise kind(f"{self} cannot be reached: {reason}") from None
+
+    def _ask(self, request: Callable[[Any], Answer]) -> Answer:
+        """Retries are made here, where they can be reported, and stopped by Ctrl-C."""
+
+        def once() -> Answer:
+            with self.asking():
+                return request(_store(self.bucket, os.getpid(), 0))
+
+        return patiently(once) if self.patient else once()
 
 
 class _Reader(io.RawIOBase):
@@ -196,30 +249,46 @@ class _Reader(io.RawIOBase):
         return self._at
 
     def readinto(self, buffer: Any) -> int:
-        out, start = memoryview(buffer).cast("B"), self._at
-        if start >= self._size or not len(out):
+        out = memoryview(buffer).cast("B")
+        if self._at >= self._size or not len(out):
             return 0
-        with self._place.asking():
-            found = self._place.store.get(
-                self._place.key, options={"range": (start, start + len(out))}
-            )
-            self._size = found.meta["size"]
-            for part in found.stream(2**22):
-                out[self._at - start : self._at - start + len(part)] = memoryview(part)
-                self._at += len(part)
-        return self._at - start
+        count, self._size = self._place.read_into(self._at, [out])
+        self._at += count
+        return count
 
 
 class _Writer(io.RawIOBase):
-    def __init__(self, place: Remote, upload: Any) -> None:
-        self._place, self._upload = place, upload
+    """A small object goes up in one request, and a larger one in parts."""
+
+    def __init__(self, place: Remote, part: int) -> None:
+        self._place, self._part = place, part
+        self._held, self._upload = bytearray(), None
 
     def writable(self) -> bool:
         return True
 
     def write(self, data: Any) -> int:
         view = memoryview(data)
-        with self._place.asking():
-            for start in range(0, view.nbytes, _LEAST_PART):
-                self._upload.write(bytes(view.cast("B")[start : start + _LEAST_PART]))
+        for start in range(0, view.nbytes, _LEAST_PART):
+            self._held += view.cast("B")[start : start + _LEAST_PART]
+            if len(self._held) > _LEAST_PART:
+                self._send()
         return view.nbytes
+
+    def finish(self) -> None:
+        if self._upload is None:
+            self._place.put(bytes(self._held))
+            return
+        with self._place.asking():
+            self._send().close()
+
+    def _send(self) -> Any:
+        with self._place.asking():
+            from obstore import open_writer
+
+            upload = self._upload or open_writer(
+                self._place.store, self._place.key, buffer_size=self._part, max_concurrency=2
+            )
+            upload.write(bytes(self._held))
+        self._held, self._upload = bytearray(), upload
+        return upload

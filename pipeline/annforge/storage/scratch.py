@@ -1,21 +1,32 @@
-"""The hand-over between stages: files of named arrays, readable by ranges of rows."""
+"""The hand-over between stages: files of named arrays, readable by ranges of rows.
+
+A file is a line of JSON, the arrays' bytes, and a table. The table has the running checksum at the
+end of the line and of every page after it, so that any range of pages can be checked alone.
+"""
 
 from __future__ import annotations
 
 import json
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..errors import DamagedScratchError
 from ..kernels.arrays import Host
-from .files import Place, replacing
+from .checksums import bytes_of, checksum, is_sealed, sealed
+from .files import Place, read_into, replacing
+from .receipts import Extent, note_written
 
 Arrays = dict[str, Host]
 Slice = tuple[str, int, int]  # a file, and a range of its rows
 _PARTS = "parts"
+_PAGE = 2**16
+_FIRST_READ = 2**14  # it holds the line, and all of a small file
 
 
 @dataclass(frozen=True)
@@ -33,20 +44,29 @@ class Scratch:
         for key, (dtype, shape) in layout.items():
             contents[key] = dtype.str, shape, offset
             offset += dtype.itemsize * math.prod(shape)
-        with replacing(self.folder / name, offset) as file:
-            file.write(json.dumps(contents).encode() + b"\n")
-            for part in parts:
-                file.write(part.reshape(-1).view(np.uint8).data)
+        line = json.dumps(sealed({"name": name, "size": offset, "arrays": contents})) + "\n"
+        table, at = [checksum(line.encode())], 0
+        with replacing(self.folder / name, offset, sync="never") as file:
+            file.write(line.encode())
+            for data in map(bytes_of, parts):
+                file.write(data.data)
+                for start in range(-(at % _PAGE), len(data), _PAGE):
+                    before = table.pop() if start < 0 else table[-1]
+                    table.append(checksum(data[max(start, 0) : start + _PAGE], before))
+                at += len(data)
+            file.write(ending := np.array(table, "<u4").tobytes())
+        assert at == offset
+        whole = Extent(0, len(line) + at + len(ending), checksum(ending, table[-1]))
+        note_written(self.folder / name, whole, output=False)
 
     def load(self, name: str, *keys: str) -> Arrays:
         """The named arrays of a file, or all of them."""
-        with (self.folder / name).open("rb") as file:
-            contents = _contents(file)
-            return {
-                key: _fill(file, np.empty(shape, dtype), offset)
-                for key, (dtype, shape, offset) in contents.items()
-                if key in keys or not keys
-            }
+        file = _File(self.folder, name)
+        return {
+            key: file.fill(np.empty(shape, dtype), offset)
+            for key, (dtype, shape, offset) in file.arrays.items()
+            if key in keys or not keys
+        }
 
     def save_parts(self, name: str, sizes: Host, /, **arrays: Host) -> None:
         """Rows that are sorted by the task that will read them: one file, however many readers."""
@@ -63,34 +83,68 @@ class Scratch:
         out: Arrays = {}
         total, at = sum(stop - start for _, start, stop in piece), 0
         for name, start, stop in piece:
-            with (self.folder / name).open("rb") as file:
-                for key, (dtype, shape, offset) in _contents(file).items():
-                    if key in keys or (not keys and key != _PARTS):
-                        if key not in out:
-                            out[key] = np.empty((total, *shape[1:]), dtype)
-                        rows = out[key][at : at + stop - start]
-                        _fill(file, rows, offset + start * rows[:1].nbytes)
+            file = _File(self.folder, name)
+            for key, (dtype, shape, offset) in file.arrays.items():
+                if key in keys or (not keys and key != _PARTS):
+                    if key not in out:
+                        out[key] = np.empty((total, *shape[1:]), dtype)
+                    rows = out[key][at : at + stop - start]
+                    file.fill(rows, offset + start * rows[:1].nbytes)
             at += stop - start
         return out
 
     def bounds(self, name: str, first: int, stop: int) -> Host:
         """Where the parts `first:stop` of a file start, and where the last one ends."""
-        with (self.folder / name).open("rb") as file:
-            offset = _contents(file)[_PARTS][2]
-            return _fill(file, np.empty(stop - first + 1, np.int64), offset + 8 * first)
+        file = _File(self.folder, name)
+        return file.fill(np.empty(stop - first + 1, np.int64), file.arrays[_PARTS][2] + 8 * first)
 
 
-def _contents(file: BinaryIO) -> dict[str, tuple[str, list[int], int]]:
-    line = file.readline()
-    listed = json.loads(line).items()
-    return {key: (dtype, shape, len(line) + offset) for key, (dtype, shape, offset) in listed}
+class _File:
+    def __init__(self, folder: Place, name: str) -> None:
+        self._place, first = folder / name, np.empty(_FIRST_READ, np.uint8)
+        with self._checking():
+            self._first = first[: read_into(self._place, 0, first)]
+            line = self._first.tobytes().partition(b"\n")[0]
+            if not is_sealed(header := json.loads(line)) or header["name"] != name:
+                raise ValueError
+        self.arrays: dict[str, tuple[str, list[int], int]] = header["arrays"]
+        self._start, self._size = len(line) + 1, header["size"]
 
+    def fill(self, out: Host, offset: int) -> Host:
+        """With the rest of its first and last page, to check them."""
+        if out.nbytes:
+            first, stop = offset // _PAGE, -(-(offset + out.nbytes) // _PAGE)
+            after = min(stop * _PAGE, self._size) - offset - out.nbytes
+            pages = np.empty(offset % _PAGE, np.uint8), bytes_of(out), np.empty(after, np.uint8)
+            with self._checking():
+                self._read(first * _PAGE, *pages)
+                running = int(self._table[first])
+                for data in pages:
+                    running = checksum(data, running)
+                if running != self._table[stop]:
+                    raise ValueError
+        return out
 
-def _fill(file: Any, out: Host, offset: int) -> Host:
-    file.seek(offset)
-    if file.readinto(out.reshape(-1).view(np.uint8)) != out.nbytes:
-        raise OSError(f"the scratch file {file.name} is cut short")
-    return out
+    @cached_property
+    def _table(self) -> Host:
+        table = np.empty(1 + -(-self._size // _PAGE), "<u4")
+        self._read(self._size, bytes_of(table))
+        return table
+
+    def _read(self, offset: int, *buffers: Host) -> None:
+        at, size = self._start + offset, sum(map(len, buffers))
+        if at + size <= len(self._first):
+            for buffer in buffers:
+                buffer[:], at = self._first[at : at + len(buffer)], at + len(buffer)
+        elif read_into(self._place, at, *buffers) != size:
+            raise ValueError
+
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, ValueError):
+            raise DamagedScratchError.of(self._place) from None
 
 
 def _cut(slices: list[Slice], size: int) -> Iterator[list[Slice]]:

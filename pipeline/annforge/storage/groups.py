@@ -1,0 +1,54 @@
+"""The zarr.json of an index, and of each of its generations. It marks a folder as annforge's."""
+
+from __future__ import annotations
+
+import json
+import re
+from contextlib import suppress
+from typing import Any
+
+from .checksums import is_sealed, sealed
+from .files import Place, names_in, write_file
+
+FORMAT_VERSION = 2
+_PREFIX = "annforge-"
+_GROUP = {"zarr_format": 3, "node_type": "group"}
+
+
+def generation_folder(path: Place, number: int) -> Place:
+    return path / f"{_PREFIX}{number}"
+
+
+def generation_of(folder: Place) -> int:
+    return int(folder.name.removeprefix(_PREFIX))
+
+
+def generations_in(path: Place) -> list[int]:
+    found = (re.fullmatch(_PREFIX + "([1-9][0-9]*)", name) for name in names_in(path))
+    return [int(match[1]) for match in found if match]
+
+
+def write_group(folder: Place, **contents: Any) -> None:
+    attributes = {"annforge": sealed({"format_version": FORMAT_VERSION, **contents})}
+    group = _GROUP | {"attributes": attributes}
+    write_file(folder / "zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
+
+
+def read_group(folder: Place) -> tuple[dict[str, Any] | None, bool]:
+    """What annforge keeps in it, if anything, and whether it is as it was written."""
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        text = (folder / "zarr.json").read_bytes()
+        with suppress(ValueError, KeyError, TypeError):
+            group = json.loads(text)
+            if isinstance(ours := group["attributes"]["annforge"], dict):
+                first = ours.get("format_version") == 1 and "checksum" not in ours
+                return ours, _GROUP.items() <= group.items() and (first or is_sealed(ours))
+    return None, False
+
+
+def is_marked(folder: Place) -> bool:
+    return read_group(folder)[0] is not None
+
+
+def is_whole_group(folder: Place) -> bool:
+    return read_group(folder)[1]

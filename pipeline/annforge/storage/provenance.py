@@ -1,0 +1,176 @@
+"""Which rows of which files an index was made from, and their checksums.
+
+A manifest's record of a source has them under "contents", except in format 1. A job takes the
+checksums as it reads, one for the rows that a block has from a file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, dropwhile, pairwise, zip_longest
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from .blocks import Blocks
+from .checksums import as_hex, combined, from_hex
+from .files import Place, is_within, place_of, relative, stamp_of
+from .journal import key_of
+from .sources import Source
+from .windows import rows_of
+
+Record: TypeAlias = dict[str, Any]
+
+
+class Digest(NamedTuple):
+    """Two ranges of rows are the same if these are."""
+
+    skipped: list[int]  # the bad rows
+    checksum: int  # of the others
+
+
+@dataclass(frozen=True)
+class FileRows:
+    """Rows `start:stop` of one file, bad ones included. An array in memory has no path."""
+
+    path: str
+    start: int
+    stop: int
+    stamp: str  # while this stays the same, the file need not be read to know its rows
+    ids_stamp: str
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
+
+
+@dataclass(frozen=True)
+class Held:
+    """Some rows of a file, as an index holds them."""
+
+    file: FileRows
+    first_row: int  # in the index
+    skipped: list[int]  # counted from `file.start`
+    dtype: str
+    lengths: list[int]  # of the ranges that have a checksum each
+    checksums: list[int]
+
+    def digest(self, dim: int) -> Digest:
+        sizes = (rows * dim * np.dtype(self.dtype).itemsize for rows in self.lengths)
+        return Digest(self.skipped, combined(zip(self.checksums, sizes, strict=True)))
+
+
+def stamp_at(path: Place, array: str | None) -> str:
+    inner = path / array if array and path.is_dir() else None
+    return key_of(array, (inner and stamp_of(inner)) or stamp_of(path))
+
+
+def files_of(source: Source, ids: Source | None) -> list[FileRows]:
+    def stamps(of: Source) -> list[str]:
+        return [stamp_at(p.path, p.array) if p.path else "" for p in of.parts]
+
+    lengths, of_ids = [part.rows for part in source.parts], [""] * len(source.parts)
+    if ids and (source.path or ids.path):
+        of_ids = stamps(ids) if ids.path else [ids.identity()]
+        if lengths != [part.rows for part in ids.parts]:
+            of_ids = [key_of(of_ids)] * len(lengths)
+    return [
+        FileRows(str(part.path or ""), 0, part.rows, *own)
+        for part, *own in zip(source.parts, stamps(source), of_ids, strict=True)
+    ]
+
+
+def ranges_of(source: Source, files: Iterable[FileRows]) -> list[tuple[int, int]]:
+    """Where these rows of its files are in a source."""
+    firsts = accumulate((part.rows for part in source.parts), initial=0)
+    first = {str(part.path or ""): at for part, at in zip(source.parts, firsts, strict=False)}
+    return [(first[file.path] + file.start, first[file.path] + file.stop) for file in files]
+
+
+def cuts_of(files: Sequence[FileRows], skipped: Sequence[int], block_rows: int) -> list[list[int]]:
+    """For each file, the edges of its ranges that have a checksum, among the rows that are kept."""
+    edges = np.cumsum([0, *(file.rows for file in files)])
+    edges = (edges - np.searchsorted(skipped, edges)).tolist()
+    blocks = Blocks(edges[-1], block_rows)
+    return [
+        [start, *(end for _, end in blocks.cover(start, stop))] for start, stop in pairwise(edges)
+    ]
+
+
+def contents_of(
+    files: Sequence[FileRows],
+    skipped: Sequence[int],
+    block_rows: int,
+    dtype: str,
+    checksums: Mapping[int, int],
+) -> dict[str, Any]:
+    """`checksums` are by the first row of their range."""
+    listed = [
+        vars(file) | {"checksums": as_hex([checksums[start] for start in cuts[:-1]])}
+        for file, cuts in zip(files, cuts_of(files, skipped, block_rows), strict=True)
+    ]
+    return {"dtype": dtype, "block_rows": block_rows, "files": listed}
+
+
+def held_in(record: Record, first_row: int = 0) -> Iterator[Held]:
+    if not (contents := record.get("contents")):
+        return
+    listed, skipped, at = contents["files"], np.array(record["skipped"], np.int64), 0
+    files = [FileRows(**{k: v for k, v in each.items() if k != "checksums"}) for each in listed]
+    all_cuts = cuts_of(files, record["skipped"], contents["block_rows"])
+    for file, cuts, each in zip(files, all_cuts, listed, strict=True):
+        own = skipped[slice(*skipped.searchsorted([at, at + file.rows]))] - at
+        lengths, checksums = np.diff(cuts).tolist(), from_hex(each["checksums"])
+        yield Held(file, first_row + cuts[0], own.tolist(), contents["dtype"], lengths, checksums)
+        at += file.rows
+
+
+def recorded_rows(record: Record, source: Source) -> Source | None:
+    """Those that a record names, bad ones included, in a source that may have moved or grown."""
+    if "contents" not in record:
+        files = files_of_format_1(record, source)
+        return rows_of(source, ranges_of(source, files)) if files else None
+    parts = {_below(str(source.path), str(part.path)): part for part in source.parts}
+    files = []
+    for held in held_in(record):
+        part = parts.get(_below(str(record["path"]), held.file.path or "None"))
+        if not part or part.rows < held.file.stop:
+            return None
+        files.append(replace(held.file, path=str(part.path or "")))
+    return rows_of(source, ranges_of(source, files))
+
+
+def files_of_format_1(record: Record, source: Source) -> list[FileRows]:
+    """Its records name no files. Those that have come since are most likely next to each other."""
+    parts, wanted = source.parts, record["rows"] + len(record["skipped"])
+    files = [FileRows(str(part.path or ""), 0, part.rows, "", "") for part in parts]
+    edges = list(accumulate((part.rows for part in parts), initial=0))
+    if edges[-1] < wanted:
+        return []
+    identities = [part.identity() for part in parts] if edges[-1] > wanted else []
+    numbers = {edge: number for number, edge in enumerate(edges)}
+    for low in reversed(range(len(identities))):
+        high = numbers.get(edges[low] + edges[-1] - wanted)
+        if high and key_of(identities[:low] + identities[high:]) == record["identity"][0]:
+            return files[:low] + files[high:]
+    first = ((file, at) for file, at in zip(files, edges, strict=False) if at < wanted)
+    return [replace(file, stop=min(file.stop, wanted - at)) for file, at in first]
+
+
+def require_outside(output: Place, records: Iterable[Record]) -> None:
+    """Or the next job would read it as more rows. Readers pass over names with . or _ first."""
+    for source in map(place_of, {record["path"] for record in records} - {None}):
+        if is_within(output, source) and source.is_dir():
+            names = relative(output, source).split("/")
+            if not any(name.startswith((".", "_")) for name in names):
+                raise InputError(f"{output} would be inside the source {source}; move it out")
+
+
+def _below(source: str, file: str) -> str:
+    """A file's name, from where its path leaves that of its folder or glob."""
+    pairs = dropwhile(
+        lambda pair: pair[0] == pair[1], zip_longest(source.split("/"), file.split("/"))
+    )
+    return "/".join(name for _, name in pairs if name)

@@ -1,0 +1,87 @@
+"""What a task wrote and read, with checksums, so that its work can be checked later."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
+
+from ..kernels.arrays import Host
+from .checksums import bytes_of, checksum, file_checksum
+from .durable import sync_all
+from .files import Place, replacing
+
+
+class Extent(NamedTuple):
+    """A range of a file's bytes."""
+
+    start: int
+    size: int
+    checksum: int
+
+
+Extents: TypeAlias = dict[Place, list[Extent]]  # of each file, in order
+
+
+@dataclass
+class Receipt:
+    summary: Any = None  # what the task returned
+    written: list[tuple[Place, Extent]] = field(default_factory=list)
+    read: dict[int, list[int]] = field(default_factory=dict)  # a source's checksums, by first row
+
+    def holds(self) -> bool:
+        """Whether all that was written is still there."""
+        return all(
+            file_checksum(file, start, size) == expected
+            for file, (start, size, expected) in self.written
+        )
+
+
+_current: ContextVar[tuple[Receipt, set[Place]] | None] = ContextVar("receipt", default=None)
+
+
+def with_receipt(work: Callable[[], Any], sync: bool) -> Receipt:
+    """`sync` is for a process other than the client, whose syncs may not reach this machine."""
+    receipt, outputs = Receipt(), set[Place]()
+    token = _current.set((receipt, outputs))
+    try:
+        receipt.summary = work()
+    finally:
+        _current.reset(token)
+    if sync:
+        sync_all(outputs)
+    return receipt
+
+
+def note_written(file: Place, *extents: Extent, output: bool = True) -> None:
+    """An output outlives its job, and scratch does not."""
+    if current := _current.get():
+        current[0].written += [(file, extent) for extent in extents]
+        current[1].update([file] * output)
+
+
+def note_read(first_row: int, found: int) -> None:
+    if (current := _current.get()) and found not in current[0].read.setdefault(first_row, []):
+        current[0].read[first_row].append(found)
+
+
+def write_output(file: Place, pieces: Iterable[bytes | Host], most_bytes: int = 0) -> None:
+    with replacing(file, most_bytes, sync="soon") as opened:
+        extent = pour(pieces, opened)
+    note_written(file, extent)
+
+
+def pour(pieces: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
+    size = running = 0
+    for data in map(bytes_of, pieces):
+        size, running = size + file.write(data.data), checksum(data, running)
+    return Extent(start, size, running)
+
+
+def extents_of(receipts: Iterable[Receipt]) -> Extents:
+    found: dict[Place, set[Extent]] = {}
+    for receipt in receipts:
+        for file, extent in receipt.written:
+            found.setdefault(file, set()).add(extent)
+    return {file: sorted(extents) for file, extents in found.items()}
