@@ -2,7 +2,7 @@
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
-  name: annforge
+  name: annforge  # each job adds a suffix of its own, here and in the selector below
 spec:
   worker:
     replicas: 8
