@@ -24,13 +24,13 @@ from .files import (
     entries_below,
     exists,
     is_within,
-    listing,
     names_in,
     relative,
     remove,
     remove_files,
     remove_if_empty,
     require_creatable,
+    size_of,
     swap,
     write_file,
 )
@@ -152,11 +152,10 @@ class ExportFolder:
     def _publish(self, staging: Staging, written: Extents) -> None:
         places, checksums = dict[str, Place](), {}
         for folder in (staging.files, self.path):
-            present = listing(folder)
             for file in (file for file in written if is_within(file, folder)):
                 name, extents = relative(file, folder), written[file]
                 *starts, size = accumulate((each.size for each in extents), initial=0)
-                whole = name in present and present[name].size == size
+                whole = file.is_file() and size_of(file) == size
                 if not whole or starts != [each.start for each in extents]:
                     raise DamagedScratchError.of(file)
                 places[name], checksums[name] = file, [each[1:] for each in extents]

@@ -96,7 +96,9 @@ def stamp_of(place: Place) -> Any:
 def entries_below(folder: Place) -> set[str]:
     """Every file and link in and below a folder, by relative name. No link is followed."""
     if isinstance(folder, Remote):
-        return set(listing(folder))
+        listed = listing(folder)
+        marked = {"", *(name.rpartition("/")[0] for name in listed)}  # as some tools mark folders
+        return {name for name, each in listed.items() if each.size or name not in marked}
     paths = (
         Path(parent, name)
         for parent, folders, files in os.walk(folder)
@@ -116,7 +118,11 @@ def read_into(file: Place, start: int, *buffers: Any) -> int:
 
 
 def size_of(file: Place) -> int:
-    return listing(file)[""].size
+    """NFS asks its server when a file is opened, and may otherwise answer from its cache."""
+    if isinstance(file, Remote):
+        return listing(file)[""].size
+    with file.open("rb") as opened:
+        return opened.seek(0, os.SEEK_END)
 
 
 def remove(place: Place) -> None:
