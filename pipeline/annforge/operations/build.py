@@ -21,6 +21,7 @@ from ..storage.index import StoredIndex
 from ..storage.provenance import FileRows, contents_of, cuts_of, files_of, held_in, ranges_of
 from ..storage.sources import Declared, Source, Without, open_ids, open_source
 from .compare import Case, same_rows
+from .originals import matches
 from .writer import WriteOptions, Writer
 
 
@@ -140,9 +141,11 @@ class Builder(SourceWriter):
 
     def _has_same_rows(self, earlier: StoredIndex, runner: Runner) -> bool:
         """The key has the files' sizes and times, which a copy can keep."""
-        held = [each for record in earlier.manifest.sources for each in held_in(record)]
-        if not held:  # in format 1, or only trained
-            return True
+        if not earlier.manifest.sources:  # it was only trained, so there is nothing to compare
+            return not self.options.overwrite
+        (record,) = earlier.manifest.sources
+        if not (held := list(held_in(record))):  # format 1 knows only the first and last rows
+            return matches(record, self._given, [(0, self._given.rows)])
         if [each.file.rows for each in held] != [file.rows for file in self._files]:
             return False
         starts = (start for start, _ in ranges_of(self._given, self._files))
