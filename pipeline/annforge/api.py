@@ -70,13 +70,7 @@ def build(
         shard_rows=shard_rows,
         overwrite=overwrite,
     )
-    resources = Resources(
-        cluster=cluster,
-        workers=workers,
-        memory=memory,
-        worker_timeout=worker_timeout,
-        device=device,
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
     target = Target(min_recall=min_recall)
     job = Build(Builder(source, index, params, options), exports or {}, None, target.min_recall)
     return _written(job, [], source, resources, client, progress)
@@ -105,13 +99,7 @@ def extend(
     options = SourceOptions(
         array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
     )
-    resources = Resources(
-        cluster=cluster,
-        workers=workers,
-        memory=memory,
-        worker_timeout=worker_timeout,
-        device=device,
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
     target = Target(min_recall=min_recall)
     job = Build(Extender(_path(index), source, options), exports or {}, None, target.min_recall)
     return _written(job, [index], source, resources, client, progress)
@@ -136,13 +124,7 @@ def merge(
     if not isinstance(indexes, list | tuple):
         raise InputError(f"indexes cannot be {indexes!r}; give a list of indexes or their paths")
     options = WriteOptions(shard_rows=shard_rows, overwrite=overwrite)
-    resources = Resources(
-        cluster=cluster,
-        workers=workers,
-        memory=memory,
-        worker_timeout=worker_timeout,
-        device=device,
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
     inputs = [(_path(index), _sources_of(index)) for index in indexes]
     job = Build(Merger(out, inputs, options), exports or {})
     return _written(job, indexes, None, resources, client, progress)
@@ -164,13 +146,7 @@ def export(
     **options: Any,
 ) -> dict[str, Any]:
     """Write an index in a serving engine's format, and say how to open it there."""
-    resources = Resources(
-        cluster=cluster,
-        workers=workers,
-        memory=memory,
-        worker_timeout=worker_timeout,
-        device=device,
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
     stored = open_index(_path(index))
     exporter = Exporter(format, {**options, "path": directory}, stored.path, overwrite)
     exporter.check(stored.manifest)
@@ -201,13 +177,7 @@ def search(
     **settings: Any,
 ) -> SearchResult:
     """`Index.search`, given an index or its path. With a place, or many queries, it is a job."""
-    resources = Resources(
-        cluster=cluster,
-        workers=workers,
-        memory=memory,
-        worker_timeout=worker_timeout,
-        device=device,
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
     finder = finder_of(_opened(index))
     request = Request.checked(finder.index, k, filter, settings)
     source = open_queries(finder.index.manifest, queries)
@@ -277,9 +247,7 @@ def ingest(
 ) -> dict[str, Any]:
     """Rewrite any source as a Zarr group with the arrays "vectors" and, if given, "ids"."""
     options = IngestOptions(array=array, ids=ids, overwrite=overwrite)
-    resources = Resources(
-        cluster=cluster, workers=workers, memory=memory, worker_timeout=worker_timeout, device="cpu"
-    )
+    resources = _resources(cluster, workers, memory, worker_timeout, "cpu")
     ingester = Ingester(source, destination, options)
     with start(resources, client, progress) as runner:
         return ingester.run(runner)
@@ -295,6 +263,12 @@ def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[st
     from .checkup import examine
 
     return examine(DeviceChoice(device=device).device, progress)
+
+
+def _resources(cluster: Any, workers: Any, memory: Any, timeout: Any, device: Any) -> Resources:
+    return Resources(
+        cluster=cluster, workers=workers, memory=memory, worker_timeout=timeout, device=device
+    )
 
 
 def _opened(index: Index | PathLike) -> Index:

@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster, Status, Worker, get_worker
 
 import annforge
 from annforge import FlatParams, InputError
+from annforge.errors import DamagedScratchError, UnreachableError
 from annforge.runtime import preflight
 from annforge.runtime.cluster import Resources, start
 from annforge.runtime.plan import Stage
@@ -189,6 +190,20 @@ def test_an_error_keeps_its_type_and_comes_after_the_running_tasks(cluster, clie
             results(runner, partial(fail_or_linger, tmp_path), 2)
         assert (tmp_path / "ended").exists()
         assert results(runner, abs, 2) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "tries"), [(OSError, 3), (DamagedScratchError, 1), (UnreachableError, 1)]
+)
+def test_only_a_task_that_may_do_better_is_tried_again(cluster, client, tmp_path, kind, tries):
+    def fail(item):
+        (tmp_path / str(len(list(tmp_path.iterdir())))).touch()
+        raise kind("no luck")
+
+    scale(cluster, 1)
+    with runner_on(client) as runner, pytest.raises(kind, match="no luck"):
+        results(runner, fail, 1)
+    assert len(list(tmp_path.iterdir())) == tries
 
 
 def be_preempted(folder, times, item):

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..errors import InputError
+from ..errors import DamagedScratchError, InputError, UnreachableError
 from .budget import Budget, machine_memory
 from .meter import reusing_memory
 from .runner import Item, Task
@@ -58,8 +58,8 @@ class _Admission:
             with reusing_memory():
                 fitted = replace(task, usable=min(task.usable, self._usable))
                 return fitted.run(worker.state.nthreads, item)
-        except InputError as error:
-            return error  # raised, Dask would retry it and log a traceback
+        except (InputError, DamagedScratchError, UnreachableError) as error:
+            return error  # raised, Dask would retry it in vain, and log a traceback
         finally:
             with self._lock:
                 self._running -= 1

@@ -14,6 +14,7 @@ from uuid import uuid4
 from ..errors import notice
 from ..storage.files import Place
 from ..storage.journal import Journal
+from ..storage.receipts import Receipt
 from .admission import admit, count_running, dispatcher
 from .budget import Budget, format_bytes
 from .plan import Plan, Progress
@@ -84,12 +85,12 @@ class ClusterRunner(Runner):
 
     def _run_tasks(
         self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
-    ) -> list[tuple[Any, int]]:
+    ) -> list[tuple[Receipt, int]]:
         from distributed import KilledWorker
 
         resource = GPU_RESOURCE if task.device == "cuda" else None
         tasks = _Submitted(self._watch.client, name, dispatcher(self._job, task), items, resource)
-        results: dict[int, tuple[Any, int]] = {}
+        results: dict[int, tuple[Receipt, int]] = {}
         losses: Counter[int] = Counter()
         again: Collection[int] = range(len(items))
         try:

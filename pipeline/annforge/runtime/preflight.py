@@ -71,7 +71,7 @@ def require_access(
 ) -> list[str]:
     """They will write in the folder `output`, which exists. Returns those that answered."""
     token = output / f"probe-{uuid.uuid4().hex}"
-    write_file(token, b"?")
+    write_file(token, b"?", sync="never")
     try:
         problems = watch.run(_problem, [*map(str, inputs), str(token)], on=workers)
     finally:
@@ -92,7 +92,7 @@ async def _problem(places: list[str]) -> str | None:
             for place in places:
                 if not exists(place_of(place)):
                     return f"cannot see {place.partition('/annforge-scratch')[0]}"
-            write_file(place_of(places[-1]), b"!")
+            write_file(place_of(places[-1]), b"!", sync="never")
         except (OSError, InputError) as error:
             return f"cannot use the storage ({error})"
         return None
