@@ -115,7 +115,7 @@ class Diskann(Format[DiskannOptions]):
         if options.include_dataset:
             rows = partial(stored_block, export.index, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return [*counting, export.files_stage("write diskann", files | export.id_file(), peak)]
+        return [*counting, *export.write_stages("write diskann", files | export.id_file(), peak)]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

@@ -70,7 +70,7 @@ class Hnswlib(Format[HnswlibOptions]):
         peak = 4 * known.block_rows * size
         return [
             *levels.stages(),
-            export.files_stage(
+            *export.write_stages(
                 "write hnswlib", {FILE: parts, **export.id_file(only_text=True)}, peak
             ),
         ]

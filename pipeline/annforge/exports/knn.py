@@ -36,7 +36,7 @@ class Knn(Format[KnnOptions]):
             for file, name, dtype in _FILES
         }
         peak = 16 * known.block_rows * known.params["graph_degree"]
-        return [export.files_stage("write knn", files | export.id_file(), peak)]
+        return export.write_stages("write knn", files | export.id_file(), peak)
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

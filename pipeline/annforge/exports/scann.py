@@ -155,7 +155,7 @@ class Scann(Format[ScannOptions]):
             assets["DATASET_NPY"] = "dataset.npy"
         files["scann_assets.pbtxt"] = partial(_assets, assets)
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
-        return [export.files_stage("write scann", files | export.id_file(), peak)]
+        return export.write_stages("write scann", files | export.id_file(), peak)
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:
         return (

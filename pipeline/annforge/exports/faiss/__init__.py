@@ -55,7 +55,7 @@ class Faiss(Format[FaissOptions]):
         )
         return [
             *first,
-            export.files_stage(
+            *export.write_stages(
                 "write faiss", {FILE: parts, **export.id_file(only_text=True)}, peak
             ),
         ]
