@@ -49,6 +49,7 @@ class SlurmJobs:
         finally:
             self._over.set()
             with self._lock:
+                self._look()  # so that no job's end goes untold
                 self._cancel()
 
     def explain(self) -> str:
@@ -83,7 +84,7 @@ class SlurmJobs:
                 waited = 0
 
     def _look(self) -> None:
-        if not self._states or self._over.is_set():
+        if not self._states:
             return
         jobs = ",".join(self._states)
         listed = self._slurm(
@@ -133,6 +134,7 @@ class SlurmJobs:
             for job in self._states:
                 with suppress(OSError):
                     (self._logs / f"{LOG_NAME.format(job)}.err").unlink()
+        self._states.clear()
 
     def _slurm(self, *command: str, text: str = "") -> str | None:
         """What it prints, or None if it fails."""
