@@ -1,5 +1,6 @@
 """A power cut at any step leaves the old result or the new one, and after success the new one."""
 
+import errno
 import os
 import threading
 from contextlib import closing, suppress
@@ -116,3 +117,18 @@ def test_a_worker_syncs_what_it_writes(tmp_path, monkeypatch):
         where = {"client": client, "shard_rows": 45, "exports": {"faiss": tmp_path / "out"}}
         annforge.build(source, tmp_path / "index", annforge.FlatParams(), **where)
     assert sorted(synced) == ["c.0.0", "c.1.0", "index.faiss"]
+
+
+def test_what_could_not_be_synced_is_written_again(tmp_path, monkeypatch):
+    fsync, told = os.fsync, []
+
+    def failing(descriptor):
+        if os.readlink(f"/proc/self/fd/{descriptor}").endswith("c.0.0"):
+            raise OSError(errno.EIO, "Input/output error")
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="cannot sync"):
+        patch.setattr(os, "fsync", failing)
+        annforge.build(BASE, tmp_path, annforge.FlatParams())
+    annforge.build(BASE, tmp_path, annforge.FlatParams(), progress=lambda *now: told.append(now))
+    assert told == [("read", 0, 1), ("read", 1, 1)]

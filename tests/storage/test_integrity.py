@@ -266,3 +266,14 @@ def test_a_damaged_version_is_published_again_and_damage_is_never_copied(cli):
     with pytest.raises(DamagedIndexError):
         annforge.run("job.toml", progress=strike)
     assert not os.path.lexists("other/current")
+
+
+def test_an_export_whose_record_still_names_its_files_is_made_again(build, tmp_path):
+    index = build(BASE, FlatParams(), exports={"faiss": (out := tmp_path / "out")})
+    flip(record := out / "annforge-export.json", -4)
+    assert annforge.verify(out)["problems"] == [f"{record} is damaged"]
+    annforge.export(index, "faiss", out)
+    assert annforge.verify(out)["ok"]
+    record.write_text("{")
+    with pytest.raises(InputError, match="remove the folder"):
+        annforge.export(index, "faiss", out, overwrite=True)

@@ -75,7 +75,7 @@ class Publisher:
                 "index": index.identity,
                 **self._settings.model_dump(mode="json", exclude={"path", "keep"}),
             }
-            if current.get("made_from") != made or self._is_damaged(current["version"]):
+            if current.get("made_from") != made or self._is_damaged(current):
                 number = self._next_number(current, made)
                 current = {"version": number, "path": str(self._folder(number)), "made_from": made}
                 current |= {"rows": index.manifest.rows, "evaluation": evaluation}
@@ -112,11 +112,13 @@ class Publisher:
             return last if free else last + 1
         return last + 1
 
-    def _is_damaged(self, number: int) -> bool:
-        folder = self._folder(number)
+    def _is_damaged(self, current: dict[str, Any]) -> bool:
+        folder = self._folder(current["version"])
         problems = [
             each for name in self._settings.formats for each in export_damage(folder / name)
         ]
+        if _read(folder / _MARK) != current:
+            problems.append(f"{self.path / _POINTER} and {folder / _MARK} differ")
         try:
             problems += index_damage(open_index(folder / "index")) if self._keeps_index else []
         except InputError as error:

@@ -18,9 +18,9 @@ from ..storage.blocks import Blocks
 from ..storage.checked_sources import Checksummed
 from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.index import StoredIndex
-from ..storage.provenance import FileRows, contents_of, cuts_of, files_of, held_in, ranges_of
+from ..storage.provenance import FileRows, contents_of, cuts_of, files_of, held_in
 from ..storage.sources import Declared, Source, Without, open_ids, open_source
-from .compare import Case, same_rows
+from .compare import cases_of, same_rows
 from .originals import matches
 from .writer import WriteOptions, Writer
 
@@ -148,12 +148,8 @@ class Builder(SourceWriter):
             return matches(record, self._given, [(0, self._given.rows)])
         if [each.file.rows for each in held] != [file.rows for file in self._files]:
             return False
-        starts = (start for start, _ in ranges_of(self._given, self._files))
-        cases = [
-            Case(start, each)
-            for start, each, file in zip(starts, held, self._files, strict=True)
-            if each.file != file
-        ]
+        pairs = zip(cases_of(held), self._files, strict=True)
+        cases = [case for case, file in pairs if case.held.file != file]
         return all(same_rows(runner, earlier, self._given, self._given_ids, cases))
 
     def _plan(self, job: Job) -> Plan:

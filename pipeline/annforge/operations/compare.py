@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -42,6 +42,13 @@ class Case(NamedTuple):
 class _Stretch(NamedTuple):
     skipped: list[int]
     sums: list[tuple[int, int]]  # the checksum and the size of each batch
+
+
+def cases_of(held: Iterable[Held], start: int = 0) -> Iterator[Case]:
+    """For files that follow each other in the source."""
+    for each in held:
+        yield Case(start, each)
+        start += each.file.rows
 
 
 def same_rows(

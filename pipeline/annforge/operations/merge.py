@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,11 @@ from ..storage.drafts import Draft, require_free
 from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex, open_index
-from ..storage.provenance import held_in, stamp_at
+from ..storage.provenance import held_in, is_untouched
 from ..storage.scratch import Scratch
 from ..storage.sources import Joined, Source
-from .compare import Case, same_rows
-from .originals import checked_originals, locate_sources
+from .compare import cases_of, same_rows
+from .originals import compared, locate_sources
 from .writer import WriteOptions, Writer, params_of
 
 
@@ -76,18 +77,18 @@ class Merger(Writer):
         )
 
     def _find_originals(self, index: StoredIndex, runner: Runner) -> None:
-        given = self._given[index.path]
+        given, records = self._given[index.path], index.manifest.sources
         with suppress(MissingSourceError):
-            sources, cases, at = locate_sources(index, given), [], 0
-            for record, source in zip(index.manifest.sources, sources, strict=True):
-                start, at = at, at + source.rows
-                for held in held_in(record):
-                    file = held.file
-                    if given or file.stamp != stamp_at(place_of(file.path), record["array"]):
-                        cases.append(Case(start, held))
-                    start += file.rows
+            sources = locate_sources(index, given)
+            firsts = accumulate((source.rows for source in sources), initial=0)
+            cases = [
+                case
+                for record, first in zip(records, firsts, strict=False)
+                if given or not is_untouched(record)
+                for case in cases_of(held_in(record), first)
+            ]
             if all(same_rows(runner, index, Joined(sources), None, cases)):
-                self._originals[index.path] = checked_originals(index, sources)
+                self._originals[index.path] = Joined(list(map(compared, records, sources)))
                 return
         self._notices.append(
             f"the source of {index.path} is gone or has changed, so its rows are "

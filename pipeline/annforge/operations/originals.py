@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError, MissingSourceError, notice
 from ..storage.checked_sources import Compared, other_rows
 from ..storage.index import StoredIndex
-from ..storage.provenance import Record, held_in, recorded_rows
+from ..storage.provenance import Record, held_in, is_untouched, recorded_rows
 from ..storage.sources import Joined, Source, Without, open_source
 from ..storage.windows import rows_of
 
@@ -29,16 +29,23 @@ def as_sources(given: Any) -> list[Any]:
 
 
 def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
-    """Rows that have changed raise as they are read."""
-    return checked_originals(index, locate_sources(index, given))
+    """For one search. Rows that have changed raise as they are read.
+
+    A search reads only its candidates from a mapped file, and a checksum needs their whole blocks.
+    So such a file is not compared while it is untouched.
+    """
+    records, sources = index.manifest.sources, locate_sources(index, given)
+    return Joined([
+        _less(source, record["skipped"])
+        if not given and _is_mapped(record) and is_untouched(record)
+        else compared(record, source)
+        for record, source in zip(records, sources, strict=True)
+    ])  # fmt: skip
 
 
-def checked_originals(index: StoredIndex, sources: Sequence[Source]) -> Source:
-    parts = []
-    for record, source in zip(index.manifest.sources, sources, strict=True):
-        held, kept = list(held_in(record)), _less(source, record["skipped"])
-        parts.append(Compared(kept, held) if held else kept)
-    return Joined(parts)
+def compared(record: Record, source: Source) -> Source:
+    held, kept = list(held_in(record)), _less(source, record["skipped"])
+    return Compared(kept, held) if held else kept
 
 
 def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
@@ -65,6 +72,10 @@ def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
 def matches(record: Record, source: Source, ranges: Iterable[tuple[int, int]]) -> bool:
     """A quick look, at the first and last few rows."""
     return _has_ends(record, rows_of(source, ranges))
+
+
+def _is_mapped(record: Record) -> bool:
+    return all(held.file.path.endswith(".npy") for held in held_in(record))
 
 
 def _has_ends(record: Record, rows: Source) -> bool:

@@ -28,6 +28,7 @@ from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.damage import index_damage
 from ..storage.drafts import Draft, drafting, require_free, tidy_after_commit, unfinished_terms
+from ..storage.durable import SyncError
 from ..storage.files import Place
 from ..storage.groups import generation_of
 from ..storage.index import Manifest, StoredIndex, open_index
@@ -181,17 +182,16 @@ class Writer(ABC):
             self._create_row_arrays(job)
             held = held_now() if runner.in_process else 0
             outcome = runner.run(plan, journal)
-            try:
+            with journal.forgetting_if(InputError):
                 manifest = replace(manifest, sources=self._sources_as_read(job, outcome))
-            except InputError:
-                journal.forget(journal.finished())
-                raise
             if outcome.statistics.get("precision") == "int8":  # a plan allows for float32
                 plan = self.planned(draft, manifest.shard_rows, runner.in_process, True)[1]
             manifest = replace(manifest, memory=_memory(runner.budget, held, plan, outcome))
             pieces = job.arrays.pieces(extents_of(outcome.receipts))
             confirm()
-            index = self._result(manifest, draft.generation.settle(), pieces, outcome)
+            with journal.forgetting_if(SyncError):
+                folder = draft.generation.settle()
+            index = self._result(manifest, folder, pieces, outcome)
             index.commit()
         return index
 

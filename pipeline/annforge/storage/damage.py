@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DamagedIndexError
 from .checksums import file_checksum
-from .export_folder import RECORD, read_record
+from .export_folder import RECORD, is_intact, read_record
 from .files import Place, listing
 from .groups import is_whole_group
 from .index import StoredIndex
@@ -44,7 +44,7 @@ def lost_chunks(index: StoredIndex) -> list[str]:
 
 def export_damage(folder: Place) -> list[str]:
     record, present = read_record(folder), listing(folder)
-    if not record:
+    if not (record and is_intact(record)):
         return [f"{folder / RECORD} is damaged"]
     if "key" not in record:
         return [f"{folder / RECORD} says that its export has not finished"]
@@ -54,7 +54,7 @@ def export_damage(folder: Place) -> list[str]:
             problems.append(f"{folder / name} is missing")
         elif present[name].size != size:
             problems.append(f"{folder / name} has {present[name].size:,} bytes, not {size:,}")
-        elif not (parts := record["checksums"].get(name)):
+        elif not (parts := record.get("checksums", {}).get(name)):
             problems.append(f"{folder / RECORD} is damaged")
         else:
             starts = accumulate((length for length, _ in parts), initial=0)

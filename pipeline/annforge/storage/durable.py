@@ -19,6 +19,10 @@ _START_WRITING = 2  # Linux's SYNC_FILE_RANGE_WRITE
 _AT_ONCE = 8  # a file system commits syncs that wait together in one go
 
 
+class SyncError(OSError):
+    """Linux then drops what it could not write, but may go on reading it from its cache."""
+
+
 def start_syncing(descriptor: int, start: int = 0, size: int = 0) -> None:
     """The disk then works while the job does, and leaves `sync` little to wait for."""
     with suppress(AttributeError):
@@ -41,7 +45,7 @@ def sync_open(descriptor: int) -> None:
         os.fsync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some say of a folder
-            raise
+            raise SyncError(error.errno, f"cannot sync to the disk: {error.strerror}") from None
 
 
 def sync_all(places: Iterable[Path | Remote]) -> None:

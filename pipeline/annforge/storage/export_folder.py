@@ -18,7 +18,7 @@ from typing import Any
 from ..errors import DamagedScratchError, InputError
 from .checksums import is_sealed, sealed
 from .claims import exclusive
-from .durable import sync, sync_path, sync_tree
+from .durable import SyncError, sync, sync_path, sync_tree
 from .files import (
     Place,
     entries_below,
@@ -44,13 +44,17 @@ _READY, _ASIDE = "ready", "replaced"
 
 
 def read_record(folder: Place) -> dict[str, Any] | None:
-    """None if it is missing or damaged. Those written beside format 1 have no checksum."""
+    """None unless it still names its files."""
     with suppress(FileNotFoundError, NotADirectoryError, ValueError):
         record = json.loads((folder / RECORD).read_bytes())
-        first = {"format", "index", "files"}, {"format", "index", "files", "key", "checksums"}
-        if is_sealed(record) or (isinstance(record, dict) and set(record) in first):
+        if isinstance(record, dict) and isinstance(record.get("files"), dict):
             return record
     return None
+
+
+def is_intact(record: dict[str, Any]) -> bool:
+    """Those written beside format 1 have no checksum."""
+    return is_sealed(record) or set(record) - {"key", "checksums"} == {"format", "index", "files"}
 
 
 def remove_export(folder: Place) -> None:
@@ -115,7 +119,8 @@ class ExportFolder:
 
             def publish(written: Extents) -> None:
                 confirm()
-                self._publish(staging, written)
+                with own.journal.forgetting_if(SyncError):
+                    self._publish(staging, written)
 
             try:
                 yield staging, publish

@@ -8,8 +8,8 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,15 @@ class Journal:
 
     def forget(self, tasks: Iterable[str]) -> None:
         remove_files(self.folder, tasks)
+
+    @contextmanager
+    def forgetting_if(self, *errors: type[Exception]) -> Iterator[None]:
+        """For errors after which no task's work can be trusted, whatever its receipt says."""
+        try:
+            yield
+        except errors:
+            self.forget(self.finished())
+            raise
 
     def _receipt(self, entry: dict[str, Any]) -> Receipt:
         written = [(self.root / name, Extent(*extent)) for name, *extent in entry["written"]]

@@ -67,6 +67,12 @@ def stamp_at(path: Place, array: str | None) -> str:
     return key_of(array, (inner and stamp_of(inner)) or stamp_of(path))
 
 
+def is_untouched(record: Record) -> bool:
+    """Whether no file of a source has been written since it was read."""
+    files = [held.file for held in held_in(record)]
+    return all(f.path and f.stamp == stamp_at(place_of(f.path), record["array"]) for f in files)
+
+
 def files_of(source: Source, ids: Source | None) -> list[FileRows]:
     def stamps(of: Source) -> list[str]:
         return [stamp_at(p.path, p.array) if p.path else "" for p in of.parts]
