@@ -20,7 +20,7 @@ MISTAKES = {
     "build flat empty.zarr new": "is empty",
     "build flat nothing.npy new": "nothing.npy does not exist",
     "build flat short.npy new": r"short.npy is not a whole \.npy",
-    "build flat mine/notes.txt new": r"not a whole \.npy",
+    "build flat mine/notes.txt new": "notes.txt is plain text, which annforge does not read",
     "build flat mine new": "holds no Zarr array",
     "build flat cube.npy new": "reshape it",
     "build flat ints.npy new": "holds int64",

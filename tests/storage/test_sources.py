@@ -95,6 +95,6 @@ def test_a_pickle_is_never_loaded(build, tmp_path):
         def __reduce__(self):
             return open, (str(tmp_path / "sprung"), "w")
 
-    with pytest.raises(InputError, match=r"not a whole \.npy file"):
+    with pytest.raises(InputError, match="holds pickled objects, which are never loaded"):
         build(saved(tmp_path / "source", np.array([[Trap()]])), FlatParams())
     assert not (tmp_path / "sprung").exists()

@@ -14,6 +14,7 @@ Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 _METAVARS = {
     "memory": "SIZE",
     "max_size": "SIZE",
+    "worker_timeout": "TIME",
     "queries": "PATH",
     "metric": "NAME",
     "gpu_memory": "SIZE",

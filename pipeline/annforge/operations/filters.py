@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..kernels.arrays import Host
 from ..stages.allowed import Allowed
 from ..storage.ids import Ids, as_bytes
 from ..storage.index import StoredIndex
-from ..storage.sources import on_host, open_array
+from ..storage.sources import FILTER, exact_ids, open_array
 
 _FORMS = "give a boolean mask, a bitset of uint32 words, or a list of ids as int64 or strings"
 
@@ -52,18 +53,25 @@ def _listed(ids: Ids, values: Host, rows: int) -> Allowed:
 
 def _values(given: Any) -> Host:
     if isinstance(given, str | os.PathLike):
-        source = open_array(given, None, "the filter")
+        source = open_array(given, None, FILTER)
+        notice(*source.notices)
         values = source.read(0, source.rows).reshape(source.shape) if source.rows else np.array([])
     else:
         try:
-            values = on_host(sorted(given) if isinstance(given, set | frozenset) else given)
+            values = exact_ids(list(given) if isinstance(given, Set) else given, FILTER)
+        except InputError:
+            raise
         except (TypeError, ValueError):
             raise InputError(f"the filter is not an array; {_FORMS}") from None
     if values.shape == (0,) and values.dtype.kind == "f":
         return values.astype(np.int64)
-    if values.ndim != 1 or values.dtype.kind not in "biuUSOT":
+    if values.ndim != 1 or values.dtype.kind not in "biuUSOT" or _holds_lists(values):
         raise InputError(f"the filter holds {values.dtype} in the shape {values.shape}; {_FORMS}")
     return values
+
+
+def _holds_lists(values: Host) -> bool:
+    return values.dtype == object and any(isinstance(each, list | tuple) for each in values)
 
 
 def _require_length(values: Host, length: int, rule: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..kernels import Kernels
 from ..kernels.arrays import Array
@@ -49,6 +49,7 @@ def open_queries(manifest: Manifest, queries: Any) -> Source:
             f"the queries have {source.dim} dimensions, but the index has {manifest.dim}; "
             "give queries from the same embedding model as its rows"
         )
+    notice(*source.notices)
     return source
 
 

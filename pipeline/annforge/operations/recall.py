@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..kernels.arrays import Host
 from ..runtime.plan import task_rng
 from ..stages.ingest import spread_picks
 from ..storage.blocks import picked
-from ..storage.sources import open_array
+from ..storage.ids import as_bytes
+from ..storage.sources import GROUND_TRUTH, open_array
 from .finder import Finder, Request
 from .queries import open_queries, read_queries
 
@@ -42,9 +43,10 @@ class Trial:
             self._own, queries = _own_rows(finder)
         source, self._k = open_queries(known, queries), request.k + (self._own is not None)
         self._asked = read_queries(finder.kernels, known, source, 0, source.rows)
-        self._true_ids = (
-            None if ground_truth is None else _ground_truth(ground_truth, source.rows, request.k)
-        )
+        self._true_ids = None
+        if ground_truth is not None:
+            text = finder.ids.are_text
+            self._true_ids = _ground_truth(ground_truth, source.rows, request.k, text)
         finder.find(self._asked[:1], request)  # loads and compiles, which are not timed
 
     @property
@@ -75,7 +77,8 @@ class Trial:
             recall = _recall(self._true_costs, _without(self._own, *map(finder.kernels.get, found)))
         else:
             hits = (self._true_ids[:, :, None] == finder.ids_of(rows)[:, None]).any(axis=2)
-            recall = float(hits[self._true_ids != -1].mean())
+            exists = self._true_ids != ("" if finder.ids.are_text else -1)
+            recall = float(hits[exists].mean()) if exists.any() else 1.0
         rate = round(len(rows) / seconds, 1)
         return {
             "recall": recall,
@@ -121,16 +124,22 @@ class Trial:
         return _without(self._own, *map(finder.kernels.get, truth))
 
 
-def _ground_truth(given: Any, queries: int, k: int) -> Host:
-    source = open_array(
-        np.asarray(given) if isinstance(given, list) else given, None, "the ground truth"
-    )
-    if source.dtype.kind not in "iuU" or source.rows != queries or source.dim < k:
+def _ground_truth(given: Any, queries: int, k: int, text: bool) -> Host:
+    """Padded as results are, with -1 or ''."""
+    source = open_array(given, None, GROUND_TRUTH)
+    if source.dtype.kind not in "iuUSOT" or source.rows != queries or source.dim < k:
         raise InputError(
             f"{source.name} holds {source.dtype} in the shape {source.shape}; "
             f"give {k} or more ids for each of {queries:,} queries"
         )
-    return source.read(0, queries)[:, :k]
+    if text == (source.dtype.kind in "iu"):
+        form = "strings" if text else "integers"
+        raise InputError(f"the index's ids are {form}, and {source.name} holds others; give those")
+    notice(*source.notices)
+    ids = source.read(0, queries)[:, :k]
+    if not text:
+        return source.as_int64(ids, 0)
+    return np.strings.decode(as_bytes(ids.ravel())).reshape(ids.shape)
 
 
 def _own_rows(finder: Finder) -> tuple[Host, Host]:

@@ -11,13 +11,11 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
-from ..storage.files import names_in
-from ..storage.ids import Ids, as_bytes, buckets_of
+from ..storage.ids import LONGEST_ID, Ids, as_bytes, buckets_of
 from ..storage.sources import Source
 from .job import Job
 
 _NUMBERS_AT_A_TIME, _STRINGS_AT_A_TIME = 2**21, 2**18
-_LONGEST = 1024  # bytes
 
 
 def form_of(ids: Source | None) -> str | None:
@@ -40,7 +38,7 @@ def id_stages(job: Job, ids: Source) -> Plan:
         scratch_bytes=(80 if text else 8) * job.rows,
         local=not ids.shared,
     )
-    checking = partial(_require_distinct, job, ids.name, spans)
+    checking = partial(_require_distinct, job, ids.name, text, spans)
     storing = Stage.on_host("store ids", partial(_store_text, job, spans), len(spans), peak)
     return [
         reading,
@@ -61,14 +59,15 @@ def checked_ids(source: Source, start: int, stop: int) -> Host:
     given = source.read(start, stop)[:, 0]
     if form_of(source) == "text":
         ids = as_bytes(given)
-        whole = np.strings.encode(np.strings.decode(ids, errors="replace")) == ids
-        bad = np.flatnonzero((ids == b"") | (np.strings.str_len(ids) > _LONGEST) | ~whole)
-        rule = f"a string id is 1 to {_LONGEST:,} bytes of UTF-8, with no NUL"
+        bad = np.flatnonzero(ids == b"")
+        rule = f"a string id is 1 to {LONGEST_ID:,} bytes of UTF-8, with no NUL"
     else:
         ids, bad = given.astype(np.int64), np.flatnonzero((given == -1) | (given > 2**63 - 1))
         rule = "ids must fit in int64, and -1 stands for no result"
     if len(bad):
-        shown = repr(given[bad[:1]].tolist()[0])[:60]
+        value = given[bad[:1]].tolist()[0]
+        shown = {-1: "-1 or null", "": "empty or null"}.get(value) if np.isscalar(value) else None
+        shown = shown or repr(value)[:60]
         raise InputError(
             f"{source.where(start + bad[0])} is {shown}; {rule}, so give that row another"
         )
@@ -87,7 +86,7 @@ def _read(job: Job, source: Source, spans: Blocks, span: int) -> list[int]:
     return [int(ids.min()), int(ids.max())]
 
 
-def _require_distinct(job: Job, name: str, spans: Blocks, bucket: int) -> None:
+def _require_distinct(job: Job, name: str, text: bool, spans: Blocks, bucket: int) -> None:
     ids = None
     for piece in job.scratch.pieces(
         (f"ids-{span}" for span in range(len(spans))), bucket, spans.size
@@ -95,23 +94,21 @@ def _require_distinct(job: Job, name: str, spans: Blocks, bucket: int) -> None:
         parts = [job.scratch.gather([each])["ids"] for each in piece]  # their widths may differ
         ids = np.sort(np.concatenate(parts if ids is None else [ids, *parts]))
         _refuse(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
+    if text:
+        width = 0 if ids is None else np.strings.str_len(ids).max()
+        job.scratch.save(f"width-{bucket}", width=np.int64(width))
     if ids is None:
         return
-    if ids.dtype.kind == "S":
-        job.scratch.save(f"width-{bucket}", width=np.strings.str_len(ids).max())
     if job.base and job.base.manifest.rows:
         known = job.base.manifest.statistics
-        if ids.dtype.kind == "S" or (
-            ids[0] <= known["highest_id"] and known["lowest_id"] <= ids[-1]
-        ):
+        if text or (ids[0] <= known["highest_id"] and known["lowest_id"] <= ids[-1]):
             for held in Ids(job.base).stream():
                 nearest = ids[np.minimum(np.searchsorted(ids, held), len(ids) - 1)]
                 _refuse(held[nearest == held], f"between {name} and {job.base.path}")
 
 
 def _store_text(job: Job, spans: Blocks, span: int) -> None:
-    files = (name for name in names_in(job.scratch.folder) if name.startswith("width-"))
-    width = max(int(job.scratch.load(file)["width"]) for file in files)
+    width = max(int(job.scratch.load(f"width-{bucket}")["width"]) for bucket in range(len(spans)))
     names = job.scratch.load(f"names-{span}")["names"].astype(f"S{width}")
     job.arrays.create("names", width, np.uint8)
     job.arrays.write("names", spans[span][0], names.view(np.uint8).reshape(-1, width))

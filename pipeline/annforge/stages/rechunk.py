@@ -28,10 +28,14 @@ class Rechunked(Source):
         width = source.chunk[1] if reads_slowly(source, blocks) else source.dim
         self._down, self._across = source.stretches(blocks.size), Blocks(source.dim, width)
         self._scratch, self._files = scratch, source.files
+        self._where = source.where if source.shared else None  # which knows of skipped rows
 
     @property
     def files(self) -> list[tuple[str, int]]:
         return self._files
+
+    def where(self, row: int) -> str:
+        return (self._where or super().where)(row)
 
     def stage(self, source: Source) -> Stage:
         """Fills the copy. It does not keep `source`, which may be too large to send to workers."""

@@ -14,6 +14,8 @@ from .blocks import overlaps, picked
 from .index import StoredIndex
 from .sources import Computed, Source, positions_of
 
+LONGEST_ID = 1024  # bytes
+
 
 @dataclass(frozen=True)
 class Ids:
@@ -87,13 +89,17 @@ class Ids:
 
 
 def as_bytes(texts: Host) -> Host:
-    """What is not a string, or holds a NUL, becomes empty."""
-    encoded = (
-        each.encode(errors="replace") if isinstance(each, str) else each for each in texts.tolist()
-    )
-    return np.array(
-        [each if isinstance(each, bytes) and b"\0" not in each else b"" for each in encoded], "S"
-    )
+    """What cannot be a string id becomes empty."""
+    return np.array([_encoded(each) for each in texts.tolist()], "S")
+
+
+def _encoded(text: object) -> bytes:
+    try:
+        text = text.decode() if isinstance(text, bytes) else text
+        encoded = text.encode() if isinstance(text, str) else b""
+    except UnicodeError:
+        return b""
+    return b"" if b"\0" in encoded or len(encoded) > LONGEST_ID else encoded
 
 
 def buckets_of(ids: Host, count: int) -> Host:

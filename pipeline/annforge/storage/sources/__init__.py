@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import os
-import sys
 from typing import Any
 
-import numpy as np
-
-from ...errors import InputError
-from ..files import place_of
+from ...errors import InputError, UnknownNameError
+from ..files import exists, place_of
 from ..remote import Remote
-from .base import ArraySource, Computed, Declared, Source, on_host
-from .choice import Wanted
+from .base import VECTOR_DTYPES, Computed, Declared, Source
+from .choice import FILTER, GROUND_TRUTH, IDS, Wanted
+from .folders import WILDCARD
+from .guards import is_instance
+from .objects import ArraySource, exact_ids, on_host, open_object
+from .pairing import pairing_notices
 from .places import open_place
 from .views import Joined, Without, positions_of
 
 __all__ = [
-    "ArraySource", "Computed", "Declared", "Joined", "Source", "Without", "on_host", "open_array",
-    "open_ids", "open_source", "positions_of",
+    "FILTER", "GROUND_TRUTH", "ArraySource", "Computed", "Declared", "Joined", "Source", "Without",
+    "exact_ids", "on_host", "open_array", "open_ids", "open_source", "positions_of",
 ]  # fmt: skip
-_DTYPES = ("float32", "float16", "int8", "uint8")
 MOST_DIMENSIONS = 32_768
 
 
@@ -36,28 +36,41 @@ def open_source(source: Any, array: str | None = None, name: str = "the source")
     if found.dim > MOST_DIMENSIONS:
         raise InputError(
             f"{found.name} has {found.dim:,} dimensions, and the limit is {MOST_DIMENSIONS:,}; "
-            "check that it has a row for each vector"
+            "check that it has a row for each vector, and that they are not sparse ones"
         )
-    if found.dtype.name not in _DTYPES:
-        raise InputError(f"{found.name} holds {found.dtype}; convert it to {', '.join(_DTYPES)}")
+    if found.dtype.name not in VECTOR_DTYPES:
+        raise InputError(
+            f"{found.name} holds {found.dtype}; convert it to {', '.join(VECTOR_DTYPES)}"
+        )
     return found
 
 
 def open_ids(ids: Any, beside: Source) -> Source:
     """An id for each row: an array, its path, or the name of a column or array beside the rows."""
-    named = isinstance(ids, str) and beside.array and "://" not in ids and not os.path.isabs(ids)
-    if named and not (os.path.exists(ids) and ("." in ids or "/" in ids)):
-        found = open_array(beside.path, ids, "the ids")
-    else:
-        listed = isinstance(ids, list | tuple | range)
-        found = open_array(np.asarray(ids) if listed else ids, None, "the ids")
+    found = _named_ids(ids, beside) or open_array(ids, None, IDS)
     if found.dtype.kind not in "iuUSOT":
-        raise InputError(f"{found.name} holds {found.dtype}; give ids as integers or strings")
+        cause = ", as pandas makes of integers with a null" * (found.dtype.kind == "f")
+        held = found.converted or found.dtype
+        raise InputError(f"{found.name} holds {held}{cause}; give ids as integers or strings")
     if found.shape not in ((beside.rows,), (beside.rows, 1)):
         raise InputError(
             f"{found.name} has shape {found.shape}; give an id for each of {beside.rows:,} rows"
         )
+    found.notices = found.notices + pairing_notices(beside.parts, found.parts)
     return found
+
+
+def _named_ids(ids: Any, beside: Source) -> Source | None:
+    if not (isinstance(ids, str) and beside.array) or "://" in ids or os.path.isabs(ids):
+        return None
+    if os.path.exists(ids) and ("." in ids or "/" in ids):
+        return None
+    try:
+        return open_array(beside.path, ids, IDS)
+    except UnknownNameError:
+        if WILDCARD.search(ids) or exists(place_of(ids)):
+            return None
+        raise
 
 
 def open_array(source: Any, array: str | None, name: str) -> Source:
@@ -66,21 +79,9 @@ def open_array(source: Any, array: str | None, name: str) -> Source:
     wanted = Wanted(array, name)
     if isinstance(source, str | os.PathLike | Remote):
         return open_place(place_of(source), wanted)
-    wanted.require_whole(name)
-    zarr = sys.modules.get("zarr")
-    if (
-        zarr
-        and isinstance(source, zarr.Array)
-        and isinstance(source.store, zarr.storage.LocalStore)
+    if is_instance(source, "zarr", "Array") and is_instance(
+        source.store, "zarr.storage", "LocalStore"
     ):
+        wanted.require_whole(name)
         return open_place(place_of(source.store.root / source.path), wanted)
-    if not hasattr(source, "shape") or not hasattr(source, "dtype"):
-        try:
-            source = np.asarray(source, np.float32)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be a path, or a 2-D array of numbers") from None
-    if hasattr(source, "to_numpy") and not hasattr(source, "chunks"):  # pandas
-        source = source.to_numpy()
-    if any(size != size for size in source.shape):
-        raise InputError(f"{name} has an unknown length; call its compute_chunk_sizes() first")
-    return ArraySource(source, name)
+    return open_object(source, wanted)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import uuid
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from ...errors import InputError
@@ -16,6 +16,14 @@ from ...kernels.arrays import Host
 from ..blocks import Blocks, most_block_rows, overlaps
 from ..files import Place, listing
 from ..journal import key_of
+
+VECTOR_DTYPES = ("float32", "float16", "int8", "uint8")
+_MOST_STRETCHES = 2**16  # however many rows a header claims
+
+
+def _is_bfloat16(dtype: np.dtype[Any]) -> bool:
+    """.npy files know it only as two raw bytes."""
+    return dtype.name in ("bfloat16", "void16") and not dtype.names
 
 
 class Source(ABC):
@@ -25,12 +33,12 @@ class Source(ABC):
     streams = False  # True: a chunk can be read a little at a time
     chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
     notices: list[str]  # for the client to print, once
+    _nullable = _tolerant = False
 
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self.name, self.shape, self.notices = name, tuple(map(int, shape)), []
         self.rows, self.dim, *_ = *self.shape, 1, 1
-        # .npy files know bfloat16 only as two raw bytes.
-        self.converted = "bfloat16" if dtype.name in ("bfloat16", "void16") else None
+        self.converted = "bfloat16" if _is_bfloat16(dtype) else None
         self.converted = "float64" if dtype.name == "float64" else self.converted
         own = dtype if dtype.isnative else dtype.newbyteorder("=")
         self.stored_bytes = dtype.itemsize
@@ -50,26 +58,65 @@ class Source(ABC):
 
     def stretches(self, least: int) -> list[tuple[int, int]]:
         """All the rows, cut so that no chunk needs reading twice."""
-        height = min(self.chunk[0], self.rows)
-        return list(Blocks(self.rows, height * -(-least // height)))
+        return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_STRETCHES))))
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
-        """One stretch."""
-        yield self.read(start, stop)
+        """One stretch, in pieces of about a block or a chunk."""
+        for first, last in Blocks(stop - start, self._whole_chunks(most_block_rows(self.dim))):
+            yield self.read(start + first, start + last)
+
+    def _whole_chunks(self, rows: int) -> int:
+        height = min(self.chunk[0], self.rows)
+        return height * -(-rows // height)
 
     def tolerant(self) -> Source:
-        """One that gives NaN for a row that is null or ragged, instead of refusing it."""
-        return self
+        """One that does not refuse a null or ragged row: a vector is then NaN, and an id is -1."""
+        if not self._nullable:
+            return self
+        other = copy.copy(self)
+        other._tolerant = True
+        if self._holds_vectors:
+            other.dtype = np.result_type(self.dtype, np.float16)
+        elif self.dtype.kind in "iu":
+            other.dtype = np.dtype(np.int64)
+        return other
+
+    @property
+    def _holds_vectors(self) -> bool:
+        return len(self.shape) == 2 and self.dtype.name in VECTOR_DTYPES
+
+    def _with_nulls(self, values: Host, null: Host, first: int, problem: str) -> Host:
+        """The rows from `first` on, of which those that `null` marks have no value."""
+        if null.any() and not self._tolerant:
+            remedy = (
+                "fix it, or pass --on-bad-row skip" if self._holds_vectors else "give it a value"
+            )
+            raise InputError(f"{self.where(first + int(null.argmax()))} {problem}; {remedy}")
+        if self.dtype == np.int64:
+            values = self.as_int64(values, first, null)
+        if not null.any():
+            return values
+        marker = {"f": np.nan, "i": -1}.get(self.dtype.kind, "")
+        values = self._as_given(values).copy()
+        values[null] = marker
+        return values
+
+    def as_int64(self, values: Host, first: int, null: Host | bool = False) -> Host:
+        """Its integers from the row `first` on. None may wrap around."""
+        if values.dtype.kind == "u" and values.itemsize == 8:
+            large = (values > 2**63 - 1).reshape(len(values), -1).any(axis=1) & ~np.asarray(null)
+            if large.any():
+                row = int(large.argmax())
+                raise InputError(
+                    f"{self.where(first + row)} is {values[row].max()}; ids must fit in int64, so "
+                    "give them as strings"
+                )
+        return values.astype(np.int64, copy=False)
 
     @property
     def parts(self) -> list[Source]:
         """The files of a folder or glob that hold rows, in order."""
         return [self]
-
-    def of_parts(self, numbers: Sequence[int]) -> Source:
-        """The same source, with only these of its parts. There must be at least one."""
-        assert list(numbers) == [0]
-        return self
 
     @property
     def files(self) -> list[tuple[str, int]]:
@@ -82,7 +129,7 @@ class Source(ABC):
         return f"row {own} of {names[part]}"
 
     def _as_given(self, values: Host) -> Host:
-        if values.dtype.name in ("bfloat16", "void16"):
+        if _is_bfloat16(values.dtype):
             return (np.ascontiguousarray(values).view(np.uint16).astype(np.uint32) << 16).view(
                 np.float32
             )
@@ -131,35 +178,6 @@ class Declared(Source):
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         raise InputError(f"{self.name} is only a shape; give a source to read rows from")
-
-
-class ArraySource(Source):
-    """A NumPy, Dask, Zarr or CuPy array, or anything else that slices like one."""
-
-    shared = False
-
-    def __init__(self, values: Any, name: str) -> None:
-        super().__init__(name, tuple(values.shape), np.dtype(values.dtype))
-        self._values = values
-        self.chunk = getattr(values, "chunksize", None) or getattr(values, "chunks", None) or (1, 1)
-        if not isinstance(self.chunk[0], int):  # xarray lists the size of every chunk
-            self.chunk = values.data.chunksize
-
-    def _read(self, start: int, stop: int, columns: slice) -> Host:
-        return on_host(self._values[self._window(start, stop, columns)])
-
-    def identity(self) -> str:
-        if not isinstance(self._values, np.ndarray) or self.dtype.kind in "OT":
-            return super().identity()
-        blocks = (self.read(*block) for block in Blocks(self.rows, 1 + 2**20 // self.dim))
-        sums = [google_crc32c.value(block.reshape(-1).view(np.uint8)) for block in blocks]
-        return key_of(self.shape, self.dtype, sums)
-
-
-def on_host(values: Any) -> Host:
-    """Computed if it is lazy, and fetched if it is on a GPU."""
-    values = values.compute() if hasattr(values, "compute") else values
-    return np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)
 
 
 class FileSource(Source):

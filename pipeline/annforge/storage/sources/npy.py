@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import struct
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -16,8 +17,13 @@ from ...kernels.arrays import Host
 from ..blocks import Blocks, most_block_rows
 from ..files import Place
 from .base import FileSource
-from .choice import Wanted
+from .choice import Member, Wanted
+from .failures import parsing, reading
+from .formats import refuse_archive
 from .raw import RawSource
+
+_MAGIC = b"\x93NUMPY"
+_REQUESTS_AT_A_TIME = 16
 
 
 class _Header(NamedTuple):
@@ -36,47 +42,56 @@ class _Header(NamedTuple):
         )
         return cls(*read(file), file.tell())
 
+    @property
+    def end(self) -> int:
+        return self.size + math.prod(self.shape) * self.dtype.itemsize
 
-@contextmanager
-def _parsing(path: Place, suffix: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # NumPy's header parser raises many kinds
-        if isinstance(error, OSError) and not isinstance(path, Path):
-            raise
-        raise InputError(
-            f"{path} is not a whole {suffix} file of numbers ({error}); write it again, or give "
-            "Zarr, Parquet, HDF5, .fbin or .fvecs"
-        ) from None
+    def require_plain(self, name: str) -> None:
+        if self.dtype.hasobject:
+            raise InputError(
+                f"{name} holds pickled objects, which are never loaded; save vectors with "
+                "np.stack, and strings with astype(str)"
+            )
 
 
 def open_npy(path: Place, wanted: Wanted) -> FileSource:
     wanted.require_whole(path)
-    if isinstance(path, Path):
-        return NpySource(path)
-    with _parsing(path, ".npy"), path.open("rb") as file:
+    with reading(path, ".npy") as file:
         header = _Header.read(file)
-        if header.by_columns or header.dtype.hasobject:
-            raise ValueError("in object storage it must be plain values in C order")
-    return RawSource(path, header.size, header.shape, header.dtype)
+        header.require_plain(str(path))
+        file.seek(header.end)
+        after = file.read(len(_MAGIC))
+    try:
+        source = NpySource(path, header)
+    except InputError:
+        raise InputError(
+            f"{path} is not a whole .npy file: it is too short for the shape {header.shape} in "
+            "its header; restore it"
+        ) from None
+    if after:
+        cause = "several arrays were saved to it" if after == _MAGIC else "rows may have been added"
+        raise InputError(
+            f"{path} has {source.bytes_after:,} bytes more than the shape {header.shape} in its "
+            f"header needs, so {cause}; save all the rows as one array, or as a folder of files"
+        )
+    return source
 
 
 def open_npz(path: Place, wanted: Wanted) -> FileSource:
-    with _parsing(path, ".npz"), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+    with reading(path, ".npz") as file, zipfile.ZipFile(file) as archive:
         members = {
             each.filename[:-4]: each
             for each in archive.infolist()
             if each.filename.endswith(".npy")
         }
+        if not members:
+            refuse_archive(path, archive.namelist())
         headers = {name: _Header.read(archive.open(member)) for name, member in members.items()}
-        name = wanted.among(
-            path, headers, [name for name, each in headers.items() if len(each.shape) == 2]
-        )
+        name = wanted.among(path, {name: Member.of(each) for name, each in headers.items()})
         member, header = members[name], headers[name]
-        if header.dtype.hasobject:
-            raise ValueError(f"{name} holds pickled objects")
+        header.require_plain(f"{path}:{name}")
+        if member.file_size != header.end:
+            raise ValueError(f"{name} has {member.file_size:,} bytes, not {header.end:,}")
         source: FileSource = PackedSource(path, header)
         if member.compress_type == zipfile.ZIP_STORED and not header.by_columns:
             file.seek(member.header_offset + 26)
@@ -97,8 +112,7 @@ class PackedSource(FileSource):
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         dtype, row_bytes = self._header.dtype, self.dim * self.stored_bytes
         with (
-            _parsing(self.path, ".npz"),
-            self.path.open("rb") as file,
+            reading(self.path, ".npz") as file,
             zipfile.ZipFile(file) as archive,
             archive.open(f"{self.array}.npy") as member,
         ):
@@ -116,19 +130,30 @@ class PackedSource(FileSource):
         return np.concatenate(list(self.stream(start, stop)))[:, columns]
 
 
-class NpySource(FileSource):
-    path: Path
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        values = self._map()
-        super().__init__(str(path), values.shape, values.dtype)
-
-    def _map(self) -> Host:
-        with _parsing(self.path, ".npy"):
-            # Copy-on-write looks writable to Numba, and never changes the file.
-            return np.lib.format.open_memmap(self.path, mode="c")
+class NpySource(RawSource):
+    def __init__(self, path: Place, header: _Header) -> None:
+        super().__init__(path, header.size, header.shape, header.dtype)
+        self._by_columns = header.by_columns and self.dim > 1
+        self.notices = [] if self._by_columns else self.notices
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
+        if not isinstance(self.path, Path):
+            read = self._gather if self._by_columns else super()._read
+            return read(start, stop, columns)
         # Mapped anew, so that pages are let go with the block.
-        return self._map()[self._window(start, stop, columns)]
+        with parsing(f"{self.path} has been cut short", "restore it"):
+            if self._by_columns:
+                whole = np.memmap(self.path, self._stored, "r", self._start, self.shape, "F")
+                return np.array(whole[start:stop, columns], order="C")
+            # Copy-on-write looks writable to Numba, and never changes the file. It counts
+            # as memory, so only these rows are mapped.
+            offset, shape = self._start + start * self._stride, (stop - start, self.dim)
+            return np.memmap(self.path, self._stored, "c", offset, shape)[:, columns]
+
+    def _gather(self, start: int, stop: int, columns: slice) -> Host:
+        """A range of each column."""
+        offsets = [(each * self.rows + start) * self.stored_bytes for each in range(self.dim)]
+        out = np.empty((len(offsets[columns]), (stop - start) * self.stored_bytes), np.uint8)
+        with ThreadPoolExecutor(_REQUESTS_AT_A_TIME) as pool:
+            list(pool.map(self._fill, out, offsets[columns]))
+        return out.view(self._stored).T

@@ -1,8 +1,8 @@
-"""A Parquet column: lists of numbers, Spark's dense vectors, or ids."""
+"""A Parquet column: lists of numbers, Spark's vectors, or ids."""
 
 from __future__ import annotations
 
-import copy
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
@@ -14,32 +14,54 @@ from ...errors import InputError
 from ...kernels.arrays import Host
 from ..blocks import most_block_rows, overlaps
 from ..files import Place
-from .base import FileSource, Source
-from .choice import Wanted, require_reader
+from .base import Declared, FileSource, Source
+from .choice import Member, Wanted, require_reader
+from .failures import reading
 
 _ROWS_THAT_SET_THE_WIDTH = 1024
 _BUFFER = 2**22
+_SEAM, _SEAM_SEARCH = b"PAR1PAR1", 2**20
+_REMEDY = "write the vectors as one column, with a flat list of float32 values in each row"
+
+
+def open_parquet(path: Place, wanted: Wanted) -> Source:
+    require_reader("pyarrow", path, "parquet")
+    from .columns import member_of
+
+    with _opened(path) as (file, raw):
+        if not file.metadata.num_rows:  # its columns may have any type, or be absent
+            return Declared(str(path), (0,), np.dtype(np.float32))
+        _require_one_table(path, file.metadata, raw)
+        members = {field.name: member_of(field.type, wanted) for field in file.schema_arrow}
+        ranges = _range_indexes(file.schema_arrow)
+        members = dict.fromkeys(ranges, Member(1, False, "int64")) | members
+        array = wanted.among(path, members, _REMEDY)
+        if array not in file.schema_arrow.names:
+            return RangeSource(path, array, ranges[array], file.metadata.num_rows)
+        ndim, _, holds = members[array]
+        if ndim is None or (wanted.vectors and ndim != 2):
+            remedy = _REMEDY if wanted.vectors else "give ids as integers or strings"
+            raise InputError(f"the column {array} of {path} holds {holds}; {remedy}")
+        return ParquetSource(path, array, file, wanted)
 
 
 class ParquetSource(FileSource):
-    streams, _tolerant = True, False
+    streams = _nullable = True
 
-    def __init__(self, path: Place, wanted: Wanted) -> None:
-        require_reader("pyarrow", path, "parquet")
-        self.path = path
-        with self._open() as file:
-            types = {field.name: field.type for field in file.schema_arrow}
-            likely = [name for name, own in types.items() if _element(own) is not None]
-            self.array = wanted.among(path, types, likely)
-            self._groups = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
-            own, shape = types[self.array], (sum(self._groups),)
-            if self.array in likely:
-                super().__init__(
-                    str(path), (*shape, self._width(file)), _vector_dtype(_element(own))
-                )
-            else:
-                super().__init__(f"{path}:{self.array}", shape, _scalar_dtype(own))
-        self.chunk = max(self._groups, default=1), self.dim
+    def __init__(self, path: Place, array: str, file: Any, wanted: Wanted) -> None:
+        from .columns import dtype_of, element_of
+
+        self.path, self.array, field = path, array, file.schema_arrow.field(array)
+        self._groups = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
+        element, rows = element_of(field.type), sum(self._groups)
+        dtype = np.dtype(dtype_of(field.type if element is None else element))
+        if element is None:
+            super().__init__(f"{path}:{array}", (rows,), dtype)
+        else:
+            if wanted.vectors and dtype.kind in "iu" and dtype.itemsize > 1:
+                dtype = np.dtype(np.float32)  # Spark has no unsigned bytes, so its users widen them
+            super().__init__(str(path), (rows, self._width(file)), dtype)
+        self.chunk, self._uuids = (max(self._groups), self.dim), _holds_uuids(file, field)
 
     @property
     def chunk_bytes(self) -> int:
@@ -53,114 +75,119 @@ class ParquetSource(FileSource):
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         groups = [group for group, _, _ in overlaps(self._groups, start, stop)]
         at = sum(self._groups[: groups[0]])
-        with self._open() as file:
+        with _opened(self.path) as (file, _):
             for batch in file.iter_batches(most_block_rows(self.dim), groups, [self.array], False):
                 if at + len(batch) > start:
-                    column = batch.column(0)[max(start - at, 0) : stop - at]
+                    column = batch.column(self.array)[max(start - at, 0) : stop - at]
                     yield self._as_given(self._rows(column, max(start, at)))
                 if (at := at + len(batch)) >= stop:
                     return
-
-    def tolerant(self) -> Source:
-        other = copy.copy(self)
-        other._tolerant = True
-        other.dtype = np.result_type(self.dtype, np.float16) if len(self.shape) == 2 else self.dtype
-        return other
+            raise ValueError("it has fewer rows than its footer says")
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         return np.concatenate(list(self.stream(start, stop)))[:, columns]
 
     def _rows(self, column: Any, first: int) -> Host:
+        import pyarrow
+
+        from .columns import rows_of, uuid_texts, values_of, widths_of
+
         if len(self.shape) == 1:
-            if column.null_count and not self._tolerant:
-                row = first + column.is_null().index(True).as_py()
-                raise InputError(f"{self.where(row)} is null; give it an id")
-            filled = (
-                column.fill_null(-1 if self.dtype.kind == "i" else 0)
-                if self.dtype.kind in "iu"
-                else column
-            )
-            return filled.to_numpy(zero_copy_only=False)[:, None]
-        lists, lengths = _lists(column)
-        good = lengths == self.dim
-        values = (lists if good.all() else lists.filter(good)).flatten()
-        rows = values.to_numpy(zero_copy_only=False).reshape(-1, self.dim)  # a null value is NaN
-        if values.null_count:
-            holed = np.isnan(rows).any(axis=1)
-            good[good], rows = ~holed, rows[~holed]
-        if good.all():
-            return rows
-        if not self._tolerant:
-            row = int(good.argmin())
-            problem = (
-                "is null, or holds a null"
-                if lengths[row] in (-1, self.dim)
-                else f"has {lengths[row]} values, not {self.dim}"
-            )
-            raise InputError(
-                f"{self.where(first + row)} {problem}; fix it, or pass --on-bad-row skip"
-            )
-        out = np.full((len(good), self.dim), np.nan, np.result_type(rows.dtype, np.float16))
-        out[good] = rows
-        return out
+            try:
+                values, null = values_of(column)
+            except pyarrow.ArrowInvalid:  # only a decimal can fail
+                raise InputError(
+                    f"{self.name} holds numbers beyond int64; give such ids as strings"
+                ) from None
+            values = uuid_texts(values) if self._uuids else values
+            return self._with_nulls(values[:, None], null, first, "is null")
+        rows, bad = rows_of(column, self.dim)
+        problem = "is null, or holds a null"
+        if bad.any() and (width := widths_of(column)[bad.argmax()]) not in (-1, self.dim):
+            problem = f"has {width} values, not {self.dim}"
+        return self._with_nulls(rows, bad, first, problem)
 
     def _width(self, file: Any) -> int:
+        from .columns import widths_of
+
         for batch in file.iter_batches(_ROWS_THAT_SET_THE_WIDTH, columns=[self.array]):
-            lengths = _lists(batch.column(0))[1]
-            if (lengths > 0).any():
-                return int(np.bincount(lengths[lengths > 0]).argmax())
-        return 0
+            widths = widths_of(batch.column(self.array))
+            if (widths > 0).any():
+                found, counts = np.unique(widths[widths > 0], return_counts=True)
+                return int(found[counts.argmax()])
+        raise InputError(
+            f"the column {self.array} of {self.path} holds only nulls and empty lists; "
+            "write that file again, or remove it"
+        )
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        import pyarrow
-        import pyarrow.parquet
 
-        with self.path.open("rb") as file:
-            try:
-                yield pyarrow.parquet.ParquetFile(file, buffer_size=_BUFFER, pre_buffer=False)
-            except (pyarrow.ArrowException, OSError) as error:
+class RangeSource(FileSource):
+    """A pandas RangeIndex, which a file keeps only in its metadata."""
+
+    def __init__(self, path: Place, array: str, values: range, rows: int) -> None:
+        super().__init__(f"{path}:{array}", (rows,), np.dtype(np.int64))
+        self.path, self.array, self._values = path, array, values
+        if len(values) != rows:
+            raise InputError(
+                f"{self.name} is a pandas index of {len(values):,} rows, but the file has "
+                f"{rows:,}; write it as a column, with to_parquet(index=True)"
+            )
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        return self._values.start + self._values.step * np.arange(start, stop)
+
+
+def _range_indexes(schema: Any) -> dict[str, range]:
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    return {
+        str(each["name"] or "__index_level_0__"): range(each["start"], each["stop"], each["step"])
+        for each in indexes
+        if isinstance(each, dict) and each.get("kind") == "range"
+    }
+
+
+def _holds_uuids(file: Any, field: Any) -> bool:
+    """Parquet and Arrow each have a mark for them, and a pyarrow may know only one."""
+    own = getattr(field.type, "extension_name", "").encode()
+    if b"arrow.uuid" in (own, (field.metadata or {}).get(b"ARROW:extension:name")):
+        return True
+    return any(each.path == field.name and each.logical_type.type == "UUID" for each in file.schema)
+
+
+def _require_one_table(path: Place, metadata: Any, raw: Any) -> None:
+    """The footer of a file that was appended to another describes only its own rows."""
+    last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
+    first = _start_of(metadata.row_group(0).column(0))
+    end = _start_of(last) + last.total_compressed_size + metadata.serialized_size + 8
+    # Its offsets count from where it starts, or from the start of the other.
+    for seam in (raw.seek(0, os.SEEK_END) - end, first - 4):
+        if seam > 0:
+            start = raw.seek(max(0, seam - _SEAM_SEARCH))
+            if _SEAM in raw.read(seam + 4 - start):
                 raise InputError(
-                    f"{self.path} is not a whole Parquet file ({error}); restore it"
-                ) from None
-            finally:
-                pyarrow.default_memory_pool().release_unused()  # nothing else can use what it keeps
+                    f"{path} is several Parquet files end to end, and its footer counts only the "
+                    "last; write them as a folder of files"
+                )
 
 
-def _element(own: Any) -> Any:
-    """The type of a vector's values, if this is a column of vectors."""
-    from pyarrow import types
-
-    own = getattr(own, "storage_type", own)
-    if types.is_struct(own) and own.get_field_index("values") >= 0:
-        own = own.field("values").type
-    if types.is_list(own) or types.is_large_list(own) or types.is_fixed_size_list(own):
-        element = own.value_type
-        if types.is_floating(element) or (types.is_integer(element) and element.bit_width <= 16):
-            return element
-    return None
+def _start_of(chunk: Any) -> int:
+    return chunk.dictionary_page_offset or chunk.data_page_offset
 
 
-def _lists(column: Any) -> tuple[Any, Host]:
-    """With their lengths; -1 for a null."""
-    column = getattr(column, "storage", column)
-    lists = (
-        column.flatten()[column.type.get_field_index("values")]
-        if hasattr(column, "field")
-        else column
-    )
-    return lists, lists.value_lengths().fill_null(-1).to_numpy()
+@contextmanager
+def _opened(path: Place) -> Iterator[tuple[Any, Any]]:
+    """The file, parsed and raw."""
+    import pyarrow
+    import pyarrow.parquet
 
-
-def _vector_dtype(element: Any) -> np.dtype[Any]:
-    """Spark has no unsigned bytes, so its users widen them."""
-    dtype = np.dtype(element.to_pandas_dtype())
-    return np.dtype("float32") if dtype.kind in "iu" and dtype.itemsize > 1 else dtype
-
-
-def _scalar_dtype(own: Any) -> np.dtype[Any]:
-    from pyarrow import types
-
-    return np.dtype(
-        own.to_pandas_dtype() if types.is_integer(own) or types.is_floating(own) else object
-    )
+    with reading(path, "Parquet") as raw:
+        options = {"buffer_size": _BUFFER, "pre_buffer": False, "page_checksum_verification": True}
+        try:
+            yield pyarrow.parquet.ParquetFile(raw, **options), raw
+        except pyarrow.ArrowNotImplementedError as error:
+            raise InputError(
+                f"{path} uses something that pyarrow cannot read ({error}); write it with snappy "
+                "or zstd, and plain lists"
+            ) from None
+        finally:
+            pyarrow.default_memory_pool().release_unused()  # nothing else can use what it keeps

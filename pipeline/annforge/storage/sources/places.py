@@ -2,121 +2,125 @@
 
 from __future__ import annotations
 
-import fnmatch
-import glob
-import re
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ..files import Place, exists, names_in, place_of, size_of
+from ..files import Place
 from .base import Source
 from .choice import Wanted
-from .hdf5 import Hdf5Source
+from .folders import OUTPUT, WILDCARD, Walk, entry_at
+from .formats import SUFFIXES, format_of, not_read, other_format
+from .hdf5 import open_hdf5
 from .npy import open_npy, open_npz
-from .parquet import ParquetSource
-from .raw import WIDTH_IN_EACH_ROW, WITH_HEADER, open_raw
+from .outputs import is_results_file
+from .parquet import open_parquet
+from .raw import open_raw
+from .tables import missing_shards, splits_in
 from .views import Joined
-from .zarr import ZarrSource
+from .zarr import open_zarr_source
 
 _READERS: dict[str, Callable[[Place, Wanted], Source]] = {
     ".npy": open_npy,
     ".npz": open_npz,
-    **dict.fromkeys((".parquet", ".pq"), ParquetSource),
-    **dict.fromkeys((".h5", ".hdf5"), Hdf5Source),
-    **dict.fromkeys(WITH_HEADER | WIDTH_IN_EACH_ROW, open_raw),
+    ".parquet": open_parquet,
+    ".h5": open_hdf5,
+    ".zarr": open_zarr_source,
 }
-_SIGNATURES = {b"PAR1": ".parquet", b"\x89HDF": ".h5", b"PK\x03\x04": ".npz"}
-_ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
-_WILDCARD = re.compile(r"[*?[]")
 
 
 def open_place(path: Place, wanted: Wanted) -> Source:
-    if exists(path) and not _is_plain_folder(path):
-        return _open_one(path, wanted)
-    found = sorted(_within(path) if exists(path) else _matching(path), key=_natural)
-    if not found:
-        problem = (
-            f"holds no Zarr array, and no {', '.join(_READERS)} file"
-            if exists(path)
-            else "does not exist"
-        )
-        raise InputError(f"{path} {problem}; give another path as {wanted.role}")
-    suffixes = sorted({_suffix(each) for each in found if each.is_file()})
+    entry, walk = entry_at(path), Walk(path)
+    if entry and entry.size is not None:
+        return _READERS.get(format_of(path), open_raw)(path, wanted)
+    if entry and walk.is_zarr(path):
+        return open_zarr_source(path, wanted)
+    if not entry and not WILDCARD.search(str(path)):
+        raise InputError(f"{path} does not exist; give another path as {wanted.role}")
+    formats = _formats(walk.in_folder() if entry else walk.in_glob(), walk, wanted)
+    if not formats:
+        raise InputError(_nothing_found(path, walk, wanted, is_folder=bool(entry)))
+    suffixes = sorted(set(formats.values()) - {".zarr"})
     if len(suffixes) > 1:
         raise InputError(
             f"{path} holds {' and '.join(suffixes)} files; choose some, as in '*{suffixes[0]}'"
         )
-    found = [each for each in found if each.is_dir() or size_of(each)] or found
-    first = _open_one(found[0], wanted)
-    opened = [first, *(_open_one(each, wanted._replace(array=first.array)) for each in found[1:])]
-    parts = [part for part in opened if part.rows] or [first]
-    for part in parts:
-        if part.shape[1:] != parts[0].shape[1:]:
+    notices = missing_shards(list(formats)) if entry else []
+    if splits := splits_in(list(formats)):
+        text = f"{path} holds the splits {' and '.join(splits)}"
+        if entry:
+            raise InputError(f"{text}; choose with a glob, such as '{path}/**/*{splits[-1]}*'")
+        notices.append(f"{text}, and all of them are read")
+    joined = _joined(formats, walk, wanted)
+    joined.name, joined.path = str(path), path
+    joined.notices += notices + walk.notices()
+    return joined
+
+
+def _formats(paths: list[Place], walk: Walk, wanted: Wanted) -> dict[Place, str]:
+    found = {}
+    for path in paths:
+        suffix = ".zarr" if walk.is_store(path) else format_of(path)
+        if wanted.vectors and suffix in (".npz", ".parquet") and is_results_file(path):
+            walk.pass_over(path, OUTPUT)
+        else:
+            found[path] = suffix
+    return found
+
+
+def _nothing_found(path: Place, walk: Walk, wanted: Wanted, is_folder: bool) -> str:
+    others = (each for paths in walk.passed.values() for each in paths)
+    kinds = [kind for each in others if (kind := other_format(each.name))]
+    if not is_folder and not walk.passed:
+        return f"{path} does not exist, and matches no file; give another path as {wanted.role}"
+    problem = f"{path} holds no Zarr array, and no {', '.join(SUFFIXES)} file with rows"
+    if kinds:
+        kind = max(sorted(set(kinds)), key=kinds.count)
+        return f"{problem}, but {kind}, {not_read(kind)}"
+    passed = "".join(f" ({text})" for text in walk.notices())
+    return f"{problem}{passed}; give another path as {wanted.role}"
+
+
+def _joined(formats: dict[Place, str], walk: Walk, wanted: Wanted) -> Source:
+    """The first file that has rows settles which array is meant."""
+    opened, parts = [], list[Source]()
+    for path, suffix in formats.items():
+        asked = wanted._replace(array=parts[0].array) if parts else wanted
+        opened.append(part := _READERS.get(suffix, open_raw)(path, asked))
+        if not part.rows:
+            walk.pass_over(path, "files with no rows")
+        elif parts and part.shape[1:] != parts[0].shape[1:]:
             raise InputError(
                 f"{part.name} has the shape {part.shape}, but {parts[0].name} has "
                 f"{parts[0].shape}; give files of one width"
             )
-    joined = Joined(
-        parts, None if wanted.role != "the ids" else np.result_type(*(part.dtype for part in parts))
-    )
-    joined.name, joined.path, joined.array = str(path), path, first.array
+        else:
+            parts.append(part)
+    parts = parts or opened[:1]
+    joined = Joined(parts, _common_dtype(parts, wanted))
+    joined.array = parts[0].array
     return joined
 
 
-def _open_one(path: Place, wanted: Wanted) -> Source:
-    if path.is_dir():
-        return ZarrSource(path, wanted)
-    if not path.is_file():
-        raise InputError(f"{path} is not a regular file; save {wanted.role} to one first")
-    if (suffix := _suffix(path)) not in _READERS:
-        with path.open("rb") as file:
-            suffix = _SIGNATURES.get(file.read(4), ".npy")
-    return _READERS[suffix](path, wanted)
+def _common_dtype(parts: list[Source], wanted: Wanted) -> Any:
+    """One that changes no id. Vectors of several types become float32."""
+    by_dtype = {part.dtype: part for part in parts}
+    if len(by_dtype) == 1:
+        return parts[0].dtype
+    families = {"iuf": np.float32} if wanted.vectors else {"iu": np.int64, "SUOT": object}
+    for kinds, dtype in families.items():
+        if all(each.kind in kinds for each in by_dtype):
+            return dtype
+    first = parts[0]
+    kinds = next((kinds for kinds in families if first.dtype.kind in kinds), first.dtype.kind)
+    other = next((part for part in parts if part.dtype.kind not in kinds), parts[-1])
+    raise InputError(
+        f"{first.name} holds {_held(first)}, but {other.name} holds {_held(other)}; "
+        "write every file with one type"
+    )
 
 
-def _suffix(path: Place) -> str:
-    return "." + path.name.rpartition(".")[2].lower()
-
-
-def _is_plain_folder(path: Place) -> bool:
-    return path.is_dir() and not names_in(path) & _ZARR_MARKS
-
-
-def _within(folder: Place) -> Iterator[Place]:
-    """Writers keep their own notes and unfinished work under names that start with . or _."""
-    for entry in folder.iterdir():
-        if entry.name.startswith((".", "_")):
-            continue
-        if _is_plain_folder(entry):
-            yield from _within(entry)
-        elif _suffix(entry) in _READERS or entry.is_dir():
-            yield entry
-
-
-def _matching(pattern: Place) -> Iterator[Place]:
-    if not _WILDCARD.search(str(pattern)):
-        return
-    if isinstance(pattern, Path):
-        matches: list[Place] = list(map(Path, glob.glob(str(pattern), recursive=True)))
-    else:
-        matches = [place_of(pattern.bucket)]
-        for part in pattern.key.split("/"):
-            wild = _WILDCARD.search(part)
-            matches = [
-                folder / name
-                for folder in matches
-                for name in (fnmatch.filter(names_in(folder), part) if wild else [part])
-            ]
-    for match in filter(exists, matches):
-        if not match.name.startswith((".", "_")):
-            yield from _within(match) if _is_plain_folder(match) else [match]
-
-
-def _natural(path: Place) -> list[tuple[str, int]]:
-    """part-2 comes before part-10."""
-    return [
-        (text, int(digits or -1)) for text, digits in re.findall(r"([^0-9]*)([0-9]*)", str(path))
-    ]
+def _held(part: Source) -> str:
+    return "strings" if part.dtype.kind in "SUOT" else part.converted or part.dtype.name

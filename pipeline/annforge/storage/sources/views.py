@@ -36,15 +36,6 @@ class Joined(Source):
     def parts(self) -> list[Source]:
         return list(self._parts)
 
-    def of_parts(self, numbers: Sequence[int]) -> Source:
-        return self._with([self._parts[number] for number in numbers], self.dtype)
-
-    def _with(self, parts: Sequence[Source], dtype: Any) -> Source:
-        other = Joined(parts, dtype)
-        other.name, other.path, other.array = self.name, self.path, self.array
-        other.notices = self.notices
-        return other
-
     @property
     def chunk_bytes(self) -> int:
         return max(part.chunk_bytes for part in self._parts)
@@ -56,6 +47,10 @@ class Joined(Source):
     @property
     def places(self) -> list[Place]:
         return self._parts[0].places
+
+    def where(self, row: int) -> str:
+        part, own, _ = next(self._overlaps(row, row + 1))
+        return part.where(own)
 
     def identity(self) -> str:
         return key_of([part.identity() for part in self._parts])
@@ -74,12 +69,18 @@ class Joined(Source):
 
     def tolerant(self) -> Source:
         parts = [part.tolerant() for part in self._parts]
-        return self._with(parts, np.result_type(self.dtype, *(part.dtype for part in parts)))
+        widened = (new.dtype for new, old in zip(parts, self._parts, strict=True) if new is not old)
+        dtype = np.result_type(self.dtype, *widened)
+        other = Joined(parts, np.int64 if dtype == np.float64 else dtype)  # of uint64 and int64
+        other.name, other.path, other.array = self.name, self.path, self.array
+        return other
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        read = [
-            part.read(first, last, columns) for part, first, last in self._overlaps(start, stop)
-        ]
+        read = []
+        for part, first, last in self._overlaps(start, stop):
+            values = part.read(first, last, columns)
+            signed = self.dtype == np.int64
+            read.append(part.as_int64(values, first) if signed else self._as_given(values))
         return read[0] if len(read) == 1 else np.concatenate(read)
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
@@ -96,8 +97,10 @@ class Without(Source):
     """A source less some rows."""
 
     def __init__(self, source: Source, skipped: Sequence[int]) -> None:
-        super().__init__(source.name, (source.rows - len(skipped), *source.shape[1:]), source.dtype)
         self._whole, self._skipped = source.tolerant(), np.array(skipped, np.int64)
+        # A null id in a row that is kept must stay -1, so that it is refused.
+        dtype = source.dtype if self._whole.dtype.kind == "f" else self._whole.dtype
+        super().__init__(source.name, (source.rows - len(skipped), *source.shape[1:]), dtype)
         self.shared, self.notices = source.shared, source.notices
         self.streams = source.streams
         self.chunk = (source.chunk[0], self.dim)
@@ -105,6 +108,9 @@ class Without(Source):
     @property
     def chunk_bytes(self) -> int:
         return self._whole.chunk_bytes
+
+    def where(self, row: int) -> str:
+        return self._whole.where(int(positions_of(np.array([row]), self._skipped)[0]))
 
     def stretches(self, least: int) -> list[tuple[int, int]]:
         edges = np.array(self._whole.stretches(least))

@@ -10,47 +10,64 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
-from ..chunks import missing_chunk
+from ..chunks import has_zarr_hole, missing_chunk, surplus_chunk
 from ..files import Place, listing
 from ..journal import key_of
 from ..remote import Remote
-from .base import FileSource
-from .choice import Wanted
+from .base import FileSource, Source
+from .choice import FILTER, Member, Wanted
+from .failures import parsing
+from .packing import Packing, unpacked
+
+HOLE_REMEDY = (
+    "restore it or, if it really holds only fill values, write the array with "
+    "config={'write_empty_chunks': True}"
+)
 
 
-def open_zarr(place: Place, mode: Any = "r") -> Any:
+def open_zarr(place: Place) -> Any:
+    """Consolidated metadata is a copy, which an append leaves stale."""
     import zarr  # slow, and many jobs never need it
 
     if isinstance(place, Remote):
-        return zarr.open(
-            zarr.storage.ObjectStore(place.store, read_only=mode == "r"), path=place.key, mode=mode
-        )
-    return zarr.open(place, mode=mode)
+        from .zarr_store import RemoteStore
+
+        return zarr.open(RemoteStore(place), path=place.key, mode="r", use_consolidated=False)
+    return zarr.open(place, mode="r", use_consolidated=False)
 
 
-class ZarrSource(FileSource):
-    def __init__(self, path: Place, wanted: Wanted) -> None:
-        import zarr
+def open_zarr_source(path: Place, wanted: Wanted) -> Source:
+    import zarr
 
-        try:
-            node = open_zarr(path)
-        except Exception as error:  # so does Zarr's metadata parser
-            raise InputError(f"{path} is not a Zarr array or group ({error}); restore it") from None
-        array = None
+    remedy = "restore it or, if a codec or type is unknown, install the package that provides it"
+    with parsing(f"the Zarr metadata of {path} cannot be read", remedy):
+        node, array = open_zarr(path), None
         if isinstance(node, zarr.Group):
             with warnings.catch_warnings(action="ignore"):  # about other files in the folder
                 members = node.members(max_depth=None)
             found = {name: each for name, each in members if isinstance(each, zarr.Array)}
-            array = wanted.among(
-                path, found, [name for name, each in found.items() if each.ndim == 2]
-            )
-            node = found[array]
+            array = wanted.among(path, {name: Member.of(each) for name, each in found.items()})
+            node = open_zarr(path / array)  # an inner group may have given a stale copy
         else:
             wanted.require_whole(path)
-        self.path, self.array, self._values = path, array, node
+        packing = Packing.of(node)
+        return unpacked(ZarrSource(path, array, node, packing, wanted), packing)
+
+
+class ZarrSource(FileSource):
+    def __init__(
+        self, path: Place, array: str | None, values: Any, packing: Packing, wanted: Wanted
+    ) -> None:
+        self.path, self.array, self._values = path, array, values
         self._folder = path / (array or "")
-        super().__init__(str(self._folder), node.shape, node.dtype)
-        self.chunk = node.chunks
+        super().__init__(str(self._folder), values.shape, values.dtype)
+        self.chunk, self._missing = values.chunks, packing.missing
+        self._may_be_sparse = wanted.role == FILTER  # a run of rows that it excludes is all zeros
+        if surplus := surplus_chunk(values, self._folder):
+            raise InputError(
+                f"{self.name} has the chunk {surplus}, which lies beyond the shape {self.shape} "
+                "in its metadata; restore the metadata, or remove the chunks that are left over"
+            )
 
     def identity(self) -> str:
         return key_of(self._folder, listing(self._folder))
@@ -64,16 +81,13 @@ class ZarrSource(FileSource):
         return open_zarr(self._folder)
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        if missing := missing_chunk(self._values, self._folder, start, stop):
-            raise InputError(
-                f"{self.name} lacks the chunk {missing}; restore it or, if it really holds only "
-                "fill values, write the array with config={'write_empty_chunks': True}"
-            )
-        try:
-            return np.asarray(self._values[self._window(start, stop, columns)])
-        except (MemoryError, OSError):
-            raise
-        except Exception as error:  # each codec has its own
-            raise InputError(
-                f"rows {start} to {stop - 1} of {self.name} are damaged ({error}); restore them"
-            ) from None
+        window, rows = self._window(start, stop, columns), f"rows {start} to {stop - 1}"
+        with parsing(f"{rows} of {self.name} are damaged", "restore them"):
+            if missing := missing_chunk(self._values, self._folder, window):
+                raise InputError(f"{self.name} lacks the chunk {missing}; {HOLE_REMEDY}")
+            values = np.asarray(self._values[window])
+            if not self._may_be_sparse and has_zarr_hole(
+                self._values, lambda array: array[window], window, values, self._missing
+            ):
+                raise InputError(f"a shard of {self.name} lacks a chunk in {rows}; {HOLE_REMEDY}")
+            return values
