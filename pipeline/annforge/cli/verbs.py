@@ -191,7 +191,9 @@ def export(
 @click.command()
 @click.argument("index")
 @click.argument("queries")
-@click.option("--out", required=True, metavar="RESULT.npz", help="Gets `ids` and `distances`.")
+@click.option(
+    "--out", required=True, metavar="RESULT", help="An .npz or .parquet of `ids` and `distances`."
+)
 @_searching
 @flags_for(Resources)
 def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: Any) -> None:

@@ -1,4 +1,4 @@
-"""The .npz file that holds a search's results."""
+"""The .npz or Parquet file that holds a search's results."""
 
 from __future__ import annotations
 
@@ -8,26 +8,42 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
 from .files import replacing, require_creatable
+from .sources.choice import require_reader
+from .sources.formats import SUFFIXES, other_format, suffix_of
+from .sources.outputs import RESULTS_ARRAYS, RESULTS_MARK, is_results_file
+
+_VALUES_IN_A_ROW_GROUP = 2**20
 
 
 def require_free(path: Path) -> None:
-    """It may be absent, or hold earlier results."""
+    """It may be absent, or hold earlier results. Its suffix must not name another format."""
     require_creatable(path)
-    if not os.path.exists(path):
-        return
-    if path.is_file():
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            if sorted(archive.namelist()) == ["distances.npy", "ids.npy"]:
-                return
-    raise InputError(f"{path} holds something other than search results; choose another path")
+    if os.path.exists(path) and not (path.is_file() and is_results_file(path)):
+        raise InputError(
+            f"{path} holds something other than search results with annforge's mark; "
+            "choose another path, or remove it"
+        )
+    suffix = suffix_of(path.name)
+    if _is_parquet(path):
+        require_reader("pyarrow", path, "parquet")
+    elif suffix not in (".npz", ".zip") and (
+        suffix in SUFFIXES or suffix == ".zarr" or other_format(path.name)
+    ):
+        raise InputError(
+            f"results are not written as {suffix} files; end the name in .npz or .parquet"
+        )
+
+
+def _is_parquet(path: Path) -> bool:
+    return SUFFIXES.get(suffix_of(path.name)) == ".parquet"
 
 
 def save_results(
@@ -35,11 +51,16 @@ def save_results(
 ) -> None:
     """From the ids and distances of one batch of queries after another."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with (
-        replacing(path) as file,
-        zipfile.ZipFile(file, "w") as archive,
-        tempfile.TemporaryFile() as waiting,
-    ):
+    with replacing(path) as file:
+        (_write_parquet if _is_parquet(path) else _write_npz)(file, shape, id_dtype, parts)
+        require_free(path)  # again, since a search can take long
+
+
+def _write_npz(
+    file: BinaryIO, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+) -> None:
+    with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile() as waiting:
+        archive.comment = RESULTS_MARK
         with archive.open("ids.npy", "w", force_zip64=True) as member:
             member.write(npy_header(shape, id_dtype))
             for ids, distances in parts:
@@ -49,6 +70,34 @@ def save_results(
         with archive.open("distances.npy", "w", force_zip64=True) as member:
             member.write(npy_header(shape, "<f4"))
             shutil.copyfileobj(waiting, member)
+
+
+def _write_parquet(
+    file: BinaryIO, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+) -> None:
+    """A row for each query."""
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    types = [pa.string() if np.dtype(id_dtype).kind == "U" else pa.int64(), pa.float32()]
+    schema, k = pa.schema(zip(RESULTS_ARRAYS, map(pa.list_, types), strict=True)), shape[1]
+    step = max(1, _VALUES_IN_A_ROW_GROUP // k)
+    # With no stored Arrow schema, a copy that pyarrow makes has other metadata than this file.
+    with pyarrow.parquet.ParquetWriter(file, schema, store_schema=False) as writer:
+        for part in parts:
+            for start in range(0, len(part[0]), step):
+                sides = [side[start : start + step].ravel() for side in part]
+                offsets = np.arange(0, len(sides[0]) + 1, k, dtype=np.int32)
+                lists = [
+                    pa.ListArray.from_arrays(offsets, _unchunked(pa.array(side, own)))
+                    for side, own in zip(sides, types, strict=True)
+                ]
+                writer.write_batch(pa.record_batch(lists, schema=schema))
+        writer.add_key_value_metadata({b"annforge": RESULTS_MARK})
+
+
+def _unchunked(values: Any) -> Any:
+    return values.combine_chunks() if hasattr(values, "chunks") else values
 
 
 def npy_header(shape: tuple[int, ...], dtype: str) -> bytes:
