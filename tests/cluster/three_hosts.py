@@ -12,7 +12,7 @@ from distributed import Client
 import annforge
 from annforge.storage.files import listing, place_of, write_file
 from tests.cluster.components import dask_command, kill_tree, running, s3_server, wait_for_port
-from tests.support import embeddings
+from tests.support import contents, embeddings
 
 HUB, PREFIX = "10.77.0.1", "s3://test"
 folder, *hosts = sys.argv[1:]
@@ -50,11 +50,10 @@ with ExitStack() as stack:
         progress=lose_one,
     )
     calm = annforge.build(base, Path(folder, "calm"), params, shard_rows=750)
-    chunks = [name for name in listing(calm.path) if "/c." in name]
-    same = [
-        (place_of(f"{PREFIX}/index") / n).read_bytes() == (calm.path / n).read_bytes()
-        for n in chunks
-    ]
-    report |= {"same": bool(same) and all(same), "left": len(client.nthreads())}
+    for name in listing(remote := place_of(f"{PREFIX}/index")):
+        (file := Path(folder, "fetched", name)).parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes((remote / name).read_bytes())
+    same = contents(annforge.open(Path(folder, "fetched"))) == contents(calm)
+    report |= {"same": same, "left": len(client.nthreads())}
     report["exported"] = annforge.verify(exports["faiss"])["ok"]
 print(json.dumps(report))
