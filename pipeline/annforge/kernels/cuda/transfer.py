@@ -6,7 +6,8 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextvars import copy_context
+from functools import cache, partial
 from typing import Any
 
 import cupy
@@ -74,11 +75,12 @@ def get(values: Array) -> Host:
 def stream(batches: Iterable[Host]) -> Iterator[Array]:
     """While the caller works on one batch, the next is copied, and the one after it is read."""
     rest, flying = iter(batches), deque[tuple[Array, Any]]()
+    read = partial(copy_context().run, next, rest, None)  # as the task, which notes what it reads
     with ThreadPoolExecutor(1, thread_name_prefix="annforge-reader") as reader:
         try:
-            reading = reader.submit(next, rest, None)
+            reading = reader.submit(read)
             while (batch := reading.result()) is not None:
-                reading = reader.submit(next, rest, None)
+                reading = reader.submit(read)
                 flying.append(_start(batch))
                 if len(flying) > 1:
                     yield _arrived(*flying.popleft())
