@@ -6,6 +6,7 @@ them its last quarter. Its pinned edges stay, so all that was reachable still is
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
@@ -120,7 +121,9 @@ class Growth:
     def _link(self, shard: int) -> None:
         kernels, job, count = active_kernels(), self.job, 0
         frame, rng = frame_from(job.scratch.load("survey")), job.rng("link", shard)
-        if shard_count(job) == 1:
+        if job.rows == self._old_rows:
+            parts: Iterator[Part] = iter([])
+        elif shard_count(job) == 1:
             rows = self._rows(kernels, frame, 0, job.rows)
             home = kernels.xp.ones(job.rows - self._old_rows, bool)
             parts = iter([_part(job, rows, rows["graph"], home)])
