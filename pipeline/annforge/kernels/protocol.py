@@ -54,7 +54,7 @@ class Kernels(Protocol):
         """The finest step at which nearly all these rows, as 8-bit points, multiply quickest."""
 
     def points(self, vectors: Array, frame: Frame) -> Points:
-        """Map vectors into a frame. Quantized values are clipped to -127..127."""
+        """Map vectors into a frame. Values are clipped: to 127 if quantized, or LARGEST_POINT."""
 
     def take(self, points: Points, rows: Array) -> Points:
         """Gather rows."""
@@ -194,7 +194,10 @@ class Kernels(Protocol):
         bounds: Array,
         eta: float = 1.0,
     ) -> Array:
-        """Codes of `vectors - centres[labels]`. Error along the row itself weighs `eta` times."""
+        """Codes of `vectors - centres[labels]`. Error along the row itself weighs `eta` times.
+
+        It works at any scale. Values that are far beyond the codebook's are clipped first.
+        """
 
     def pq_seeds(self, vectors: Array, bounds: Array, luck: Array) -> Array:
         """A codebook of rows. In each subspace, word w is the first row with the most

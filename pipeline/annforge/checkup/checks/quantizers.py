@@ -52,6 +52,10 @@ def check_pq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
         costs = squared(*(side[:, case.subspace_of == s] for side in (residuals, case.codebook)))
         assert_allclose(costs[range(len(codes)), codes[:, s]], costs.min(axis=1), 2**-12, slack)
 
+    tiny = (np.float32(side) * np.float32(2**-80) for side in (case.rows, case.centres))
+    scaled = case.codebook * np.float32(2**-80)
+    assert_array_equal(kernels.pq_encode(*tiny, case.labels, scaled, case.bounds), codes)
+
     sums, counts = kernels.pq_sums(case.rows, codes, case.bounds, words)
     for column, s in enumerate(case.subspace_of):
         assert_array_equal(counts[:, s], np.bincount(codes[:, s], minlength=words))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ...kernels.arrays import Frame
+from ...kernels.scales import LARGEST_POINT
 from ..mirror import Mirror
 from .cases import DIMS, Rng, one_of, vectors
 
@@ -35,6 +36,8 @@ def check_points(kernels: Mirror, rng: Rng, dtype: str) -> None:
         assert_array_equal(points.values[:, :dim], expected)
         assert_array_equal(points.values[:, dim:], 0)
         assert_array_equal(kernels.take(points, picks).values, points.values[picks])
+    far = kernels.points(rows, Frame(np.full(dim, -1e18), 1e-30, quantized=False))
+    assert_array_equal(far.values[:, :dim], LARGEST_POINT)
 
 
 def check_sums_by_label(kernels: Mirror, rng: Rng, dtype: str) -> None:

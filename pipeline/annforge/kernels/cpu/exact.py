@@ -22,6 +22,7 @@ from .threads import in_parallel, thread_count
 _TILE = 256  # of queries, and of rows
 _JOB_ROWS = 4096
 _WORTH_A_THREAD = 2**20  # products of two values
+_UNDERFLOW = np.finfo(np.float32).tiny  # more than the tiniest products can lose, all together
 
 
 class Coded(NamedTuple):
@@ -192,7 +193,7 @@ def _decode(lists: Any, label: int, entry: int, out: Host) -> None:
 def _pack_scaled(values: Host, ids: Host, into: Packed, norm_factor: float) -> None:
     pack(values, ids, into)
     for i in range(len(ids)):
-        into.norms[i] *= norm_factor
+        into.norms[i] = into.norms[i] * norm_factor - _UNDERFLOW
 
 
 @kernel

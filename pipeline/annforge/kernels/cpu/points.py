@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..arrays import Frame, Host, Points, aligned_empty
+from ..scales import LARGEST_POINT
 from .inlined.isa import ISA
 from .inlined.packing import padded_rows
 from .inlined.strips import SHORT_HALF, SHORT_PAIR
@@ -89,20 +90,21 @@ def points(vectors: Host, frame: Frame) -> Points:
     values = padded_rows(count, dim, np.int8 if frame.quantized else np.float32)
     origin, scale = frame.origin.astype(np.float32), np.float32(1 / frame.step)
     convert = _quantize if frame.quantized else _centre
-    in_parallel(lambda a, b: convert(vectors[a:b], origin, scale, values[a:b]), count, 4096)
+    limit = np.float32(127 if frame.quantized else LARGEST_POINT)
+    in_parallel(lambda a, b: convert(vectors[a:b], origin, scale, limit, values[a:b]), count, 4096)
     return Points(values, dim)
 
 
 @kernel
-def _centre(vectors: Host, origin: Host, scale: float, out: Host) -> None:
+def _centre(vectors: Host, origin: Host, scale: float, limit: float, out: Host) -> None:
     for i in range(len(vectors)):
         for j in range(vectors.shape[1]):
-            out[i, j] = (np.float32(vectors[i, j]) - origin[j]) * scale
+            value = (np.float32(vectors[i, j]) - origin[j]) * scale
+            out[i, j] = max(-limit, min(limit, value))
 
 
 @kernel
-def _quantize(vectors: Host, origin: Host, scale: float, out: Host) -> None:
-    limit = np.float32(127)
+def _quantize(vectors: Host, origin: Host, scale: float, limit: float, out: Host) -> None:
     for i in range(len(vectors)):
         for j in range(vectors.shape[1]):
             value = (np.float32(vectors[i, j]) - origin[j]) * scale

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Host, Points, aligned_empty
+from ..scales import LARGEST_WORD, RESIDUAL_REACH, scale_to
 from .inlined.emit import as_float
 from .inlined.isa import ISA, LANES, PANEL
 from .inlined.packing import FAR, columns, pack, padded_rows, room_for
@@ -44,6 +45,9 @@ def pq_encode(
     vectors: Host, centres: Host, labels: Host, codebook: Host, bounds: Host, eta: float = 1.0
 ) -> Host:
     (count, dim), subspaces = vectors.shape, len(bounds) - 1
+    scale = np.float32(scale_to(LARGEST_WORD, np.abs(codebook).max()))
+    codebook = codebook * scale
+    limit = np.float32(RESIDUAL_REACH * np.abs(codebook).max())
     codewords = Points(padded_rows(len(codebook), dim, np.float32), dim)
     codewords.values[:, :dim] = codebook
     book = room_for(len(codebook), codewords)
@@ -59,8 +63,8 @@ def pq_encode(
         best = aligned_empty((subspaces, choices, PANEL), np.int32)
         _encode(
             vectors[start:stop], centres, labels[start:stop], codebook, bounds, np.float32(eta),
-            book, scaled, norms, numbers, padded_rows(PANEL, dim, np.float32),
-            room_for(PANEL, codewords),
+            scale, limit, book, scaled, norms, numbers,
+            padded_rows(PANEL, dim, np.float32), room_for(PANEL, codewords),
             best, np.empty(best.shape, np.float32), np.empty((subspaces, PANEL), np.int32),
             np.empty((3, PANEL), np.float32), codes[start:stop],
         )  # fmt: skip
@@ -87,6 +91,8 @@ def _encode(
     codebook: Host,
     bounds: Host,
     eta: float,
+    scale: float,
+    limit: float,
     book: Packed,
     scaled: Host,
     book_norms: Host,
@@ -104,7 +110,7 @@ def _encode(
         for i in range(count):
             row, centre = vectors[first + i], centres[labels[first + i]]
             for j in range(len(row)):
-                residuals[i, j] = np.float32(row[j]) - centre[j]
+                residuals[i, j] = max(-limit, min(limit, (np.float32(row[j]) - centre[j]) * scale))
         for strip in range(ISA.strips):
             transpose(residuals, numbers[:count], strip * LANES, rows, strip)
         for s in range(len(best)):
@@ -130,10 +136,10 @@ def _errors_along(
 ) -> None:
     """Each choice's error in the direction of the row itself."""
     for i in range(len(vectors)):
-        row, square = vectors[i], np.float32(0)
+        row, square = vectors[i], 0.0
         for j in range(len(row)):
-            square += np.float32(row[j]) ** 2
-        scale = np.float32(1) / np.sqrt(square) if square > 0 else np.float32(0)
+            square += np.float64(row[j]) ** 2
+        scale = np.float32(1 / np.sqrt(max(square, 1e-74)))
         for s in range(len(best)):
             for choice in range(best.shape[1]):
                 along[s, choice, i] = 0

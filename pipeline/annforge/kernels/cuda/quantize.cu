@@ -15,10 +15,11 @@ __global__ void sq_encode(const Value* vectors, i64 values, int dim, const float
   codes[at] = (u8)rintf(fmaxf(0.f, fminf(255.f, value)));
 }
 
-// A block per 32 x 32 tile: out[column][row] = vectors[row][column] - centres[labels[row]][column].
+// A block per 32 x 32 tile: out[column][row] = vectors[row][column] - centres[labels[row]][column],
+// scaled and clipped.
 template <typename Value>
 __global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, const float* centres,
-                                    const int* labels, float* out) {
+                                    const int* labels, float scale, float limit, float* out) {
   __shared__ float tile[WARP][WARP + 1];
   int strips = (dim + WARP - 1) / WARP, first_column = blockIdx.x % strips * WARP;
   i64 first_row = (i64)(blockIdx.x / strips) * WARP;
@@ -27,7 +28,8 @@ __global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, con
     int column = first_column + lane();
     if (row < rows && column < dim) {
       float centre = centres ? centres[(i64)labels[row] * dim + column] : 0.f;
-      tile[i][lane()] = (float)vectors[row * dim + column] - centre;
+      float value = ((float)vectors[row * dim + column] - centre) * scale;
+      tile[i][lane()] = fmaxf(-limit, fminf(limit, value));
     }
   }
   __syncthreads();

@@ -6,6 +6,7 @@ import cupy
 import numpy as np
 
 from ..arrays import Array
+from ..scales import LARGEST_WORD, RESIDUAL_REACH, scale_to
 from .launch import WARP, launch, thread_each, warp_each
 from .memory import in_tiles
 from .rows import squared_norms
@@ -28,6 +29,9 @@ def pq_encode(
 ) -> Array:
     (count, dim), subspaces = vectors.shape, len(bounds) - 1
     codes = cupy.empty((count, subspaces), np.uint8)
+    largest = float(cupy.abs(codebook).max())
+    scale = scale_to(LARGEST_WORD, largest)
+    words, limit = codebook * np.float32(scale), RESIDUAL_REACH * largest * scale
 
     def work(start: int, stop: int) -> None:
         rows, part = stop - start, vectors[start:stop]
@@ -37,10 +41,10 @@ def pq_encode(
             directions = _transposed(part, None, None) * (1 / lengths).astype(np.float32)
             choices = cupy.empty((subspaces, _CHOICES, rows), np.uint32)
             along = cupy.empty(choices.shape, np.float32)
+        residuals = _transposed(part, centres, labels[start:stop], scale, limit)
         launch(
-            "pq_choose", thread_each(chosen.size), _transposed(part, centres, labels[start:stop]),
-            rows, dim, codebook, len(codebook), bounds, subspaces, chosen,
-            directions, choices, along,
+            "pq_choose", thread_each(chosen.size), residuals, rows, dim, words, len(words), bounds,
+            subspaces, chosen, directions, choices, along,
         )  # fmt: skip
         if eta != 1:
             launch("pq_shape", thread_each(rows), choices, along, rows, subspaces, eta - 1, chosen)
@@ -50,10 +54,16 @@ def pq_encode(
     return codes
 
 
-def _transposed(vectors: Array, centres: Array | None, labels: Array | None) -> Array:
+def _transposed(
+    vectors: Array,
+    centres: Array | None,
+    labels: Array | None,
+    scale: float = 1.0,
+    limit: float = np.inf,
+) -> Array:
     rows, dim = vectors.shape
     out, blocks = cupy.empty((dim, rows), np.float32), -(-rows // WARP) * -(-dim // WARP)
-    launch("transpose_residuals", blocks, vectors, rows, dim, centres, labels, out)
+    launch("transpose_residuals", blocks, vectors, rows, dim, centres, labels, scale, limit, out)
     return out
 
 

@@ -15,19 +15,17 @@ __global__ void squared_norms(const Value* vectors, i64 rows, int dim, double* o
 }
 
 __device__ inline void store_point(float* out, float value) { *out = value; }
-__device__ inline void store_point(i8* out, float value) {
-  *out = (i8)rintf(fmaxf(-127.f, fminf(127.f, value)));
-}
+__device__ inline void store_point(i8* out, float value) { *out = (i8)rintf(value); }
 
 // A warp per row. Columns from `dim` to `pitch` are padding.
 template <typename Value, typename Point>
 __global__ void to_points(const Value* vectors, i64 rows, int dim, const float* origin, float scale,
-                          Point* out, int pitch) {
+                          float limit, Point* out, int pitch) {
   i64 row = warp_number();
   if (row >= rows) return;
   for (int j = lane(); j < pitch; j += WARP) {
     float value = j < dim ? ((float)vectors[row * dim + j] - origin[j]) * scale : 0.f;
-    store_point(out + row * pitch + j, value);
+    store_point(out + row * pitch + j, fmaxf(-limit, fminf(limit, value)));
   }
 }
 

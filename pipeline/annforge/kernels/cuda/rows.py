@@ -6,6 +6,7 @@ import cupy
 import numpy as np
 
 from ..arrays import Array, Frame, Groups, Host, Points, padded_width
+from ..scales import LARGEST_POINT
 from .launch import WARP, launch, warp_each
 from .transfer import get, put
 
@@ -26,14 +27,19 @@ def quick_step(centred: Array) -> float:
 
 
 def points(vectors: Array, frame: Frame) -> Points:
-    origin, dtype = put(frame.origin.astype(np.float32)), np.int8 if frame.quantized else np.float32
-    return Points(shifted(vectors, origin, 1 / frame.step, dtype), vectors.shape[1])
+    origin = put(frame.origin.astype(np.float32))
+    dtype, limit = (np.int8, 127.0) if frame.quantized else (np.float32, LARGEST_POINT)
+    return Points(shifted(vectors, origin, 1 / frame.step, dtype, limit), vectors.shape[1])
 
 
-def shifted(vectors: Array, origin: Array, scale: float, dtype: type) -> Array:
+def shifted(
+    vectors: Array, origin: Array, scale: float, dtype: type, limit: float = np.inf
+) -> Array:
     count, dim = vectors.shape
     out = cupy.empty((count, padded_width(dim, dtype)), dtype)
-    launch("to_points", warp_each(count), vectors, count, dim, origin, scale, out, out.shape[1])
+    launch(
+        "to_points", warp_each(count), vectors, count, dim, origin, scale, limit, out, out.shape[1]
+    )
     return out
 
 
