@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ..errors import InputError
-from ..kernels import active_kernels
-from ..kernels.arrays import NO_ID, Host, round_up
+from ..errors import InputError, notice
+from ..kernels import Kernels, active_kernels
+from ..kernels.arrays import NO_ID, Array, Best, Host, round_up
 from ..runtime.plan import Plan, Stage, task_rng
 from ..settings import Settings
 from ..stages.ingest import spread_picks
-from ..stages.pq import Codebook, encode_around
+from ..stages.outliers import Bulk, best_products, distinct
+from ..stages.pq import Codebook, encode_around, worth_fitting
 from ..storage.blocks import Blocks
 from ..storage.files import PathText, Place
-from ..storage.index import Manifest, StoredIndex
+from ..storage.index import Manifest
 from ..storage.pivots import (
     CODEWORDS,
     MOST_CHUNKS,
@@ -41,6 +42,8 @@ from .format import Export, Files, Format, Part
 
 _SECTOR = 4096
 _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
+_WIDEST_BALL = 256  # times the rows that queries find: beyond that, float32 cannot rank those
+_LONGEST_FITTED = 8
 
 
 class SsdOptions(Settings):
@@ -64,12 +67,16 @@ def _width(manifest: Manifest) -> int:
     return manifest.dim + (manifest.metric == "ip")
 
 
-def _as_stored(manifest: Manifest, rows: Host) -> Host:
+def _as_stored(manifest: Manifest, rows: Host, radius: float) -> Host:
     """Under inner product, rows are scaled into the unit ball and lifted onto its surface."""
     rows = stored_rows(rows, manifest.metric, _dtype(manifest))
     if manifest.metric != "ip":
         return rows
-    rows = rows / np.float32(_longest(manifest))
+    if radius < _longest(manifest):
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
+        rows = rows / np.maximum(lengths, radius).astype(np.float32)[:, None]
+    else:
+        rows = rows / np.float32(radius)
     lift = np.sqrt(np.maximum(0, 1 - np.einsum("ij,ij->i", rows, rows)))
     return np.column_stack([rows, lift])
 
@@ -78,35 +85,82 @@ def _longest(manifest: Manifest) -> float:
     return manifest.statistics["longest_norm"] or 1.0
 
 
-def _stored_block(index: StoredIndex, start: int, stop: int) -> Host:
-    return _as_stored(index.manifest, index.arrays.read("vectors", start, stop))
+def _radius(export: Export) -> float:
+    ip = export.manifest.metric == "ip"
+    return float(export.scratch.load("sampled", "radius")["radius"]) if ip else np.inf
+
+
+def _fitted_radius(kernels: Kernels, manifest: Manifest, sample: Host) -> float:
+    """The longest row's length, unless that is an outlier's."""
+    vectors, longest = kernels.put(sample), _longest(manifest)
+    lengths = np.sqrt(kernels.get(kernels.squared_norms(vectors)))
+    if longest <= _WIDEST_BALL * np.median(lengths):
+        return longest
+    found = np.quantile(lengths[best_products(kernels, vectors)], 0.25)
+    return min(longest, _WIDEST_BALL * float(found)) or longest
+
+
+def _stored_block(export: Export, start: int, stop: int) -> Host:
+    rows = export.index.arrays.read("vectors", start, stop)
+    return _as_stored(export.manifest, rows, _radius(export))
 
 
 def _training_rows(manifest: Manifest) -> int:
     return min(manifest.rows, _TRAINING_ROWS, max(16 * CODEWORDS, _TRAINING_VALUES // manifest.dim))
 
 
-def _sample(export: Export, book: Codebook, _: int) -> None:
-    manifest, rng = export.manifest, task_rng(export.manifest.seed, "pivots")
+def _sample(export: Export, book: str | Codebook, _: int) -> float:
+    kernels, manifest = active_kernels(), export.manifest
+    rng, ip = task_rng(manifest.seed, "pivots"), manifest.metric == "ip"
     ids = spread_picks(np.array([manifest.rows]), np.array([_training_rows(manifest)]), rng)
-    sample = rng.permutation(_as_stored(manifest, export.vectors.pick(ids)))
-    mean = sample.mean(axis=0, dtype=np.float64).astype(np.float32)
-    export.scratch.save("mean", mean=mean)
-    book.offer(sample - mean)
+    rows = rng.permutation(export.vectors.pick(ids))
+    radius = _fitted_radius(kernels, manifest, rows) if ip else np.inf
+    sample = kernels.put(_as_stored(manifest, rows, radius))
+    mean = Bulk.of(kernels, sample).mean(kernels, sample)
+    export.scratch.save("sampled", mean=kernels.get(mean), radius=radius)
+    if isinstance(book, Codebook):
+        fitted = _to_train_on(kernels, sample - mean, kernels.put(rows) if ip else None)
+        book.offer(kernels.get(fitted))
+    return radius if ip else 0
+
+
+def _to_train_on(kernels: Kernels, centred: Array, by_product: Array | None) -> Array:
+    """A row is judged by its distance from the nearest of a few, so a far cluster is kept.
+
+    The longest rows come first, and so get codewords that lead a search to them.
+    """
+    if isinstance(worth_fitting(kernels, centred, by_product), slice):
+        return centred
+    rows, squares = distinct(kernels, centred), kernels.get(kernels.squared_norms(centred))
+    longest = rows[np.argsort(-squares[rows], kind="stable")[:_LONGEST_FITTED]]
+    anchors = centred[kernels.put(np.append(longest, rows[:CODEWORDS]))]
+    nearest = Best.empty(kernels.xp, len(centred), 1)
+    kernels.exact_search(centred, anchors, 0, False, nearest)
+    fitted = worth_fitting(kernels, centred - anchors[nearest.ids[:, 0]], by_product)
+    return kernels.xp.concatenate([anchors[: len(longest)], centred[fitted]])
+
+
+def _tell_if_shortened(manifest: Manifest, radii: list[float]) -> dict[str, Any]:
+    if 0 < radii[0] < _longest(manifest):
+        notice(
+            f"diskann-ssd holds rows longer than {radii[0]:.3g} at that length, or it could not "
+            "rank the others; their scores will be too low, so remove any that are placeholders"
+        )
+    return {}
 
 
 def _write_pivots(export: Export, given: str | Codebook, _: int) -> None:
     if isinstance(given, str):
         pivots = read_pivots(given, _width(export.manifest))
     else:
-        pivots = Pivots(given.load(), export.scratch.load("mean")["mean"], given.bounds)
+        pivots = Pivots(given.load(), export.scratch.load("sampled")["mean"], given.bounds)
     write_pivots(export.folder / PREFIX, pivots)
 
 
 def _encode(export: Export, block: int) -> None:
     kernels, manifest = active_kernels(), export.manifest
     pivots = read_pivots(str(export.folder / PREFIX), _width(manifest))
-    rows = kernels.put(_stored_block(export.index, *manifest.blocks[block]))
+    rows = kernels.put(_stored_block(export, *manifest.blocks[block]))
     codebook, mean, bounds = map(kernels.put, pivots[:3])
     if pivots.rotation is not None:
         rows, mean = (rows - mean) @ kernels.put(pivots.rotation), 0 * mean
@@ -118,10 +172,11 @@ def _codes(export: Export, start: int, _: int) -> Host:
     return export.scratch.load(f"codes-{start // export.manifest.block_rows}")["codes"]
 
 
-def _records(index: StoredIndex, slots: int, start: int, stop: int) -> Iterator[Host]:
+def _records(export: Export, slots: int, start: int, stop: int) -> Iterator[Host]:
     """A node is its vector, its degree, and its neighbours padded with zeros."""
-    for block in index.manifest.blocks.cover(start, stop):
-        rows, lists = _stored_block(index, *block), index.arrays.read("graph", *block)[:, :slots]
+    for block in export.manifest.blocks.cover(start, stop):
+        rows = _stored_block(export, *block)
+        lists = export.index.arrays.read("graph", *block)[:, :slots]
         used = lists != NO_ID
         links = np.column_stack([used.sum(axis=1, dtype=np.uint32), lists * used])
         yield np.concatenate([rows.view(np.uint8), links.view(np.uint8)], axis=1)
@@ -154,14 +209,14 @@ def _nodes(export: Export) -> list[Part]:
     header = [manifest.rows, _width(manifest), entry, length, per_sector, 0, 0, 0, size]
     parts, per_page = [Part.of(matrix(header, "<u8").ljust(_SECTOR, b"\0"))], max(per_sector, 1)
     for start, stop in Blocks(manifest.rows, round_up(export.spans(length).size, per_page)):
-        records = partial(_records, export.index, slots, start, stop)
+        records = partial(_records, export, slots, start, stop)
         pages = partial(_pages, records, length, per_page, page)
         parts.append(Part(page * -(-(stop - start) // per_page), pages))
     return parts
 
 
-def _max_norm(manifest: Manifest) -> Iterator[bytes]:
-    yield matrix([_longest(manifest)], "<f4")
+def _max_norm(export: Export) -> Iterator[bytes]:
+    yield matrix([_radius(export)], "<f4")
 
 
 class DiskannSsd(Format[SsdOptions]):
@@ -177,29 +232,28 @@ class DiskannSsd(Format[SsdOptions]):
             raise InputError(f"pq_chunks cannot exceed the {_width(manifest)} dimensions; lower it")
 
     def plan(self, export: Export, options: SsdOptions) -> Plan:
-        manifest, index, width = export.manifest, export.index, _width(export.manifest)
+        manifest, width = export.manifest, _width(export.manifest)
         files: Files = {
             f"{PREFIX}_disk.index": _nodes(export),
             f"{PREFIX}_metadata.bin": partial(metadata, manifest, _dtype(manifest)),
         }
         if manifest.metric == "ip":
-            files[f"{PREFIX}_disk.index_max_base_norm.bin"] = partial(_max_norm, manifest)
+            files[f"{PREFIX}_disk.index_max_base_norm.bin"] = partial(_max_norm, export)
         if options.include_dataset:
-            data = partial(_stored_block, index)
+            data = partial(_stored_block, export)
             files[f"{PREFIX}.data"] = matrix_parts(export, width, _dtype(manifest), data)
-        block, stages = 16 * manifest.block_rows * width, []
+        block, rows, stages = 16 * manifest.block_rows * width, _training_rows(manifest), []
         pivots = options.codebooks or manifest.params.get("codebooks")
         if pivots is None:
             chunks = options.pq_chunks or min(max(width // 4, min(width, 32)), MOST_CHUNKS)
             pivots = Codebook(export.scratch, "pivots", width, chunks, CODEWORDS)
-            rows = _training_rows(manifest)
-            sample, peak = partial(_sample, export, pivots), 12 * rows * width + block
-            stages = [
-                Stage.on_host("sample", sample, 1, peak),
-                pivots.stage(rows, _ROUNDS, manifest.seed),
-            ]
+            stages.append(pivots.stage(rows, _ROUNDS, manifest.seed))
         else:
             chunks = len(read_pivots(pivots, width).bounds) - 1
+        if stages or manifest.metric == "ip":
+            sample, told = partial(_sample, export, pivots), partial(_tell_if_shortened, manifest)
+            peak = 24 * rows * width + block
+            stages.insert(0, Stage.on_host("sample", sample, 1, peak, summarize=told))
         codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export))
         files[f"{PREFIX}_pq_compressed.bin"] = codes
         peak = 32 * manifest.block_rows * (width + manifest.params["graph_degree"])
@@ -208,7 +262,7 @@ class DiskannSsd(Format[SsdOptions]):
             *stages,
             Stage.on_host("write pivots", write_pivots, 1, 4096 * width),
             Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
-            export.files_stage("write diskann-ssd", files | export.id_file(), peak),
+            *export.write_stages("write diskann-ssd", files | export.id_file(), peak),
         ]
 
     def how_to_open(self, folder: Place, manifest: Manifest) -> str:

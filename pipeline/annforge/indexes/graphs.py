@@ -13,6 +13,7 @@ from pydantic import Field
 
 from ..errors import InputError
 from ..kernels.arrays import Array, Best
+from ..kernels.scales import magnification
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
@@ -24,6 +25,7 @@ from ..stages.graph.regions import shard_overlap
 from ..stages.ingest import ingest_stage
 from ..stages.job import Job
 from ..stages.metrics import as_compared
+from ..stages.outliers import Bulk
 from ..storage.arrays import concatenated
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.index import StoredIndex
@@ -111,6 +113,9 @@ class GraphSearcher(Searcher[GraphSearch]):
         room = opened.budget.usable // 2
         self._vectors = kernels.put(concatenated(map(kernels.get, compared), known.rows, room))
         self._graph = kernels.put(concatenated(arrays.stream("graph"), known.rows, room))
+        self._factor = magnification(Bulk.of_ordered(kernels, self._vectors).radius)
+        if self._factor != 1:  # a walk compares float32 squares
+            self._vectors *= np.float32(self._factor)
 
     def search(
         self, queries: Array, k: int, settings: GraphSearch, allowed: Allowed | None
@@ -131,11 +136,12 @@ class GraphSearcher(Searcher[GraphSearch]):
         if allowed and least > _WIDEST_FILTERED_BEAM:
             return self.exhaustive(queries, k, settings, allowed)
         best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
+        queries = queries * np.float32(self._factor)
         kernels.beam_search(
             queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
             known.metric == "ip", best, bits_on(kernels, allowed), rows,
         )  # fmt: skip
-        return best
+        return Best(best.costs / self._factor**2, best.ids)
 
 
 class SearchGraph(Kind[G, GraphSearch]):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Best, Host
@@ -19,12 +19,11 @@ from ..stages.allowed import Allowed
 from ..stages.copy import copy_rows, copy_tables
 from ..stages.exact import Rows
 from ..stages.job import Job
+from ..stages.lengths import length_remarks
 from ..storage.arrays import Arrays
 from ..storage.blocks import most_block_rows
 from ..storage.index import StoredIndex
 from ..storage.sources import Source
-
-_METRIC_SPELLINGS = {"sqeuclidean": "l2", "inner_product": "ip", "cityblock": "l1"}
 
 
 class Params(Settings):
@@ -34,13 +33,6 @@ class Params(Settings):
         "l2", description="Squared L2 (or sqeuclidean), inner product (inner_product) or cosine."
     )
     metric_arg: float = Field(2.0, description="Minkowski's p. These metrics have no use for it.")
-
-    @field_validator("metric", mode="before")
-    @classmethod
-    def _accept_cuvs_spellings(cls, value: object) -> object:
-        return (
-            _METRIC_SPELLINGS.get(value.lower(), value.lower()) if isinstance(value, str) else value
-        )
 
     @property
     def adds_rows(self) -> bool:
@@ -59,7 +51,7 @@ class AnyMetricParams(Params):
     metric: Literal["l2", "ip", "cosine", "l1", "minkowski"] = Field(  # type: ignore[assignment]
         "l2", description="Squared L2, inner product, cosine, L1 or Minkowski."
     )
-    metric_arg: float = Field(2.0, gt=0, le=16, description="Minkowski's p.")
+    metric_arg: float = Field(2.0, ge=0.001, le=16, description="Minkowski's p.")
 
 
 class AnyMetricSearch(Settings):
@@ -157,7 +149,7 @@ class Kind(ABC, Generic[P, S]):
 
     def remarks(self, statistics: dict[str, Any]) -> Notices:
         """What a user should know about a finished build."""
-        return []
+        return length_remarks(statistics)
 
     @abstractmethod
     def searcher(self, opened: Opened) -> Searcher[S]: ...

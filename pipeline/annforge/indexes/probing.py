@@ -68,11 +68,6 @@ class ProbingSearcher(Searcher[S]):
     ) -> None: ...
 
 
-def origin_for(centres: Array, metric: str) -> Array:
-    """Distances do not depend on the origin, and float32 keeps most digits near it."""
-    return centres.mean(axis=0) * np.float32(metric != "ip")
-
-
 def skew_remarks(what: str, skew: float, empty: int) -> Notices:
     if skew < _SKEWED:
         return []

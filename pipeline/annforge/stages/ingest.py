@@ -9,8 +9,13 @@ import numpy as np
 from ..kernels import active_kernels
 from ..kernels.arrays import Host, ranks_within
 from ..runtime.plan import Stage
+from ..storage.scratch import Arrays
 from .job import Job
+from .lengths import Band, census, joined, length_statistics
 from .metrics import checked_squares
+from .outliers import FAR, usual
+
+_OUTLIERS_PER_BLOCK, _MOST_OUTLIERS = 16, 4096
 
 
 def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
@@ -23,21 +28,22 @@ def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
         partial(_ingest, job, sample_rows, store),
         len(job.spans),
         peak_bytes=block + given.chunk_bytes + 2 * sampled // len(job.spans),
-        summarize=lambda norms: {"longest_norm": max(norms)},
+        summarize=partial(length_statistics, job),
         on_device=False,
         scratch_bytes=sampled,
     )
 
 
-def _ingest(job: Job, sample_rows: int, store: bool, span: int) -> float:
-    blocks = [_ingest_block(job, sample_rows, store, block) for block in job.blocks_of(span)]
+def _ingest(job: Job, sample_rows: int, store: bool, span: int) -> list[Band]:
+    blocks = (_ingest_block(job, sample_rows, store, block) for block in job.blocks_of(span))
+    censuses, drawn = zip(*blocks, strict=True)
     if sample_rows:
-        ids, rows = (np.concatenate([block[part] for block in blocks]) for part in (1, 2))
-        job.scratch.save(f"sample-{span}", ids=ids, rows=rows)
-    return max(longest for longest, _, _ in blocks)
+        sample = {key: np.concatenate([each[key] for each in drawn]) for key in drawn[0]}
+        job.scratch.save(f"sample-{span}", **sample)
+    return joined(censuses)
 
 
-def _ingest_block(job: Job, sample_rows: int, store: bool, block: int) -> tuple[float, Host, Host]:
+def _ingest_block(job: Job, sample_rows: int, store: bool, block: int) -> tuple[list[Band], Arrays]:
     start, stop = job.blocks[block]
     rows = job.source.read(start, stop)
     squares = checked_squares(active_kernels(), rows, job.metric, job.source, start)
@@ -45,7 +51,15 @@ def _ingest_block(job: Job, sample_rows: int, store: bool, block: int) -> tuple[
         job.arrays.write("vectors", start, rows)
     count = sample_rows * stop // job.rows - sample_rows * start // job.rows
     picks = spread_picks(np.array([len(rows)]), np.array([count]), job.rng("sample", block))
-    return float(np.sqrt(squares.max())), start + picks, rows[picks]
+    long = np.flatnonzero(squares > FAR**2 * usual(squares[:: len(rows) // 1024 + 1]))
+    long = long[np.argsort(-squares[long], kind="stable")[:_OUTLIERS_PER_BLOCK]]
+    drawn = {
+        "ids": start + picks,
+        "rows": rows[picks],
+        "long_ids": start + long,
+        "long": rows[long],
+    }
+    return census(squares, start), drawn
 
 
 def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
@@ -54,14 +68,25 @@ def spread_picks(sizes: Host, counts: Host, rng: np.random.Generator) -> Host:
     return rng.integers(size * nth // count, size * (nth + 1) // count)
 
 
-def load_sample(job: Job, most: int | None = None) -> tuple[Host, Host]:
-    """Ids and rows of the sample. They are shuffled, so any first few are a sample too."""
+def load_sample(job: Job, most: int | None = None, with_long: bool = False) -> tuple[Host, Host]:
+    """Ids and rows of the sample. They are shuffled, so any first few are a sample too.
+
+    After them may come each block's outliers by length, which a sample would mostly miss.
+    """
     files = [f"sample-{span}" for span in range(len(job.spans))]
     ids = [job.scratch.load(file, "ids")["ids"] for file in files]
     places = job.rng("shuffle").permutation(sum(map(len, ids)))
     count, stops = min(most or len(places), len(places)), np.cumsum(list(map(len, ids)))
-    out = np.empty(count, np.int64), np.empty((count, job.dim), job.source.dtype)
+    room, long = count + with_long * min(_MOST_OUTLIERS, count // 16), ("long_ids", "long")
+    out = np.empty(room, np.int64), np.empty((room, job.dim), job.source.dtype)
+    filled = count
     for file, own, at in zip(files, ids, np.split(places, stops[:-1]), strict=True):
-        rows, wanted = job.scratch.load(file, "rows")["rows"], at < count
-        out[0][at[wanted]], out[1][at[wanted]] = own[wanted], rows if wanted.all() else rows[wanted]
-    return out
+        saved, wanted = job.scratch.load(file, "rows", *long[: 2 * with_long]), at < count
+        rows = saved["rows"] if wanted.all() else saved["rows"][wanted]
+        out[0][at[wanted]], out[1][at[wanted]] = own[wanted], rows
+        if with_long:
+            more = np.flatnonzero(~np.isin(saved["long_ids"], own[wanted]))[: room - filled]
+            for side, key in zip(out, long, strict=True):
+                side[filled : filled + len(more)] = saved[key][more]
+            filled += len(more)
+    return out[0][:filled], out[1][:filled]

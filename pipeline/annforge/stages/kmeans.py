@@ -1,4 +1,7 @@
-"""Balanced k-means in two levels: about sqrt(k) groups, each clustered apart, then all together."""
+"""Balanced k-means in two levels: about sqrt(k) groups, each clustered apart, then all together.
+
+Outliers take no part in that, and get a few centres of their own, which come last.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,22 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels import active_kernels
-from ..kernels.arrays import Host, Points
+from ..kernels import Kernels, active_kernels
+from ..kernels.arrays import Array, Host, Points
 from ..runtime.plan import Plan, Stage
 from .ingest import ingest_stage, load_sample
 from .job import Job
 from .lloyd import as_points, fitted_router, lloyd, own_frame, refine
 from .metrics import as_compared
 from .nearest import nearest_of_all
+from .outliers import EVERYWHERE, FAR, Bulk, distinct, repeated_share
 from .precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .router import Router
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
+_CENTRES_PER_OUTLYING_ONE = 16
+_FEW_REPEATS = 0.002
 
 
 def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
@@ -73,20 +79,50 @@ def share_out(sizes: Host, k: int) -> Host:
 
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
     kernels = active_kernels()
-    vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
-    frame = choose_frame(kernels, vectors)
+    vectors = as_compared(kernels, load_sample(job, rows, True)[1], job.metric)
+    vectors = vectors[_few_repeats(kernels, vectors, k)]
+    bulk, outlying = Bulk.of(kernels, vectors), np.empty((0, job.dim), np.float32)
+    if (far := bulk.outliers(kernels, vectors)) is not None:
+        if int((~far).sum()) < k:
+            bulk = EVERYWHERE
+        else:
+            most = round(k / _CENTRES_PER_OUTLYING_ONE + 0.25)
+            outlying = _outlying_centres(kernels, vectors[far], most, rounds, job.rng("outliers"))
+            vectors = vectors[~far]
+    frame, rows, k = choose_frame(kernels, vectors), len(vectors), k - len(outlying)
     points, few = kernels.points(vectors, frame), min(rows, _ROWS_PER_GROUP * groups)
     del vectors
     first, one = Points(points.values[:few], job.dim), (np.array([few]), np.array([groups]))
     heads = as_points(kernels, lloyd(kernels, first, *one, rounds, job.rng("coarse"))[0], points)
     numbers = kernels.xp.arange(rows, dtype=np.int32)
     sets = kernels.group_by_label(numbers, nearest_of_all(kernels, points, heads, 1), groups)
-    job.scratch.save(
-        "groups", sizes=sets.sizes, counts=share_out(sets.sizes, k), **frame_arrays(frame)
-    )
+    shares = {"sizes": sets.sizes, "counts": share_out(sets.sizes, k), "outlying": outlying}
+    job.scratch.save("groups", **shares, **frame_arrays(frame), **bulk.arrays())
     by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
     by_group = kernels.get(kernels.take(points, sets.members).values)
     job.scratch.save_parts("grouped", by_task, points=by_group)
+
+
+def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
+    """Copies of a row would draw many equal centres, which take up an engine's probes."""
+    if repeated_share(kernels, vectors) < _FEW_REPEATS:
+        return slice(None)
+    kept = np.zeros(len(vectors), bool)
+    kept[distinct(kernels, vectors)] = True
+    kept[np.flatnonzero(~kept)[: kept.sum() // k]] = True  # enough for a cluster of their own
+    return kernels.put(np.flatnonzero(kept)) if kept.sum() >= k else slice(None)
+
+
+def _outlying_centres(
+    kernels: Kernels, outliers: Array, most: int, rounds: int, rng: np.random.Generator
+) -> Host:
+    """With these they stay findable, and their residuals are small if they are few or alike."""
+    rows = outliers[kernels.put(rng.permutation(distinct(kernels, outliers)))]
+    if len(rows) <= most or most == 0:
+        return kernels.get(rows[:most]).astype(np.float32)
+    frame, problem = choose_frame(kernels, rows), (np.array([len(rows)]), np.array([most]))
+    centres, _ = lloyd(kernels, kernels.points(rows, frame), *problem, rounds, rng)
+    return frame.vectors(kernels.get(centres))
 
 
 def _fine(job: Job, rounds: int, task: int) -> None:
@@ -103,9 +139,8 @@ def _fine(job: Job, rounds: int, task: int) -> None:
 
 
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
-    kernels = active_kernels()
-    frame = frame_from(job.scratch.load("groups"))
-    rng = job.rng("refine")
+    kernels, saved = active_kernels(), job.scratch.load("groups")
+    frame, rng = frame_from(saved), job.rng("refine")
     points = Points(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
     fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
     centres, labels = (
@@ -114,16 +149,24 @@ def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
     router = fitted_router(kernels, own_frame(points), centres, trial, rng)
     centres = kernels.get(refine(kernels, points, centres, labels, router, rounds, rng))
-    router = router._replace(frame=frame, cells=frame.vectors(router.cells))
-    job.scratch.save("centres", centres=frame.vectors(centres), **router.arrays())
+    router = Router(frame, frame.vectors(router.cells), router.width, Bulk.of_arrays(saved))
+    centres = np.concatenate([frame.vectors(centres), saved["outlying"]])
+    job.scratch.save("centres", centres=centres, **router.arrays())
 
 
 def _reuse(job: Job, table: str, _: int) -> None:
-    kernels = active_kernels()
-    centres = kernels.put(job.table(table))
+    """The new rows may all be outliers, so the centres say first which of them count."""
+    kernels, xp, stored = active_kernels(), active_kernels().xp, job.table(table)
+    centres = kernels.put(stored)
     sample = as_compared(kernels, load_sample(job)[1], job.metric)
-    frame = choose_frame(kernels, kernels.xp.concatenate([sample, centres.astype(sample.dtype)]))
-    router = fitted_router(
-        kernels, frame, centres, kernels.points(sample[:2048], frame), job.rng("cells")
-    )
-    job.scratch.save("centres", centres=kernels.get(centres), **router.arrays())
+    middle, radius = Bulk.of_ordered(kernels, centres)
+    sample = sample[Bulk(middle, FAR * radius).inliers(kernels, sample)]
+    both = xp.concatenate([sample, centres.astype(sample.dtype)])
+    bulk = Bulk.of(kernels, both)
+    if radius < np.inf:  # or else a few alike rows would leave the centres outside
+        bulk = Bulk(middle, max(radius, bulk.radius + np.abs(bulk.centre - middle).max()))
+    both, centres = (each[bulk.inliers(kernels, each)] for each in (both, centres))
+    frame = choose_frame(kernels, both)
+    trial = kernels.points(both[: min(len(sample) or len(both), 2048)], frame)
+    router = fitted_router(kernels, frame, centres, trial, job.rng("cells"))
+    job.scratch.save("centres", centres=stored, **router._replace(bulk=bulk).arrays())

@@ -19,6 +19,21 @@ _MANY_CENTRES, _CELL_SIZE = 2048, 128
 _SMALL = 0.25  # of the mean size
 _NEIGHBOURS = 24, 96  # between these, finding them costs about as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
+_PATIENCE = 10
+
+
+class Plateau:
+    """Rounding, ties and moved clusters can keep labels changing for ever, to no purpose."""
+
+    def __init__(self) -> None:
+        self._best, self._idle = -np.inf, 0
+
+    def reached(self, means: Array, sums: Array) -> bool:
+        """Whether the squared error has stopped falling. It is a constant less `means . sums`."""
+        explained = float((means * sums).sum())
+        self._idle = 0 if explained > self._best else self._idle + 1
+        self._best = max(self._best, explained)
+        return self._idle >= _PATIENCE
 
 
 def lloyd(
@@ -119,11 +134,13 @@ def _rounds(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     before, group = None, np.repeat(np.arange(len(counts)), counts)
+    plateau = Plateau()
     for left in reversed(range(rounds)):
         members = kernels.xp.bincount(labels, minlength=len(centres))
         sums = kernels.sum_by_label(points.values, labels, len(centres))[:, : points.dim]
         homes = centres = means(kernels, sums, members, centres)
-        if left == 0 or (before is not None and bool((labels == before).all())):
+        settled = before is not None and bool((labels == before).all())
+        if left == 0 or settled or plateau.reached(centres, sums):
             break
         sizes = kernels.get(members)
         if len(small := np.flatnonzero(sizes <= _SMALL * (sets.sizes / counts)[group])):

@@ -42,7 +42,8 @@ def measure_of(params: Mapping[str, Any], function: Any = None) -> Measure:
 def reported(costs: Host, params: Mapping[str, Any]) -> Host:
     """Costs as users see them: squared L2, the inner product, 1 - cosine, or a p-norm."""
     if params["metric"] == "minkowski":
-        return costs ** (1 / params["metric_arg"])
+        with np.errstate(over="ignore"):  # a small p can give a distance that no float holds
+            return costs ** (1 / params["metric_arg"])
     return costs * {"ip": -1, "cosine": 0.5}.get(params["metric"], 1)
 
 

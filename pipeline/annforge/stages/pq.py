@@ -9,13 +9,19 @@ import numpy as np
 
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host
+from ..kernels.scales import magnification
 from ..runtime.plan import Stage, task_rng
 from ..storage.blocks import Blocks
 from ..storage.scratch import Scratch
+from .lloyd import Plateau
+from .outliers import FAR, best_products, distinct, repeated_share, usual
 
 _COLUMNS_PER_TASK = 32
 _SEEDING_ROWS = 1024
 _FULL_ROUNDS, _ROWS_PER_WORD = 3, 16
+_MOST_PARTIAL_ROUNDS = 32
+_LONGEST_FITTED = 3  # times the usual length
+_WIDE, _LEAP = 2, 3  # ratios of lengths
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Codebook:
         return Blocks.even(self.subspaces, max(1, _COLUMNS_PER_TASK * self.subspaces // self.dim))
 
     def offer(self, rows: Host) -> None:
-        """Save the training rows, which should be shuffled and centred."""
+        """Save the training rows, which should be shuffled, centred and `worth_fitting`."""
         for task, (first, stop) in enumerate(self._tasks):
             columns = rows[:, self.bounds[first] : self.bounds[stop]]
             self.scratch.save(f"{self.name}-rows-{task}", rows=columns)
@@ -56,6 +62,35 @@ class Codebook:
         bounds = self.bounds[first : stop + 1] - self.bounds[first]
         words = train_codebook(active_kernels(), rows, bounds, self.codewords, rounds, rng)
         self.scratch.save(f"{self.name}-{task}", words=words)
+
+
+def worth_fitting(kernels: Kernels, residuals: Array, by_product: Array | None) -> Array | slice:
+    """An index for the rows to train on. Long ones would take the codewords that the rest need.
+
+    `by_product` is the rows themselves, if they are searched by inner product.
+    """
+    lengths = np.sqrt(kernels.get(kernels.squared_norms(residuals)))
+    repeats = repeated_share(kernels, residuals) > 0.25
+    rows = distinct(kernels, residuals) if repeats else np.arange(len(lengths))
+    longest = _LONGEST_FITTED * usual(lengths[rows])
+    if by_product is not None and lengths.max() > longest:
+        longest = max(longest, FAR * np.quantile(lengths[best_products(kernels, by_product)], 0.25))
+    rows = rows[lengths[rows] <= longest]
+    if by_product is None and len(rows) >= 2 * _SEEDING_ROWS:
+        rows = rows[_thinned(lengths[rows])]
+    return slice(None) if len(rows) == len(lengths) else kernels.put(rows)
+
+
+def _thinned(lengths: Host) -> Host:
+    """Where lengths vary widely, a mask under which each row counts by its relative error.
+
+    A leap between deciles marks near copies, which need no codewords to tell them apart.
+    """
+    deciles = np.quantile(lengths, np.arange(9, 2, -1) / 10)
+    steady = np.cumprod(deciles[:-1] < _LEAP * deciles[1:]).sum()
+    if deciles[0] <= _WIDE * deciles[steady]:
+        return np.ones(len(lengths), bool)
+    return np.random.default_rng(0).random(len(lengths)) * lengths**2 < deciles[steady] ** 2
 
 
 def encode_around(
@@ -84,15 +119,19 @@ def train_codebook(
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
     words = _spread_seeds(kernels, vectors[:_SEEDING_ROWS], edges, codewords, rng)
     parts = Blocks.even(len(rows), _ROWS_PER_WORD * codewords)
-    for left in reversed(range(rounds)):
+    partial_rounds, plateau = min(rounds - _FULL_ROUNDS, _MOST_PARTIAL_ROUNDS), Plateau()
+    for turn in range(rounds):
         # Words move far at first, and a few new rows each round show them the way as well as all.
-        some = vectors if left < _FULL_ROUNDS else vectors[slice(*parts[left % len(parts)])]
+        part = parts[(rounds - 1 - turn) % len(parts)]
+        some = vectors[slice(*part)] if turn < partial_rounds else vectors
         codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), words, edges)
         sums, counts = kernels.pq_sums(some, codes, edges, codewords)
         counts = counts[:, subspace]
         moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), words)
         words, before = xp.ascontiguousarray(moved, np.float32), words
-        if len(some) == len(vectors) and bool((words == before).all()):
+        if len(some) == len(vectors) and (
+            bool((words == before).all()) or plateau.reached(words, sums)
+        ):
             break
     return kernels.get(words)
 
@@ -103,4 +142,6 @@ def _spread_seeds(
     """k-means++, so that repeated values do not waste codewords."""
     # The largest gap over an exponential wait is a draw in proportion to the gaps.
     waits = rng.standard_exponential((codewords, len(rows)), np.float32) + np.float32(2**-20)
-    return kernels.pq_seeds(rows, bounds, kernels.put(waits.min(axis=1, keepdims=True) / waits))
+    luck = kernels.put(waits.min(axis=1, keepdims=True) / waits)
+    factor = np.float32(magnification(float(kernels.xp.abs(rows).max())))
+    return kernels.pq_seeds(rows * factor, bounds, luck) / factor

@@ -6,19 +6,28 @@ import numpy as np
 
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Best, Frame, Host
+from ..kernels.scales import scale_to
 from ..storage.scratch import Arrays
+from .outliers import Bulk, first_distinct
 
 TRIAL_ROWS = 16_384
 _MEASURED_ROWS = 2048
 _PROBES, _NEIGHBOURS = 64, 10
 _ENOUGH_TO_FIND_CANDIDATES, _NEXT_TO_NO_LOSS = 0.93, 0.96
+_FINEST_STEP = 1e-36
+_SUITS_FLOATS = 2.0**-20, 2.0**20
 
 
 def choose_frame(kernels: Kernels, sample: Array) -> Frame:
     """8-bit points where they will do, as their products are several times faster than floats'."""
-    (low, high), trial = kernels.extent(sample), sample[:TRIAL_ROWS]
+    (low, high), trial, bulk = kernels.extent(sample), sample[:TRIAL_ROWS], Bulk.of(kernels, sample)
     mean = kernels.get(trial[:_MEASURED_ROWS].mean(axis=0, dtype=np.float64))
-    spread = max(float((high - low).max()), 1e-30)
+    spread = float((high - low).max())
+    size = min(bulk.radius, spread)
+    suits = _SUITS_FLOATS[0] <= size <= _SUITS_FLOATS[1]
+    floats = Frame(bulk.centre, 1.0 if suits else 1 / scale_to(1, size), quantized=False)
+    if sample.dtype == np.float32 and not bulk.holds(low, high):
+        return floats
 
     def kept(frame: Frame) -> float:
         rounded = kernels.points(trial, frame).values[:, : trial.shape[1]]
@@ -26,25 +35,23 @@ def choose_frame(kernels: Kernels, sample: Array) -> Frame:
 
     if step := kernels.quick_step(trial[:_MEASURED_ROWS] - kernels.put(mean)):
         farthest = float(np.maximum(high - mean, mean - low).max())
-        coarse = Frame(mean, max(step, farthest / 127, 1e-30), quantized=True)
+        coarse = Frame(mean, max(step, farthest / 127, _FINEST_STEP), quantized=True)
         if kept(coarse) >= _NEXT_TO_NO_LOSS:
             return coarse
-    if sample.dtype != np.float32:
-        return Frame(np.floor((low + high) / 2), 1.0, quantized=True)
-    fine = Frame((low + high) / 2, spread / 254, quantized=True)
-    if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES:
-        return fine
-    return Frame(mean, spread if spread < 1e-6 else 1.0, quantized=False)
+    if sample.dtype != np.float32:  # exact; and centres of binary rows need the finer steps
+        return Frame(np.floor((low + high) / 2), 1 / max(127 // (spread // 2 + 1), 1), True)
+    fine = Frame((low + high) / 2, max(spread / 254, _FINEST_STEP), quantized=True)
+    return fine if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES else floats
 
 
 def neighbours_kept(kernels: Kernels, exact: Array, rounded: Array, inner_product: bool) -> float:
     """The share of some rows' nearest among `rounded` that are as near in truth."""
-    xp, probes, k = kernels.xp, min(_PROBES, len(exact)), min(_NEIGHBOURS + 1, len(exact))
-    rounded = rounded.astype(np.float32)
-    truth, guess, scored = (Best.empty(xp, probes, k) for _ in range(3))
-    queries = exact[:probes].astype(np.float32)
+    probes = kernels.put(first_distinct(kernels, exact, _PROBES))
+    rounded, k = rounded.astype(np.float32), min(_NEIGHBOURS + 1, len(exact))
+    truth, guess, scored = (Best.empty(kernels.xp, len(probes), k) for _ in range(3))
+    queries = exact[probes].astype(np.float32)
     kernels.exact_search(queries, exact, 0, inner_product, truth)
-    kernels.exact_search(rounded[:probes], rounded, 0, inner_product, guess)
+    kernels.exact_search(rounded[probes], rounded, 0, inner_product, guess)
     kernels.rerank(queries, exact, 0, guess.ids, inner_product, scored)
     return float((scored.costs <= truth.costs[:, -1:]).mean())
 

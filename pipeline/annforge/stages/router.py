@@ -11,6 +11,7 @@ from ..kernels.arrays import NOBODY, Array, Best, Frame, Groups, Host, Points, k
 from ..storage.blocks import Blocks
 from ..storage.scratch import Arrays
 from .nearest import nearest_of_all
+from .outliers import EVERYWHERE, Bulk
 from .precision import frame_arrays, frame_from
 
 _ENOUGH = 0.99
@@ -22,6 +23,7 @@ class Router(NamedTuple):
     frame: Frame
     cells: Host
     width: int  # the cells that a row tries; 0 for every centre
+    bulk: Bulk = EVERYWHERE  # the frame suits only the rows and centres within it
 
     def fitted(self, kernels: Kernels, centres: Array, rows: Points) -> Router:
         """As narrow as still takes nearly all of some rows to their nearest centres."""
@@ -36,12 +38,37 @@ class Router(NamedTuple):
 
     @classmethod
     def of_arrays(cls, saved: Arrays) -> Router:
-        return cls(frame_from(saved), saved["cells"], int(saved["width"]))
+        return cls(frame_from(saved), saved["cells"], int(saved["width"]), Bulk.of_arrays(saved))
 
     def arrays(self) -> Arrays:
-        return {**frame_arrays(self.frame), "cells": self.cells, "width": np.array(self.width)}
+        own = {"cells": self.cells, "width": np.array(self.width)}
+        return {**frame_arrays(self.frame), **self.bulk.arrays(), **own}
 
     def nearest(self, kernels: Kernels, vectors: Array, centres: Array, k: int = 1) -> Array:
+        """Outliers are compared with every centre, exactly."""
+        xp, apart = kernels.xp, self.bulk.outliers(kernels, centres)
+        if apart is None or bool(apart.all()):
+            found = self._in_frame(kernels, vectors, centres, k)
+        else:
+            within = xp.flatnonzero(~apart).astype(np.int32)
+            found = within[self._in_frame(kernels, vectors, centres[within], k)]
+        if (far := self.bulk.outliers(kernels, vectors)) is not None:
+            rows = xp.flatnonzero(far)
+            best = Best.empty(xp, len(rows), found.shape[1])
+            kernels.exact_search(vectors[rows].astype(np.float32), centres, 0, False, best)
+            found[rows] = best.ids.astype(np.int32)
+        return found
+
+    def sums(
+        self, kernels: Kernels, vectors: Array, labels: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Each label's sum and count, for a mean. One outlier would drag that from all the rest."""
+        if (far := self.bulk.outliers(kernels, vectors)) is not None:
+            labels = kernels.xp.where(far, np.int32(count), labels)
+        sums = kernels.sum_by_label(vectors, labels, count + 1)
+        return sums[:count], kernels.xp.bincount(labels, minlength=count + 1)[:count]
+
+    def _in_frame(self, kernels: Kernels, vectors: Array, centres: Array, k: int) -> Array:
         rows, targets = (kernels.points(each, self.frame) for each in (vectors, centres))
         if k > 1 or not self.frame.quantized:
             return self.nearest_points(kernels, rows, targets, k)

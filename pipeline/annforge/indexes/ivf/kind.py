@@ -87,10 +87,14 @@ class Ivf(Kind[P, S]):
         for_centres = max(lists, min(most, share, _ROWS_PER_CENTRE * lists))
         for_codes = min(most, self.training_rows(params))
         remedy = "lower kmeans_trainset_fraction"
+        storing = Stage.on_host(
+            "store centres", partial(_store_centres, job), 1, 12 * lists * job.dim
+        )
+        stored_once_moved = params.moves_centres and params.add_data_on_build
         return [
             ingest_stage(job, max(for_centres, for_codes), store=False),
             *kmeans_stages(job, lists, for_centres, params.kmeans_n_iters, remedy),
-            Stage.on_host("store centres", partial(_store_centres, job), 1, 12 * lists * job.dim),
+            *([] if stored_once_moved else [storing]),
             *self.training(params, job, for_codes),
             *(self._adding(params, job) if params.add_data_on_build else []),
         ]
@@ -112,9 +116,8 @@ class Ivf(Kind[P, S]):
         return read["list_rows"][:, 0], codec.decode(read["list_codes"], lists.labels(start, stop))
 
     def remarks(self, statistics: dict[str, Any]) -> Notices:
-        return skew_remarks(
-            "lists", statistics.get("list_skew", 1), statistics.get("empty_lists", 0)
-        )
+        balance = statistics.get("list_skew", 1), statistics.get("empty_lists", 0)
+        return super().remarks(statistics) + skew_remarks("lists", *balance)
 
     def searcher(self, opened: Opened) -> IvfSearcher[S]:
         return IvfSearcher(opened, self.codec, self.lossless)
@@ -140,13 +143,17 @@ class Ivf(Kind[P, S]):
         ]
 
 
-def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Array]:
-    """What a codec trains on: shuffled rows less their centres, and their labels."""
+def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Array, Array | None]:
+    """What a codec trains on: shuffled rows less their centres, and their labels.
+
+    Under inner product it also needs the rows, to tell which of them matter.
+    """
     centres, router = load_centres(job)
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
     labels = router.nearest(kernels, vectors, kernels.put(centres)).reshape(-1)
     residuals = kernels.put(centres)[labels]
-    return kernels.xp.subtract(vectors, residuals, out=residuals), labels
+    kernels.xp.subtract(vectors, residuals, out=residuals)
+    return residuals, labels, vectors if job.metric == "ip" else None
 
 
 def _shards(job: Job) -> Blocks:
@@ -167,17 +174,22 @@ def _store_centres(job: Job, _: int) -> None:
 
 def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
     kernels = active_kernels()
-    centres, router = load_centres(job)
+    trained, router = load_centres(job)
     start, stop = _shards(job)[shard]
-    codec, centres = codec_type(kernels, params.model_dump(), job.table), kernels.put(centres)
+
+    def table(name: str) -> Host:
+        return trained if name == "centres" else job.table(name)
+
+    codec, centres = codec_type(kernels, params.model_dump(), table), kernels.put(trained)
     blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
-    labels, codes, sums = [], [], 0
+    labels, codes, sums, summed = [], [], 0, 0
     for rows, vectors in zip(blocks, stream_compared(kernels, blocks, job.metric), strict=True):
         found = router.nearest(kernels, vectors, centres).reshape(-1)
         codes.append(codec.encode(rows, vectors, found))
         labels.append(found)
         if params.moves_centres:
-            sums = sums + kernels.sum_by_label(vectors, found, len(centres))
+            more, counts = router.sums(kernels, vectors, found, len(centres))
+            sums, summed = sums + more, summed + counts
     numbers = kernels.xp.arange(stop - start, dtype=np.int32)
     joined = kernels.xp.concatenate(labels)
     lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centres))
@@ -190,13 +202,16 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
         run["list_ids"] = job.arrays.read("ids", start, stop)[order]
     job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)
     if params.moves_centres:
-        job.scratch.save(f"sums-{shard}", sums=kernels.get(sums))
+        job.scratch.save(f"sums-{shard}", sums=kernels.get(sums), counts=kernels.get(summed))
 
 
 def _move_centres(job: Job, _: int) -> None:
-    """Each centre is its list's mean before this, and after."""
-    centres, added = load_centres(job)[0], np.diff(job.arrays.read("list_offsets")[0])[:, None]
+    """Each centre is its list's mean, but for outliers, before this and after."""
+    centres = load_centres(job)[0]
+    sums, added = np.zeros(centres.shape), np.zeros((len(centres), 1), np.int64)
+    for shard in range(len(_shards(job))):
+        saved = job.scratch.load(f"sums-{shard}")
+        sums, added = sums + saved["sums"], added + saved["counts"][:, None]
     held = np.diff(Lists.stored(job.base.arrays).offsets)[:, None] if job.base else 0 * added
-    sums = sum(job.scratch.load(f"sums-{shard}")["sums"] for shard in range(len(_shards(job))))
     means = (held * centres.astype(np.float64) + sums) / np.maximum(held + added, 1)
     job.arrays.put("centres", np.where(added > 0, means, centres).astype(np.float32))

@@ -14,6 +14,7 @@ from ...kernels.arrays import Array, Best, Host, RowLists
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
 from ...stages.metrics import measure_of
+from ...stages.outliers import best_products, first_distinct, usual
 from ...storage.sources import Source
 from .codec import Codec
 from .kind import Ivf, sample_residuals
@@ -21,6 +22,9 @@ from .params import IvfParams, RefinedSearch
 
 _TRAINING_ROWS = 65_536
 _MARGIN = 0.05  # of a column's range in the sample, at each end
+_MEASURED_ROWS = 4096
+_EVEN = 4  # a range of up to this many times the median row's is not worth narrowing
+_FINEST_STEP = 1e-37
 _LARGEST_HALF = 65_504.0
 _SUITS_HALVES = 2.0**-6, 2.0**12  # residuals that reach neither end are left unscaled
 
@@ -94,15 +98,48 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
 
 def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
     kernels = active_kernels()
-    low, high = kernels.extent(sample_residuals(kernels, job, rows)[0])
+    residuals, _labels, by_product = sample_residuals(kernels, job, rows)
+    low, high = _ranges(kernels, residuals, by_product, bits)
     if bits == 8:
         margin = _MARGIN * (high - low)
-        grid = [low - margin, np.maximum((high - low + 2 * margin) / 255, 1e-30)]
+        grid = [low - margin, np.maximum((high - low + 2 * margin) / 255, _FINEST_STEP)]
     else:
         largest = max(-low.min(), high.max()) or 1.0
         suits = _SUITS_HALVES[0] <= largest <= _SUITS_HALVES[1]
         grid = [0 * low, np.full(job.dim, 1 if suits else 2 ** np.floor(np.log2(largest)))]
     job.arrays.put("grid", np.array(grid, np.float32))
+
+
+def _ranges(
+    kernels: Kernels, residuals: Array, by_product: Array | None, bits: int
+) -> tuple[Host, Host]:
+    """Each column's, over the rows that are worth making room for."""
+    low, high = kernels.extent(residuals)
+    widest = max(-low.min(), high.max())
+    some = residuals[kernels.put(first_distinct(kernels, residuals, _MEASURED_ROWS))]
+    sizes = _sizes(kernels, some)
+    if widest <= _EVEN * np.median(sizes):
+        return low, high
+    least = usual(sizes)
+    if by_product is not None:
+        sizes = _sizes(kernels, residuals[kernels.put(best_products(kernels, by_product))])
+        sizes = np.maximum(sizes, least)
+    limit = _best_limit(sizes[sizes > 0], widest, 2.0**15 if bits == 16 else 150)
+    return kernels.extent(residuals[kernels.put(_sizes(kernels, residuals) <= limit)])
+
+
+def _sizes(kernels: Kernels, rows: Array) -> Host:
+    return kernels.get(kernels.xp.maximum(rows.max(axis=1), -rows.min(axis=1))).astype(np.float64)
+
+
+def _best_limit(sizes: Host, widest: float, levels: float) -> float:
+    """A row beyond the limit is lost. One within it loses recall as the grid grows coarse for it.
+
+    That is about 1% when the limit is a hundredth of `levels` times its size.
+    """
+    limits = widest / 2.0 ** np.arange(np.log2(widest / sizes.min()) + 1)[:, None]
+    losses = np.where(sizes > limits, 1, np.minimum(limits / (levels * sizes), 1)).mean(axis=1)
+    return float(limits[np.argmax(losses <= losses.min() + 0.005), 0])
 
 
 KIND = IvfSq()

@@ -65,7 +65,8 @@ class Scann(Kind[ScannParams, ScannSearch]):
         return rows, residuals + arrays.read("centres")[arrays.read("leaves", start, stop)[:, 0]]
 
     def remarks(self, statistics: dict[str, Any]) -> Notices:
-        remarks = skew_remarks("leaves", statistics["leaf_skew"], statistics["empty_leaves"])
+        remarks = super().remarks(statistics)
+        remarks += skew_remarks("leaves", statistics["leaf_skew"], statistics["empty_leaves"])
         if statistics["reordering"] == "float32":
             remarks.append("bfloat16 is too coarse for this data, so re-ranking uses full vectors")
         return remarks

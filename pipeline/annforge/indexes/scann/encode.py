@@ -9,12 +9,14 @@ import numpy as np
 
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array
+from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
 from ...stages.ingest import load_sample
 from ...stages.job import Job
 from ...stages.kmeans import load_centres
 from ...stages.metrics import as_compared
-from ...stages.pq import Codebook, encode_around
+from ...stages.outliers import Bulk
+from ...stages.pq import Codebook, encode_around, worth_fitting
 from ...stages.precision import TRIAL_ROWS, neighbours_kept
 from .params import ScannParams
 from .partition import final_centres
@@ -71,12 +73,12 @@ def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
     job.arrays.put("trained_centres", trained)
     vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
     labels = router.nearest(kernels, vectors, kernels.put(trained))[:, 0]
-    mean = vectors.mean(axis=0, dtype=np.float64).astype(np.float32)
-    residual, *plain = _codebooks(params, job)
+    mean = Bulk.of(kernels, vectors).mean(kernels, vectors)
     residuals = kernels.put(centres)[labels]
-    residual.offer(kernels.get(kernels.xp.subtract(vectors, residuals, out=residuals)))
-    for book in plain:
-        book.offer(kernels.get(kernels.xp.subtract(vectors, mean, out=residuals)))
+    for book, origins in zip(_codebooks(params, job), (residuals, mean), strict=False):
+        kernels.xp.subtract(vectors, origins, out=residuals)
+        fitted = worth_fitting(kernels, residuals, vectors if job.metric == "ip" else None)
+        book.offer(kernels.get(residuals[fitted]))
     reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
     if reordering == "float32":
         job.arrays.create("vectors", job.dim, job.source.dtype)
@@ -106,13 +108,15 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
     bounds = kernels.put(_codebooks(params, job)[0].bounds)
     plain = [kernels.put(job.table("plain_codebook"))] if job.metric == "l2" else []
     quantizer = residual, bounds, params.pq_eta(job.dim)
+    factor = np.float32(magnification(router.bulk.radius))
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
         if job.base:
             first = router.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
         else:
             first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
         candidates = router.nearest(kernels, vectors, centres, _SOAR_CANDIDATES)
-        second = kernels.soar(vectors, centres, first, candidates, params.soar_lambda)
+        large = (vectors, centres) if factor == 1 else (vectors * factor, centres * factor)
+        second = kernels.soar(*large, first, candidates, params.soar_lambda)
         spilled = xp.flatnonzero(second != first)
         out = {
             "leaves": xp.stack([first, xp.where(second == first, np.int32(-1), second)], axis=1),

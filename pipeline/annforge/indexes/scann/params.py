@@ -25,7 +25,9 @@ class ScannParams(Params):
     partitioning_eta: float = Field(
         1.0, ge=0.1, le=100, description="AVQ adjustment of the centres; 1 keeps the means."
     )
-    soar_lambda: float = Field(1.0, ge=0, description="Strength of the SOAR second assignment.")
+    soar_lambda: float = Field(
+        1.0, ge=0, le=1e38, description="Strength of the SOAR second assignment."
+    )
     pq_dim: int = Field(8, ge=1, description="Width of a subspace; it divides the dimension.")
     pq_bits: int = Field(8, description="Bits per code: 4 or 8.")
     pq_n_rows_train: int = Field(

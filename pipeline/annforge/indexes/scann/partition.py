@@ -37,17 +37,20 @@ def partition_stages(params: ScannParams, job: Job) -> Plan:
 
 def final_centres(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
     kernels, (trained, _) = active_kernels(), load_centres(job)
-    sums, sizes = np.zeros(trained.shape), np.zeros(len(trained), np.int64)
+    sums, counts = np.zeros(trained.shape), np.zeros((2, len(trained)), np.int64)
     for span in range(len(job.spans)):
         part = job.scratch.load(f"sums-{span}")
-        sums, sizes = sums + part["sums"], sizes + part["sizes"]
+        sums, counts = sums + part["sums"], counts + part["counts"]
+    sizes, summed = counts
     if params.partitioning_eta == 1:
-        centres = kernels.get(means(kernels, *map(kernels.put, (sums, sizes, trained))))
+        centres = kernels.get(means(kernels, *map(kernels.put, (sums, summed, trained))))
     else:
         parts = (job.scratch.load(f"avq-{part}") for part in range(len(_ranges(params, job))))
         centres = np.concatenate([part["centres"] for part in parts])
-        spread = (sizes[:, None] * centres.astype(np.float64) ** 2).sum()
-        centres *= (sums * centres).sum() / spread if spread > 0 else 1  # the best common scale
+        spread = (summed[:, None] * centres.astype(np.float64) ** 2).sum()
+        centres[summed > 0] *= (
+            (sums * centres).sum() / spread if spread > 0 else 1
+        )  # the best scale
     if len(empty := np.flatnonzero(sizes == 0)):
         # Just beside a full leaf, an empty one could take its probe in ScaNN. Equal, it ties.
         full, near = np.flatnonzero(sizes), Best.empty(kernels.xp, len(empty), 1)
@@ -64,19 +67,22 @@ def _ranges(params: ScannParams, job: Job) -> Blocks:
 def _label(params: ScannParams, job: Job, span: int) -> None:
     kernels, (centres, router) = active_kernels(), load_centres(job)
     centres, ranges = kernels.put(centres), _ranges(params, job)
-    sums, sizes = kernels.xp.zeros(centres.shape), np.zeros(len(centres), np.int64)
+    sums, counts = kernels.xp.zeros(centres.shape), np.zeros((2, len(centres)), np.int64)
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
         found = router.nearest(kernels, vectors, centres).reshape(-1)
-        sums += kernels.sum_by_label(vectors, found, len(centres))
+        more, summed = router.sums(kernels, vectors, found, len(centres))
+        sums += more
         labels = kernels.get(found)
-        sizes += np.bincount(labels, minlength=len(centres))
+        counts += np.bincount(labels, minlength=len(centres)), kernels.get(summed)
         job.scratch.save(f"labels-{block}", labels=labels)
         if params.partitioning_eta != 1:
+            inliers = router.bulk.inliers(kernels, vectors)
+            vectors, labels = vectors[inliers], kernels.get(found[inliers])
             order = np.argsort(labels, kind="stable")
             by_range = np.bincount(labels // ranges.size, minlength=len(ranges))
             rows = kernels.get(vectors)[order]
             job.scratch.save_parts(f"by-leaf-{block}", by_range, rows=rows, labels=labels[order])
-    job.scratch.save(f"sums-{span}", sums=kernels.get(sums), sizes=sizes)
+    job.scratch.save(f"sums-{span}", sums=kernels.get(sums), counts=counts)
 
 
 def _avq(params: ScannParams, job: Job, part: int) -> None:

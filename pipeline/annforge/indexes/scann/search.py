@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...kernels.arrays import Array, Best, CodeLists, Host, Lookup
+from ...kernels.arrays import Array, Best, CodeLists, Host
 from ...stages.allowed import Allowed
 from ...stages.exact import Rows
 from ..kind import Opened
-from ..probing import ProbingSearcher, origin_for
+from ..lookup import Scanner
+from ..probing import ProbingSearcher
 from .encode import from_bfloat16
 from .params import ScannSearch, default_probes
 
@@ -20,12 +21,11 @@ DEFAULT_REFINE = 10
 class ScannSearcher(ProbingSearcher[ScannSearch]):
     def __init__(self, opened: Opened) -> None:
         super().__init__(opened)
-        self._codebook = self._kernels.put(self._arrays.read("codebook"))
-        self._bounds = np.arange(0, self._manifest.dim + 1, self._manifest.params["pq_dim"])
-        self._origin = origin_for(self._centres, self._manifest.metric)
-        words = self._kernels.xp.ascontiguousarray(self._codebook.T[None])
-        self._lookup = Lookup(words, self._centres - self._origin, self._inner_product)
-        row_bytes = 6 * len(self._bounds) + 96  # two entries, while they are being sorted
+        kernels, known = self._kernels, self._manifest
+        codebook = kernels.put(self._arrays.read("codebook"))
+        bounds = kernels.put(np.arange(0, known.dim + 1, known.params["pq_dim"]))
+        self._scanner = Scanner(kernels, self._centres, codebook, bounds, known.metric)
+        row_bytes = 6 * len(bounds) + 96  # two entries, while they are being sorted
         self._segments = self._manifest.blocks.spans(opened.budget.usable // 2 // row_bytes)
         self._held = list(self._read_lists()) if len(self._segments) == 1 else None
 
@@ -52,9 +52,8 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
     def _scan(
         self, queries: Array, probes: Best, settings: ScannSearch, best: Best, allowed: Array | None
     ) -> None:
-        centred = queries - self._origin
         for lists in self._held or self._read_lists():
-            self._kernels.scan_lists(lists, self._lookup, centred, probes, best, allowed)
+            self._scanner.scan(lists, queries, probes, best, allowed)
 
     def _sizes(self) -> Host:
         count, blocks = len(self._centres), self._arrays.stream("leaves")
@@ -73,10 +72,7 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
             codes = xp.concatenate(both)[groups.members]
             biases = xp.zeros(len(codes), np.float32)
             if not self._inner_product:
-                centres, bounds = self._lookup.centres, kernels.put(self._bounds)
-                biases = kernels.pq_biases(
-                    codes, centres, labels[groups.members], self._codebook, bounds
-                )
+                biases = self._scanner.biases(codes, labels[groups.members])
             spilled, rows = groups.members >= stop - start, groups.members % (stop - start)
             ids = start + rows.astype(np.int64)
             homes = xp.where(spilled, labels[rows], np.int32(-1))

@@ -11,10 +11,11 @@ from ...kernels.arrays import NO_KEY, NOBODY, Array, Points, key_ids, ranked
 from ..nearest import nearest_of_all
 from .effort import Effort
 from .partition import Partition
-from .partners import in_turns, product_weights
+from .partners import add_opposites, in_turns, product_weights
 from .repair import spanning_tree
 from .routers import pin
 from .shard import lone_shard, shard_edges, working_order
+from .ties import break_ties
 
 _STARTS, _SEEDS = 4096, 4
 _SPARE_ADOPTERS = 64
@@ -96,10 +97,12 @@ def _new_edges(
         kernels.add_edges(
             lists, rows - old, xp.where(near == NO_KEY, NO_KEY, ranked(near, 3)), NOBODY
         )
-    if part.norms is None:
-        return lists
-    partners = candidates(product_weights(kernels, part.norms, step))[:, : effort.degree // 2]
-    return in_turns(kernels, effort.degree, lists, xp.ascontiguousarray(partners))
+    if part.norms is not None:
+        partners = candidates(product_weights(kernels, part.norms, step))[:, : effort.degree // 2]
+        lists = in_turns(kernels, effort.degree, lists, xp.ascontiguousarray(partners))
+        add_opposites(kernels, points, part.norms, step, lists, effort.degree)
+    break_ties(kernels, points, lists, effort.degree, rng)
+    return lists
 
 
 def _among_themselves(

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels.arrays import NO_KEY, NOBODY, Array, Host, Points, key_ids
 from ...storage.blocks import Blocks
 from ..nearest import nearest_of_all
+from ..outliers import Bulk
 from .effort import Effort, Site
 
 _KEYS_AT_A_TIME = 2**21
@@ -69,7 +70,8 @@ class Insertion:
 
 def _medoid(site: Site) -> int:
     kernels, (values, dim) = site.kernels, site.points
-    mean = Points(values.mean(axis=0, dtype=np.float64, keepdims=True).astype(values.dtype), dim)
+    middle = Bulk.of_ordered(kernels, values).mean(kernels, values)
+    mean = Points(middle.reshape(1, -1).astype(values.dtype), dim)
     return int(nearest_of_all(kernels, mean, site.points, 1)[0, 0])
 
 

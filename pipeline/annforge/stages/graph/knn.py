@@ -18,7 +18,7 @@ from ..job import Job
 from ..metrics import as_compared, reported
 from .descent import Descent, fill_short, from_leaves, leaf_neighbours
 from .effort import Effort, Site
-from .partners import find_partners, product_weights
+from .partners import above_a_gap, find_partners, product_weights
 from .plan import sharded_stages, stored_source
 from .shard import Shard, site_of, working_order
 from .survey import Survey, sample_rows
@@ -85,12 +85,12 @@ def _link(
     """Keys of true costs, for the shard's rows in their given order."""
     kernels, method = active_kernels(), effort.method
     assert isinstance(method, NnDescent) and rows is not None
-    order, weights = working_order(kernels, shard), None
+    order, weights, known = working_order(kernels, shard), None, Survey.load(job)
     site, top = site_of(kernels, sorted_ := shard.take(kernels, order), effort, rng)
     if sorted_.norms is None:
         lists = method.edges(site, effort)
     else:
-        weights = product_weights(kernels, sorted_.norms, Survey.load(job).frame.step)
+        weights = product_weights(kernels, sorted_.norms, known.frame.step)
         width = method.intermediate_degree
         lists = find_partners(site, weights, top, width, leaf_neighbours(width))
         method.improve(site, lists, weights)
@@ -98,13 +98,18 @@ def _link(
     vectors = as_compared(kernels, rows, job.metric)
     out = kernels.empty_lists(len(rows), effort.degree)
     hopeful = max(effort.degree + 8, (effort.degree + method.intermediate_degree) // 2)
+    long = order[: 0 if sorted_.norms is None else above_a_gap(kernels, sorted_.norms)]
     for start, stop in Blocks(len(rows), _ROWS_AT_A_TIME):
         own, ids = order[start:stop], key_ids(lists[start:stop])[:, :hopeful]
         candidates = kernels.xp.where(ids < 0, -1, order[ids]).astype(np.int64)
-        best = Best.empty(kernels.xp, len(own), out.shape[1])
+        best = Best.empty(kernels.xp, len(own), out.shape[1] + bool(len(long)))
         queries = vectors[own].astype(np.float32, copy=False)
         kernels.rerank(queries, vectors, 0, candidates, job.metric == "ip", best)
-        out[own] = _keys(kernels, best, shard.ids)
+        if len(long):  # the lists took these for shorter than they are
+            kernels.exact_search(queries, vectors[long], long.astype(np.int64), True, best)
+            best.ids[:] = kernels.xp.where(best.ids == own[:, None], -1, best.ids)
+        best = Best(best.costs * known.magnification**2, best.ids)
+        out[own] = _keys(kernels, best, shard.ids)[:, : out.shape[1]]
     return out, None
 
 
@@ -117,12 +122,13 @@ def _keys(kernels: Kernels, best: Best, ids: Array) -> Array:
 
 
 def _store(kernels: Kernels, job: Job, lists: Array, start: int, degree: int) -> int:
-    missing = 0
+    missing, scale = 0, np.float64(Survey.load(job).magnification) ** -2
     for first, last in job.blocks.cover(start, start + len(lists)):
         keys = kernels.get(lists[first - start : last - start])[:, :degree]
         ids, ordered = keys.astype(np.uint32), (keys >> 32).astype(np.uint32)
         costs = np.where(ordered >= _SIGN, ordered - _SIGN, ~ordered).view(np.float32)
-        distances = reported(np.where(ids == NO_ID, np.inf, costs), {"metric": job.metric})
+        costs = (np.where(ids == NO_ID, np.inf, costs) * scale).astype(np.float32)
+        distances = reported(costs, {"metric": job.metric})
         job.arrays.write("neighbours", first, ids.view(np.int32))
         job.arrays.write("distances", first, distances)
         missing += int((ids == NO_ID).sum())

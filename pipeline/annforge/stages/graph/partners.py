@@ -5,19 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Groups, key_costs, key_ids
+from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
 from ...storage.blocks import Blocks
+from ..outliers import without_gaps
 from .effort import Site
 from .leaves import offer_nearest
 
 LONGEST_ROWS = 2048  # every row is compared with these
+SHORTEST_ROWS = 512  # these are linked for queries that point away from the rows
+_ROWS_PER_WAY_IN = 4
+_ACUTE = 0.8  # 1 + a least product: above this, short rows are among the best
 _LONGEST_OF_A_SET, _PARTNERS_PER_SET = 256, 3
+_WIDEST_GAP = 8  # costs have 13 bits, and those of the rows below a wider one would all tie
 
 
 def product_weights(kernels: Kernels, norms: Array, step: float) -> Array:
     """With d the distance between directions, 1 - |y| cos(x, y) is d^2 |y| / 2 + 1 - |y|."""
-    length = (norms / max(float(norms.max()), 1e-30)).astype(np.float32)
+    lengths = without_gaps(kernels.get(norms), _WIDEST_GAP)
+    length = kernels.put((lengths / (lengths.max() or 1)).astype(np.float32))
     return kernels.xp.stack([length * np.float32(step**2 / 2), 1 - length], axis=1)
+
+
+def above_a_gap(kernels: Kernels, norms: Array) -> int:
+    """How many of the longest rows `product_weights` shortens."""
+    lengths = kernels.get(norms)
+    return min(int((without_gaps(lengths, _WIDEST_GAP) < lengths).sum()), LONGEST_ROWS)
 
 
 def find_partners(site: Site, weights: Array, top: Groups, width: int, per_set: int) -> Array:
@@ -45,10 +57,49 @@ def with_partners(site: Site, weights: Array, top: Groups, near: Array, degree: 
     return in_turns(kernels, degree, near, partners, kernels.reverse_edges(partners, degree))
 
 
+def add_opposites(
+    kernels: Kernels, points: Points, norms: Array, step: float, lists: Array, degree: int
+) -> None:
+    """Where rows lie in a cone, a query that points away from it wants the shortest.
+
+    Nothing else leads to those. So they are linked by their least products, and some of the other
+    rows get one such edge. `lists` are in turns, and belong to the last of the points.
+    """
+    xp, first = kernels.xp, points.size - len(lists)
+    order = xp.argsort(norms, kind="stable").astype(np.int32)
+    short = order[: min(SHORTEST_ROWS, points.size // 8)].copy()
+    if len(short) < 2 or not float(norms[short[0]]) < 0.99 * float(norms[order[len(order) // 2]]):
+        return
+    # Turned round, the cost of a product is 1 + |y| cos(x, y).
+    lengths = xp.minimum(norms / max(float(norms[short[-1]]), 1e-300), 1).astype(np.float32)
+    weights = xp.stack([lengths * np.float32(-(step**2) / 2), 1 + lengths], axis=1)
+
+    def least_products(rows: Array, k: int) -> Array:
+        asking, among = (Groups.of_sizes(each, [len(each)]) for each in (rows, short))
+        return kernels.nearest(points, asking, points, among, k, weights)
+
+    keys = least_products(short, degree // 2)
+    if float((key_costs(keys)[:, 0] >= _ACUTE).mean()) < 0.25:
+        return
+    ahead = kernels.empty_lists(points.size, degree // 2)
+    kernels.add_edges(ahead, short, keys)
+    for source in (kernels.reverse_edges(ahead, degree // 2), ahead):
+        rows = short[short >= first]
+        kernels.add_edges(lists, rows - first, _by_turn(kernels, source[rows]), first)
+    rows = xp.arange(first, points.size, _ROWS_PER_WAY_IN, dtype=np.int32)
+    kernels.add_edges(lists, rows - first, _by_turn(kernels, least_products(rows, 1)), first)
+
+
 def in_turns(kernels: Kernels, degree: int, *sources: Array) -> Array:
-    xp, lists = kernels.xp, kernels.empty_lists(len(sources[0]), degree)
+    lists = kernels.empty_lists(len(sources[0]), degree)
+    rows = kernels.xp.arange(len(lists), dtype=np.int32)
     for source in sources:
-        turns = xp.arange(source.shape[1], dtype=np.int32) + (1 << TIER_SHIFT - 32)
-        source.view(np.int32)[:, 1::2] = xp.where(key_ids(source) < 0, np.int32(-1), turns)
-        kernels.add_edges(lists, xp.arange(len(lists), dtype=np.int32), source, NOBODY)
+        kernels.add_edges(lists, rows, _by_turn(kernels, source), NOBODY)
     return lists
+
+
+def _by_turn(kernels: Kernels, keys: Array) -> Array:
+    """Ranks each row's keys by their slots, in place."""
+    turns = kernels.xp.arange(keys.shape[1], dtype=np.int32) + (1 << TIER_SHIFT - 32)
+    keys.view(np.int32)[:, 1::2] = kernels.xp.where(key_ids(keys) < 0, np.int32(-1), turns)
+    return keys

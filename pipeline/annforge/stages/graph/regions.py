@@ -11,6 +11,7 @@ from ...kernels import Kernels
 from ...kernels.arrays import Array, Host, Points
 from ..job import Job
 from ..lloyd import fitted_router, own_frame
+from ..outliers import Bulk
 from ..router import Router
 from .carve import MOST_LEADERS
 from .effort import Effort
@@ -43,7 +44,8 @@ class Regions(NamedTuple):
         if shards > 1:
             labels = kernels.get(router.nearest_points(kernels, sample, leaders, fanout))
             loads = np.bincount(labels.ravel(), minlength=leaders.size)
-            shard_of = group_leaders(kernels.get(centres).astype(np.float64), loads, shards)
+            bulk = Bulk.of_ordered(kernels, centres)  # or outliers choose the cuts
+            shard_of = group_leaders(bulk.clipped(kernels.get(centres)), loads, shards)
         return cls(leaders, kernels.put(shard_of), router)
 
     @classmethod

@@ -14,10 +14,11 @@ from .bridges import LANDMARKS
 from .carve import carve
 from .copies import find_copies
 from .effort import Effort, Site
-from .partners import product_weights, with_partners
+from .partners import add_opposites, product_weights, with_partners
 from .regions import leader_count
 from .repair import spanning_tree
 from .routers import pin
+from .ties import break_ties
 
 _ROOT_SLOTS = 2
 
@@ -95,11 +96,12 @@ def shard_edges(
     """Ranked lists, for a shard that is in working order."""
     site, top = site_of(kernels, shard, effort, rng)
     lists = effort.method.edges(site, effort)
-    if shard.norms is None:
-        return lists
-    return with_partners(
-        site, product_weights(kernels, shard.norms, step), top, lists, effort.degree
-    )
+    if shard.norms is not None:
+        weights = product_weights(kernels, shard.norms, step)
+        lists = with_partners(site, weights, top, lists, effort.degree)
+        add_opposites(kernels, shard.points, shard.norms, step, lists, effort.degree)
+    break_ties(kernels, shard.points, lists, effort.degree, rng)
+    return lists
 
 
 def lone_shard(

@@ -8,14 +8,16 @@ import numpy as np
 
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Frame, Host, Points
+from ...kernels.scales import magnification
 from ..ingest import load_sample
 from ..job import Job
 from ..metrics import unit_rows
 from ..nearest import nearest_of_all
+from ..outliers import Bulk
 from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
 from .bridges import LANDMARKS
 from .effort import Effort
-from .partners import LONGEST_ROWS
+from .partners import LONGEST_ROWS, SHORTEST_ROWS
 from .regions import Regions, leader_count
 from .routers import ROWS_PER_ROUTER, Edges, router_tree
 
@@ -27,7 +29,8 @@ class Survey(NamedTuple):
     entry: int
     routers: Edges
     landmarks: Host  # ids
-    long_norm: float  # under inner product, every shard gets the rows longer than this
+    usual_norms: Host  # under inner product, every shard gets the rows outside this range
+    magnification: float  # of the rows, for float32 to hold their costs
 
     @classmethod
     def load(cls, job: Job) -> Survey:
@@ -37,7 +40,8 @@ class Survey(NamedTuple):
             int(saved["entry"]),
             Edges(saved["sources"], saved["targets"]),
             saved["landmarks"],
-            float(saved["long_norm"]),
+            saved["usual_norms"],
+            float(saved["magnification"]),
         )
 
     def marks(self, start: int, stop: int) -> Host:
@@ -68,7 +72,9 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     vectors = placed(kernels, kernels.put(rows), job.metric)
     frame = choose_frame(kernels, vectors)
     points = kernels.points(vectors, frame)
-    mean = vectors.mean(axis=0, dtype=np.float64, keepdims=True).astype(np.float32)
+    bulk = Bulk.of(kernels, vectors)
+    mean = bulk.mean(kernels, vectors).reshape(1, -1)
+    size = Bulk.of(kernels, kernels.put(rows)).radius if job.metric == "ip" else bulk.radius
     entry = int(nearest_of_all(kernels, kernels.points(mean, frame), points, 1)[0, 0])
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
     routers = router_tree(kernels, points, entry, count, max(effort.degree, 8))
@@ -82,12 +88,17 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
         sources=ids[routers.sources],
         targets=ids[routers.targets],
         landmarks=ids[: min(LANDMARKS, job.shard_rows // 2)],
-        long_norm=_long_norm(kernels, job, rows) if job.metric == "ip" else np.inf,
+        usual_norms=_usual_norms(kernels, job, rows, mean) if job.metric == "ip" else [0, np.inf],
+        magnification=magnification(size),
     )
     return {"entry": int(ids[entry]), "precision": "int8" if frame.quantized else "float32"}
 
 
-def _long_norm(kernels: Kernels, job: Job, rows: Host) -> float:
+def _usual_norms(kernels: Kernels, job: Job, rows: Host, mean_direction: Array) -> Host:
     squares = np.sort(kernels.get(kernels.squared_norms(kernels.put(rows))))
-    longer = min(LONGEST_ROWS, job.shard_rows // 2) * len(rows) // job.rows
-    return float(np.sqrt(squares[-1 - longer]))
+    shorter, longer = (
+        min(count, job.shard_rows // 2) * len(rows) // job.rows
+        for count in (SHORTEST_ROWS // 2, LONGEST_ROWS)
+    )
+    in_a_cone = np.linalg.norm(kernels.get(mean_direction)) > 0.5
+    return np.sqrt([squares[shorter] * in_a_cone, squares[-1 - longer]])

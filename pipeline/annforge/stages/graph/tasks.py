@@ -84,7 +84,9 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
     shards, labels = assign(kernels, points, regions, effort.fanout, most_copies(count))
     groups = kernels.group_by_label(rows, shards, count)
     landmark = known.marks(start, stop)
-    guests = landmark if norms is None else landmark | kernels.get(norms > known.long_norm)
+    guests, (shortest, longest) = landmark, known.usual_norms.tolist()
+    if norms is not None:
+        guests = landmark | kernels.get((norms < shortest) | (norms > longest))
     rows, sizes = _with_guests(kernels.get(groups.members), groups.sizes, np.flatnonzero(guests))
     owner = np.repeat(np.arange(count, dtype=np.int32), sizes)
     labels = kernels.get(labels).take(rows, axis=0)
@@ -102,7 +104,7 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
 
 
 def _with_guests(rows: Host, sizes: Host, guests: Host) -> tuple[Host, Host]:
-    """Every shard also gets the landmarks and, for inner product, the longest rows."""
+    """Every shard also gets the landmarks and, for inner product, the longest and shortest rows."""
     parts = np.split(rows, np.cumsum(sizes)[:-1])
     parts = [np.sort(np.append(part, guests), kind="stable") for part in parts]  # it merges runs
     parts = [part[np.diff(part, prepend=-1) > 0] for part in parts]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import Array, Best, CodeLists, Host, Lookup
+from ....kernels.arrays import Array, Best, CodeLists, Host
 from ....stages.pq import decoded, encode_around
-from ...probing import origin_for
+from ...lookup import Scanner
 from ..codec import Codec
 from .params import IvfPqParams, IvfPqSearch
 from .training import POINTS_AT_A_TIME, lists_of_parts, nearest_own_words
@@ -25,11 +26,11 @@ class ProductCodes(Codec):
         self._codebook = kernels.put(table("codebook"))
         self._rotation = kernels.put(table("rotation")) if self._own.rotates(dim) else None
         self._bounds = kernels.put(np.arange(self._own.pq_dim + 1) * self._own.subspace_width(dim))
-        self._origin = origin_for(self._centres, params["metric"])
-        books = self._codebook.reshape(-1, *self._codebook.shape[-2:])
-        words = kernels.xp.ascontiguousarray(books.transpose(0, 2, 1))
-        centres = self._rotated(self._centres - self._origin)
-        self._lookup = Lookup(words, centres, params["metric"] == "ip")
+
+    @cached_property
+    def _scanner(self) -> Scanner:
+        book = self._codebook, self._bounds
+        return Scanner(self._kernels, self._centres, *book, self._own.metric, self._rotation)
 
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
         kernels, book = self._kernels, (self._codebook, self._bounds)
@@ -58,10 +59,8 @@ class ProductCodes(Codec):
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> CodeLists:
         kernels, own, biases = self._kernels, self._own, None
         numbers = kernels.put(unpacked(codes, own.pq_bits, own.pq_dim))
-        if not own.per_cluster and not self._lookup.inner_product:
-            biases = kernels.pq_biases(
-                numbers, self._lookup.centres, kernels.put(labels), self._codebook, self._bounds
-            )
+        if not own.per_cluster and own.metric != "ip":
+            biases = self._scanner.biases(numbers, kernels.put(labels))
         return CodeLists(offsets, ids, numbers, biases)
 
     def scan(
@@ -74,15 +73,13 @@ class ProductCodes(Codec):
         allowed: Array | None,
     ) -> None:
         half_sums, dtype = settings.internal_distance_dtype == "float16", settings.lut_dtype
-        lookup = self._lookup._replace(
-            table_dtype="float16" if half_sums and dtype == "float32" else dtype,
-            half_sums=half_sums,
-            carveout=settings.preferred_smem_carveout,
-        )
-        if lookup.table_dtype != "float32":  # a list's own table spans less, so it rounds less
+        dtype = "float16" if half_sums and dtype == "float32" else dtype
+        if dtype != "float32":  # a list's own table spans less, so it rounds less
             lists = lists._replace(biases=None)
-        centred = self._rotated(queries - self._origin)
-        self._kernels.scan_lists(lists, lookup, centred, probes, best, allowed)
+        self._scanner.scan(
+            lists, queries, probes, best, allowed,
+            table_dtype=dtype, half_sums=half_sums, carveout=settings.preferred_smem_carveout,
+        )  # fmt: skip
 
     def _rotated(self, vectors: Array) -> Array:
         return vectors if self._rotation is None else vectors @ self._rotation

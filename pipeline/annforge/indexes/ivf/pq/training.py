@@ -8,12 +8,13 @@ import numpy as np
 
 from ....kernels import Kernels, active_kernels
 from ....kernels.arrays import Array, Frame, Groups, Host
+from ....kernels.scales import RESIDUAL_REACH, scale_to
 from ....runtime.plan import Plan, Stage
 from ....stages.ingest import spread_picks
 from ....stages.job import Job
 from ....stages.lloyd import means
 from ....stages.nearest import nearest_ids
-from ....stages.pq import Codebook, train_codebook
+from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....storage.blocks import Blocks
 from ..kind import sample_residuals
 from .params import IvfPqParams
@@ -48,7 +49,9 @@ def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
 def nearest_own_words(kernels: Kernels, parts: Array, lists: Array, books: Array) -> Array:
     """Each part of a residual, to the nearest word in its list's book. Words are numbered on."""
     xp, (count, codewords, width) = kernels.xp, books.shape
-    frame = Frame(np.zeros(width), 1.0, quantized=False)
+    largest = float(xp.abs(books).max())
+    frame = Frame(np.zeros(width), 1 / scale_to(1, largest), quantized=False)
+    parts = xp.clip(parts, -RESIDUAL_REACH * largest, RESIDUAL_REACH * largest)
     sets = kernels.group_by_label(xp.arange(len(parts), dtype=np.int32), lists, count)
     among = Groups.in_order(xp, np.full(count, codewords))
     points, words = (kernels.points(each.reshape(-1, width), frame) for each in (parts, books))
@@ -79,7 +82,10 @@ def _random_rotation(columns: int, dim: int, rng: np.random.Generator) -> Host:
 
 def _prepare(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     kernels, width = active_kernels(), params.subspace_width(job.dim)
-    residuals, labels = sample_residuals(kernels, job, rows)
+    residuals, labels, by_product = sample_residuals(kernels, job, rows)
+    fitted = worth_fitting(kernels, residuals, by_product)
+    del by_product
+    residuals, labels = residuals[fitted], labels[fitted]
     if params.rotates(job.dim):
         rotation = _random_rotation(width * params.pq_dim, job.dim, job.rng("rotation"))
         job.arrays.put("rotation", rotation)
