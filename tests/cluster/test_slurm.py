@@ -106,7 +106,7 @@ def refused(folder):
 
 
 def held(folder):
-    with pytest.raises(TimeoutError, match=r"Slurm jobs are: 1 pending \(JobHeldUser\)"):
+    with pytest.raises(annforge.InputError, match=r"Slurm jobs are: 1 pending \(JobHeldUser\)"):
         build_with(folder, "directives = ['--hold']\nworker_timeout = 2")
 
 

@@ -87,7 +87,7 @@ def test_a_job_with_no_workers_says_so_and_gives_up(cli, cluster, line):
         "kind = 'flat'\nsource = 'base.npy'\nindex = 'index'"
     )
     ran = cli(line.replace("ADDRESS", address))
-    assert ran.status == 1
+    assert ran.status == 2
     assert (
         f"at {address} has no workers; the job gives up after 0.2 s (--worker-timeout)" in ran.err
     )
@@ -154,6 +154,17 @@ def test_a_late_worker_with_another_numpy_gets_no_task(cluster, client, tmp_path
             results(runner, lambda item: (tmp_path / "ran").touch(), 3)
         cluster.sync(late.close)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_with_another_minor_version_only_gets_a_notice(cluster, client, caplog):
+    scale(cluster, 1)
+    (worker,) = cluster.workers.values()
+    versions = worker.versions(packages=["numba"])
+    versions["packages"]["numpy"] = "2.0.1"
+    worker.handlers["versions"] = lambda **_: versions
+    with runner_on(client) as runner:
+        assert results(runner, abs, 2) == [0, 1]
+    assert f"{worker.address} has 2.0; install the same" in caplog.text
 
 
 def test_a_late_worker_must_see_the_source(cluster, client, tmp_path, monkeypatch):

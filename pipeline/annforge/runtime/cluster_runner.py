@@ -39,7 +39,7 @@ class ClusterRunner(Runner):
         self._unanswered: Counter[str] = Counter()
         workers: dict[str, Any] = {}
         while not workers:
-            watch.await_workers()
+            watch.await_first_worker()
             sizes = self._admit(watch.workers())
             workers = {name: each for name, each in watch.workers().items() if name in sizes}
         on_host = Counter(worker["host"] for worker in workers.values())

@@ -9,12 +9,12 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..storage.files import Place, exists, place_of, write_file
 from .watch import Watch
 
-# To the second number. NumPy's random streams and Numba's order of sums may change with it.
-_MUST_MATCH = {"python": "Python", "numpy": "NumPy", "numba": "Numba"}
+# How many numbers of a version must match. The second may still change a result's last bits.
+_LIBRARIES = {"python": ("Python", 2), "numpy": ("NumPy", 1), "numba": ("Numba", 1)}
 
 
 @cache
@@ -37,16 +37,23 @@ def require_same_software(watch: Watch, among: Collection[str] | None = None) ->
         for worker, found in versions["workers"].items()
         if among is None or worker in among
     }
+    differing = {}
     for worker, theirs in workers.items():
-        for name in _MUST_MATCH:
-            ours = versions["client"]["packages"][name]
-            if _release(theirs.get(name)) != _release(ours):
-                raise _mismatch(name, _release(ours), worker, _release(theirs.get(name)))
+        for package, (name, numbers) in _LIBRARIES.items():
+            ours, own = (
+                _release(versions["client"]["packages"][package]),
+                _release(theirs.get(package)),
+            )
+            if ours.split(".")[:numbers] != own.split(".")[:numbers]:
+                raise InputError(_mismatch(name, ours, worker, own))
+            if ours != own:
+                differing[name, own] = _mismatch(name, ours, worker, own)
+    notice(*(f"{text}, or results may depend on who ran a task" for text in differing.values()))
     codes = watch.run(_code_on_worker, on=list(workers))
     for worker, code in codes.items():
         if code != code_version():
             found = f"none that fits ({code})" if isinstance(code, Exception) else code
-            raise _mismatch("annforge", code_version(), worker, found)
+            raise InputError(_mismatch("annforge", code_version(), worker, found))
     return list(codes)
 
 
@@ -54,9 +61,8 @@ def _release(full: str | None) -> str:
     return ".".join(full.split(".")[:2]) if full else "none"
 
 
-def _mismatch(name: str, ours: str, worker: str, theirs: str) -> InputError:
-    name = _MUST_MATCH.get(name, name)
-    return InputError(
+def _mismatch(name: str, ours: str, worker: str, theirs: str) -> str:
+    return (
         f"this is {name} {ours}, but the worker {worker} has {theirs}; "
         "install the same on every worker"
     )

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..errors import notice
+from ..errors import InputError, notice
 from .waiting import Wait, call_watched
 
 _SLOW_SECONDS = 10
@@ -87,6 +87,13 @@ class Watch:
         """
         found = self.call(self.client.run, function, *arguments, workers=on, on_error="return")
         return {worker: each for worker, each in found.items() if not isinstance(each, OSError)}
+
+    def await_first_worker(self) -> None:
+        """A cluster that never gets one is bad input, unlike one that loses its workers."""
+        try:
+            self.await_workers()
+        except TimeoutError as error:
+            raise self._failure or InputError(str(error)) from None
 
     def await_workers(self, count: int = 1, quiet: float = 0) -> None:
         wait, pause = Wait(self.limit, quiet), 0.05
