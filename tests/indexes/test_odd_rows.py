@@ -202,7 +202,7 @@ def test_the_engines_keep_their_recall(build, tmp_path, caplog, diskann, faiss):
             folders.append(tmp_path / f"disk-{len(folders)}")
             build(base, VamanaParams(metric=metric), exports={"diskann-ssd": folders[-1]})
             judges.append(Judge(base, QUERIES, metric))
-    assert caplog.text.count("diskann-ssd holds rows longer than") == 1
+    assert caplog.text.count("diskann-ssd shortens rows longer than") == 1
     for judge, ids in zip(judges, diskann("disk", QUERIES, *folders, width=40)[0], strict=True):
         assert judge.recall(ids) >= 0.94
     bases = [ODD[name][0] for name in (*names, "mostly zeros")]

@@ -43,6 +43,7 @@ from .format import Export, Files, Format, Part
 _SECTOR = 4096
 _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
 _WIDEST_BALL = 256  # times the rows that queries find: beyond that, float32 cannot rank those
+_UNSHORTENED = 0.25  # of its radius. The rest is for the longest outliers, which keep their ratios
 _LONGEST_FITTED = 8
 
 
@@ -74,7 +75,8 @@ def _as_stored(manifest: Manifest, rows: Host, radius: float) -> Host:
         return rows
     if radius < _longest(manifest):
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
-        rows = rows / np.maximum(lengths, radius).astype(np.float32)[:, None]
+        divisors = np.clip(lengths / _UNSHORTENED, radius, _longest(manifest))
+        rows = rows / divisors.astype(np.float32)[:, None]
     else:
         rows = rows / np.float32(radius)
     lift = np.sqrt(np.maximum(0, 1 - np.einsum("ij,ij->i", rows, rows)))
@@ -143,7 +145,7 @@ def _to_train_on(kernels: Kernels, centred: Array, by_product: Array | None) -> 
 def _tell_if_shortened(manifest: Manifest, radii: list[float]) -> dict[str, Any]:
     if 0 < radii[0] < _longest(manifest):
         notice(
-            f"diskann-ssd holds rows longer than {radii[0]:.3g} at that length, or it could not "
+            f"diskann-ssd shortens rows longer than {_UNSHORTENED * radii[0]:.3g}, or it could not "
             "rank the others; their scores will be too low, so remove any that are placeholders"
         )
     return {}
