@@ -39,7 +39,7 @@ def choose_frame(kernels: Kernels, sample: Array) -> Frame:
         if kept(coarse) >= _NEXT_TO_NO_LOSS:
             return coarse
     if sample.dtype != np.float32:  # exact; and centres of binary rows need the finer steps
-        return Frame(np.floor((low + high) / 2), 1 / max(127 // (spread // 2 + 1), 1), True)
+        return Frame(np.floor((low + high) / 2), 1 / max(127 // (2 * spread + 1), 1), True)
     fine = Frame((low + high) / 2, max(spread / 254, _FINEST_STEP), quantized=True)
     return fine if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES else floats
 

@@ -68,10 +68,15 @@ def extent(vectors: Host) -> tuple[Host, Host]:
 
 @kernel
 def _widen(vectors: Host, low: Host, high: Host) -> None:
-    for i in range(len(vectors)):
-        for j in range(vectors.shape[1]):
-            low[j] = vectors[i, j] if vectors[i, j] < low[j] else low[j]
-            high[j] = vectors[i, j] if vectors[i, j] > high[j] else high[j]
+    """Four rows at a time, since the stores are what is slow."""
+    last = len(vectors) - 1
+    for i in range(0, len(vectors), 4):
+        a, b = vectors[i], vectors[min(i + 1, last)]
+        c, d = vectors[min(i + 2, last)], vectors[min(i + 3, last)]
+        for j in range(len(a)):
+            low[j] = min(min(min(a[j], b[j]), min(c[j], d[j])), low[j])
+        for j in range(len(a)):
+            high[j] = max(max(max(a[j], b[j]), max(c[j], d[j])), high[j])
 
 
 def quick_step(centred: Host) -> float:
