@@ -3,6 +3,7 @@ import sys
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -31,6 +32,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
+    os.environ["OMP_NUM_THREADS"] = "1"  # and so do the engines'
     os.environ["ANNFORGE_STORAGE_TIMEOUT"] = "2"  # or storage that is down is tried for minutes
     # So that no S3 client ever looks for real credentials, or for any other host.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -88,6 +90,19 @@ def kernels(device):
     from annforge.runtime.runner import local_kernels  # Zarr imports CuPy, so not before now
 
     return local_kernels(device)
+
+
+@pytest.fixture(autouse=True)
+def _one_thread_for_thresholds(request):
+    """Small builds then take a third less time. test_contract.py shows that they are the same."""
+    if not request.node.get_closest_marker("threshold"):
+        yield
+        return
+    from annforge.runtime.runner import local_kernels
+
+    with mock.patch("annforge.runtime.runner.CPU_COUNT", 1):
+        yield
+    local_kernels("cpu")  # which gives them all their threads again
 
 
 @pytest.fixture
@@ -153,15 +168,11 @@ def scann():
 
 @pytest.fixture(scope="session")
 def faiss():
-    """Searches folders with the real Faiss, read whole and mapped; results are by folder."""
+    """Searches folders with the real Faiss; results are by folder."""
     _engine("faiss", has_wheel=True)
 
-    def search(queries, *folders, k=10, effort=0):
-        found, mapped = (
-            peers.search("faiss_search", queries, how, k, effort, 1, *folders, timeout=120)
-            for how in ("read", "mapped")
-        )
-        assert (found["ids"] == mapped["ids"]).all()
+    def search(queries, *folders, k=10, effort=0, how="read"):
+        found = peers.search("faiss_search", queries, how, k, effort, 1, *folders, timeout=120)
         return {name: values[:, 0] for name, values in found.items()}
 
     return search

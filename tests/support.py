@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zarr
 
 import annforge
@@ -25,6 +26,7 @@ PARAMS = {
     "cagra": annforge.CagraParams,
 }
 GRAPHS = ("vamana", "cagra")
+threshold, each_rounding = pytest.mark.threshold, pytest.mark.threshold(each_rounding=True)
 
 
 def all_pairs(first, second, third):

@@ -16,6 +16,7 @@ from tests.support import (
     embeddings,
     read_diskann_graph,
     stored,
+    threshold,
 )
 
 BASE, QUERIES = embeddings(3000, queries=100)
@@ -25,15 +26,16 @@ def both(folder):
     return {"diskann": folder / "memory", "diskann-ssd": folder / "disk"}
 
 
+@threshold
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
 def test_both_layouts_load_and_search(build, tmp_path, diskann, metric, dtype):
-    base = as_dtype(BASE * np.linspace(0.4, 1, 3000)[:, None], dtype)
+    base = as_dtype(BASE[:1500] * np.linspace(0.4, 1, 1500)[:, None], dtype)
     queries = as_dtype(QUERIES, dtype)
-    build(base, VamanaParams(metric=metric), exports=both(tmp_path / "here"), shard_rows=1000)
+    build(base, VamanaParams(metric=metric), exports=both(tmp_path / "here"), shard_rows=800)
     moved, judge = (tmp_path / "here").rename(tmp_path / "there"), Judge(base, queries, metric)
-    for layout in ("memory", "disk"):
-        (ids,), (distances,) = diskann(layout, queries, moved / layout)
+    found = diskann("memory,disk", queries, *both(moved).values())
+    for layout, ids, distances in zip(("memory", "disk"), *found, strict=True):
         assert judge.recall(ids) >= 0.97, layout
         if metric == "l2":
             np.testing.assert_allclose(distances, judge.costs(ids), rtol=1e-4)
@@ -43,6 +45,7 @@ def test_both_layouts_load_and_search(build, tmp_path, diskann, metric, dtype):
             np.testing.assert_allclose(distances / 2 + shift, -judge.costs(ids), rtol=1e-3)
 
 
+@threshold
 @pytest.mark.parametrize(
     ("rows", "dim", "dtype", "metric"),
     [
@@ -62,8 +65,10 @@ def test_odd_shapes_load(build, tmp_path, diskann, caplog, rows, dim, dtype, met
     base, queries = (as_dtype(part, dtype) for part in embeddings(rows, dim, queries=20))
     build(base, VamanaParams(metric=metric), exports=both(tmp_path), shard_rows=170)
     assert ("one row only as diskann-ssd" in caplog.text) == (rows == 1)
-    for layout in ("memory", "disk") if rows > 1 else ("disk",):
-        (ids,), _ = diskann(layout, queries, tmp_path / layout, k=min(rows, 10))
+    layouts = ("memory", "disk") if rows > 1 else ("disk",)
+    folders = (tmp_path / layout for layout in layouts)
+    found, _ = diskann(",".join(layouts), queries, *folders, k=min(rows, 10))
+    for layout, ids in zip(layouts, found, strict=True):
         assert Judge(base, queries, metric).recall(ids) >= 0.97, layout
 
 
@@ -87,6 +92,7 @@ def test_include_dataset_and_no_stale_files(build, tmp_path, name):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["index-0", "out"]
 
 
+@threshold
 def test_pq_chunks(build, tmp_path):
     build(BASE, VamanaParams(), exports={"diskann-ssd": {"path": tmp_path / "out", "pq_chunks": 5}})
     codebook, mean, bounds, _ = read_pivots(str(tmp_path / "out/ann"), 32)
@@ -95,6 +101,7 @@ def test_pq_chunks(build, tmp_path):
     assert ((decoded - BASE) ** 2).mean() < 0.2 * BASE.var()
 
 
+@threshold
 def test_pivots_trained_by_diskann_are_used_as_they_are(build, tmp_path, diskann):
     np.save(tmp_path / "base.npy", BASE)
     peers.run("diskann_build", tmp_path / "base.npy", tmp_path / "peer", "l2", 32, 64, 2, 8, 16)
@@ -109,6 +116,7 @@ def test_pivots_trained_by_diskann_are_used_as_they_are(build, tmp_path, diskann
     assert Judge(BASE, QUERIES).recall(diskann("disk", QUERIES, tmp_path / "out")[0][0]) >= 0.97
 
 
+@threshold
 def test_pivots_with_a_rotation(build, tmp_path, diskann):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(32, 32)))[0].astype(np.float32)
     build((BASE + 3) @ rotation, VamanaParams(), exports={"diskann-ssd": tmp_path / "rotated"})

@@ -1,32 +1,38 @@
 """Either graph goes to every engine. Faiss and hnswlib search it, and add to it."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
-from benchmarks import peers
 from benchmarks.measure import Judge
-from tests.support import GRAPHS, METRICS, PARAMS, embeddings, exports_of, good_params
+from tests.support import GRAPHS, METRICS, PARAMS, embeddings, exports_of, good_params, threshold
 
 BASE, QUERIES = embeddings(5000, queries=100)
-IDS = np.random.default_rng(0).permutation(5000) + 2**53 + 1
+IDS = np.random.default_rng(0).permutation(2500) + 2**53 + 1
 
 
+@threshold
 @pytest.mark.parametrize("kind", GRAPHS)
 @pytest.mark.parametrize("metric", METRICS)
 def test_every_engine_with_own_ids(build, tmp_path, faiss, hnswlib, diskann, kind, metric):
-    exports, judge = exports_of(kind, tmp_path), Judge(BASE, QUERIES, metric)
-    build(BASE, good_params(kind, metric=metric), ids=IDS, exports=exports, shard_rows=1300)
+    base, exports = BASE[: len(IDS)], exports_of(kind, tmp_path)
+    judge = Judge(base, QUERIES, metric)
+    build(base, good_params(kind, metric=metric), ids=IDS, exports=exports, shard_rows=1300)
     in_hnswlib = hnswlib(metric, QUERIES, exports["hnswlib"])
-    found = [faiss(QUERIES, exports["faiss"])["ids"][0], in_hnswlib["ids"][0]]
-    for layout, name in (("memory", "diskann"), ("disk", "diskann-ssd")):
-        found.append(
-            np.load(exports[name] / "ids.npy")[diskann(layout, QUERIES, exports[name])[0][0]]
-        )
+    in_faiss = faiss(QUERIES, exports["faiss"], how="mapped" if kind == "cagra" else "read")
+    found, folders = (
+        [in_faiss["ids"][0], in_hnswlib["ids"][0]],
+        (exports["diskann"], exports["diskann-ssd"]),
+    )
+    for folder, rows in zip(folders, diskann("memory,disk", QUERIES, *folders)[0], strict=True):
+        found.append(np.load(folder / "ids.npy")[rows])
     for ids in found:
         assert judge.recall(np.argsort(IDS)[ids - IDS.min()]) >= 0.95
     assert metric == "ip" or (in_hnswlib["added"] == np.arange(100)).all()
 
 
+@threshold
 def test_upper_levels_lead_to_far_clusters_and_faiss_adds_rows(build, tmp_path, faiss, hnswlib):
     centres = np.random.default_rng(0).normal(0, 30, (50, 32)).astype(np.float32)
     base, queries = BASE + centres.repeat(100, axis=0), QUERIES + centres.repeat(2, axis=0)
@@ -38,17 +44,19 @@ def test_upper_levels_lead_to_far_clusters_and_faiss_adds_rows(build, tmp_path, 
         hnswlib("l2", queries, exports["hnswlib"], ef=16),
     ):
         assert Judge(base, queries).recall(found["ids"][0]) >= 0.9  # 0.92 to 0.99, by seed
-    added = peers.search("faiss_search", queries, "extended", 1, 0, 1, exports["faiss"])
+    added = faiss(queries, exports["faiss"], k=1, how="extended")
     assert (added["ids"].ravel() == 5000 + np.arange(100)).mean() >= 0.95
 
 
-@pytest.mark.parametrize("kind", GRAPHS)
-def test_tiny_graphs(build, tmp_path, faiss, hnswlib, kind):
-    for rows in (1, 2, 65):
-        exports = {name: tmp_path / f"{name}-{rows}" for name in ("faiss", "hnswlib")}
+def test_tiny_graphs(build, tmp_path, faiss, hnswlib):
+    cases = list(product(GRAPHS, (1, 2, 65)))
+    folders = {name: [tmp_path / f"{name}-{n}" for n in range(6)] for name in ("faiss", "hnswlib")}
+    for number, (kind, rows) in enumerate(cases):
+        exports = {name: own[number] for name, own in folders.items()}
         build(BASE[:rows], PARAMS[kind](graph_degree=9), exports=exports)
-        for found in (
-            faiss(BASE[:rows], exports["faiss"], k=1),
-            hnswlib("l2", BASE[:rows], exports["hnswlib"], k=1),
-        ):
-            assert found["ids"].ravel().tolist() == list(range(rows))
+    for found in (
+        faiss(BASE[:65], *folders["faiss"], k=1),
+        hnswlib("l2", BASE[:65], *folders["hnswlib"], k=1),
+    ):
+        for (_, rows), ids in zip(cases, found["ids"], strict=True):
+            assert ids[:rows, 0].tolist() == list(range(rows))

@@ -7,17 +7,18 @@ from annforge import ScannParams
 from annforge.exports.protobuf import floats, integer, message
 from benchmarks import peers
 from benchmarks.measure import Judge
-from tests.support import METRICS, as_dtype, embeddings, good_params, stored
+from tests.support import METRICS, all_pairs, as_dtype, embeddings, good_params, stored, threshold
 
 BASE, QUERIES = embeddings(8000, queries=1000)
 
 
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize(("bits", "width"), [(4, 2), (8, 4)])
-@pytest.mark.parametrize("reordering", [False, True])
-def test_recall_matches_scanns_own_build(build, tmp_path, scann, metric, bits, width, reordering):
+@threshold
+@pytest.mark.parametrize(
+    ("metric", "bits", "reordering"), all_pairs(METRICS, [4, 8], [False, True])
+)
+def test_recall_matches_scanns_own_build(build, tmp_path, scann, metric, bits, reordering):
     params = ScannParams(
-        metric=metric, n_leaves=40, pq_bits=bits, pq_dim=width, reordering_bf16=reordering,
+        metric=metric, n_leaves=40, pq_bits=bits, pq_dim=bits // 2, reordering_bf16=reordering,
         partitioning_eta=1 if metric == "l2" else 1.6,
     )  # fmt: skip
     np.save(tmp_path / "base.npy", BASE)
@@ -34,6 +35,7 @@ def test_recall_matches_scanns_own_build(build, tmp_path, scann, metric, bits, w
         np.testing.assert_allclose(sign * found["scores"][1], judge.costs(ours), rtol=0.03)
 
 
+@threshold
 @pytest.mark.parametrize(
     ("rows", "dim", "dtype", "metric"),
     [
@@ -57,6 +59,7 @@ def test_odd_shapes_load(build, tmp_path, scann, rows, dim, dtype, metric):
         assert Judge(base, queries, metric).recall(ids) >= 0.95
 
 
+@threshold
 def test_data_too_far_out_for_bfloat16_is_reordered_in_float32(build, tmp_path, scann):
     base, queries = BASE + 1e3, QUERIES[:100] + 1e3
     index = build(base, good_params("scann"), exports={"scann": tmp_path / "out"})

@@ -1,20 +1,23 @@
 """Insertion, NN-Descent and CAGRA: their quality, and the effect of each parameter."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from annforge import CagraParams, NnDescentParams, VamanaParams
 from annforge.kernels import cpu
 from annforge.kernels.arrays import key_ids
-from annforge.stages.graph import detours
+from annforge.stages.graph import detours, insertion
 from benchmarks.measure import Judge, graph_recall
-from tests.support import METRICS, assert_sound, contents, embeddings, recall, stored
+from tests.support import METRICS, assert_sound, contents, embeddings, recall, stored, threshold
 
 BASE, QUERIES = embeddings(6000, queries=100)
 NOISE = np.random.default_rng(0).normal(size=(6000, 64)).astype(np.float32)
 each_device = pytest.mark.each_device
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize(("metric", "shards"), [("l2", 1), ("ip", 1), ("cosine", 4)])
 def test_insertion(build, device, metric, shards):
@@ -26,18 +29,35 @@ def test_insertion(build, device, metric, shards):
     assert recall(index, base, QUERIES, search_width=40) >= 0.97
 
 
-def test_insertion_repeats_itself_and_follows_each_setting(build, monkeypatch):
-    def built(**changes):
-        return contents(build(NOISE[:2000], VamanaParams(method="insert", **changes)))
-
-    usual = built()
-    for change in (
-        {"visited_size": 16}, {"queue_size": 255}, {"max_fraction": 0.3}, {"batch_base": 1.3},
-        {"reverse_batchsize": 500}, {"vamana_iters": 1.5}, {"alpha": 1.0},
-    ):  # fmt: skip
-        assert built(**change) != usual, change
+def test_insertion_repeats_itself_on_any_number_of_threads(build, monkeypatch):
+    usual = contents(build(NOISE[:2000], VamanaParams(method="insert")))
     monkeypatch.setattr("annforge.runtime.runner.CPU_COUNT", 5)
-    assert built() == usual
+    assert contents(build(NOISE[:2000], VamanaParams(method="insert"))) == usual
+
+
+@threshold
+def test_insertion_gives_a_better_graph_with_effort_and_more_edges_with_alpha(build):
+    usual, hasty, strict = (
+        build(BASE[:2000], VamanaParams(method="insert", **change))
+        for change in ({}, {"visited_size": 8, "queue_size": 15}, {"alpha": 1.0})
+    )
+    good, poor = (
+        recall(each, BASE[:2000], BASE[2000:2500], search_width=10) for each in (usual, hasty)
+    )
+    assert good > poor + 0.01
+    many, few = (each.info()["statistics"]["mean_degree"] for each in (usual, strict))
+    assert many > 1.3 * few
+
+
+def test_insertion_searches_and_reverses_as_much_as_it_is_told(build):
+    params = VamanaParams(method="insert", visited_size=20, queue_size=255, reverse_batchsize=320)
+    with (
+        mock.patch.object(cpu, "walk", wraps=cpu.walk) as walk,
+        mock.patch.object(insertion, "_add_reverses", wraps=insertion._add_reverses) as reverse,
+    ):
+        build(BASE[:1000], params)
+    assert {call.args[4:6] for call in walk.call_args_list if call.args[4]} == {(20, 128)}
+    assert max(call.args[4].size for call in reverse.call_args_list) == 320
 
 
 def test_batches_grow_from_one_row_to_their_largest_share(build, monkeypatch):
@@ -59,6 +79,7 @@ def test_insertion_of_few_or_equal_rows(build, rows):
     assert_sound(build(BASE[np.arange(rows) % 3], VamanaParams(method="insert")))
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("shards", [1, 5])
@@ -75,6 +96,7 @@ def test_the_knn_export_has_true_neighbours_and_distances(build, device, tmp_pat
     assert (np.diff(distances * (-1 if metric == "ip" else 1)) >= 0).all()
 
 
+@threshold
 def test_descent_follows_each_setting(build):
     base = np.random.default_rng(0).normal(size=(30_000, 64)).astype(np.float32)
 
@@ -88,6 +110,7 @@ def test_descent_follows_each_setting(build):
     assert found(termination_threshold=0) > usual
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("source", ["partition", "nn_descent", "ivf_pq"])
 def test_cagra_from_each_source_has_a_fixed_degree(build, device, source):

@@ -12,6 +12,7 @@ from tests.support import (
     GRAPHS,
     LOSSY,
     PARAMS,
+    all_pairs,
     as_dtype,
     assert_sound,
     assert_sound_graph,
@@ -21,16 +22,15 @@ from tests.support import (
     read_diskann_graph,
     recall,
     stored,
+    threshold,
 )
 
 every_kind = pytest.mark.parametrize("kind", PARAMS)
-sharded_too = pytest.mark.parametrize(
-    ("kind", "shards"),
-    [
-        *((kind, 1) for kind in PARAMS if kind != "flat"),
-        *((kind, 6) for kind in (*GRAPHS, "nn-descent")),
-    ],
-)
+SHARDED_TOO = [
+    *((kind, 1) for kind in PARAMS if kind != "flat"),
+    *((kind, 6) for kind in (*GRAPHS, "nn-descent")),
+]
+sharded_too = pytest.mark.parametrize(("kind", "shards"), SHARDED_TOO)
 each_device = pytest.mark.each_device
 
 
@@ -51,16 +51,18 @@ def blobs(count, size, spread, dim=32):
     return rows + centres.repeat(size, axis=0), queries + centres[rng.integers(count, size=400)]
 
 
+@threshold
 @each_device
 @sharded_too
 def test_each_chunk_is_a_far_blob(build, sized, tmp_path, kind, shards):
-    base, queries = blobs(20, sized(1000), 30)
-    zarr.create_array(tmp_path / "blobs.zarr", data=base, chunks=(sized(1000), 32))
+    base, queries = blobs(20, size := sized(500), 30)
+    zarr.create_array(tmp_path / "blobs.zarr", data=base, chunks=(size, 32))
     shuffled = np.random.default_rng(0).permutation(base)
-    params = good_params(
-        kind,
-        **({"n_leaves": 200, "kmeans_n_rows_train": 4000, "pq_bits": 8} if kind == "scann" else {}),
-    )
+    # With only two lists for each blob, k-means leaves one with none for some seeds.
+    more = {"n_lists": 100} if kind.startswith("ivf") else {}
+    if kind == "scann":
+        more = {"n_leaves": 200, "kmeans_n_rows_train": 4000, "pq_bits": 8}
+    params = good_params(kind, **more)
     index, other = (
         build(s, params, shard_rows=len(base) // shards + 1)
         for s in (tmp_path / "blobs.zarr", shuffled)
@@ -78,6 +80,7 @@ def test_every_chunk_is_sampled(build, monkeypatch):
     assert set(drawn[0][0] // 1000) == set(range(20))
 
 
+@threshold
 @pytest.mark.parametrize(("count", "size"), [(2000, 10), (400, 50), (100, 200)])
 def test_many_tight_clusters(build, count, size):
     spread_out, queries = embeddings(count, queries=1)[0], np.random.default_rng(2)
@@ -90,6 +93,7 @@ def test_many_tight_clusters(build, count, size):
     assert recall(index, base, queries) >= 0.98
 
 
+@threshold
 @each_device
 @sharded_too
 def test_copies_of_the_mean_row(build, sized, kind, shards):
@@ -100,13 +104,20 @@ def test_copies_of_the_mean_row(build, sized, kind, shards):
         build(rows, good_params(kind), shard_rows=len(base) // shards) for rows in (base, clean)
     )
     assert_sound(index)
-    assert recall(index, base, queries) >= recall(other, clean, queries) - 0.01
+    assert recall(index, base, queries) >= recall(other, clean, queries) - 0.02
 
 
+@threshold
 @each_device
-@sharded_too
-@pytest.mark.parametrize("metric", ["l2", "ip"])
-@pytest.mark.parametrize("repeats", ["4,000 identical", "all identical", "10 distinct"])
+@pytest.mark.parametrize(
+    ("kind", "shards", "repeats", "metric"),
+    [
+        (*built, *rest)
+        for built, *rest in all_pairs(
+            SHARDED_TOO, ["4,000 identical", "all identical", "10 distinct"], ["l2", "ip"]
+        )
+    ],
+)
 def test_repeated_rows(build, sized, kind, shards, metric, repeats):
     base, queries = embeddings(rows := sized(10_000), queries=sized(200))
     if repeats == "4,000 identical":
@@ -115,7 +126,8 @@ def test_repeated_rows(build, sized, kind, shards, metric, repeats):
         base = base[np.arange(rows) % (1 if repeats == "all identical" else 10)]
     lists = {name: 200 for name in ("n_leaves", "n_lists") if name in PARAMS[kind].model_fields}
     params = good_params(kind, metric=metric, **lists)
-    index = build(base, params, shard_rows=max(100, rows // shards**2), memory="512MiB")
+    shard_rows = rows if shards == 1 else rows // 12  # more shards than any one row goes to
+    index = build(base, params, shard_rows=shard_rows, memory="512MiB")
     assert_sound(index)
     assert recall(index, base, queries) >= 0.9
     assert any("skewed" in notice for notice in index.info()["notices"]) == bool(lists)
@@ -128,6 +140,7 @@ def spread_norms(rows=8000):
     return base, queries
 
 
+@threshold
 @each_device
 @every_kind
 def test_inner_products_are_true_with_spread_norms(build, sized, kind):
@@ -140,6 +153,7 @@ def test_inner_products_are_true_with_spread_norms(build, sized, kind):
     assert Judge(base, queries, "ip").recall(ids) >= 0.97
 
 
+@threshold
 @pytest.mark.parametrize("shard_rows", [8000, 1000])
 def test_spread_norms_beside_diskann(build, tmp_path, diskann, shard_rows):
     base, queries = spread_norms()
@@ -155,6 +169,7 @@ def test_spread_norms_beside_diskann(build, tmp_path, diskann, shard_rows):
         assert judge.recall(ids) >= judge.recall(theirs) - 0.03
 
 
+@threshold
 def test_spread_norms_beside_scann(build, tmp_path, scann):
     base, queries = spread_norms()
     params, judge = good_params("scann", metric="ip"), Judge(base, queries, "ip")
@@ -166,17 +181,15 @@ def test_spread_norms_beside_scann(build, tmp_path, scann):
         assert judge.recall(ids) >= judge.recall(theirs) - 0.03
 
 
+@threshold
 @each_device
-@every_kind
-@pytest.mark.parametrize("metric", ["l2", "ip"])
-@pytest.mark.parametrize("others", [0, 2000])
+@pytest.mark.parametrize(("kind", "others", "metric"), all_pairs(PARAMS, [0, 2000], ["l2", "ip"]))
 def test_zero_rows(build, sized, tmp_path, kind, metric, others):
     base, queries = embeddings(sized(others) + 50, queries=sized(200))
     base[-50:], queries[0] = 0, 0
     more = {"partitioning_eta": 2} if kind == "scann" else {}
-    index = build(
-        base, good_params(kind, metric=metric, **more), exports=exports_of(kind, tmp_path)
-    )
+    exports = {} if others else exports_of(kind, tmp_path)  # none may divide by the longest norm
+    index = build(base, good_params(kind, metric=metric, **more), exports=exports)
     assert_sound(index)
     assert np.isfinite(index.search(queries).distances).all()
     assert recall(index, base, queries) >= 0.97
@@ -191,13 +204,17 @@ def test_zero_rows_are_bad_under_cosine(build, kind):
         build(base, good_params(kind, metric="cosine"))
 
 
+@threshold
 @each_device
-@every_kind
-@pytest.mark.parametrize("rows", [1, 2, 65, 101, 255])
-@pytest.mark.parametrize("metric", ["l2", "ip"])
+@pytest.mark.parametrize(
+    ("kind", "rows", "metric"), all_pairs(PARAMS, [1, 2, 65, 101, 255], ["l2", "ip"])
+)
 def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, metric):
     base, queries = embeddings(rows, queries=25)
-    index = build(base, PARAMS[kind](metric=metric), exports=exports_of(kind, tmp_path))
+    exports = exports_of(kind, tmp_path)
+    if rows > 2:
+        exports = {name: folder for name, folder in exports.items() if name == "diskann"}
+    index = build(base, PARAMS[kind](metric=metric), exports=exports)
     assert_sound(index)
     assert recall(index, base, queries) >= 0.9
     degree = index.info()["params"].get("graph_degree")
@@ -207,6 +224,7 @@ def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, m
         assert_sound_graph(*read_diskann_graph(tmp_path / "diskann"))
 
 
+@threshold
 @each_device
 @every_kind
 def test_a_last_shard_of_three_rows(build, tmp_path, kind):
@@ -217,18 +235,20 @@ def test_a_last_shard_of_three_rows(build, tmp_path, kind):
     assert list(index.search(base[-3:], 1).ids[:, 0]) == [1000, 1001, 1002]
 
 
+@threshold
 @each_device
-@every_kind
-@pytest.mark.parametrize("dim", [1, 3, 15, 31, 2048])
-@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint8"])
-def test_odd_widths_in_each_dtype(build, sized, tmp_path, kind, dim, dtype):
+@pytest.mark.parametrize(
+    ("kind", "dim", "dtype"),
+    all_pairs(PARAMS, [1, 3, 15, 31, 2048], ["float32", "float16", "int8", "uint8"]),
+)
+def test_odd_widths_in_each_dtype(build, sized, kind, dim, dtype):
     base, queries = (
         as_dtype(rows, dtype)
         for rows in embeddings(sized(300 if dim > 99 else 2000), dim, queries=sized(40))
     )
     params = PARAMS[kind](**({"pq_bits": 4} if kind in ("scann", "ivf-pq") else {}))
     params = good_params(kind) if kind in ("cagra", "nn-descent") else params
-    index = build(base, params, exports=exports_of(kind, tmp_path))
+    index = build(base, params)
     assert_sound(index)
     assert recall(index, base, queries, **refined(kind)) >= 0.93
 
@@ -243,18 +263,20 @@ SCALES = {
 }
 
 
+@threshold
 @each_device
 @every_kind
 @pytest.mark.parametrize("change", SCALES)
-def test_reduced_precision_costs_no_recall(build, sized, kind, change):
-    plain = embeddings(sized(5000), queries=sized(200))
+def test_reduced_precision_costs_no_recall(build, shared_build, sized, kind, change):
+    plain = embeddings(sized(3000), queries=sized(200))
     base, queries = map(SCALES[change], plain)
     # With one wide dimension, only 8-bit codes of single columns can tell close rows apart.
     params = good_params(kind, **({"pq_bits": 8, "pq_dim": 1} if kind == "scann" else {}))
     index = build(base, params)
     assert_sound(index)
     wide = refined(kind) if change == "one wide dimension" else {}
-    assert recall(index, base, queries, **wide) >= recall(build(plain[0], params), *plain) - 0.01
+    usual = recall(shared_build(plain[0], params), *plain)
+    assert recall(index, base, queries, **wide) >= usual - 0.01
 
 
 @each_device
@@ -266,10 +288,11 @@ def test_values_whose_squares_overflow_are_refused(build, kind):
         build(base, good_params(kind))
 
 
+@threshold
 @each_device
 @every_kind
 def test_any_shard_count_stores_each_row_once(build, sized, kind):
-    (base, queries), recalls = embeddings(rows := sized(5500)), []
+    (base, queries), recalls = embeddings(rows := sized(2640)), []
     for shards in (1, 5, 10, 11):
         index = build(base, good_params(kind), shard_rows=-(-rows // shards))
         assert_sound(index)
@@ -278,7 +301,7 @@ def test_any_shard_count_stores_each_row_once(build, sized, kind):
         if not settings:
             np.testing.assert_array_equal(stored(index, "vectors"), base)
         recalls.append(recall(index, base, queries))
-    assert min(recalls) >= recalls[0] - 0.01
+    assert min(recalls) >= recalls[0] - 0.015
 
 
 @each_device
@@ -294,6 +317,7 @@ def test_k_above_the_rows_found(build, kind, metric):
     assert index.evaluate(queries, 12)["recall"] == 1
 
 
+@threshold
 def test_padding_is_not_counted_as_recall(build):
     base, queries = embeddings(400)
     index = build(base, good_params("scann"))

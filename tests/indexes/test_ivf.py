@@ -13,7 +13,16 @@ from annforge.indexes.ivf.pq.codes import packed, unpacked
 from annforge.indexes.ivf.pq.params import automatic_pq_dim
 from annforge.kernels import cpu
 from annforge.storage.pieces import Piece
-from tests.support import METRICS, as_dtype, assert_sound, embeddings, good_params, recall, stored
+from tests.support import (
+    METRICS,
+    as_dtype,
+    assert_sound,
+    embeddings,
+    good_params,
+    recall,
+    stored,
+    threshold,
+)
 
 BASE, QUERIES = embeddings(4000, queries=50)
 each_device = pytest.mark.each_device
@@ -72,6 +81,7 @@ def test_other_distances(build, device, kind):
         )
 
 
+@threshold
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 @pytest.mark.parametrize("books", ["per_subspace", "per_cluster"])
 def test_one_query_and_a_batch_agree(build, metric, books):
@@ -80,6 +90,7 @@ def test_one_query_and_a_batch_agree(build, metric, books):
     np.testing.assert_allclose(index.search(QUERIES).distances, alone, rtol=1e-4)
 
 
+@threshold
 def test_probes_and_refine_raise_recall(build):
     index = build(BASE, good_params("ivf-pq", pq_dim=8))
     few, many, refined = (
@@ -88,6 +99,7 @@ def test_probes_and_refine_raise_recall(build):
     assert few + 0.05 < many < refined - 0.05 and refined > 0.99
 
 
+@threshold
 def test_training_follows_its_settings(build):
     def error(**changes):
         centres = stored(build(BASE, good_params("ivf-flat", **changes)), "centres")
@@ -96,13 +108,14 @@ def test_training_follows_its_settings(build):
     assert error(kmeans_trainset_fraction=0.02) > error(kmeans_n_iters=1) > error()
 
 
+@threshold
 @each_device
 def test_bits_buy_recall_and_are_packed(build):
     base, recalls = BASE[:1500], []
     for bits in range(4, 9):
         index = build(base, good_params("ivf-pq", pq_dim=8, pq_bits=bits))
         assert stored(index, "list_codes").shape == (1500, bits)
-        recalls.append(recall(index, base, QUERIES))
+        recalls.append(recall(index, base, BASE[1500:1700]))
     assert recalls[0] < recalls[2] < recalls[4]
     halves = build(base, IvfSqParams(sq_bits=16, n_lists=9))
     assert stored(halves, "list_codes").dtype == np.float16
@@ -123,6 +136,7 @@ def test_automatic_sizes_are_those_of_cuvs(build):
     assert build(BASE[:900], IvfPqParams()).info()["params"]["n_lists"] == 30
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_codebooks_per_cluster_suit_clusters_of_unlike_spread(build, metric):
@@ -137,6 +151,7 @@ def test_codebooks_per_cluster_suit_clusters_of_unlike_spread(build, metric):
     assert recalls[1] > recalls[0] + 0.1
 
 
+@threshold
 @each_device
 def test_a_rotation_spreads_variance_over_the_subspaces(build):
     scales = np.where(np.arange(32) < 8, 1, 0.01).astype(np.float32)
@@ -150,14 +165,17 @@ def test_a_rotation_spreads_variance_over_the_subspaces(build):
     assert recall(rotated, base, queries) > recall(plain, base, queries) + 0.03
 
 
+@threshold
 def test_the_codebook_sample_is_capped(build):
+    base, queries = np.split(BASE, [3500])
     few, many = (
-        build(BASE, good_params("ivf-pq", pq_bits=4, pq_dim=16, max_train_points_per_pq_code=cap))
+        build(base, good_params("ivf-pq", pq_bits=4, pq_dim=16, max_train_points_per_pq_code=cap))
         for cap in (1, 256)
     )
-    assert recall(few, BASE, QUERIES) < recall(many, BASE, QUERIES)
+    assert recall(few, base, queries) < recall(many, base, queries)
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_tables_in_each_precision(build, metric):
@@ -181,6 +199,7 @@ def test_settings_with_no_effect_say_so(build, caplog):
     assert "preferred_smem_carveout has no effect on a CPU" in caplog.text
 
 
+@threshold
 def test_many_lists_need_few_comparisons_and_few_files(build, monkeypatch):
     (base, queries), pairs, nearest = embeddings(66_000, 16), [], cpu.nearest
 
@@ -203,6 +222,7 @@ def test_many_lists_need_few_comparisons_and_few_files(build, monkeypatch):
     assert recall(index, base, queries, n_probes=100) > 0.97
 
 
+@threshold
 def test_an_index_beyond_memory_is_read_only_where_it_is_probed(build, monkeypatch):
     monkeypatch.setattr("annforge.stages.lists._CHUNK_BYTES", 4096)
     index, read, original = build(BASE, good_params("ivf-flat")), [], Piece._read_chunk

@@ -3,7 +3,7 @@ import pytest
 
 import annforge
 from annforge import InputError, ScannParams
-from tests.support import embeddings, good_params, recall, stored
+from tests.support import embeddings, good_params, recall, stored, threshold
 
 BASE, QUERIES = embeddings(6000)
 UNIT = BASE / np.linalg.norm(BASE, axis=1, keepdims=True)
@@ -22,26 +22,32 @@ def mean_square(errors):
     return (errors**2).sum(axis=1).mean()
 
 
+@threshold
 @pytest.mark.parametrize(
-    "better", [{"n_leaves": 200}, {"kmeans_n_iters": 24}, {"kmeans_n_rows_train": 6000}]
+    "worse", [{"n_leaves": 50}, {"kmeans_n_iters": 1}, {"kmeans_n_rows_train": 300}]
 )
-def test_training_parameters_improve_the_centres(build, better):
-    poor = {"n_leaves": 100, "kmeans_n_iters": 1, "kmeans_n_rows_train": 1000}
-    before, after = (residuals(build(BASE, ScannParams(**p))) for p in (poor, poor | better))
+def test_training_parameters_improve_the_centres(shared_build, worse):
+    good = {"n_leaves": 100, "pq_bits": 4}
+    before, after = (residuals(shared_build(BASE, ScannParams(**p))) for p in (good | worse, good))
     assert mean_square(after) < 0.99 * mean_square(before)
 
 
+@threshold
 @pytest.mark.parametrize(
-    "better", [{"pq_bits": 8}, {"pq_dim": 2}, {"pq_train_iters": 10}, {"pq_n_rows_train": 6000}]
+    "worse", [{"pq_bits": 4}, {"pq_dim": 8}, {"pq_train_iters": 1}, {"pq_n_rows_train": 300}]
 )
-def test_pq_parameters_improve_the_codes(build, better):
-    poor = {"n_leaves": 20, "pq_bits": 4, "pq_dim": 4, "pq_train_iters": 1, "pq_n_rows_train": 300}
-    before, after = (code_errors(build(BASE, ScannParams(**p))) for p in (poor, poor | better))
+def test_pq_parameters_improve_the_codes(shared_build, worse):
+    good = {"n_leaves": 20, "pq_bits": 8, "pq_dim": 4}
+    before, after = (
+        code_errors(shared_build(BASE, ScannParams(**p))) for p in (good | worse, good)
+    )
     assert mean_square(after) < 0.98 * mean_square(before)
 
 
-@pytest.mark.parametrize("eta", [0.5, 1, 1.6, 8])
-@pytest.mark.parametrize("shard_rows", [6000, 50])
+@threshold
+@pytest.mark.parametrize(
+    ("eta", "shard_rows"), [(0.5, 6000), (1, 50), (1.6, 6000), (1.6, 50), (8, 50)]
+)
 def test_centres_follow_the_avq_formula(build, eta, shard_rows):
     base = BASE[:1500] * np.linspace(1, 7, 1500, dtype=np.float32)[:, None]
     base[:600] = base[0]  # a leaf too full for one read
@@ -64,6 +70,7 @@ def test_centres_follow_the_avq_formula(build, eta, shard_rows):
     np.testing.assert_allclose(stored(index, "centres")[list(expected)], wanted, atol=1e-3)
 
 
+@threshold
 def test_soar_gives_second_leaves_that_raise_recall(build):
     none, some = (build(BASE, good_params("scann", soar_lambda=value)) for value in (0, 1.5))
     spilled = stored(some, "leaves")[:, 1] >= 0
@@ -77,6 +84,7 @@ def test_soar_gives_second_leaves_that_raise_recall(build):
     )
 
 
+@threshold
 def test_noise_shaping_moves_error_off_the_rows_direction(build):
     def along(threshold):
         shaping = {
@@ -95,6 +103,7 @@ def test_noise_shaping_moves_error_off_the_rows_direction(build):
     assert (along(0.6) < 0.6 * along(0)).all()
 
 
+@threshold
 def test_refine_uses_the_source_when_nothing_else_is_stored(build, tmp_path):
     np.save(source := tmp_path / "base.npy", BASE)
     index = build(source, ScannParams(n_leaves=40))

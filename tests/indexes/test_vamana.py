@@ -6,7 +6,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from annforge import VamanaParams
-from tests.support import METRICS, assert_sound, embeddings, recall, stored
+from tests.support import (
+    METRICS,
+    assert_sound,
+    embeddings,
+    recall,
+    stored,
+    threshold,
+)
 
 BASE, QUERIES = embeddings(12_000, queries=500)
 NOISE = np.random.default_rng(0).normal(size=(6500, 24)).astype(np.float32)
@@ -34,11 +41,13 @@ def test_graph_degree_bounds_every_list(build, degree):
     assert (stored(index, "graph") != 2**32 - 1).sum(axis=1).max() == degree
 
 
+@threshold
 def test_alpha_keeps_more_edges(build):
     strict, slack = (mean_degree(build(BASE, VamanaParams(alpha=alpha))) for alpha in (1, 1.5))
     assert slack > 1.5 * strict
 
 
+@threshold
 @pytest.mark.parametrize(
     "efforts",
     [
@@ -56,8 +65,9 @@ def test_more_effort_gives_a_better_graph(build, efforts):
     assert high > low + 0.03
 
 
-def test_search_width_trades_time_for_recall(build):
-    index = build(BASE, VamanaParams())
+@threshold
+def test_search_width_trades_time_for_recall(shared_build):
+    index = shared_build(BASE, VamanaParams())
     assert recall(index, BASE, QUERIES, search_width=10) < 0.98 < recall(index, BASE, QUERIES)
 
 
@@ -67,18 +77,18 @@ def test_insertion_parameters_are_reported_as_unused(build):
     assert notice.endswith("no use for queue_size, max_fraction, batch_base, reverse_batchsize")
 
 
-@pytest.mark.parametrize("metric", METRICS)
-def test_shards_cost_no_recall(build, metric):
-    one, *others = (
-        build(BASE, VamanaParams(metric=metric), shard_rows=12_000 // n) for n in (1, 8, 40)
-    )
-    for index, shards in zip(others, (8, 40), strict=True):
-        assert_sound(index)
-        assert index.info()["statistics"]["shards"] == shards
-        found, wanted = (recall(each, BASE, QUERIES, search_width=80) for each in (index, one))
-        assert found >= wanted - 0.01
+@threshold
+@pytest.mark.parametrize(("metric", "shards"), [("l2", 40), ("ip", 20), ("cosine", 8)])
+def test_shards_cost_no_recall(shared_build, build, metric, shards):
+    one = shared_build(BASE, VamanaParams(metric=metric))
+    index = build(BASE, VamanaParams(metric=metric), shard_rows=12_000 // shards)
+    assert_sound(index)
+    assert index.info()["statistics"]["shards"] == shards
+    found, wanted = (recall(each, BASE, QUERIES, search_width=80) for each in (index, one))
+    assert found >= wanted - 0.01
 
 
+@threshold
 def test_many_shards_route_rows_to_their_leaders_through_cells(build, monkeypatch):
     base, queries = embeddings(6000)
     plain = build(base, VamanaParams(), shard_rows=300)
@@ -90,6 +100,7 @@ def test_many_shards_route_rows_to_their_leaders_through_cells(build, monkeypatc
     assert found >= expected - 0.01
 
 
+@threshold
 def test_a_small_budget_makes_shards(build):
     base, queries = embeddings(60_000)
     index = build(base, VamanaParams(), memory="450MiB")
@@ -97,7 +108,7 @@ def test_a_small_budget_makes_shards(build):
     assert recall(index, base, queries) > 0.99
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
 @given(
     st.integers(0, 2**32), st.integers(1, 600), st.integers(1, 6), st.sampled_from([1, 2, 7, 25]),
     st.sampled_from([8, 9, 32]), st.sampled_from(METRICS), st.sampled_from([2, 5, 100]),

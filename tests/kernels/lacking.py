@@ -1,14 +1,21 @@
 """Runs pytest on a vector path that this processor lacks: FEATURE,... PYTEST_ARGUMENT...
 
 Its few special instructions are spelled out in plain LLVM. All else is that path's own code.
+Tests that start workers cannot run so, as those would take the processor's own path.
 """
 
+import os
 import sys
+import tempfile
 from unittest import mock
 
 import pytest
 from llvmlite import ir
-from numba.core.registry import cpu_target
+
+# Numba would file these kernels under the real processor, where other runs would find them.
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["NUMBA_CACHE_DIR"] = _CACHE.name
+from numba.core.registry import cpu_target  # noqa: E402
 
 cpu_target.target_context.codegen()  # Numba itself must see the real processor
 _FEATURES = ",".join(f"+{feature}" for feature in sys.argv[1].split(","))

@@ -62,10 +62,10 @@ def test_narrower_path(path):
 
 
 @pytest.mark.parametrize("path", sorted(SPECIAL.keys() - {ISA.name, *narrower_paths()}))
-def test_a_path_that_this_processor_lacks(path, tmp_path):
+def test_a_path_that_this_processor_lacks(path):
     assert choose(set(SPECIAL[path].split(","))).name == path
     script, wanted = [_HERE / "lacking.py", SPECIAL[path]], f"({_OF_BYTES}) and -int8"
-    run_contract(script, wanted, NUMBA_CACHE_DIR=str(tmp_path))
+    run_contract(script, wanted)
 
 
 def test_sums_in_sixteen_bits_are_exact_up_to_their_limits_and_beyond():

@@ -19,6 +19,7 @@ from tests.support import (
     good_params,
     recall,
     stored,
+    threshold,
 )
 
 BASE, QUERIES = embeddings(3000, queries=100)
@@ -28,12 +29,12 @@ APPENDING = [kind for kind in GROWING if kind not in GRAPHS]
 each_device = pytest.mark.each_device
 
 
-def assert_like_one_build(build, index, params, ids=None, slack=0.02):
+def assert_like_one_build(shared_build, index, params, ids=None, slack=0.02):
     assert_sound(index)
     everywhere = {"n_probes": 40} if params.kind.startswith(("ivf", "scann")) else {}
     held = index.search(QUERIES[0], 3001, **everywhere).ids[0]
     assert sorted(held) == [-1, *sorted(range(3000) if ids is None else ids)]
-    whole = recall(build(BASE, params), BASE, QUERIES)
+    whole = recall(shared_build(BASE, params), BASE, QUERIES)
     if ids is None:
         assert recall(index, BASE, QUERIES) >= whole - slack
     else:
@@ -41,21 +42,25 @@ def assert_like_one_build(build, index, params, ids=None, slack=0.02):
         np.testing.assert_array_equal(index.search(BASE[::100], 1).ids[:, 0], ids[::100])
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("kind", GROWING)
-@pytest.mark.parametrize(("metric", "ids"), [("l2", IDS), ("ip", None), ("cosine", None)])
-def test_ten_extends(build, device, kind, metric, ids):
+@pytest.mark.parametrize(
+    ("metric", "ids", "times"), [("l2", IDS, 10), ("ip", None, 3), ("cosine", None, 3)]
+)
+def test_many_extends(build, shared_build, device, kind, metric, ids, times):
     params, own = good_params(kind, metric=metric), lambda rows: None if ids is None else ids[rows]
     index = build(BASE[:1000], params, ids=own(slice(1000)))
-    for rows in np.array_split(np.arange(1000, 3000), 10):
+    for rows in np.array_split(np.arange(1000, 3000), times):
         index = annforge.extend(index, BASE[rows], ids=own(rows), device=device)
-    assert_like_one_build(build, index, params, ids)
+    assert_like_one_build(shared_build, index, params, ids)
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("kind", PARAMS)
 @pytest.mark.parametrize("ids", [None, IDS], ids=["numbered", "named"])
-def test_a_merge_of_halves_built_apart(build, tmp_path, device, kind, ids):
+def test_a_merge_of_halves_built_apart(build, shared_build, tmp_path, device, kind, ids):
     params = good_params(kind)
     halves = [
         build(BASE[rows], params, ids=None if ids is None else ids[rows])
@@ -63,15 +68,18 @@ def test_a_merge_of_halves_built_apart(build, tmp_path, device, kind, ids):
     ]
     merged = annforge.merge(tmp_path / "merged", halves, device=device)
     assert not merged.info()["notices"]
-    assert_like_one_build(build, merged, params, ids)
+    assert_like_one_build(shared_build, merged, params, ids)
 
 
+@threshold
 @pytest.mark.parametrize("kind", LOSSY)
-def test_without_sources_a_merge_uses_the_codes_and_says_so(build, tmp_path, caplog, kind):
+def test_without_sources_a_merge_uses_the_codes_and_says_so(
+    build, shared_build, tmp_path, caplog, kind
+):
     halves = [build(rows, good_params(kind)).path for rows in np.split(BASE, 2)]
     merged = annforge.merge(tmp_path / "merged", halves, shard_rows=700)
     assert "encoded again from their codes" in caplog.text
-    assert_like_one_build(build, merged, good_params(kind), slack=0.03)
+    assert_like_one_build(shared_build, merged, good_params(kind), slack=0.03)
     assert annforge.open(merged.path, source=BASE).evaluate(QUERIES)["recall"] > 0.94
 
 
@@ -89,6 +97,7 @@ def test_indexes_that_share_their_training_are_merged_by_copying(build, tmp_path
     np.testing.assert_equal(merged.search(QUERIES), both.search(QUERIES))
 
 
+@threshold
 @pytest.mark.parametrize("kind", ["ivf-flat", "ivf-sq", "ivf-pq"])
 def test_train_once_and_add_later(build, kind):
     trained = build(BASE, good_params(kind, add_data_on_build=False))
@@ -121,6 +130,7 @@ def test_adaptive_centres_follow_their_lists(build, device, adaptive):
     np.testing.assert_allclose(stored(index, "centres"), means if adaptive else before, atol=1e-5)
 
 
+@threshold
 @each_device
 @pytest.mark.parametrize("kind", GRAPHS)
 @pytest.mark.parametrize("shard_rows", [None, 500])
@@ -134,13 +144,14 @@ def test_a_graph_takes_a_far_cluster_and_copies_without_a_rebuild(build, device,
         assert recall(index, np.concatenate([BASE[:1600], new]), queries) > 0.97
 
 
+@threshold
 @pytest.mark.parametrize("kind", GRAPHS)
 @pytest.mark.parametrize("metric", ["l2", "ip"])
-def test_a_small_graph_is_linked_into_a_large_one(build, tmp_path, kind, metric):
+def test_a_small_graph_is_linked_into_a_large_one(build, shared_build, tmp_path, kind, metric):
     params = good_params(kind, metric=metric)
     large, small = (build(rows, params) for rows in np.split(BASE, [2500]))
     merged = annforge.merge(tmp_path / "merged", [large, small], shard_rows=700)
-    assert_like_one_build(build, merged, params)
+    assert_like_one_build(shared_build, merged, params)
     kept = (stored(merged, "graph")[:2500, :, None] == stored(large, "graph")[:, None]).any(axis=1)
     assert kept.mean() > 0.7
 

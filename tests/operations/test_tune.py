@@ -9,19 +9,22 @@ import pytest
 
 import annforge
 from benchmarks.measure import Judge
-from tests.support import PARAMS, embeddings, good_params, recall
+from tests.support import PARAMS, embeddings, good_params, recall, threshold
 
 BASE, QUERIES = embeddings(8000, queries=400)
 
 
+@threshold
 @pytest.mark.parametrize("kind", [kind for kind in (*PARAMS, "auto") if kind != "nn-descent"])
-def test_the_job_meets_its_target_on_other_queries(cli, kind):
-    np.save(source := 'my "rows" \U0001f600.npy', BASE)
+def test_the_job_meets_its_target_on_other_queries(cli, kind, build_seed):
+    order = np.random.default_rng(build_seed).permutation(len(BASE))  # as tune takes no seed
+    np.save(source := 'my "rows" \U0001f600.npy', base := BASE[order])
     assert cli(f"tune {kind} --recall 0.95 --out job.toml", source).status == 0
     assert cli("run job.toml").status == 0
-    assert recall(annforge.open("job-index"), BASE, QUERIES) >= 0.94
+    assert recall(annforge.open("job-index"), base, QUERIES) >= 0.94
 
 
+@threshold
 def test_a_size_limit_decides_the_kind(cli):
     np.save("base.npy", BASE)
     chosen = json.loads(
@@ -33,6 +36,7 @@ def test_a_size_limit_decides_the_kind(cli):
     assert "did not write" in cli("tune flat base.npy --out base.npy").err
 
 
+@threshold
 def test_min_recall_becomes_the_default_of_the_index_and_its_export(build, tmp_path, faiss):
     probes, judge = [], Judge(BASE, QUERIES)
     for target in (0.7, 0.99):
@@ -49,6 +53,7 @@ def test_min_recall_becomes_the_default_of_the_index_and_its_export(build, tmp_p
         build(BASE, good_params("ivf-pq", pq_dim=2), min_recall=0.9)
 
 
+@threshold
 def test_a_ground_truth_file_stands_in_for_exact_search(build, tmp_path):
     index, truth = build(BASE, good_params("ivf-flat")), Judge(BASE, QUERIES).truth.astype("<i4")
     np.column_stack([np.full(400, 10, "<i4"), truth]).tofile(file := tmp_path / "truth.ivecs")

@@ -11,10 +11,9 @@ from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
 from annforge.stages.precision import choose_frame
 from annforge.stages.router import Router
-from tests.support import as_dtype, embeddings, stored
+from tests.support import as_dtype, each_rounding, embeddings, stored, threshold
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
-threshold, each_rounding = pytest.mark.threshold, pytest.mark.threshold(each_rounding=True)
 
 
 @each_rounding
