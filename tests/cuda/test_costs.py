@@ -11,7 +11,7 @@ from cupy.device import counts, pool
 from annforge import InputError
 from annforge.kernels.arrays import Frame, Groups
 from annforge.kernels.cuda import memory
-from annforge.runtime.runner import Runner
+from annforge.runtime.runner import ThreadRunner
 from tests.support import GRAPHS, PARAMS, assert_sound, contents, embeddings, good_params, recall
 
 BASE, QUERIES = embeddings(8000, queries=50)
@@ -79,18 +79,15 @@ def test_the_next_batch_is_on_its_way_while_one_is_used(kernels):
 
 
 def test_a_shard_crosses_once_each_way(build, monkeypatch):
-    moved, run = {}, Runner.run
+    moved, run = {}, ThreadRunner._run_tasks
 
-    def run_by_stage(runner, plan, journal):
-        outcome = run(runner, [])
-        for stage in plan:
-            moved[stage.name] = counted(
-                lambda s=stage: outcome.statistics.update(run(runner, [s])[0])
-            )
-            outcome.peaks[stage.name] = 0
-        return outcome
+    def run_stage(runner, name, *more):
+        counts.clear()
+        results = run(runner, name, *more)
+        moved[name] = Counter(counts)
+        return results
 
-    monkeypatch.setattr(Runner, "run", run_by_stage)
+    monkeypatch.setattr(ThreadRunner, "_run_tasks", run_stage)
     rows = embeddings(1500, 512)[0]
     build(rows, good_params("vamana"))
     assert rows.nbytes <= moved["link"]["bytes_up"] < 1.1 * rows.nbytes

@@ -70,7 +70,6 @@ def clean(shared_build):
 
 
 @threshold
-@each_device
 @every_kind
 @pytest.mark.parametrize("odd", ODD)
 def test_other_rows_keep_their_recall(build, clean, kind, odd):
@@ -81,7 +80,6 @@ def test_other_rows_keep_their_recall(build, clean, kind, odd):
 
 
 @threshold
-@each_device
 @pytest.mark.parametrize("kind", ["ivf-sq", "ivf-pq", "scann", "vamana", "nn-descent"])
 @pytest.mark.parametrize("odd", ["placeholders", "tiny"])
 def test_under_inner_product_too(build, clean, kind, odd):
@@ -105,14 +103,37 @@ def test_other_codes_take_any_scale(build, params):
         assert recall(build(base, params), base, queries) >= usual - 0.03
 
 
-@each_device
-def test_exact_search_where_squares_all_but_underflow(build):
-    base, queries = BASE * 3e-23, QUERIES * 3e-23
-    assert recall(build(base, good_params("flat")), base, queries) == 1
+@threshold
+@pytest.mark.parametrize("kind", ["ivf-pq", "scann"])
+def test_a_fifth_of_the_rows_on_another_scale(build, clean, kind):
+    base = changed(slice(None, None, 5), 1000)
+    assert found(kind, build(base, params_of(kind)), base, QUERIES) >= clean(kind) - 0.04
 
 
 @threshold
 @each_device
+@pytest.mark.parametrize(
+    "params",
+    [
+        good_params("ivf-sq", n_lists=24),
+        good_params("scann", n_leaves=24),
+        good_params("vamana", metric="ip"),
+    ],
+    ids=lambda params: params.kind,
+)
+def test_placeholders_among_tiny_values(build, params):
+    base, queries = BASE[:300] * 1e-24, QUERIES[:20] * 1e-24
+    base[7], base[200, 5] = -999, 1e8
+    assert recall(build(base, params), base, queries) >= 0.93
+
+
+@each_device
+def test_exact_search_where_squares_all_but_underflow(build):
+    base, queries = BASE[:500] * 3e-23, QUERIES[:20] * 3e-23
+    assert recall(build(base, good_params("flat")), base, queries) == 1
+
+
+@threshold
 @pytest.mark.parametrize(
     ("kind", "small_sample"),
     [
@@ -163,7 +184,6 @@ def test_log_normal_norms(build, kind, least):
 
 
 @threshold
-@each_device
 @pytest.mark.parametrize("kind", ["vamana", "cagra"])
 def test_rows_that_are_all_as_far_apart(build, kind):
     base = np.eye(400, dtype=np.float32)

@@ -24,7 +24,7 @@ from .router import Router
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
-_CENTRES_PER_OUTLYING_ONE = 16
+_OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centres, unless the outliers are fewer
 _FEW_REPEATS = 0.002
 
 
@@ -86,7 +86,7 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
         if int((~far).sum()) < k:
             bulk = EVERYWHERE
         else:
-            most = round(k / _CENTRES_PER_OUTLYING_ONE + 0.25)
+            most = round(k * np.clip(float(far.mean()), *_OUTLYING_SHARE))
             outlying = _outlying_centres(kernels, vectors[far], most, rounds, job.rng("outliers"))
             vectors = vectors[~far]
     frame, rows, k = choose_frame(kernels, vectors), len(vectors), k - len(outlying)

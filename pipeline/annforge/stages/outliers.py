@@ -13,7 +13,8 @@ from ..kernels import Kernels
 from ..kernels.arrays import Array, Best, Host
 from ..storage.scratch import Arrays
 
-FAR = 8  # an outlier is this many times further out than nine rows in ten
+FAR = 8  # an outlier is this many times further out than is `usual`
+_ANOTHER_SCALE = 16
 _MEASURED_ROWS = 256
 _PROBES, _ANSWERS = 64, 10
 
@@ -75,9 +76,15 @@ EVERYWHERE = Bulk(np.zeros(1), np.inf)
 
 
 def usual(sizes: Host) -> float:
-    """What nine in ten do not exceed, or zero. Zeros say nothing of a scale, and are left out."""
+    """What nine in ten do not exceed; or seven in ten, if the rest are on another scale.
+
+    Zeros say nothing of a scale, and are left out.
+    """
     ordered = np.sort(sizes[sizes > 0])
-    return float(ordered[(len(ordered) - 1) * 9 // 10]) if len(ordered) else 0.0
+    if len(ordered) == 0:
+        return 0
+    seven, nine = (float(ordered[(len(ordered) - 1) * tenths // 10]) for tenths in (7, 9))
+    return seven if nine > _ANOTHER_SCALE * seven else nine
 
 
 def distinct(kernels: Kernels, rows: Array) -> Host:
