@@ -79,7 +79,8 @@ def test_a_table_with_a_log_is_refused_however_it_is_reached(tmp_path, log, name
     for way in ("", "table", "table/data/day=1", "*/data/*/*.parquet", "table/data/**/*.parquet"):
         with pytest.raises(InputError, match=name):
             open_source(tmp_path / way)
-    assert_rows(file)
+    np.save(tmp_path / "beside.npy", ROWS)
+    assert_rows(file), assert_rows(tmp_path / "**/*.npy")
 
 
 @pytest.mark.parametrize("form", ["data/{}-00000-of-00001.parquet", "{}/0.parquet", "x_{}.parquet"])

@@ -240,3 +240,14 @@ def test_nor_is_a_zarr_file_that_cannot_be_read(tmp_path, monkeypatch, file):
     monkeypatch.setattr(Path, "read_bytes", read_bytes)
     with pytest.raises(PermissionError):
         rows_in(tmp_path)
+
+
+def test_nor_is_a_read_that_fails_within_hdf5(tmp_path, monkeypatch):
+    def visititems(*_):  # h5py gives an errno only to an OSError
+        raise RuntimeError("Object visitation failed (errno = 5, error message = 'I/O error')")
+
+    test_formats.FORMATS["ann.hdf5"](tmp_path / "a.h5")
+    monkeypatch.setattr(h5py.File, "visititems", visititems)
+    with pytest.raises(OSError) as raised:
+        rows_in(tmp_path / "a.h5")
+    assert raised.value.errno == errno.EIO

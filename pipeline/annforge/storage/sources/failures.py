@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,10 +12,13 @@ from typing import Any
 from ...errors import InputError, UnreachableError
 from ..files import Place
 
+# A parser's OSError has no number, or is that of a seek to where a broken header points.
+_NOT_STORAGE = (None, 0, errno.EINVAL)
+_HDF5_ERRNO = re.compile(r"errno = (\d+), error message")  # in an exception of any type
+
 
 def _is_storage_failure(error: BaseException) -> bool:
-    """A parser's OSError has no number, or is that of a seek to where a broken header points."""
-    numbered = isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL)
+    numbered = isinstance(error, OSError) and error.errno not in _NOT_STORAGE
     return numbered or isinstance(error, UnreachableError)
 
 
@@ -28,6 +32,8 @@ def parsing(problem: str, remedy: str) -> Iterator[None]:
             error = error.exceptions[0]
         if isinstance(error, InputError | MemoryError) or _is_storage_failure(error):
             raise error
+        if (number := _HDF5_ERRNO.search(str(error))) and int(number[1]) not in _NOT_STORAGE:
+            raise OSError(int(number[1]), str(error)) from None
         raise InputError(f"{problem} ({error}); {remedy}") from None
 
 

@@ -18,7 +18,7 @@ from ..remote import Remote
 from .choice import some_of
 from .formats import SUFFIXES, signed_format, suffix_of
 from .outputs import is_output_folder
-from .tables import require_no_table_above, require_plain_folder
+from .tables import require_outside_tables, table_kind, tables_above
 
 WILDCARD = re.compile(r"[*?[]")
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
@@ -62,6 +62,7 @@ class Walk:
     def __init__(self, root: Place) -> None:
         self._root = root
         self._listed = dict[Place, dict[str, Entry]]()
+        self._tables = dict[Place, str]()
         self.passed = defaultdict[str, dict[Place, None]](dict)  # by reason
 
     def notices(self) -> list[str]:
@@ -84,8 +85,8 @@ class Walk:
 
     def in_folder(self) -> list[Place]:
         """Files, and Zarr stores."""
-        require_no_table_above(self._root)
-        return self._distinct(list(self._within(self._root, ())))
+        self._tables |= tables_above(self._root)
+        return self._chosen(list(self._within(self._root, ())))
 
     def in_glob(self) -> list[Place]:
         folder, parts = self._root, list[str]()
@@ -93,7 +94,7 @@ class Walk:
             folder, parts = folder.parent, [folder.name, *parts]
         if not (start := entry_at(folder)) or start.size is not None:
             return []
-        require_no_table_above(folder)
+        self._tables |= tables_above(folder)
         matches = dict(self._matching(start, parts, ()))
         outermost = [each for each in matches if not _has_parent_in(each.path, matches)]
         found = [file for each in outermost for file in self._take(each, matches[each])]
@@ -101,7 +102,7 @@ class Walk:
             # They were asked for by name, so each gets a reader, or the reason why it has none.
             self.passed.pop(_NOT_READ, None)
             found = [each.path for each in outermost if each.size]
-        return self._distinct(found)
+        return self._chosen(found)
 
     def _entries(self, folder: Place) -> dict[str, Entry]:
         if folder not in self._listed:
@@ -140,7 +141,8 @@ class Walk:
         if above and is_output_folder(folder, self._entries(folder)):
             self.pass_over(folder, OUTPUT)
             return ()
-        require_plain_folder(folder, self._entries(folder).keys())
+        if kind := table_kind(folder, self._entries(folder)):
+            self._tables[folder] = kind
         return *above, real
 
     def _within(self, folder: Place, above: tuple[str, ...]) -> Iterator[Place]:
@@ -170,8 +172,9 @@ class Walk:
         else:
             self.pass_over(path, _NOT_READ)
 
-    def _distinct(self, paths: list[Place]) -> list[Place]:
-        """A link such as `latest` would bring its target's rows in twice."""
+    def _chosen(self, paths: list[Place]) -> list[Place]:
+        """In order, and less any link, such as `latest`, that would bring rows in twice."""
+        require_outside_tables(paths, self._tables)
         kept, known = [], set(map(str, paths))
         for path in paths:
             targets = {_real(path), os.path.join(_real(path.parent), path.name)}

@@ -69,7 +69,8 @@ def exact_ids(given: Any, name: str) -> Host:
     types = set(map(type, items))
     integers = {each for each in types if issubclass(each, int | np.integer) and each is not bool}
     if types == integers:
-        return _integers(list(map(int, items)), name).reshape(values.shape)
+        alike = len(types) == 1 and isinstance(items[0], np.integer)
+        return (np.array(items) if alike else _integers(items, name)).reshape(values.shape)
     if integers:
         at = next(at for at, each in enumerate(items) if type(each) not in integers)
         raise InputError(
@@ -82,7 +83,8 @@ def exact_ids(given: Any, name: str) -> Host:
     return (np.array(items) if plain else np.fromiter(items, object)).reshape(values.shape)
 
 
-def _integers(items: list[int], name: str) -> Host:
+def _integers(given: list[Any], name: str) -> Host:
+    items = list(map(int, given))
     for dtype in (np.int64, np.uint64):
         with suppress(OverflowError):
             return np.array(items, dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
@@ -21,6 +22,9 @@ from .failures import reading
 _ROWS_THAT_SET_THE_WIDTH = 1024
 _BUFFER = 2**22
 _SEAM, _SEAM_SEARCH = b"PAR1PAR1", 2**20
+_UNNAMED_INDEX = "__index_level_0__"
+# What pyarrow says of a null among fixed-size lists: of any in older versions, and of DuckDB's.
+_NULL_OF_FIXED_SIZE = re.compile("Expected all lists to be of size|Length spanned by list offsets")
 _REMEDY = "write the vectors as one column, with a flat list of float32 values in each row"
 
 
@@ -34,7 +38,8 @@ def open_parquet(path: Place, wanted: Wanted) -> Source:
         _require_one_table(path, file.metadata, raw)
         members = {field.name: member_of(field.type, wanted) for field in file.schema_arrow}
         ranges = _range_indexes(file.schema_arrow)
-        members = dict.fromkeys(ranges, Member(1, False, "int64")) | members
+        named = [name for name in ranges if name != _UNNAMED_INDEX or name == wanted.array]
+        members = dict.fromkeys(named, Member(1, False, "int64")) | members
         array = wanted.among(path, members, _REMEDY)
         if array not in file.schema_arrow.names:
             return RangeSource(path, array, ranges[array], file.metadata.num_rows)
@@ -140,7 +145,7 @@ class RangeSource(FileSource):
 def _range_indexes(schema: Any) -> dict[str, range]:
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     return {
-        str(each["name"] or "__index_level_0__"): range(each["start"], each["stop"], each["step"])
+        str(each["name"] or _UNNAMED_INDEX): range(each["start"], each["stop"], each["step"])
         for each in indexes
         if isinstance(each, dict) and each.get("kind") == "range"
     }
@@ -186,8 +191,15 @@ def _opened(path: Place) -> Iterator[tuple[Any, Any]]:
             yield pyarrow.parquet.ParquetFile(raw, **options), raw
         except pyarrow.ArrowNotImplementedError as error:
             raise InputError(
-                f"{path} uses something that pyarrow cannot read ({error}); write it with snappy "
-                "or zstd, and plain lists"
+                f"{path} uses something that pyarrow cannot read ({error}); write it with common "
+                "types, and with snappy or zstd"
+            ) from None
+        except pyarrow.ArrowInvalid as error:
+            if not _NULL_OF_FIXED_SIZE.search(str(error)):
+                raise
+            raise InputError(
+                f"{path} seems to have a null among lists of a fixed size, which pyarrow "
+                f"{pyarrow.__version__} cannot read ({error}); write them as plain lists"
             ) from None
         finally:
             pyarrow.default_memory_pool().release_unused()  # nothing else can use what it keeps

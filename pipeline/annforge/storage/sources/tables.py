@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from ...errors import InputError
-from ..files import Place, names_in
+from ..files import Place, is_within, names_in
 
 _LOGS = {
     "_delta_log": "a Delta table",
@@ -18,32 +18,37 @@ _LOGS = {
     ".hoodie_partition_metadata.parquet": "a partition of a Hudi table",
     "_spark_metadata": "the table of a Spark streaming query",
 }
+_ICEBERG_LOG = re.compile(r"\.metadata\.json(\.gz)?$")
 _SPLIT = re.compile(
     r"(?<![a-z])(train|test|validation|valid|val|dev|eval|corpus|base|learn|query|queries)(?![a-z])"
 )
 _SHARD = re.compile(r"(.*)-\d{5}-of-(\d{5})")
 
 
-def require_plain_folder(folder: Place, names: Collection[str]) -> None:
-    """A table keeps files whose rows were removed or never committed."""
-    kind = next((kind for log, kind in _LOGS.items() if log in names), None)
-    if "metadata" in names and any(
-        re.search(r"\.metadata\.json(\.gz)?$", name) for name in names_in(folder / "metadata")
-    ):
-        kind = "an Iceberg table"
-    if kind:
-        raise InputError(
-            f"{folder} is {kind}, and only its log, which annforge does not read, says which rows "
-            "are current; write those to a folder of plain Parquet files"
-        )
+def table_kind(folder: Place, names: Collection[str]) -> str | None:
+    if "metadata" in names and any(map(_ICEBERG_LOG.search, names_in(folder / "metadata"))):
+        return "an Iceberg table"
+    return next((kind for log, kind in _LOGS.items() if log in names), None)
 
 
-def require_no_table_above(folder: Place) -> None:
+def tables_above(folder: Place) -> dict[Place, str]:
     """For a folder that may be one of a table's partitions, or Iceberg's folder of data."""
     with suppress(OSError):  # one may be allowed to read nothing but the folder itself
         while "=" in folder.name or folder.name == "data":
             folder = folder.parent
-            require_plain_folder(folder, names_in(folder))
+            if kind := table_kind(folder, names_in(folder)):
+                return {folder: kind}
+    return {}
+
+
+def require_outside_tables(paths: list[Place], tables: Mapping[Place, str]) -> None:
+    """A table keeps files whose rows were removed or never committed."""
+    for folder, kind in tables.items():
+        if any(is_within(path, folder) for path in paths):
+            raise InputError(
+                f"{folder} is {kind}, and only its log, which annforge does not read, says which "
+                "rows are current; write those to a folder of plain Parquet files"
+            )
 
 
 def splits_in(paths: list[Place]) -> list[str]:
