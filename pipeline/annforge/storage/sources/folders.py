@@ -29,7 +29,7 @@ _BOOKKEEPING = re.compile(
 # Hive, Athena, Spark and pandas' users end a Parquet file's name in these ways too.
 _NO_SUFFIX = re.compile(r"|\.(c\d+|snappy|gzip|zstd|lz4|brotli)")
 _BROKEN = -1  # the size of a link to nothing, a pipe or a device
-_DANGLING = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 _HIDDEN = "names that start with . or _"
 _NOT_READ = "files of a kind that is not read"
 OUTPUT = "annforge's own output"
@@ -49,7 +49,9 @@ def entry_at(path: Place) -> Entry | None:
         return Entry(path, head["size"]) if head else None
     try:
         found = path.stat()
-    except (FileNotFoundError, NotADirectoryError):
+    except OSError as error:
+        if error.errno not in _ABSENT:
+            raise
         return None
     if not (stat.S_ISDIR(found.st_mode) or stat.S_ISREG(found.st_mode)):
         raise InputError(f"{path} is not a regular file; save what it holds to one first")
@@ -191,7 +193,7 @@ def _files(folder: Path) -> Iterator[Entry]:
             try:
                 found = each.stat()
             except OSError as error:
-                if error.errno not in _DANGLING:
+                if error.errno not in _ABSENT:
                     raise
                 yield Entry(folder / each.name, _BROKEN)
                 continue
