@@ -323,11 +323,10 @@ def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage, la
 @pytest.mark.parametrize(("scheme", "copies"), [("s3", 1), ("az", 0)])
 def test_azure_is_never_asked_to_copy(build, s3, proxy, monkeypatch, scheme, copies):
     """It answers before a copy is whole, and the original is removed right after."""
+    copy = type(s3.store).copy
     store, asked, out = s3.store, [], f"{scheme}://test/{s3.key}/out"
     monkeypatch.setattr(remote, "_store", lambda *_: store)  # so Azure's requests go to moto
-    monkeypatch.setattr(
-        type(store), "copy", lambda *each, copy=type(store).copy: asked.append(copy(*each))
-    )
+    monkeypatch.setattr(type(store), "copy", lambda *each: asked.append(copy(*each)))
     for rows in (9, 8):
         asked.clear()
         annforge.export(build(BASE[:rows], annforge.FlatParams()), "faiss", out, overwrite=True)

@@ -116,6 +116,8 @@ def test_a_header_that_claims_a_trillion_rows(build, tmp_path, form):
     try:
         with pytest.raises(InputError, match=r"lacks the chunk|too many to skip"):
             build(path, FlatParams(), on_bad_row="skip")
+        with pytest.raises(InputError, match=r"needs about .* of disk|lacks the chunk"):
+            build(path, FlatParams())
         assert tracemalloc.get_traced_memory()[1] < 2**25
     finally:
         tracemalloc.stop()

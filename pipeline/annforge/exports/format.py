@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
-from ..runtime.plan import Plan, Stage
+from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
 from ..storage.blocks import Blocks
@@ -102,10 +102,6 @@ class Export:
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
         return write_stages(name, self.staging, whole, cut, peak)
-
-    def files_stage(self, name: str, files: Files, peak: int) -> Stage:
-        parts = {file: [Part(0, own)] if callable(own) else own for file, own in files.items()}
-        return write_stages(name, self.staging, parts, {}, peak)[0]
 
 
 def _ids(ids: Ids, start: int, stop: int) -> Host:

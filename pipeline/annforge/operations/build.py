@@ -18,8 +18,8 @@ from ..storage.blocks import Blocks
 from ..storage.checked_sources import Checksummed
 from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.index import StoredIndex
-from ..storage.provenance import FileRows, contents_of, cuts_of, files_of, held_in
-from ..storage.sources import Declared, Source, Without, open_ids, open_source
+from ..storage.provenance import FileRows, contents_of, file_edges, files_of, held_in
+from ..storage.sources import Source, Without, open_ids, open_source
 from .compare import cases_of, same_rows
 from .originals import matches
 from .writer import WriteOptions, Writer
@@ -100,10 +100,7 @@ class SourceWriter(Writer):
         return [place for source in self._read for place in source.places]
 
     def _as_read(self, source: Source, blocks: Blocks) -> Source:
-        if isinstance(self._given, Declared):  # which may have more blocks than are worth listing
-            return source
-        cuts = cuts_of(self._files, self._skipped, blocks.size)
-        return Checksummed(source, sorted({cut for own in cuts for cut in own}))
+        return Checksummed(source, blocks, file_edges(self._files, self._skipped))
 
     def _sources_as_read(self, job: Job, outcome: Outcome) -> list[dict[str, Any]]:
         for source, identity in zip(self._read, self._read_as, strict=True):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, field_validator
 
-from ..errors import InputError
+from ..errors import InputError, notice
 from ..indexes.kind import Params
 from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
@@ -65,6 +65,7 @@ class PlanOptions(Settings):
 
 def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str, Any]:
     source, budget = options.source(given), options.budget()
+    notice(*source.notices)
     builder = _builder(source, params, options.shard_rows)
     shard_rows = builder.shard_rows(budget)
     plan = _plan(builder, shard_rows)

@@ -9,7 +9,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..errors import InputError, MissingSourceError
-from ..kernels.arrays import Host
+from ..kernels.arrays import Host, round_up
+from .blocks import Blocks
 from .checksums import checksum
 from .provenance import Held
 from .receipts import Receipt, note_read
@@ -17,25 +18,23 @@ from .sources import Source
 from .windows import Window
 
 
-class _Cut(Window):
-    def __init__(self, source: Source, edges: Sequence[int]) -> None:
+class Checksummed(Window):
+    """Every pass of a job notes a checksum for each block's share of each file."""
+
+    def __init__(self, source: Source, blocks: Blocks, file_edges: Sequence[int]) -> None:
         super().__init__(source, 0, source.rows)
-        self._edges = edges
+        self._blocks, self._file_edges = blocks, file_edges
 
-    def _ranges(self, rows: Host, start: int) -> Iterator[tuple[int, Host]]:
+    def _shares(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Those that lie wholly within these rows."""
-        edges = self._edges
-        inside = edges[bisect_left(edges, start) : bisect_right(edges, start + len(rows))]
-        return ((first, rows[first - start : last - start]) for first, last in pairwise(inside))
-
-
-class Checksummed(_Cut):
-    """Every pass of a job notes the checksums of the rows that it reads."""
+        files, size = self._file_edges, self._blocks.size
+        own = files[bisect_left(files, start) : bisect_right(files, stop)]
+        return pairwise(sorted({*own, *range(round_up(start, size), stop + 1, size)}))
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         rows = self._whole.read(start, stop)
-        for first, own in self._ranges(rows, start):
-            note_read(first, checksum(own))
+        for first, last in self._shares(start, stop):
+            note_read(first, checksum(rows[first - start : last - start]))
         return rows[:, columns]
 
     def checksums(self, receipts: Iterable[Receipt], strict: bool) -> dict[int, int]:
@@ -45,27 +44,29 @@ class Checksummed(_Cut):
             for first, (one, *others) in receipt.read.items():
                 if (found.setdefault(first, one) != one or others) and strict:
                     raise InputError(f"{self.name} changed while it was read; run this again")
-        unread = (each for each in pairwise(self._edges) if each[0] not in found)
+        unread = (each for each in self._shares(0, self.rows) if each[0] not in found)
         return found | {first: checksum(self._whole.read(first, last)) for first, last in unread}
 
 
-class Compared(_Cut):
+class Compared(Window):
     """It gives only rows that are as an index found them."""
 
     def __init__(self, source: Source, held: Sequence[Held]) -> None:
         lengths = (rows for each in held for rows in each.lengths)
-        super().__init__(source, list(accumulate(lengths, initial=0)))
-        checksums = (one for each in held for one in each.checksums)
-        self._expected, self._dtype = dict(zip(self._edges, checksums, strict=False)), held[0].dtype
+        super().__init__(source, 0, source.rows)
+        self._edges, self._dtype = list(accumulate(lengths, initial=0)), held[0].dtype
+        self._checksums = [one for each in held for one in each.checksums]
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         yield self.read(start, stop)
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        low = self._edges[bisect_right(self._edges, start) - 1]
-        rows = self._whole.read(low, self._edges[bisect_left(self._edges, stop)])
-        for first, own in self._ranges(rows, low):
-            if checksum_as(own, self._dtype) != self._expected[first]:
+        shares = range(bisect_right(self._edges, start) - 1, bisect_left(self._edges, stop))
+        low = self._edges[shares.start]
+        rows = self._whole.read(low, self._edges[shares.stop])
+        for share in shares:
+            own = rows[self._edges[share] - low : self._edges[share + 1] - low]
+            if checksum_as(own, self._dtype) != self._checksums[share]:
                 raise MissingSourceError(other_rows(self))
         return rows[start - low : stop - low, columns]
 

@@ -95,10 +95,15 @@ def ranges_of(source: Source, files: Iterable[FileRows]) -> list[tuple[int, int]
     return [(first[file.path] + file.start, first[file.path] + file.stop) for file in files]
 
 
-def cuts_of(files: Sequence[FileRows], skipped: Sequence[int], block_rows: int) -> list[list[int]]:
-    """For each file, the edges of its ranges that have a checksum, among the rows that are kept."""
+def file_edges(files: Sequence[FileRows], skipped: Sequence[int]) -> list[int]:
+    """Among the rows that are kept."""
     edges = np.cumsum([0, *(file.rows for file in files)])
-    edges = (edges - np.searchsorted(skipped, edges)).tolist()
+    return (edges - np.searchsorted(skipped, edges)).tolist()
+
+
+def _cuts_of(files: Sequence[FileRows], skipped: Sequence[int], block_rows: int) -> list[list[int]]:
+    """For each file, the edges of its shares of the blocks."""
+    edges = file_edges(files, skipped)
     blocks = Blocks(edges[-1], block_rows)
     return [
         [start, *(end for _, end in blocks.cover(start, stop))] for start, stop in pairwise(edges)
@@ -115,7 +120,7 @@ def contents_of(
     """`checksums` are by the first row of their range."""
     listed = [
         vars(file) | {"checksums": as_hex([checksums[start] for start in cuts[:-1]])}
-        for file, cuts in zip(files, cuts_of(files, skipped, block_rows), strict=True)
+        for file, cuts in zip(files, _cuts_of(files, skipped, block_rows), strict=True)
     ]
     return {"dtype": dtype, "block_rows": block_rows, "files": listed}
 
@@ -125,7 +130,7 @@ def held_in(record: Record, first_row: int = 0) -> Iterator[Held]:
         return
     listed, skipped, at = contents["files"], np.array(record["skipped"], np.int64), 0
     files = [FileRows(**{k: v for k, v in each.items() if k != "checksums"}) for each in listed]
-    all_cuts = cuts_of(files, record["skipped"], contents["block_rows"])
+    all_cuts = _cuts_of(files, record["skipped"], contents["block_rows"])
     for file, cuts, each in zip(files, all_cuts, listed, strict=True):
         own = skipped[slice(*skipped.searchsorted([at, at + file.rows]))] - at
         lengths, checksums = np.diff(cuts).tolist(), from_hex(each["checksums"])

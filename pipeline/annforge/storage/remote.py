@@ -58,7 +58,8 @@ class Remote:
                 f"{scheme}:// paths are not supported; use s3://, gs://, az:// or a folder"
             )
         bucket, *parts = rest.split("/")
-        if not re.fullmatch(r"[\w.-]+", bucket) or "?" in rest or {".", ".."} & set(parts):
+        query = re.search(r"\?[\w-]*=", rest)  # any other ? is a wildcard
+        if not re.fullmatch(r"[\w.-]+", bucket) or query or {".", ".."} & set(parts):
             raise InputError(
                 f"give a place as {scheme}://BUCKET/KEY, and any credentials in the environment"
             )
@@ -96,7 +97,7 @@ class Remote:
 
     def head(self) -> dict[str, Any] | None:
         try:
-            return self._ask(lambda store: store.head(self.key)) if self.key else None
+            return self.ask(lambda store: store.head(self.key)) if self.key else None
         except FileNotFoundError:
             return None
 
@@ -104,19 +105,19 @@ class Remote:
         return self.head() is not None
 
     def is_dir(self) -> bool:
-        return self._ask(lambda store: any(store.list(self.key, chunk_size=1)))
+        return self.ask(lambda store: any(store.list(self.key, chunk_size=1)))
 
     def exists(self) -> bool:
         return self.is_file() or self.is_dir()
 
     def iterdir(self) -> Iterator[Remote]:
-        found = self._ask(lambda store: store.list_with_delimiter(self.key))
+        found = self.ask(lambda store: store.list_with_delimiter(self.key))
         keys = {*found["common_prefixes"], *(each["path"] for each in found["objects"])}
         return (Remote(self.bucket, key) for key in sorted(keys - {self.key}))
 
     def objects(self) -> list[dict[str, Any]]:
         """Everything under this prefix."""
-        return self._ask(lambda store: store.list(self.key).collect())
+        return self.ask(lambda store: store.list(self.key).collect())
 
     def read_bytes(self) -> bytes:
         return self.read_tagged()[0]
@@ -127,7 +128,7 @@ class Remote:
             tag = {name: found.meta[name] for name in ("e_tag", "version")}
             return bytes(found.bytes()), tag
 
-        return self._ask(read)
+        return self.ask(read)
 
     def read_into(self, start: int, views: Sequence[memoryview]) -> tuple[int, int]:
         """How many bytes it got, and the object's size, or a bound on it if it got none."""
@@ -144,14 +145,14 @@ class Remote:
             return got, size
 
         try:
-            return self._ask(read)
+            return self.ask(read)
         except UnreachableError as error:
             if _PAST_THE_END.search(str(error)):
                 return 0, start
             raise
 
     def put(self, data: bytes) -> None:
-        self._ask(lambda store: store.put(self.key, data, use_multipart=False))
+        self.ask(lambda store: store.put(self.key, data, use_multipart=False))
 
     def put_if(self, data: bytes, tag: dict[str, Any] | None) -> bool:
         """Only over that version, or over nothing. No other writer may put these same bytes."""
@@ -168,7 +169,7 @@ class Remote:
             return True
 
         try:
-            return self._ask(put)
+            return self.ask(put)
         except FileNotFoundError:
             return False
 
@@ -185,7 +186,7 @@ class Remote:
 
     def copy_to(self, target: Remote, size: int) -> None:
         if size <= self.largest_copy:
-            self._ask(lambda store: store.copy(self.key, target.key))
+            self.ask(lambda store: store.copy(self.key, target.key))
             return
         with self.open("rb") as source, target.writing(size) as file:
             file.writelines(iter(lambda: source.read(2**25), b""))
@@ -196,7 +197,7 @@ class Remote:
     def remove(self, keys: list[str]) -> None:
         try:
             if keys:
-                self._ask(lambda store: store.delete(keys))
+                self.ask(lambda store: store.delete(keys))
         except FileNotFoundError:  # which S3 never says, but the others do, and then stop
             for key in keys if len(keys) > 1 else ():
                 self.remove([key])
@@ -219,7 +220,7 @@ class Remote:
             kind = OutageError if is_outage(error) else UnreachableError
             raise kind(f"{self} cannot be reached: {reason}") from None
 
-    def _ask(self, request: Callable[[Any], Answer]) -> Answer:
+    def ask(self, request: Callable[[Any], Answer]) -> Answer:
         """Retries are made here, where they can be reported, and stopped by Ctrl-C."""
 
         def once() -> Answer:

@@ -28,6 +28,9 @@ class Window(Source):
             for part, first, last in overlaps(list(lengths), self._start, self._start + self.rows)
         ]
 
+    def where(self, row: int) -> str:
+        return self._whole.where(self._start + row)
+
     def stretches(self, least: int) -> list[tuple[int, int]]:
         moved = ((a - self._start, b - self._start) for a, b in self._whole.stretches(least))
         return [(max(a, 0), min(b, self.rows)) for a, b in moved if b > 0 and a < self.rows]

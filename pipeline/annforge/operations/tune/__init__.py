@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, quietly
+from ...errors import InputError, notice, quietly
 from ...indexes import kind_named, kind_spelled
 from ...kernels.arrays import Host
 from ...runtime.cluster import Resources, start
@@ -38,6 +38,7 @@ def tune(
     kind: str, given: Any, out: PathLike, options: TuneOptions, progress: Progress | None
 ) -> dict[str, Any]:
     source = open_source(given, options.array)
+    notice(*source.notices)
     if not source.path:
         raise InputError("a job file needs its source's path; save the vectors first")
     BuildOptions(on_bad_row=options.on_bad_row or "fail")

@@ -202,7 +202,7 @@ def _files(folder: Path) -> Iterator[Entry]:
 
 
 def _objects(folder: Remote) -> Iterator[Entry]:
-    found = folder._ask(lambda store: store.list_with_delimiter(folder.key))
+    found = folder.ask(lambda store: store.list_with_delimiter(folder.key))
     sizes = {each["path"]: each["size"] for each in found["objects"]}
     sizes |= dict.fromkeys(found["common_prefixes"])
     sizes.pop(folder.key, None)
