@@ -172,7 +172,8 @@ def test_outliers_are_named(build, tmp_path):
     assert all(f"row {row} of {tmp_path / 'odd.npy'}" in told for row in FEW)
     (told,) = build(BASE * 1e-24, good_params("flat")).info()["notices"]
     assert "underflow" in told
-    assert build(BASE, good_params("flat")).info()["notices"] == []
+    for ordinary in (BASE, BASE[:, :1]):
+        assert build(ordinary, good_params("flat")).info()["notices"] == []
 
 
 @threshold

@@ -138,7 +138,7 @@ def _to_train_on(kernels: Kernels, centred: Array, by_product: Array | None) -> 
     anchors = centred[kernels.put(np.append(longest, rows[:CODEWORDS]))]
     nearest = Best.empty(kernels.xp, len(centred), 1)
     kernels.exact_search(centred, anchors, 0, False, nearest)
-    fitted = worth_fitting(kernels, centred - anchors[nearest.ids[:, 0]], by_product)
+    fitted = worth_fitting(kernels, centred, by_product, np.sqrt(kernels.get(nearest.costs)[:, 0]))
     return kernels.xp.concatenate([anchors[: len(longest)], centred[fitted]])
 
 

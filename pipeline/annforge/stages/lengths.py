@@ -12,6 +12,7 @@ from .job import Job
 from .outliers import FAR
 
 _NAMED = 5
+_NO_ROW_IS_SHORT_BY_CHANCE = 16  # dimensions
 _ZERO = -400  # below the exponent of any other row's square
 _TINY = 1e-17  # differences between such rows have squares that float32 hardly holds
 
@@ -54,7 +55,9 @@ def length_statistics(job: Job, censuses: list[list[Band]]) -> dict[str, Any]:
     if middle is None:
         return found
     found["typical_norm"] = float(f"{2 ** (middle / 2):.2g}")
-    if odd := [band for band in bands if abs(band.exponent - middle) > 2 * np.log2(FAR)]:
+    reach = 2 * np.log2(FAR)
+    lowest = middle - reach if job.dim >= _NO_ROW_IS_SHORT_BY_CHANCE else _ZERO
+    if odd := [band for band in bands if not lowest <= band.exponent <= middle + reach]:
         rows = [row for band in odd for row in band.firsts][:_NAMED]
         found["outliers"] = sum(band.rows for band in odd)
         found["outliers_include"] = [job.source.where(row) for row in rows]

@@ -64,12 +64,16 @@ class Codebook:
         self.scratch.save(f"{self.name}-{task}", words=words)
 
 
-def worth_fitting(kernels: Kernels, residuals: Array, by_product: Array | None) -> Array | slice:
+def worth_fitting(
+    kernels: Kernels, residuals: Array, by_product: Array | None, lengths: Host | None = None
+) -> Array | slice:
     """An index for the rows to train on. Long ones would take the codewords that the rest need.
 
-    `by_product` is the rows themselves, if they are searched by inner product.
+    `by_product` is the rows themselves, if they are searched by inner product. `lengths` are what
+    to judge them by, if not their own.
     """
-    lengths = np.sqrt(kernels.get(kernels.squared_norms(residuals)))
+    if lengths is None:
+        lengths = np.sqrt(kernels.get(kernels.squared_norms(residuals)))
     repeats = repeated_share(kernels, residuals) > 0.25
     rows = distinct(kernels, residuals) if repeats else np.arange(len(lengths))
     longest = _LONGEST_FITTED * usual(lengths[rows])
