@@ -24,7 +24,8 @@ from .router import Router
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
-_OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centres, unless the outliers are fewer
+_OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centres
+_ONE_EACH = 1 / 8  # of the centres: up to so many outliers get one each
 _FEW_REPEATS = 0.002
 
 
@@ -86,8 +87,8 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
         if int((~far).sum()) < k:
             bulk = EVERYWHERE
         else:
-            most = round(k * np.clip(float(far.mean()), *_OUTLYING_SHARE))
-            outlying = _outlying_centres(kernels, vectors[far], most, rounds, job.rng("outliers"))
+            share = float(far.mean())
+            outlying = _outlying_centres(kernels, vectors[far], k, share, rounds, job.rng("far"))
             vectors = vectors[~far]
     frame, rows, k = choose_frame(kernels, vectors), len(vectors), k - len(outlying)
     points, few = kernels.points(vectors, frame), min(rows, _ROWS_PER_GROUP * groups)
@@ -114,10 +115,11 @@ def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
 
 
 def _outlying_centres(
-    kernels: Kernels, outliers: Array, most: int, rounds: int, rng: np.random.Generator
+    kernels: Kernels, outliers: Array, k: int, share: float, rounds: int, rng: np.random.Generator
 ) -> Host:
     """With these they stay findable, and their residuals are small if they are few or alike."""
     rows = outliers[kernels.put(rng.permutation(distinct(kernels, outliers)))]
+    most = len(rows) if len(rows) <= _ONE_EACH * k else round(k * np.clip(share, *_OUTLYING_SHARE))
     if len(rows) <= most or most == 0:
         return kernels.get(rows[:most]).astype(np.float32)
     frame, problem = choose_frame(kernels, rows), (np.array([len(rows)]), np.array([most]))
