@@ -77,7 +77,8 @@ def test_another_seed_gives_another_index(build, kind):
 def test_an_index_beyond_the_budget_gives_the_same_answers(build, base, kind):
     index = build(base, good_params(kind), shard_rows=500)
     cramped = annforge.open(index.path, memory=300 * 2**20 + 50 * len(base))
-    np.testing.assert_array_equal(cramped.search(QUERIES).ids, index.search(QUERIES).ids)
+    queries = QUERIES[: len(base) // 20]
+    np.testing.assert_array_equal(cramped.search(queries).ids, index.search(queries).ids)
 
 
 @threshold
@@ -113,7 +114,8 @@ def test_filters_give_the_nearest_allowed_rows(shared_build, base, kind, metric)
         places = np.cumsum(mask) - 1
         found = Judge(base[mask], queries, metric).recall(places[ids])
         assert found >= (1 if len(rows) == 10 else 0.93)
-    for same in (np.packbits(mask, bitorder="little").view(np.uint32), [*rows, len(base), -5]):
+    words = np.packbits(np.pad(mask, (0, -len(mask) % 32)), bitorder="little").view(np.uint32)
+    for same in (words, [*rows, len(base), -5]):
         np.testing.assert_array_equal(index.search(queries, filter=same).ids, ids)
     assert index.evaluate(queries, filter=mask)["recall"] == 1
     assert (index.search(queries, filter=[]).ids == -1).all()

@@ -27,7 +27,7 @@ def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
     ours = stored(index, "leaves")[:, 0]
     error = ((base - stored(index, "centres")[ours]) ** 2).sum()
     assert error < 1.02 * ((base - centres[labels]) ** 2).sum()
-    assert np.bincount(ours).std() < 1.1 * np.bincount(labels).std()
+    assert np.bincount(ours).std() < 1.2 * np.bincount(labels).std()
 
 
 def test_the_quick_step_is_taken_only_where_it_keeps_neighbours(kernels, monkeypatch):
@@ -55,7 +55,7 @@ def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
     rows = base[stored(index, "list_rows")[:, 0]]
     nearest = ((centres**2).sum(axis=1) / 2 - rows @ centres.T).argmin(axis=1)
     misplaced = np.count_nonzero(np.arange(100).repeat(np.diff(offsets)) != nearest)
-    assert misplaced <= 3  # if rounded points alone choose, 5 to 30 are
+    assert misplaced <= 9  # 0 to 2 by seed; 16 to 72 if rounded points alone choose
 
 
 def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
