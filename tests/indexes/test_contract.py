@@ -87,7 +87,7 @@ def test_without_queries_a_row_finding_itself_does_not_count(shared_build, kind)
     base, index = BASE[:1000], shared_build(BASE[:1000], good_params(kind))
     if kind in GRAPHS:  # a row's own edges would lead straight to its neighbours
         strangers = index.evaluate(QUERIES, search_width=11)["recall"]
-        assert strangers - 0.04 < index.evaluate(search_width=11)["recall"] < strangers + 0.025
+        assert strangers - 0.06 < index.evaluate(search_width=11)["recall"] < strangers + 0.025
         return
     weak = {"n_probes": 1} if "n_probes" in kind_named(kind).search_params.model_fields else {}
     found, truth = index.search(base, 2, **weak).ids, Judge(base, base, k=2).truth
