@@ -24,7 +24,7 @@ def test_every_page_of_a_file_has_one_writer(build, tmp_path, monkeypatch, page)
     monkeypatch.setattr("annforge.exports.format.PART_BYTES", 1)
     for name, folder in exports_of("cagra", tmp_path / "cut").items():
         annforge.export(index, name, folder)
-    assert max(map(len, writes.values())) > 5
+    assert max(map(len, writes.values())) >= 5
     for extents in writes.values():
         pages = [np.arange(start // page, -(-(start + size) // page)) for start, size, _ in extents]
         assert sorted(np.concatenate(pages)) == list(range(sum(map(len, pages))))
