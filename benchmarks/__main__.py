@@ -8,10 +8,10 @@ from pathlib import Path
 
 from annforge.checkup.machine import processor
 
-from . import contests, datasets, graphs, ivf, lists, measure, peers, race, scale, tuning
+from . import contests, datasets, earlier, graphs, ivf, lists, measure, peers, race, scale, tuning
 from .peak import peak_rate
 
-_RACE = race.speed, race.kernels, race.start_up, race.workers
+_RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.scale, scale.peaks, scale.scheduler, tuning.tune
@@ -38,7 +38,9 @@ def main():
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
     parser.add_argument("--only", default="", metavar="REGEX", help="builds, as BUILD / PEER")
+    parser.add_argument("--commit", default=earlier.COMMIT["name"], help="for the suite earlier")
     chosen = parser.parse_args()
+    earlier.COMMIT["name"] = chosen.commit
     measure.WHERE["device"] = chosen.device
     contests.ONLY["pattern"] = chosen.only
     if not set(chosen.suites) <= SUITES.keys():

@@ -15,13 +15,11 @@ from .measure import ANNFORGE, build_command, timed
 
 COMMIT = {"name": "0c9d8b8"}  # set by --commit. This is the first release.
 _ROOT = Path(__file__).parents[1]
-_LEAST_TURNS, _LEAST_SECONDS = 3, 15
+_LEAST_TURNS, _LEAST_SECONDS = 3, 10
 _WITHOUT_SYNCS = """
-import gc, os
-gc.set_threshold(200_000)
+import os
 from annforge.cli import run
-from annforge.storage import durable
-os.fsync, durable._START_WRITING = int, 0
+os.fsync = int
 run()
 """
 

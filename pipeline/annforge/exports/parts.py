@@ -151,5 +151,5 @@ def _write_at(file: Path, start: int, pieces: Iterable[Host]) -> None:
         opened.seek(start)
         if (extent := pour(pieces, opened, start)).size:
             opened.flush()
-            start_syncing(opened.fileno(), start, extent.size)
+            start_syncing(opened.fileno())
             note_written(file, extent)

@@ -5,29 +5,63 @@ An object store has done that by the time that it answers.
 
 from __future__ import annotations
 
-import ctypes
 import errno
 import os
+import threading
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 from .remote import Remote
 
-_START_WRITING = 2  # Linux's SYNC_FILE_RANGE_WRITE
 _AT_ONCE = 8  # a file system commits syncs that wait together in one go
+_MOST_WAITING = 64  # each holds a file open
 
 
 class SyncError(OSError):
     """Linux then drops what it could not write, but may go on reading it from its cache."""
 
 
-def start_syncing(descriptor: int, start: int = 0, size: int = 0) -> None:
+class _Background:
+    """Linux reports a failed write to one sync only, so failures are kept for the next to ask."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(_AT_ONCE, "annforge-sync")
+        self._room, self._lock = threading.Semaphore(_MOST_WAITING), threading.Lock()
+        self._started: dict[Future[None], os.stat_result] = {}
+
+    def start(self, descriptor: int) -> None:
+        self._room.acquire()
+        with self._lock:
+            for done in [each for each in self._started if each.done() and not each.exception()]:
+                del self._started[done]
+            self._started[self._pool.submit(self._sync, os.dup(descriptor))] = os.fstat(descriptor)
+
+    def finish(self, descriptor: int) -> None:
+        file = os.fstat(descriptor)
+        with self._lock:
+            own = [each for each, its in self._started.items() if os.path.samestat(its, file)]
+            for each in own:
+                del self._started[each]
+        for each in own:
+            each.result()
+
+    def _sync(self, descriptor: int) -> None:
+        try:
+            _fsync(descriptor)
+        finally:
+            os.close(descriptor)
+            self._room.release()
+
+
+_background = cache(_Background)
+os.register_at_fork(after_in_child=_background.cache_clear)  # a child has none of its threads
+
+
+def start_syncing(descriptor: int) -> None:
     """The disk then works while the job does, and leaves `sync` little to wait for."""
-    with suppress(AttributeError):
-        extent = ctypes.c_int64(start), ctypes.c_int64(size)  # a size of 0 means all
-        ctypes.CDLL(None).sync_file_range(descriptor, *extent, _START_WRITING)
+    _background().start(descriptor)
 
 
 def sync(place: Path | Remote) -> None:
@@ -41,6 +75,11 @@ def sync(place: Path | Remote) -> None:
 
 
 def sync_open(descriptor: int) -> None:
+    _background().finish(descriptor)
+    _fsync(descriptor)
+
+
+def _fsync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
     except OSError as error:
