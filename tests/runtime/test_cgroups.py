@@ -1,8 +1,8 @@
-"""Memory limits, in the layouts that Slurm, systemd and containers make."""
+"""Limits on memory and cores, in the layouts that Slurm, systemd and containers make."""
 
 import pytest
 
-from annforge.runtime.cgroups import memory_limits
+from annforge.runtime.cgroups import core_limits, memory_limits
 
 V1 = "36 25 0:31 {root} {folder}/memory rw,nosuid shared:9 - cgroup cgroup rw,memory"
 V2 = "30 23 0:26 {root} {folder}/unified rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
@@ -48,3 +48,27 @@ def test_the_tightest_limit_above_the_process_counts(tmp_path, groups, root, fil
 
 def test_a_system_without_control_groups_has_no_limit(tmp_path):
     assert not list(memory_limits(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/a/b", {"unified/a/b/cpu.max": "max 100000", "unified/a/cpu.max": "250000 100000"}),
+        (
+            "3:cpu,cpuacct:/a",
+            {
+                "cpu/a/cpu.cfs_quota_us": 300_000,
+                "cpu/a/cpu.cfs_period_us": 100_000,
+                "cpu/cpu.cfs_quota_us": -1,
+                "cpu/cpu.cfs_period_us": 100_000,
+            },
+        ),
+    ],
+)
+def test_a_quota_of_time_limits_the_cores(tmp_path, groups, files):
+    lines = V1.replace("memory", "cpu") + ",cpuacct", V2
+    mounts = "\n".join(line.format(root="/", folder=tmp_path) for line in lines)
+    for name, text in {"self/cgroup": groups, "self/mountinfo": mounts, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert list(core_limits(tmp_path / "self")) == [3]

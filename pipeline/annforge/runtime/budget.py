@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import psutil
-from dask.system import CPU_COUNT
-from dask.utils import format_bytes, parse_bytes
 
 from ..errors import InputError
 from ..kernels import Device
 from ..storage.files import Place, free_bytes
-from .cgroups import memory_limits
+from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
 
 __all__ = [
+    "CPU_COUNT",
     "Budget",
     "Gate",
     "budget_within",
@@ -32,11 +32,27 @@ _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
 _HEADROOM = 0.25
 
 
+def _count_cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([allowed or 1, *core_limits()])
+
+
+CPU_COUNT = _count_cores()
+
+
+def format_bytes(size: int) -> str:
+    import dask.utils  # a tenth of a second, which a job in one process can often save
+
+    return dask.utils.format_bytes(size)
+
+
 def machine_memory() -> int:
     return min([psutil.virtual_memory().total, *memory_limits()])
 
 
 def parse_size(size: int | str, name: str = "memory") -> int:
+    from dask.utils import parse_bytes
+
     with suppress(ValueError, OverflowError):
         if any(map(str.isdigit, str(size))) and (count := parse_bytes(size)) > 0:
             return count

@@ -1,4 +1,4 @@
-"""The memory limits of this process's control group and of those above it, in versions 1 and 2."""
+"""The limits of this process's control group and of those above it, in versions 1 and 2."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _LIMIT_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 def memory_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
     """Slurm and systemd put a job several groups deep, and limit one of those on the way."""
-    for folder in _groups(process):
+    for folder in _groups(process, "memory"):
         for name in _LIMIT_FILES:
             with suppress(OSError, ValueError):  # absent, or "max"
                 yield int((folder / name).read_text())
@@ -20,16 +20,25 @@ def memory_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
                 yield int(line.split()[1])
 
 
-def _groups(process: Path) -> Iterator[Path]:
+def core_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
+    """A quota is so much time in each period, and a part of a core counts as one."""
+    for folder in _groups(process, "cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            words = " ".join(line for name in names for line in _lines(folder / name)).split()
+            if len(words) == 2 and all(map(str.isdigit, words)):  # not "max", or -1
+                yield -(-int(words[0]) // int(words[1]))
+
+
+def _groups(process: Path, controller: str) -> Iterator[Path]:
     own = {}
     for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or controller in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in _lines(process / "mountinfo"):
         mount, _, system = line.partition(" - ")
         (root, folder), kind = mount.split()[3:5], system.split()[0]
-        if kind in own and (kind == "cgroup2" or "memory" in system.split()[-1].split(",")):
+        if kind in own and (kind == "cgroup2" or controller in system.split()[-1].split(",")):
             # A container may have only its own group mounted.
             inner = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
             yield from (folder / group for group in (inner, *inner.parents))

@@ -8,13 +8,11 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, Literal
 
-import dask
-from dask.system import CPU_COUNT
 from pydantic import Field
 
 from ..errors import InputError, notice
 from ..kernels.probe import INSTALL, NoGpuError, count_gpus
-from .budget import machine_memory, parse_size
+from .budget import CPU_COUNT, machine_memory, parse_size
 from .cluster_file import ClusterFile, connect, require_package
 from .waiting import LOCAL_SECONDS, Wait, call_watched
 from .watch import Watch
@@ -32,6 +30,7 @@ class LocalWorkers(ClusterFile):
     default_limit = LOCAL_SECONDS
 
     def start(self, stack: ExitStack) -> Watch:
+        import dask
         import distributed  # noqa: F401  # its defaults, which ours are set over
 
         # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
@@ -62,6 +61,7 @@ class LocalCpus(LocalWorkers):
     )
 
     def _cluster(self) -> Any:
+        import dask
         from distributed import LocalCluster
 
         threads = self.threads_per_worker or max(1, CPU_COUNT // self.workers)

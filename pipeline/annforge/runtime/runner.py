@@ -1,24 +1,22 @@
-"""Runs a plan, stage by stage, on Dask's threads in this process unless a subclass has workers."""
+"""Runs a plan, stage by stage, on threads in this process unless a subclass has workers."""
 
 from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
-
-import dask.threaded
-from dask.system import CPU_COUNT
 
 from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Place
 from ..storage.journal import Journal, task_name
 from ..storage.receipts import Receipt, with_receipt
-from .budget import Budget, Gate
+from .budget import CPU_COUNT, Budget, Gate
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
 
@@ -153,11 +151,18 @@ class ThreadRunner(Runner):
         self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
     ) -> list[tuple[Any, int]]:
         release_memory()
-        graph = {(name, n): (partial(task.run, CPU_COUNT, item),) for n, item in enumerate(items)}
-        callbacks = [(None, None, None, lambda *_: ended(), None)]
-        pool = ThreadPoolExecutor(CPU_COUNT if task.device == "cpu" else 1, "annforge-task")
+        threads = CPU_COUNT if task.device == "cpu" else 1
+        pool, waiting = ThreadPoolExecutor(threads, "annforge-task"), enumerate(items)
+        running: dict[Future[tuple[Receipt, int]], int] = {}
+        results: dict[int, tuple[Receipt, int]] = {}
         try:
-            return list(dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks))
+            while len(results) < len(items):  # so that a failure, or Ctrl-C, starts no more tasks
+                for number, item in islice(waiting, threads - len(running)):
+                    running[pool.submit(task.run, CPU_COUNT, item)] = number
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    results[running.pop(future)] = future.result()
+                    ended()
+            return [results[number] for number in range(len(items))]
         except Exception:
             pool.shutdown()  # so that no task writes after the failure has been tidied up
             raise

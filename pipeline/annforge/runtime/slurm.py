@@ -13,7 +13,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import dask
 import psutil
 from pydantic import Field, field_validator
 
@@ -83,6 +82,8 @@ class Slurm(ClusterFile):
         elif default_logs:  # --output would fail the job on a node that lacks this folder
             folder, name = shlex.quote(str(default_logs)), LOG_NAME.format("$SLURM_JOB_ID")
             prologue.insert(0, f"[ -w {folder} ] && exec >> {folder}/{name}.err 2>&1")
+        import dask
+
         named = self.model_dump(include={"queue", "account", "walltime"})
         return {
             **{name: value and _word(value) for name, value in named.items()},

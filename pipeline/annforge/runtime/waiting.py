@@ -10,7 +10,6 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Annotated, Any, TypeAlias
 
-from dask.utils import parse_timedelta
 from pydantic import BeforeValidator
 
 from ..errors import notice
@@ -26,6 +25,8 @@ _SHORTEST_GAP, _LONGEST_GAP = 60, 1800  # between reminders
 def _seconds(given: Any) -> float | None:
     if given is None:
         return None
+    from dask.utils import parse_timedelta
+
     with suppress(ValueError, LookupError, OverflowError):
         text = given if isinstance(given, timedelta) else str(given)
         if any(map(str.isdigit, str(given))) and (seconds := parse_timedelta(text)) > 0:

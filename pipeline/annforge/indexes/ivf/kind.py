@@ -172,6 +172,19 @@ def _store_centres(job: Job, _: int) -> None:
     job.arrays.put("centres", load_centres(job)[0])
 
 
+def _in_order(blocks: list[Host], order: Host) -> Host:
+    """Their rows laid end to end and then sorted, with one copy."""
+    places, at = np.empty_like(order), 0
+    places[order] = np.arange(len(order))
+    out = np.empty((len(order), *blocks[0].shape[1:]), blocks[0].dtype)
+    rows = np.dtype((np.void, out[0].nbytes))  # so that NumPy moves each in one step
+    for block in blocks:
+        own = np.ascontiguousarray(block).view(rows)[:, 0]
+        out.view(rows)[:, 0][places[at : at + len(block)]] = own
+        at += len(block)
+    return out
+
+
 def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
     kernels = active_kernels()
     trained, router = load_centres(job)
@@ -196,7 +209,7 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     order = kernels.get(lists.members).astype(np.int64)
     run = {
         "list_rows": start + order[:, None],
-        "list_codes": np.concatenate(codes).take(order, axis=0),
+        "list_codes": _in_order(codes, order),
     }
     if "ids" in job.arrays:
         run["list_ids"] = job.arrays.read("ids", start, stop)[order]
