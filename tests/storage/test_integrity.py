@@ -6,6 +6,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+import google_crc32c
 import numpy as np
 import pytest
 from hypothesis import given
@@ -41,6 +42,11 @@ def flip(file, at=-1):
 @given(st.lists(st.binary(max_size=300)))
 def test_checksums_of_parts_combine(parts):
     assert combined((checksum(part), len(part)) for part in parts) == checksum(b"".join(parts))
+
+
+def test_a_long_array_has_the_checksum_that_zarr_expects():
+    data = np.random.default_rng(0).bytes(2**20 + 3)
+    assert checksum(data[5:], checksum(data[:5])) == google_crc32c.value(data)
 
 
 def test_no_flipped_bit_changes_a_manifest_or_a_record_unseen(build, tmp_path):

@@ -38,6 +38,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def put_rows(out: Host, places: Host, rows: Host) -> None:
+    """`out[places] = rows` on the host, with each row moved in one step."""
+    whole = np.dtype((np.void, out.shape[1] * out.itemsize))
+    out.view(whole)[:, 0][places] = np.ascontiguousarray(rows, out.dtype).view(whole)[:, 0]
+
+
 def padded_width(dim: int, dtype: Any) -> int:
     """Of a row of points. Like `list_width`, it is the same on every device."""
     return round_up(dim, 64 // np.dtype(dtype).itemsize)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
 from ..kernels import active_kernels
-from ..kernels.arrays import Host, ranks_within
+from ..kernels.arrays import Host, put_rows, ranks_within
 from ..runtime.plan import Stage
 from ..storage.scratch import Arrays
 from .job import Job
@@ -16,6 +17,7 @@ from .metrics import checked_squares
 from .outliers import FAR, usual
 
 _OUTLIERS_PER_BLOCK, _MOST_OUTLIERS = 16, 4096
+_FILES_PER_READER, _MOST_READERS = 4, 4  # so that little is held beside the sample itself
 
 
 def ingest_stage(job: Job, sample_rows: int, store: bool) -> Stage:
@@ -38,8 +40,7 @@ def _ingest(job: Job, sample_rows: int, store: bool, span: int) -> list[Band]:
     blocks = (_ingest_block(job, sample_rows, store, block) for block in job.blocks_of(span))
     censuses, drawn = zip(*blocks, strict=True)
     if sample_rows:
-        sample = {key: np.concatenate([each[key] for each in drawn]) for key in drawn[0]}
-        job.scratch.save(f"sample-{span}", **sample)
+        job.scratch.save_joined(f"sample-{span}", drawn)
     return joined(censuses)
 
 
@@ -79,14 +80,20 @@ def load_sample(job: Job, most: int | None = None, with_long: bool = False) -> t
     count, stops = min(most or len(places), len(places)), np.cumsum(list(map(len, ids)))
     room, long = count + with_long * min(_MOST_OUTLIERS, count // 16), ("long_ids", "long")
     out = np.empty(room, np.int64), np.empty((room, job.dim), job.source.dtype)
-    filled = count
-    for file, own, at in zip(files, ids, np.split(places, stops[:-1]), strict=True):
+
+    def place(file: str, own: Host, at: Host) -> list[Host]:
         saved, wanted = job.scratch.load(file, "rows", *long[: 2 * with_long]), at < count
-        rows = saved["rows"] if wanted.all() else saved["rows"][wanted]
-        out[0][at[wanted]], out[1][at[wanted]] = own[wanted], rows
-        if with_long:
-            more = np.flatnonzero(~np.isin(saved["long_ids"], own[wanted]))[: room - filled]
-            for side, key in zip(out, long, strict=True):
-                side[filled : filled + len(more)] = saved[key][more]
-            filled += len(more)
+        rows = saved["rows"] if wanted.all() else saved["rows"].compress(wanted, axis=0)
+        out[0][at[wanted]] = own[wanted]
+        put_rows(out[1], at[wanted], rows)
+        more = ~np.isin(saved["long_ids"], own[wanted]) if with_long else None
+        return [saved[key][more] for key in long[: 2 * with_long]]
+
+    readers, filled = min(_MOST_READERS, 1 + (len(files) - 1) // _FILES_PER_READER), count
+    with ThreadPoolExecutor(readers, "annforge-reader") as pool:
+        for found in pool.map(place, files, ids, np.split(places, stops[:-1])):
+            if found and (more := min(len(found[0]), room - filled)):
+                for side, values in zip(out, found, strict=True):
+                    side[filled : filled + more] = values[:more]
+                filled += more
     return out[0][:filled], out[1][:filled]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache, lru_cache
 from typing import Any
 
 import google_crc32c
@@ -13,7 +15,7 @@ import numpy as np
 from ..kernels.arrays import Host
 from .files import Place, read_into
 
-_READ_BYTES = 2**23
+_READ_BYTES, _WORTH_THE_CALL = 2**23, 2**18
 _SEAL = "checksum"
 _POLYNOMIAL, _ONE = 0x82F63B78, 1 << 31  # with the highest power in the lowest bit
 
@@ -25,7 +27,20 @@ def bytes_of(data: bytes | Host) -> Host:
 
 def checksum(data: bytes | Host, before: int = 0) -> int:
     """`before` is the checksum of what comes before these bytes."""
-    return google_crc32c.extend(before, bytes_of(data))
+    data = bytes_of(data)
+    if len(data) >= _WORTH_THE_CALL and (extend := _extend_without_gil()):
+        return extend(before, data.ctypes.data, len(data))
+    return google_crc32c.extend(before, data)
+
+
+@cache
+def _extend_without_gil() -> Callable[[int, int, int], int] | None:
+    """The library's C function. Its Python wrapper would keep a worker's other threads waiting."""
+    with suppress(AttributeError, OSError):
+        kinds = ctypes.c_uint32, ctypes.c_uint32, ctypes.c_void_p, ctypes.c_size_t
+        library = ctypes.CDLL(google_crc32c._crc32c.__file__)
+        return ctypes.CFUNCTYPE(*kinds)(("crc32c_extend", library))
+    return None
 
 
 def combined(parts: Iterable[tuple[int, int]]) -> int:

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..kernels.arrays import Host, ranks_within
+from ..kernels.arrays import Host, put_rows, ranks_within
 from .arrays import Arrays
 from .scratch import Scratch
 
@@ -100,6 +100,6 @@ class Lists:
                 for name, values in entries.items():
                     if name not in out:
                         out[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
-                    out[name][places] = values
+                    put_rows(out[name], places, values)
             cursors = cursors + np.diff(own)
         return out

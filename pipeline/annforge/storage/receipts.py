@@ -9,8 +9,10 @@ from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 from ..kernels.arrays import Host
 from .checksums import bytes_of, checksum, file_checksum
-from .durable import sync_all
+from .durable import start_syncing, sync_all
 from .files import Place, replacing
+
+_SYNC_EVERY_BYTES = 2**24
 
 
 class Extent(NamedTuple):
@@ -73,9 +75,13 @@ def write_output(file: Place, pieces: Iterable[bytes | Host], most_bytes: int = 
 
 
 def pour(pieces: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
-    size = running = 0
+    """A local file goes to the disk as it is written, and not only once it is whole."""
+    size = running = syncing = 0
     for data in map(bytes_of, pieces):
         size, running = size + file.write(data.data), checksum(data, running)
+        if size - syncing >= _SYNC_EVERY_BYTES and file.seekable():
+            start_syncing(file.fileno())
+            syncing = size
     return Extent(start, size, running)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,6 +37,14 @@ class Scratch:
         values = {key: np.asarray(value, order="C") for key, value in arrays.items()}
         layout = {key: (value.dtype, value.shape) for key, value in values.items()}
         self.save_stream(name, layout, values.values())
+
+    def save_joined(self, name: str, parts: Sequence[Arrays]) -> None:
+        """Each array's parts laid end to end, without a copy."""
+        layout = {
+            key: (first.dtype, (sum(len(part[key]) for part in parts), *first.shape[1:]))
+            for key, first in parts[0].items()
+        }
+        self.save_stream(name, layout, (part[key] for key in layout for part in parts))
 
     def save_stream(self, name: str, layout: dict[str, Any], parts: Iterable[Host]) -> None:
         """`layout` has each array's dtype and shape, and `parts` all their values in turn."""

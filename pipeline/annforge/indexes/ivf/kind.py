@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Host
+from ...kernels.arrays import Array, Host, put_rows
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.copy import copy_tables
@@ -177,10 +177,8 @@ def _in_order(blocks: list[Host], order: Host) -> Host:
     places, at = np.empty_like(order), 0
     places[order] = np.arange(len(order))
     out = np.empty((len(order), *blocks[0].shape[1:]), blocks[0].dtype)
-    rows = np.dtype((np.void, out[0].nbytes))  # so that NumPy moves each in one step
     for block in blocks:
-        own = np.ascontiguousarray(block).view(rows)[:, 0]
-        out.view(rows)[:, 0][places[at : at + len(block)]] = own
+        put_rows(out, places[at : at + len(block)], block)
         at += len(block)
     return out
 

@@ -125,6 +125,8 @@ def _ranges(
         sizes = _sizes(kernels, residuals[kernels.put(best_products(kernels, by_product))])
         sizes = np.maximum(sizes, least)
     limit = _best_limit(sizes[sizes > 0], widest, 2.0**15 if bits == 16 else 150)
+    if limit >= widest:
+        return low, high
     return kernels.extent(residuals[kernels.put(_sizes(kernels, residuals) <= limit)])
 
 
