@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -32,15 +33,16 @@ class Straggler:
 
     def __init__(self, monkeypatch, stage, nth=1):
         self._stage, self._left, self._armed = stage, nth, False
-        self._free, self._ended, self.thread = threading.Event(), threading.Event(), None
+        self._free, self.thread = threading.Event(), None
+        signal.signal(signal.SIGUSR1, signal.default_int_handler)  # SIGINT may be ignored
         for module in (pieces, receipts):
             monkeypatch.setattr(module, "replacing", self._holding(module.replacing))
 
     def _holding(self, replacing):
         def held(*arguments, **more):
-            if self._armed and threading.current_thread() is not threading.main_thread():
+            if self._armed and threading.current_thread() is not (main := threading.main_thread()):
                 self._armed, self.thread = False, threading.current_thread()
-                threading.Timer(0.05, os.kill, (os.getpid(), 2)).start()
+                threading.Timer(0.05, signal.pthread_kill, (main.ident, signal.SIGUSR1)).start()
                 assert self._free.wait(60)
             return replacing(*arguments, **more)
 
