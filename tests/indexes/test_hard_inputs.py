@@ -268,7 +268,8 @@ SCALES = {
 @every_kind
 @pytest.mark.parametrize("change", SCALES)
 def test_reduced_precision_costs_no_recall(build, shared_build, sized, kind, change):
-    plain = embeddings(sized(3000), queries=sized(200))
+    rows = max(sized(3000), 625)  # with fewer, the leaves that are probed hold too few rows
+    plain = embeddings(rows, queries=sized(200))
     base, queries = map(SCALES[change], plain)
     # With one wide dimension, only 8-bit codes of single columns can tell close rows apart.
     params = good_params(kind, **({"pq_bits": 8, "pq_dim": 1} if kind == "scann" else {}))
