@@ -18,7 +18,14 @@ from ..storage.blocks import Blocks
 from ..storage.checked_sources import Checksummed
 from ..storage.files import PathLike, Place, is_within, place_of
 from ..storage.index import StoredIndex
-from ..storage.provenance import FileRows, contents_of, file_edges, files_of, held_in
+from ..storage.provenance import (
+    FileRows,
+    contents_of,
+    file_edges,
+    files_of,
+    held_in,
+    require_unchanged,
+)
 from ..storage.sources import Source, Without, open_ids, open_source
 from .compare import cases_of, same_rows
 from .originals import matches
@@ -103,9 +110,7 @@ class SourceWriter(Writer):
         return Checksummed(source, blocks, file_edges(self._files, self._skipped))
 
     def _sources_as_read(self, job: Job, outcome: Outcome) -> list[dict[str, Any]]:
-        for source, identity in zip(self._read, self._read_as, strict=True):
-            if source.path and source.identity() != identity:
-                raise InputError(f"{source.name} changed while it was read; run this again")
+        require_unchanged(self._read, self._read_as)
         if not (records := self._sources()):
             return records
         assert isinstance(job.source, Checksummed)

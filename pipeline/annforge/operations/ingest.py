@@ -23,7 +23,7 @@ from ..storage.blocks import Blocks, most_block_rows
 from ..storage.export_folder import ExportFolder
 from ..storage.files import PathLike, is_within, place_of
 from ..storage.journal import key_of
-from ..storage.provenance import files_of
+from ..storage.provenance import files_of, require_unchanged
 from ..storage.receipts import extents_of, with_receipt, write_output
 from ..storage.scratch import Scratch
 from ..storage.sources import Source, open_ids, open_source
@@ -53,7 +53,8 @@ class Ingester:
         source, ids, path = self._source, self._ids, self._folder.path
         require_room(path, source.rows * source.dim * source.dtype.itemsize)
         notice(*dict.fromkeys([*source.notices, *(ids.notices if ids else ())]))
-        identities = [each.identity() for each in (source, ids) if each]
+        read = [source, ids] if ids else [source]
+        identities = [each.identity() for each in read]
         key = key_of(identities, files_of(source, ids), code_version())
         with self._folder.staging(key) as (staging, publish):
             arrays = NewArrays(staging.files, Blocks.even(source.rows, most_block_rows(source.dim)))
@@ -63,9 +64,7 @@ class Ingester:
             plan += [_id_stage(ids, arrays)] if ids else []
             runner.require_access(source.places, staging.workspace.folder)
             outcome = runner.run(plan, staging.workspace.journal)
-            for each, identity in zip((source, ids), identities, strict=False):
-                if each and each.path and each.identity() != identity:
-                    raise InputError(f"{each.name} changed while it was read; run this again")
+            require_unchanged(read, identities)
             publish(extents_of([described, *outcome.receipts]))
         shape = {"rows": source.rows, "dim": source.dim, "dtype": source.dtype.name}
         return {"path": str(path), **shape}

@@ -10,7 +10,6 @@ import os
 import threading
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 
 from .remote import Remote
@@ -27,6 +26,9 @@ class _Background:
     """Linux reports a failed write to one sync only, so failures are kept for the next to ask."""
 
     def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
         self._pool = ThreadPoolExecutor(_AT_ONCE, "annforge-sync")
         self._room, self._lock = threading.Semaphore(_MOST_WAITING), threading.Lock()
         self._started: dict[Future[None], os.stat_result] = {}
@@ -55,13 +57,13 @@ class _Background:
             self._room.release()
 
 
-_background = cache(_Background)
-os.register_at_fork(after_in_child=_background.cache_clear)  # a child has none of its threads
+_background = _Background()
+os.register_at_fork(after_in_child=_background.reset)  # a child has none of its threads
 
 
 def start_syncing(descriptor: int) -> None:
     """The disk then works while the job does, and leaves `sync` little to wait for."""
-    _background().start(descriptor)
+    _background.start(descriptor)
 
 
 def sync(place: Path | Remote) -> None:
@@ -75,7 +77,7 @@ def sync(place: Path | Remote) -> None:
 
 
 def sync_open(descriptor: int) -> None:
-    _background().finish(descriptor)
+    _background.finish(descriptor)
     _fsync(descriptor)
 
 

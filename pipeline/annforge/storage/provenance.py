@@ -170,6 +170,13 @@ def files_of_format_1(record: Record, source: Source) -> list[FileRows]:
     return [replace(file, stop=min(file.stop, wanted - at)) for file, at in first]
 
 
+def require_unchanged(sources: Iterable[Source], identities: Iterable[str]) -> None:
+    """Since those identities were taken. Only files can be asked twice."""
+    for source, identity in zip(sources, identities, strict=True):
+        if source.path and source.identity() != identity:
+            raise InputError(f"{source.name} changed while it was read; run this again")
+
+
 def require_outside(output: Place, records: Iterable[Record]) -> None:
     """Or the next job would read it as more rows. Readers pass over names with . or _ first."""
     for source in map(place_of, {record["path"] for record in records} - {None}):

@@ -6,12 +6,12 @@ import uuid
 from contextlib import suppress
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
 from ..blocks import Blocks
+from ..checksums import checksum
 from ..journal import key_of
 from .base import Source
 from .choice import Wanted
@@ -118,7 +118,7 @@ class ArraySource(Source):
             return super().identity()
         read = self.tolerant().read
         blocks = (read(*block) for block in Blocks(self.rows, 1 + 2**20 // self.dim))
-        sums = [google_crc32c.value(block.reshape(-1).view(np.uint8)) for block in blocks]
+        sums = list(map(checksum, blocks))
         return key_of(self.shape, self.dtype, sums)
 
 
