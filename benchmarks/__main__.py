@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from annforge.checkup.machine import processor
+from annforge.diagnostics.machine import processor
 
 from . import contests, datasets, earlier, graphs, ivf, lists, measure, peers, race, scale, tuning
 from .peak import peak_rate

@@ -32,7 +32,7 @@ def _of_prune(points, lists, others, *_):
     return points.values.dtype, (counts**2).sum() / 2 * step * points.dim
 
 
-def _of_pq_encode(vectors, centres, labels, codebook, *_):
+def _of_pq_encode(vectors, centroids, labels, codebook, *_):
     return codebook.dtype, vectors.size * len(codebook)
 
 

@@ -42,8 +42,10 @@ def all_pairs(first, second, third):
 def embeddings(rows, dim=32, seed=0, queries=200):
     """Rows and queries near a curved 12-dimensional surface: unlike noise, they have neighbours."""
     rng = np.random.default_rng(seed)
-    centres = rng.normal(size=(30, 12))
-    latent = centres[rng.integers(30, size=rows + queries)] + rng.normal(size=(rows + queries, 12))
+    centroids = rng.normal(size=(30, 12))
+    latent = centroids[rng.integers(30, size=rows + queries)] + rng.normal(
+        size=(rows + queries, 12)
+    )
     values = np.sin(latent @ rng.normal(size=(12, dim)) / 5)
     values = (values + rng.normal(0, 0.02, values.shape)).astype(np.float32)
     return values[:rows], values[rows:]
@@ -80,8 +82,8 @@ def recall(index, base, queries, **settings):
 def stored(index, name):
     """An array of an index, read by Zarr alone."""
     root = zarr.open_group(index.path, mode="r")
-    pieces = root.attrs["annforge"]["arrays"][name]
-    return np.concatenate([root[f"annforge-{each['generation']}/{name}"][:] for each in pieces])
+    segments = root.attrs["annforge"]["arrays"][name]
+    return np.concatenate([root[f"annforge-{each['generation']}/{name}"][:] for each in segments])
 
 
 def assert_sound_graph(graph, entry):
@@ -129,17 +131,17 @@ def digest(folder, skip=()):
 
 
 def contents(index):
-    """An index's files. A piece goes by its array and its place, whatever its generation."""
+    """An index's files. A segment goes by its array and its place, whatever its generation."""
     arrays = zarr.open_group(index.path, mode="r").attrs["annforge"]["arrays"]
-    pieces = {
-        f"annforge-{piece['generation']}/{name}": f"{name}/{place}"
+    segments = {
+        f"annforge-{segment['generation']}/{name}": f"{name}/{place}"
         for name in arrays
-        for place, piece in enumerate(arrays[name])
+        for place, segment in enumerate(arrays[name])
     }
     files = (
         (*file.rpartition("/")[::2], own) for file, own in digest(index.path, ["zarr.json"]).items()
     )
-    return {f"{pieces.get(folder, folder)}/{name}": own for folder, name, own in files}
+    return {f"{segments.get(folder, folder)}/{name}": own for folder, name, own in files}
 
 
 def read_diskann_graph(folder):

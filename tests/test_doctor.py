@@ -19,7 +19,7 @@ def test_the_doctor_runs_every_kernel(cli, device):
 
 
 def test_the_doctor_names_a_wrong_kernel_and_a_missing_gpu(cli, kernels, monkeypatch):
-    monkeypatch.setattr(kernels, "soar", lambda rows, centres, labels, *_: labels)
+    monkeypatch.setattr(kernels, "soar", lambda rows, centroids, labels, *_: labels)
     ran = cli("doctor")
     assert ran.status == 1
     assert "cpu: 3 checks FAILED" in ran.out and "  soar (int8): " in ran.out

@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from .indexes.nn_descent import NnDescentParams
     from .indexes.scann import ScannParams
     from .indexes.vamana import VamanaParams
-    from .operations.finder import SearchResult
     from .operations.index import Index
+    from .operations.session import SearchResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,7 +55,7 @@ _HOMES = {
     "IvfSqParams": "indexes.ivf.sq",
     "NnDescentParams": "indexes.nn_descent",
     "ScannParams": "indexes.scann",
-    "SearchResult": "operations.finder",
+    "SearchResult": "operations.session",
     "VamanaParams": "indexes.vamana",
 }
 

@@ -19,13 +19,13 @@ from .jobs import Build, Target, read_job, run_builds
 from .operations import tune as tuning
 from .operations.build import Builder, BuildOptions, SourceOptions
 from .operations.extend import Extender
-from .operations.finder import Request, SearchResult
-from .operations.index import Index, finder_of
+from .operations.index import Index, session_of
 from .operations.ingest import Ingester, IngestOptions
 from .operations.merge import Merger
 from .operations.planning import PlanOptions, describe_plan
 from .operations.queries import open_queries
 from .operations.search import search_in_parts
+from .operations.session import Request, SearchResult
 from .operations.verify import verify as verify_path
 from .operations.writer import WriteOptions
 from .runtime.budget import budget_within
@@ -178,10 +178,10 @@ def search(
 ) -> SearchResult:
     """`Index.search`, given an index or its path. With a place, or many queries, it is a job."""
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    finder = finder_of(_opened(index))
-    request = Request.checked(finder.index, k, filter, settings)
-    source = open_queries(finder.index.manifest, queries)
-    parts = search_in_parts(finder, source, request, resources, client, progress)
+    session = session_of(_opened(index))
+    request = Request.checked(session.index, k, filter, settings)
+    source = open_queries(session.index.manifest, queries)
+    parts = search_in_parts(session, source, request, resources, client, progress)
     return SearchResult(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -260,7 +260,7 @@ def verify(path: Index | PathLike, *, memory: int | str | None = None) -> dict[s
 
 def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[str, Any]:
     """Describe this machine, and check every kernel on each device. "ok" says if all passed."""
-    from .checkup import examine
+    from .diagnostics import examine
 
     return examine(DeviceChoice(device=device).device, progress)
 
@@ -280,7 +280,7 @@ def _path(index: Index | PathLike) -> PathLike:
 
 
 def _sources_of(index: Index | PathLike) -> Sequence[Any]:
-    return finder_of(index).sources if isinstance(index, Index) else []
+    return session_of(index).sources if isinstance(index, Index) else []
 
 
 def _written(

@@ -18,7 +18,7 @@ import zarr
 import annforge
 from annforge.storage import claims, remote, retries
 from annforge.storage.export_folder import RECORD
-from annforge.storage.files import listing, names_in, place_of, remove, write_file
+from annforge.storage.files import listing, location_of, names_in, remove, write_file
 from tests.cluster.components import free_port, s3_server
 from tests.failures import BASE, QUERIES, Saboteur
 from tests.storage import test_formats
@@ -77,7 +77,7 @@ def s3(proxy, monkeypatch, tmp_path):
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{proxy.server_port}")
     monkeypatch.setattr(retries, "_FIRST_WAIT", 0.005)
     remote._store.cache_clear()
-    return place_of(f"s3://test/{tmp_path.name}")
+    return location_of(f"s3://test/{tmp_path.name}")
 
 
 def downloaded(place, folder):
@@ -178,12 +178,12 @@ def test_a_live_claim_refuses_and_a_dead_one_does_not(s3, monkeypatch):
     monkeypatch.setattr(claims, "_RENEW_SECONDS", 0.1)
     with claims.exclusive(s3, s3), pytest.raises(annforge.InputError, match="another job"):
         annforge.build(BASE, str(s3), annforge.FlatParams())
-    write_file(s3 / claims.CLAIM, b"a job that was killed")
+    write_file(s3 / claims.LEASE, b"a job that was killed")
     monkeypatch.setattr(claims, "_DEAD_SECONDS", 0.5)
     older = annforge.build(BASE, str(s3), annforge.FlatParams()).info()
 
     def steal(*_):
-        write_file(s3 / claims.CLAIM, b"a job that took this one for dead")
+        write_file(s3 / claims.LEASE, b"a job that took this one for dead")
 
     with pytest.raises(OSError, match="taken over"):
         annforge.build(BASE[:9], str(s3), annforge.FlatParams(), overwrite=True, progress=steal)

@@ -10,7 +10,7 @@ import numpy as np
 from distributed import Client
 
 import annforge
-from annforge.storage.files import listing, place_of, write_file
+from annforge.storage.files import listing, location_of, write_file
 from tests.cluster.components import dask_command, kill_tree, running, s3_server, wait_for_port
 from tests.support import contents, embeddings
 
@@ -20,7 +20,7 @@ base, params, report = embeddings(6000)[0], annforge.VamanaParams(), {}
 np.save(local := Path(folder, "base.npy"), base)
 with ExitStack() as stack:
     os.environ["AWS_ENDPOINT_URL"] = stack.enter_context(s3_server(HUB, 9000))
-    write_file(place_of(f"{PREFIX}/base.npy"), local.read_bytes())
+    write_file(location_of(f"{PREFIX}/base.npy"), local.read_bytes())
     stack.enter_context(running(*dask_command("scheduler"), "--host", HUB, "--port", 8786))
     wait_for_port(8786, HUB)
     hidden = ["sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', folder]  # from each host's view
@@ -50,7 +50,7 @@ with ExitStack() as stack:
         progress=lose_one,
     )
     calm = annforge.build(base, Path(folder, "calm"), params, shard_rows=750)
-    for name in listing(remote := place_of(f"{PREFIX}/index")):
+    for name in listing(remote := location_of(f"{PREFIX}/index")):
         (file := Path(folder, "fetched", name)).parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes((remote / name).read_bytes())
     same = contents(annforge.open(Path(folder, "fetched"))) == contents(calm)

@@ -9,7 +9,7 @@ import pytest
 from cupy.device import counts, pool
 
 from annforge import InputError
-from annforge.kernels.arrays import Frame, Groups
+from annforge.kernels.arrays import Groups, ScalarQuantizer
 from annforge.kernels.cuda import memory
 from annforge.runtime.runner import ThreadRunner
 from tests.support import GRAPHS, PARAMS, assert_sound, contents, embeddings, good_params, recall
@@ -32,7 +32,9 @@ def limit():
 
 
 def test_leaves_are_multiplied_in_batches_in_half_precision(kernels):
-    points = kernels.points(kernels.put(BASE), Frame(np.zeros(32), 0.01, quantized=True))
+    points = kernels.scalar_quantize(
+        kernels.put(BASE), ScalarQuantizer(np.zeros(32), 0.01, quantized=True)
+    )
 
     def cost(leaves):
         groups = Groups.in_order(cupy, np.resize([3, 20, 40, 30], leaves))

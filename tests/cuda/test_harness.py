@@ -9,8 +9,8 @@ import cupy
 import numpy as np
 import pytest
 
-from annforge.checkup.checks import CHECKS
-from annforge.checkup.mirror import Mirror
+from annforge.diagnostics.checks import CHECKS
+from annforge.diagnostics.mirror import Mirror
 from annforge.kernels.cuda import launch, sources
 from tests.support import ROOT
 

@@ -34,8 +34,8 @@ def test_every_engine_with_own_ids(build, tmp_path, faiss, hnswlib, diskann, kin
 
 @threshold
 def test_engines_reach_far_clusters_and_faiss_adds_rows(build, tmp_path, faiss, hnswlib):
-    centres = np.random.default_rng(0).normal(0, 30, (50, 32)).astype(np.float32)
-    base, queries = BASE + centres.repeat(100, axis=0), QUERIES + centres.repeat(2, axis=0)
+    centroids = np.random.default_rng(0).normal(0, 30, (50, 32)).astype(np.float32)
+    base, queries = BASE + centroids.repeat(100, axis=0), QUERIES + centroids.repeat(2, axis=0)
     exports = {name: tmp_path / name for name in ("faiss", "hnswlib")}
     build(base, good_params("cagra"), exports=exports)
     assert np.fromfile(exports["hnswlib"] / "index.bin", "<i4", 13)[12] == 3  # 625, 78 and 9 rows

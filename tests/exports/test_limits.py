@@ -54,7 +54,7 @@ def test_the_printed_lines_raise_faiss_limit_far_enough(build, tmp_path, monkeyp
         [
             (BASE, good_params("flat")),
             (BASE, good_params("cagra")),  # its edges are larger than its vectors
-            (BASE, good_params("ivf-flat", n_lists=300)),  # its centres are
+            (BASE, good_params("ivf-flat", n_lists=300)),  # its centroids are
             (skewed, good_params("ivf-flat")),
             (skewed, good_params("ivf-sq")),
             (skewed, good_params("ivf-pq", pq_bits=4)),
@@ -73,7 +73,7 @@ def test_the_printed_lines_raise_faiss_limit_far_enough(build, tmp_path, monkeyp
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
-def test_centres_beyond_protobuf_are_refused_before_the_build(build, tmp_path, monkeypatch):
+def test_centroids_beyond_protobuf_are_refused_before_the_build(build, tmp_path, monkeypatch):
     assert most_leaves(768) == 695_879  # as in the manual
     monkeypatch.setattr("annforge.exports.scann.MOST_BYTES", 2000)
     most, exports = most_leaves(8), {"scann": tmp_path / "out"}

@@ -46,9 +46,9 @@ def refined(kind):
 
 def blobs(count, size, spread, dim=32):
     rng = np.random.default_rng(1)
-    centres = rng.normal(0, spread, (count, dim)).astype(np.float32)
+    centroids = rng.normal(0, spread, (count, dim)).astype(np.float32)
     rows, queries = embeddings(count * size, dim, queries=400)
-    return rows + centres.repeat(size, axis=0), queries + centres[rng.integers(count, size=400)]
+    return rows + centroids.repeat(size, axis=0), queries + centroids[rng.integers(count, size=400)]
 
 
 @threshold

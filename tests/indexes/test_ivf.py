@@ -12,7 +12,7 @@ from annforge import FlatParams, IvfFlatParams, IvfPqParams, IvfSqParams
 from annforge.indexes.ivf.pq.codes import packed, unpacked
 from annforge.indexes.ivf.pq.params import automatic_pq_dim
 from annforge.kernels import cpu
-from annforge.storage.pieces import Piece
+from annforge.storage.segments import Segment
 from tests.support import (
     METRICS,
     as_dtype,
@@ -102,8 +102,8 @@ def test_probes_and_refine_raise_recall(build):
 @threshold
 def test_training_follows_its_settings(build):
     def error(**changes):
-        centres = stored(build(BASE, good_params("ivf-flat", **changes)), "centres")
-        return ((BASE[:, None] - centres) ** 2).sum(axis=2).min(axis=1).mean()
+        centroids = stored(build(BASE, good_params("ivf-flat", **changes)), "centres")
+        return ((BASE[:, None] - centroids) ** 2).sum(axis=2).min(axis=1).mean()
 
     assert error(kmeans_trainset_fraction=0.02) > error(kmeans_n_iters=1) > error()
 
@@ -225,11 +225,11 @@ def test_many_lists_need_few_comparisons_and_few_files(build, monkeypatch):
 @threshold
 def test_an_index_beyond_memory_is_read_only_where_it_is_probed(build, monkeypatch):
     monkeypatch.setattr("annforge.stages.lists._CHUNK_BYTES", 4096)
-    index, read, original = build(BASE, good_params("ivf-flat")), [], Piece._read_chunk
+    index, read, original = build(BASE, good_params("ivf-flat")), [], Segment._read_chunk
     cramped = annforge.open(index.path, memory=300 * 2**20 + 200_000)
     expected = index.search(QUERIES[:1], n_probes=2).ids
     monkeypatch.setattr(
-        Piece, "_read_chunk", lambda *each: read.append(each[2].nbytes) or original(*each)
+        Segment, "_read_chunk", lambda *each: read.append(each[2].nbytes) or original(*each)
     )
     np.testing.assert_array_equal(cramped.search(QUERIES[:1], n_probes=2).ids, expected)
     assert sum(read) < BASE.nbytes / 5

@@ -200,8 +200,8 @@ def test_rows_that_are_all_as_far_apart(build, kind):
 def test_binary_rows_are_clustered_as_well_in_bytes_as_in_floats(build):
     base, errors = (embeddings(2000, 64)[0] > 0.8).astype(np.uint8), []
     for rows in (base, base.astype(np.float32)):
-        centres = stored(build(rows, IvfFlatParams(n_lists=40)), "centres")
-        errors.append(((base[:, None] - centres) ** 2).sum(axis=2).min(axis=1).mean())
+        centroids = stored(build(rows, IvfFlatParams(n_lists=40)), "centres")
+        errors.append(((base[:, None] - centroids) ** 2).sum(axis=2).min(axis=1).mean())
     assert errors[0] < 1.03 * errors[1]
 
 

@@ -26,7 +26,7 @@ def mean_square(errors):
 @pytest.mark.parametrize(
     "worse", [{"n_leaves": 50}, {"kmeans_n_iters": 1}, {"kmeans_n_rows_train": 300}]
 )
-def test_training_parameters_improve_the_centres(shared_build, worse):
+def test_training_parameters_improve_the_centroids(shared_build, worse):
     good = {"n_leaves": 100, "pq_bits": 4}
     before, after = (residuals(shared_build(BASE, ScannParams(**p))) for p in (good | worse, good))
     assert mean_square(after) < 0.99 * mean_square(before)
@@ -48,7 +48,7 @@ def test_pq_parameters_improve_the_codes(shared_build, worse):
 @pytest.mark.parametrize(
     ("eta", "shard_rows"), [(0.5, 6000), (1, 50), (1.6, 6000), (1.6, 50), (8, 50)]
 )
-def test_centres_follow_the_avq_formula(build, eta, shard_rows):
+def test_centroids_follow_the_avq_formula(build, eta, shard_rows):
     base = BASE[:1500] * np.linspace(1, 7, 1500, dtype=np.float32)[:, None]
     base[:600] = base[0]  # a leaf too full for one read
     index = build(
@@ -64,8 +64,8 @@ def test_centres_follow_the_avq_formula(build, eta, shard_rows):
         matrix = (norms ** (eta - 1)).sum() * np.eye(32) + (eta - 1) * (
             rows.T * norms ** (eta - 3)
         ) @ rows
-        centre = expected[leaf] = eta * np.linalg.solve(matrix, norms ** (eta - 1) @ rows)
-        top, bottom = top + rows.sum(axis=0) @ centre, bottom + len(rows) * centre @ centre
+        centroid = expected[leaf] = eta * np.linalg.solve(matrix, norms ** (eta - 1) @ rows)
+        top, bottom = top + rows.sum(axis=0) @ centroid, bottom + len(rows) * centroid @ centroid
     wanted = np.array(list(expected.values())) * top / bottom
     np.testing.assert_allclose(stored(index, "centres")[list(expected)], wanted, atol=1e-3)
 

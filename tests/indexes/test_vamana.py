@@ -92,7 +92,7 @@ def test_shards_cost_no_recall(shared_build, build, metric, shards):
 def test_many_shards_route_rows_to_their_leaders_through_cells(build, monkeypatch):
     base, queries = embeddings(6000)
     plain = build(base, VamanaParams(), shard_rows=300)
-    monkeypatch.setattr("annforge.stages.lloyd._MANY_CENTRES", 100)
+    monkeypatch.setattr("annforge.stages.lloyd._MANY_CENTROIDS", 100)
     routed = build(base, VamanaParams(), shard_rows=300)
     assert_sound(routed)
     assert (stored(routed, "graph") != stored(plain, "graph")).any()

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from annforge.checkup.checks import CHECKS, DTYPES
-from annforge.checkup.mirror import Mirror
-from annforge.kernels.arrays import Groups, pieces
+from annforge.diagnostics.checks import CHECKS, DTYPES
+from annforge.diagnostics.mirror import Mirror
+from annforge.kernels.arrays import Groups, split_ranges
 
 pytestmark = pytest.mark.each_device
 
@@ -23,7 +23,7 @@ def test_kernel(kernels, request, check, dtype):
 @given(st.lists(st.integers(0, 50), min_size=1), st.integers(1, 20))
 def test_pieces_cover_their_ranges(sizes, most):
     groups = Groups.in_order(np, sizes)
-    owner, starts, stops = pieces(groups.starts, groups.stops, most)
+    owner, starts, stops = split_ranges(groups.starts, groups.stops, most)
     assert [i for a, b in zip(starts, stops, strict=True) for i in range(a, b)] == list(
         groups.members
     )

@@ -11,7 +11,7 @@ import pytest
 from numba.core.codegen import get_host_cpu_features
 
 from annforge.kernels import cpu
-from annforge.kernels.arrays import Frame, Groups, key_costs
+from annforge.kernels.arrays import Groups, ScalarQuantizer, key_costs
 from annforge.kernels.cpu.inlined.isa import ISA, choose
 from tests.support import ROOT
 
@@ -75,7 +75,9 @@ def test_sums_in_sixteen_bits_are_exact_up_to_their_limits_and_beyond():
             row = np.zeros((words, 4), np.float32)
             row[:, half : half + 2] = pair
             rows = np.stack([row.ravel(), -row.ravel(), 0 * row.ravel()])
-            points = cpu.points(rows, Frame(np.zeros(4 * words), 1.0, quantized=True))
+            points = cpu.scalar_quantize(
+                rows, ScalarQuantizer(np.zeros(4 * words), 1.0, quantized=True)
+            )
             leaf, square = Groups.in_order(np, [3]), (row**2).sum()
             expected = square * np.array([[0, 1, 4], [0, 1, 4], [0, 1, 1]])
             costs = key_costs(cpu.nearest(points, leaf, points, leaf, 3))

@@ -92,7 +92,7 @@ def test_indexes_that_share_their_training_are_merged_by_copying(build, tmp_path
     for rows, shift in ((slice(1000), 1), (slice(1000, None), 0)):
         both = annforge.extend(both, BASE[rows], ids=IDS[rows] + shift)
     merged = annforge.merge(first.path, [first, second], overwrite=True, shard_rows=600)
-    assert not {"encode", "coarse centres"} & merged.info()["seconds"].keys()
+    assert not {"encode", "coarse centroids"} & merged.info()["seconds"].keys()
     assert [entry.name for entry in merged.path.glob("annforge-*")] == ["annforge-2"]
     np.testing.assert_equal(merged.search(QUERIES), both.search(QUERIES))
 
@@ -119,7 +119,7 @@ def test_an_extend_writes_only_the_new_rows(build, kind):
 
 @each_device
 @pytest.mark.parametrize("adaptive", [False, True])
-def test_adaptive_centres_follow_their_lists(build, device, adaptive):
+def test_adaptive_centroids_follow_their_lists(build, device, adaptive):
     index = build(BASE[:1000], good_params("ivf-flat", adaptive_centers=adaptive))
     before = stored(index, "centres")
     index = annforge.extend(index, BASE[1000:] + np.float32(0.1), device=device)

@@ -51,8 +51,8 @@ def test_wrong_contents_behind_good_checksums(build, cli, kind, array, change, p
     )
     receipt = with_receipt(lambda: arrays.write(array, 0, change(changed)), sync=False)
     checksums = as_hex([own[0].checksum for own in extents_of([receipt]).values()])
-    piece = replace(stored.pieces[array][0], checksums=checksums)
-    replace(stored, pieces={**stored.pieces, array: (piece,)}).commit()
+    segment = replace(stored.segments[array][0], checksums=checksums)
+    replace(stored, segments={**stored.segments, array: (segment,)}).commit()
     ran = cli("verify --memory 315MB", path)
     assert ran.status == 1 and problem in ran.out
 

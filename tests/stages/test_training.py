@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from annforge import IvfFlatParams, ScannParams
-from annforge.kernels.arrays import Frame
+from annforge.kernels.arrays import ScalarQuantizer
+from annforge.stages.coarse_quantizer import CoarseQuantizer
 from annforge.stages.graph.regions import Regions, assign, group_leaders
 from annforge.stages.ingest import spread_picks
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
-from annforge.stages.precision import choose_frame
-from annforge.stages.router import Router
+from annforge.stages.precision import choose_quantizer
 from tests.support import as_dtype, each_rounding, embeddings, stored, threshold
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
@@ -19,14 +19,14 @@ sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(n
 @each_rounding
 def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
     base = embeddings(10_000)[0]
-    centres = base[:100].copy()
+    centroids = base[:100].copy()
     for _ in range(24):
-        labels = ((centres**2).sum(axis=1) - 2 * base @ centres.T).argmin(axis=1)
-        centres = np.array([base[labels == label].mean(axis=0) for label in range(100)])
+        labels = ((centroids**2).sum(axis=1) - 2 * base @ centroids.T).argmin(axis=1)
+        centroids = np.array([base[labels == label].mean(axis=0) for label in range(100)])
     index = build(base, ScannParams(n_leaves=100, pq_bits=4))
     ours = stored(index, "leaves")[:, 0]
     error = ((base - stored(index, "centres")[ours]) ** 2).sum()
-    assert error < 1.02 * ((base - centres[labels]) ** 2).sum()
+    assert error < 1.02 * ((base - centroids[labels]) ** 2).sum()
     assert np.bincount(ours).std() < 1.2 * np.bincount(labels).std()
 
 
@@ -35,33 +35,33 @@ def test_the_quick_step_is_taken_only_where_it_keeps_neighbours(kernels, monkeyp
     fine = np.ptp(rows, axis=0).max() / 254
     for factor, taken in ((1.5, 1.5), (30, 1)):
         monkeypatch.setattr(kernels, "quick_step", lambda _, step=factor * fine: step)
-        assert choose_frame(kernels, rows).step == pytest.approx(taken * fine)
+        assert choose_quantizer(kernels, rows).scale == pytest.approx(taken * fine)
 
 
 @each_rounding
 def test_the_two_roundings_differ_on_any_processor(kernels, rounding):
     rows = embeddings(3000)[0]
-    ratio = choose_frame(kernels, rows).step / (np.ptp(rows, axis=0).max() / 254)
+    ratio = choose_quantizer(kernels, rows).scale / (np.ptp(rows, axis=0).max() / 254)
     assert ratio > 1.5 if rounding == "coarse" else ratio == pytest.approx(1, abs=0.2)
 
 
 @each_rounding
 @pytest.mark.parametrize("dtype", ["float32", "uint8"])
 def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
-    """IVF stores the centres that its rows were sent to. ScaNN moves them afterwards."""
+    """IVF stores the centroids that its rows were sent to. ScaNN moves them afterwards."""
     base = as_dtype(embeddings(10_000)[0], dtype)
     index = build(base, IvfFlatParams(n_lists=100))
-    centres, (offsets,) = stored(index, "centres").astype(float), stored(index, "list_offsets")
+    centroids, (offsets,) = stored(index, "centres").astype(float), stored(index, "list_offsets")
     rows = base[stored(index, "list_rows")[:, 0]]
-    nearest = ((centres**2).sum(axis=1) / 2 - rows @ centres.T).argmin(axis=1)
+    nearest = ((centroids**2).sum(axis=1) / 2 - rows @ centroids.T).argmin(axis=1)
     misplaced = np.count_nonzero(np.arange(100).repeat(np.diff(offsets)) != nearest)
     assert misplaced <= 9  # 0 to 2 by seed; 16 to 72 if rounded points alone choose
 
 
 def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
-    frame = Frame(np.zeros(1), 1.0, quantized=False)
-    leaders = kernels.points(np.float32([[0], [1], [100], [101], [102]]), frame)
-    router = Router(frame, np.float32([[0], [100]]), width=1)
+    frame = ScalarQuantizer(np.zeros(1), 1.0, quantized=False)
+    leaders = kernels.scalar_quantize(np.float32([[0], [1], [100], [101], [102]]), frame)
+    router = CoarseQuantizer(frame, np.float32([[0], [100]]), width=1)
     _, joined = assign(kernels, leaders, Regions(leaders, np.zeros(5, np.int32), router), 3, 2)
     assert joined[[0, 2]].tolist() == [[0, 1, -1], [2, 3, 4]]
 
@@ -88,7 +88,7 @@ def test_early_rounds_on_a_few_rows_train_as_well_as_on_all(kernels, monkeypatch
 
 
 @given(sizes, st.floats(0, 1))
-def test_centres_are_shared_out_exactly(sizes, share):
+def test_centroids_are_shared_out_exactly(sizes, share):
     least = np.count_nonzero(sizes)
     k = least + round(share * (sizes.sum() - least))
     counts = share_out(sizes, k)

@@ -267,7 +267,7 @@ def test_a_damaged_version_is_published_again_and_damage_is_never_copied(cli):
 
     def strike(stage, done, total):
         if (stage, done) == ("copy index", 0):
-            flip(open_index("index").pieces["vectors"][0].file(0))
+            flip(open_index("index").segments["vectors"][0].file(0))
 
     with pytest.raises(DamagedIndexError):
         annforge.run("job.toml", progress=strike)

@@ -12,7 +12,7 @@ import pytest
 
 import annforge
 from annforge import FlatParams, InputError
-from annforge.storage import pieces, receipts
+from annforge.storage import receipts, segments
 from tests.support import digest, embeddings, stored
 
 BASE = embeddings(400)[0]
@@ -35,7 +35,7 @@ class Straggler:
         self._stage, self._left, self._armed = stage, nth, False
         self._free, self.thread = threading.Event(), None
         signal.signal(signal.SIGUSR1, signal.default_int_handler)  # SIGINT may be ignored
-        for module in (pieces, receipts):
+        for module in (segments, receipts):
             monkeypatch.setattr(module, "replacing", self._holding(module.replacing))
 
     def _holding(self, replacing):

@@ -15,13 +15,13 @@ from ..indexes import KINDS, kind_named, kind_spelled
 from ..jobs import Build, Target, run_builds
 from ..operations.build import Builder, BuildOptions, SourceOptions
 from ..operations.extend import Extender
-from ..operations.finder import Request
-from ..operations.index import finder_of
+from ..operations.index import session_of
 from ..operations.ingest import IngestOptions
 from ..operations.merge import Merger
 from ..operations.planning import PlanOptions
 from ..operations.queries import open_queries
 from ..operations.search import search_in_parts
+from ..operations.session import Request
 from ..operations.tune import TuneOptions
 from ..operations.writer import WriteOptions, Writer
 from ..runtime.cluster import DeviceChoice, Resources, Workers
@@ -202,13 +202,13 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
     \b
     annforge search index queries.npy -k 10 --out result.npz
     """
-    finder, path = finder_of(api.open(index, source=flags["sources"])), local_path(out)
+    session, path = session_of(api.open(index, source=flags["sources"])), local_path(out)
     require_free(path)
-    request = Request.checked(finder.index, k, flags["filter"], given(flags, *_SEARCH_SETTINGS))
-    source, resources = open_queries(finder.index.manifest, queries), given(flags, Resources)
+    request = Request.checked(session.index, k, flags["filter"], given(flags, *_SEARCH_SETTINGS))
+    source, resources = open_queries(session.index.manifest, queries), given(flags, Resources)
     with display.progress() as progress:
-        parts = search_in_parts(finder, source, request, Resources(**resources), None, progress)
-        save_results(path, (source.rows, k), finder.ids.shown_dtype.str, parts)
+        parts = search_in_parts(session, source, request, Resources(**resources), None, progress)
+        save_results(path, (source.rows, k), session.ids.shown_dtype.str, parts)
     display.show({"queries": source.rows, "k": k, "out": str(path)}, display.searched, as_json)
 
 

@@ -17,7 +17,7 @@ from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.metrics import as_compared
 from ..storage.blocks import Blocks
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import matrix_header
 from .format import Export, Files, Format, Part
@@ -79,9 +79,11 @@ def _measured(export: Export, span: int) -> int:
 
 def _graph(export: Export, peak: int) -> tuple[Plan, list[Part]]:
     """Records differ in length, so a stage must first find where each part starts."""
-    known, widest = export.manifest.statistics, 4 + 4 * export.manifest.params["graph_degree"]
-    size, spans = 24 + 4 * (export.manifest.rows + known["edges"]), export.spans(widest)
-    header = Part.of(struct.pack("<QIIQ", size, known["largest_degree"], known["entry"], 0))
+    statistics, widest = export.manifest.statistics, 4 + 4 * export.manifest.params["graph_degree"]
+    size, spans = 24 + 4 * (export.manifest.rows + statistics["edges"]), export.spans(widest)
+    header = Part.of(
+        struct.pack("<QIIQ", size, statistics["largest_degree"], statistics["entry"], 0)
+    )
     parts = export.row_parts(widest, partial(_records, export.index))
     if not export.writes_in_parts([header, *parts]):
         return [], [header, *parts]
@@ -117,7 +119,7 @@ class Diskann(Format[DiskannOptions]):
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
         return [*counting, *export.write_stages("write diskann", files | export.id_file(), peak)]
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"

@@ -11,14 +11,14 @@ from pydantic import Field
 
 from ..errors import InputError, notice
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import NO_ID, Array, Best, Host, round_up
+from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
 from ..runtime.plan import Plan, Stage, task_rng
 from ..settings import Settings
 from ..stages.ingest import spread_picks
 from ..stages.outliers import Bulk, best_products, distinct
 from ..stages.pq import Codebook, encode_around, worth_fitting
 from ..storage.blocks import Blocks
-from ..storage.files import PathText, Place
+from ..storage.files import Location, PathText
 from ..storage.index import Manifest
 from ..storage.pivots import (
     CODEWORDS,
@@ -136,7 +136,7 @@ def _to_train_on(kernels: Kernels, centred: Array, by_product: Array | None) -> 
     rows, squares = distinct(kernels, centred), kernels.get(kernels.squared_norms(centred))
     longest = rows[np.argsort(-squares[rows], kind="stable")[:_LONGEST_FITTED]]
     anchors = centred[kernels.put(np.append(longest, rows[:CODEWORDS]))]
-    nearest = Best.empty(kernels.xp, len(centred), 1)
+    nearest = TopK.empty(kernels.xp, len(centred), 1)
     kernels.exact_search(centred, anchors, 0, False, nearest)
     fitted = worth_fitting(kernels, centred, by_product, np.sqrt(kernels.get(nearest.costs)[:, 0]))
     return kernels.xp.concatenate([anchors[: len(longest)], centred[fitted]])
@@ -205,15 +205,15 @@ def _nodes(export: Export) -> list[Part]:
     manifest = export.manifest
     slots = max(1, manifest.statistics["largest_degree"])
     length = _width(manifest) * _dtype(manifest).itemsize + 4 + 4 * slots
-    per_sector, page = _SECTOR // length, -(-length // _SECTOR) * _SECTOR
-    size = _SECTOR + page * -(-manifest.rows // max(per_sector, 1))
+    per_sector, page = _SECTOR // length, ceil_div(length, _SECTOR) * _SECTOR
+    size = _SECTOR + page * ceil_div(manifest.rows, max(per_sector, 1))
     entry = manifest.statistics["entry"]
     header = [manifest.rows, _width(manifest), entry, length, per_sector, 0, 0, 0, size]
     parts, per_page = [Part.of(matrix(header, "<u8").ljust(_SECTOR, b"\0"))], max(per_sector, 1)
     for start, stop in Blocks(manifest.rows, round_up(export.spans(length).size, per_page)):
         records = partial(_records, export, slots, start, stop)
         pages = partial(_pages, records, length, per_page, page)
-        parts.append(Part(page * -(-(stop - start) // per_page), pages))
+        parts.append(Part(page * ceil_div(stop - start, per_page), pages))
     return parts
 
 
@@ -267,7 +267,7 @@ class DiskannSsd(Format[SsdOptions]):
             *export.write_stages("write diskann-ssd", files | export.id_file(), peak),
         ]
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticDiskIndex({str(folder)!r},\n"

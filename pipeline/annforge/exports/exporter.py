@@ -13,7 +13,7 @@ from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..storage.damage import export_damage
 from ..storage.export_folder import ExportFolder, read_record
-from ..storage.files import PathLike, Place, is_within, place_of
+from ..storage.files import Location, PathLike, is_within, location_of
 from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
 from ..storage.pivots import pivot_checksums
@@ -28,7 +28,7 @@ class Exporter:
     """Making one checks its options and its folder, and writes nothing."""
 
     def __init__(
-        self, name: str, target: PathLike | Mapping[str, Any], index: Place, overwrite: bool
+        self, name: str, target: PathLike | Mapping[str, Any], index: Location, overwrite: bool
     ) -> None:
         """`target` is a folder, or the format's options with the folder under "path"."""
         options = dict(target) if isinstance(target, Mapping) else {"path": target}
@@ -37,7 +37,7 @@ class Exporter:
             raise InputError(f"the {name} export has no folder; give it as a path")
         self._format = format_named(name)
         self._options = self._format.options(**options)
-        self.folder = ExportFolder(place_of(path), name, index, overwrite)
+        self.folder = ExportFolder(location_of(path), name, index, overwrite)
         self.folder.require_free()
 
     def check(self, manifest: Manifest) -> None:
@@ -75,7 +75,7 @@ class Exporter:
         }
 
 
-def require_apart(outputs: Iterable[Place]) -> None:
+def require_apart(outputs: Iterable[Location]) -> None:
     for first, second in combinations(outputs, 2):
         if is_within(first, second) or is_within(second, first):
             raise InputError(f"the outputs {first} and {second} overlap; give each its own folder")

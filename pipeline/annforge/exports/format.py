@@ -19,7 +19,7 @@ from ..settings import Settings
 from ..stages.exact import Rows, stored_vectors
 from ..storage.blocks import Blocks
 from ..storage.export_folder import Staging
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
@@ -40,7 +40,7 @@ class Export:
     staging: Staging
 
     @property
-    def folder(self) -> Place:
+    def folder(self) -> Location:
         return self.staging.files
 
     @property
@@ -135,5 +135,5 @@ class Format(ABC, Generic[Options]):
     def plan(self, export: Export, options: Options) -> Plan: ...
 
     @abstractmethod
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         """Python that opens the export in its engine and searches it."""

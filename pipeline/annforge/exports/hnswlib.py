@@ -11,7 +11,7 @@ import numpy as np
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.index import Manifest
 from .diskann import GRAPHS, MOST_ROWS
 from .faiss.flat import float_rows
@@ -50,13 +50,13 @@ class Hnswlib(Format[HnswlibOptions]):
     name, kinds, options, most_rows = "hnswlib", GRAPHS, HnswlibOptions, MOST_ROWS
 
     def plan(self, export: Export, options: HnswlibOptions) -> Plan:
-        known, levels = export.manifest, Levels(export)
-        degree, upper = known.params["graph_degree"], levels.degree
+        manifest, levels = export.manifest, Levels(export)
+        degree, upper = manifest.params["graph_degree"], levels.degree
         links = 4 + 4 * degree
-        size = links + 4 * known.dim + 8
+        size = links + 4 * manifest.dim + 8
         header = struct.pack(
-            "<6QiI3QdQ", 0, known.rows, known.rows, size, size - 8, links, len(levels.sizes),
-            known.statistics["entry"], upper, degree, upper, 1 / math.log(upper), EF_CONSTRUCTION,
+            "<6QiI3QdQ", 0, manifest.rows, manifest.rows, size, size - 8, links, len(levels.sizes),
+            manifest.statistics["entry"], upper, degree, upper, 1 / math.log(upper), EF_CONSTRUCTION,
         )  # fmt: skip
         parts = [
             Part.of(header),
@@ -67,7 +67,7 @@ class Hnswlib(Format[HnswlibOptions]):
                 lambda rows: 4 * (upper + 1) * levels.lists_before(rows),
             ),
         ]
-        peak = 4 * known.block_rows * size
+        peak = 4 * manifest.block_rows * size
         return [
             *levels.stages(),
             *export.write_stages(
@@ -75,7 +75,7 @@ class Hnswlib(Format[HnswlibOptions]):
             ),
         ]
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (
             "import hnswlib\n"
             f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"

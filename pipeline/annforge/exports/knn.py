@@ -7,7 +7,7 @@ from functools import partial
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from .diskann import MOST_ROWS
 from .format import Export, Files, Format
@@ -27,18 +27,20 @@ class Knn(Format[KnnOptions]):
     name, kinds, options, most_rows = "knn", ("nn-descent",), KnnOptions, MOST_ROWS
 
     def plan(self, export: Export, options: KnnOptions) -> Plan:
-        known, index = export.manifest, export.index
-        width = min(known.params["graph_degree"], known.rows - 1)  # few rows leave columns empty
+        manifest, index = export.manifest, export.index
+        width = min(
+            manifest.params["graph_degree"], manifest.rows - 1
+        )  # few rows leave columns empty
         files: Files = {
             file: export.npy_parts(
-                (known.rows, width), dtype, partial(_columns, index, name, width)
+                (manifest.rows, width), dtype, partial(_columns, index, name, width)
             )
             for file, name, dtype in _FILES
         }
-        peak = 16 * known.block_rows * known.params["graph_degree"]
+        peak = 16 * manifest.block_rows * manifest.params["graph_degree"]
         return export.write_stages("write knn", files | export.id_file(), peak)
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (
             "import numpy\n"
             f"ids = numpy.load({str(folder / 'neighbors.npy')!r})\n"

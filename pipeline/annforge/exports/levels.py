@@ -14,7 +14,7 @@ from ..stages.graph.partition import Partition
 from ..stages.graph.plan import working_bytes
 from ..stages.graph.shard import link_shard, lone_shard
 from ..stages.graph.survey import placed
-from ..stages.precision import choose_frame
+from ..stages.precision import choose_quantizer
 from .format import Export
 
 EF_CONSTRUCTION, EF_SEARCH = 128, 64
@@ -33,18 +33,20 @@ class Levels:
 
     @property
     def sizes(self) -> list[int]:
-        known, sizes = self.export.manifest, list[int]()
+        manifest, sizes = self.export.manifest, list[int]()
         size = min(
-            known.rows // self.degree, max(known.shard_rows, 4096), _MOST_VALUES // known.dim
+            manifest.rows // self.degree,
+            max(manifest.shard_rows, 4096),
+            _MOST_VALUES // manifest.dim,
         )
         while size > 1:
             sizes, size = [*sizes, size], size // self.degree
         return sizes
 
     def members(self) -> Host:
-        known, count = self.export.manifest, max(self.sizes, default=0)
-        entry, rng = known.statistics["entry"], task_rng(known.seed, "levels")
-        others = rng.choice(known.rows - 1, max(count - 1, 0), replace=False)
+        manifest, count = self.export.manifest, max(self.sizes, default=0)
+        entry, rng = manifest.statistics["entry"], task_rng(manifest.seed, "levels")
+        others = rng.choice(manifest.rows - 1, max(count - 1, 0), replace=False)
         return np.append(entry, others + (others >= entry))[:count]
 
     def heights(self, start: int, stop: int) -> Host:
@@ -72,24 +74,24 @@ class Levels:
         return np.concatenate(lists)[np.argsort(np.concatenate(rows), kind="stable")]
 
     def stages(self) -> list[Stage]:
-        known, rows = self.export.manifest, max(self.sizes, default=0)
-        per_row = self._effort(rows).bytes_per_row(6 * known.dim, known.metric == "ip")
-        peak = rows * per_row + working_bytes(known.block_rows, known.dim)
+        manifest, rows = self.export.manifest, max(self.sizes, default=0)
+        per_row = self._effort(rows).bytes_per_row(6 * manifest.dim, manifest.metric == "ip")
+        peak = rows * per_row + working_bytes(manifest.block_rows, manifest.dim)
         return [Stage("upper levels", self._link, len(self.sizes), peak, "")] if rows else []
 
     def _effort(self, rows: int) -> Effort:
         return Effort.like_insertion(Partition(), rows, self.degree, 1.0, 64, 1)
 
     def _link(self, level: int) -> None:
-        kernels, known = active_kernels(), self.export.manifest
+        kernels, manifest = active_kernels(), self.export.manifest
         rows = np.sort(self.members()[: self.sizes[level]])
-        rng = task_rng(known.seed, "level", level)
+        rng = task_rng(manifest.seed, "level", level)
         vectors, effort = kernels.put(self.export.vectors.pick(rows)), self._effort(len(rows))
-        norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if known.metric == "ip" else None
-        vectors = placed(kernels, vectors, known.metric)
-        frame = choose_frame(kernels, vectors)
-        shard = lone_shard(kernels, kernels.points(vectors, frame), norms, effort, rng)
-        lists, _ = link_shard(kernels, shard, frame.step, 0 * shard.ids, effort, rng)
+        norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if manifest.metric == "ip" else None
+        vectors = placed(kernels, vectors, manifest.metric)
+        quantizer = choose_quantizer(kernels, vectors)
+        shard = lone_shard(kernels, kernels.scalar_quantize(vectors, quantizer), norms, effort, rng)
+        lists, _ = link_shard(kernels, shard, quantizer.scale, 0 * shard.ids, effort, rng)
         ids = key_ids(kernels.get(lists))[:, : self.degree]
         edges = np.where(ids < 0, -1, rows[ids]).astype(np.int32)
         self.export.scratch.save(f"level-{level}", rows=rows, lists=edges)

@@ -17,12 +17,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..kernels.arrays import Host, round_up
+from ..kernels.arrays import Host, ceil_div, round_up
 from ..runtime.plan import Plan, Stage
 from ..storage.checksums import bytes_of
 from ..storage.durable import start_syncing
 from ..storage.export_folder import Staging
-from ..storage.files import Place, is_within
+from ..storage.files import Location, is_within
 from ..storage.receipts import note_written, pour, write_output
 from ..storage.scratch import Scratch
 
@@ -79,7 +79,7 @@ def write_stages(
             return wholes[task - len(parts)]
         return partial(_write_part, scratch, placed()[task], parts[task].contents)
 
-    tasks, joins = len(parts) + len(wholes), -(-len(parts) // _PARTS_PER_JOIN)
+    tasks, joins = len(parts) + len(wholes), ceil_div(len(parts), _PARTS_PER_JOIN)
     seams, total = cache(lambda: _seams(placed())), sum(sizes.values())
     peak += 4 * PAGE_BYTES * bool(parts)
     writing = Stage.on_host(name, operator.call, tasks, peak, scratch_bytes=total, inputs=write)
@@ -94,7 +94,7 @@ def write_stages(
     return [writing, joining] if parts else [writing]
 
 
-def _place(file: Place, parts: Sequence[Part]) -> list[_Placed]:
+def _place(file: Location, parts: Sequence[Part]) -> list[_Placed]:
     assert isinstance(file, Path)
     sizes = (part.counted() if part.counted else part.size for part in parts)
     return [_Placed(file, *edges) for edges in pairwise(accumulate(sizes, initial=0))]
@@ -114,7 +114,7 @@ def _seams(parts: Sequence[_Placed]) -> list[_Seam]:
     return [(*page, ends) for page, ends in found.items()]
 
 
-def _write_whole(staging: Staging, file: Place, parts: Sequence[Part]) -> None:
+def _write_whole(staging: Staging, file: Location, parts: Sequence[Part]) -> None:
     def pieces() -> Iterator[bytes | Host]:
         for part in parts:
             yield from part.contents()

@@ -14,7 +14,7 @@ from ..indexes.scann.search import DEFAULT_REFINE
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .diskann import stored_block
@@ -22,7 +22,7 @@ from .format import Export, Files, Format, Part
 from .protobuf import MOST_BYTES, floats, integer, message, real
 
 _NEIGHBOURS = 10
-_SOAR_SPILLING = _FIXED_NUMBER_OF_CENTRES = 4
+_SOAR_SPILLING = _FIXED_NUMBER_OF_CENTROIDS = 4
 _CHUNK_PROJECTION = _ROUND = 1
 _LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
 _FLOAT_FEATURES = 2
@@ -63,7 +63,7 @@ def _config(manifest: Manifest) -> Iterator[bytes]:
         message(20, integer(1, _SOAR_SPILLING), real(4, params["soar_lambda"]), real(5, 2.0)),
         message(
             21,
-            integer(1, _FIXED_NUMBER_OF_CENTRES),
+            integer(1, _FIXED_NUMBER_OF_CENTROIDS),
             integer(3, manifest.search.get("n_probes", default_probes(params["n_leaves"]))),
         ),
         message(25, distance),
@@ -86,14 +86,14 @@ def _config(manifest: Manifest) -> Iterator[bytes]:
 
 
 def _partitioner(index: StoredIndex) -> Iterator[bytes]:
-    centres = index.arrays.read("centres")
-    root = [message(1, floats(2, centre)) for centre in centres]
-    root += [message(3, integer(5, leaf)) for leaf in range(len(centres))]
-    yield integer(1, len(centres)) + message(2, message(1, message(1, *root)))
+    centroids = index.arrays.read("centres")
+    root = [message(1, floats(2, centroid)) for centroid in centroids]
+    root += [message(3, integer(5, leaf)) for leaf in range(len(centroids))]
+    yield integer(1, len(centroids)) + message(2, message(1, message(1, *root)))
 
 
 def most_leaves(dim: int) -> int:
-    """The partitioner holds every centre in one message."""
+    """The partitioner holds every centroid in one message."""
     leaf = message(1, floats(2, np.zeros(dim))) + message(3, integer(5, MOST_BYTES))
     return (MOST_BYTES - _PARTITIONER_HEAD) // len(leaf)
 
@@ -116,7 +116,7 @@ class Scann(Format[ScannOptions]):
         super().check(manifest, options)
         if manifest.params["n_leaves"] > (most := most_leaves(manifest.dim)):
             raise InputError(
-                f"ScaNN reads its centres from one protobuf message of under 2 GiB, which holds "
+                f"ScaNN reads its centroids from one protobuf message of under 2 GiB, which holds "
                 f"{most:,} of this width; build with n_leaves of at most {most}"
             )
 
@@ -157,7 +157,7 @@ class Scann(Format[ScannOptions]):
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
         return export.write_stages("write scann", files | export.id_file(), peak)
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (
             "import scann\n"
             f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.index import Manifest
 from .format import Format
 
 
-def snippet(format: Format[Any], folder: Place, manifest: Manifest) -> str:
+def snippet(format: Format[Any], folder: Location, manifest: Manifest) -> str:
     code, own_ids = format.how_to_open(folder, manifest), folder / "ids.npy"
     if not own_ids.is_file():
         return code

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..kernels.arrays import Array, Best
+from ..kernels.arrays import Array, TopK
 from ..runtime.plan import Plan
-from ..stages.allowed import Allowed
+from ..stages.bitset import Bitset
 from ..stages.ingest import ingest_stage
 from ..stages.job import Job
-from ..stages.metrics import measure_of
+from ..stages.metrics import metric_of
 from ..storage.sources import Source
-from .kind import AnyMetricParams, AnyMetricSearch, Kind, Opened, Searcher
+from .kind import AnyMetricParams, AnyMetricSearch, Kind, SearchContext, Searcher
 
 
 class FlatParams(AnyMetricParams):
@@ -20,9 +20,9 @@ class FlatParams(AnyMetricParams):
 
 class FlatSearcher(Searcher[AnyMetricSearch]):
     def search(
-        self, queries: Array, k: int, settings: AnyMetricSearch, allowed: Allowed | None
-    ) -> Best:
-        measure = measure_of(self._manifest.params, settings.metric_udf)
+        self, queries: Array, k: int, settings: AnyMetricSearch, allowed: Bitset | None
+    ) -> TopK:
+        measure = metric_of(self._manifest.params, settings.metric_udf)
         return self._opened.originals().search(self._kernels, queries, k, allowed, measure)
 
     exhaustive = search
@@ -39,7 +39,7 @@ class Flat(Kind[FlatParams, AnyMetricSearch]):
 
     extension = plan
 
-    def searcher(self, opened: Opened) -> FlatSearcher:
+    def searcher(self, opened: SearchContext) -> FlatSearcher:
         return FlatSearcher(opened)
 
 

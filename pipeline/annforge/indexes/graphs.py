@@ -12,12 +12,12 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
-from ..kernels.arrays import Array, Best
+from ..kernels.arrays import Array, TopK, ceil_div
 from ..kernels.scales import magnification
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
-from ..stages.allowed import Allowed, bits_on, share_of
+from ..stages.bitset import Bitset, bits_on, share_of
 from ..stages.graph.effort import Effort
 from ..stages.graph.growth import Growth, worth_growing
 from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_bytes
@@ -30,7 +30,7 @@ from ..storage.arrays import concatenated
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.index import StoredIndex
 from ..storage.sources import Joined, Source
-from .kind import Kind, Notices, Opened, Params, Searcher
+from .kind import Kind, Notices, Params, SearchContext, Searcher
 
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
@@ -59,7 +59,7 @@ class GraphParams(Params):
         if source.rows > fitting:
             owned = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
             shards = max(shards, -(-source.rows // owned // budget.workers) * budget.workers)
-        return -(-source.rows // shards)
+        return ceil_div(source.rows, shards)
 
 
 class FromNearestParams(GraphParams):
@@ -106,20 +106,20 @@ class GraphSearch(Settings):
 
 
 class GraphSearcher(Searcher[GraphSearch]):
-    def __init__(self, opened: Opened) -> None:
+    def __init__(self, opened: SearchContext) -> None:
         super().__init__(opened)
-        kernels, arrays, known = self._kernels, self._arrays, self._manifest
-        compared = (as_compared(kernels, rows, known.metric) for rows in arrays.stream("vectors"))
+        kernels, arrays, manifest = self._kernels, self._arrays, self._manifest
+        compared = (
+            as_compared(kernels, rows, manifest.metric) for rows in arrays.stream("vectors")
+        )
         room = opened.budget.usable // 2
-        self._vectors = kernels.put(concatenated(map(kernels.get, compared), known.rows, room))
-        self._graph = kernels.put(concatenated(arrays.stream("graph"), known.rows, room))
+        self._vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
+        self._graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
         self._factor = magnification(Bulk.of_ordered(kernels, self._vectors).radius)
         if self._factor != 1:  # a walk compares float32 squares
             self._vectors *= np.float32(self._factor)
 
-    def search(
-        self, queries: Array, k: int, settings: GraphSearch, allowed: Allowed | None
-    ) -> Best:
+    def search(self, queries: Array, k: int, settings: GraphSearch, allowed: Bitset | None) -> TopK:
         return self.search_from_rows(None, queries, k, settings, allowed)
 
     def search_from_rows(
@@ -128,20 +128,20 @@ class GraphSearcher(Searcher[GraphSearch]):
         queries: Array,
         k: int,
         settings: GraphSearch,
-        allowed: Allowed | None,
-    ) -> Best:
+        allowed: Bitset | None,
+    ) -> TopK:
         """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
-        kernels, known = self._kernels, self._manifest
+        kernels, manifest = self._kernels, self._manifest
         least = int(3 * k / share_of(allowed)) if allowed else k
         if allowed and least > _WIDEST_FILTERED_BEAM:
             return self.exhaustive(queries, k, settings, allowed)
-        best, width = Best.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
+        best, width = TopK.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
         queries = queries * np.float32(self._factor)
         kernels.beam_search(
-            queries, self._vectors, self._graph, known.statistics["entry"], min(width, known.rows),
-            known.metric == "ip", best, bits_on(kernels, allowed), rows,
+            queries, self._vectors, self._graph, manifest.statistics["entry"], min(width, manifest.rows),
+            manifest.metric == "ip", best, bits_on(kernels, allowed), rows,
         )  # fmt: skip
-        return Best(best.costs / self._factor**2, best.ids)
+        return TopK(best.costs / self._factor**2, best.ids)
 
 
 class SearchGraph(Kind[G, GraphSearch]):
@@ -184,7 +184,7 @@ class SearchGraph(Kind[G, GraphSearch]):
             store=True
         )
 
-    def searcher(self, opened: Opened) -> GraphSearcher:
+    def searcher(self, opened: SearchContext) -> GraphSearcher:
         return GraphSearcher(opened)
 
     def _resize(self, params: G, whole: Job, _: int) -> None:

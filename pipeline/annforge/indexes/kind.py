@@ -11,11 +11,11 @@ import numpy as np
 from pydantic import Field
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, Host
+from ..kernels.arrays import Array, Host, TopK
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..stages.allowed import Allowed
+from ..stages.bitset import Bitset
 from ..stages.copy import copy_rows, copy_tables
 from ..stages.exact import Rows
 from ..stages.job import Job
@@ -67,7 +67,7 @@ Notices: TypeAlias = list[str]
 
 
 @dataclass(frozen=True)
-class Opened:
+class SearchContext:
     """What a searcher works with."""
 
     index: StoredIndex
@@ -79,20 +79,20 @@ class Opened:
 class Searcher(ABC, Generic[S]):
     """Queries are on the device, as the metric compares them. The ids found are row numbers."""
 
-    def __init__(self, opened: Opened) -> None:
+    def __init__(self, opened: SearchContext) -> None:
         self._opened, self._kernels = opened, opened.kernels
         self._arrays, self._manifest = opened.index.arrays, opened.index.manifest
 
     @abstractmethod
-    def search(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best: ...
+    def search(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK: ...
 
     def search_from_rows(
-        self, rows: Array, queries: Array, k: int, settings: S, allowed: Allowed | None
-    ) -> Best:
+        self, rows: Array, queries: Array, k: int, settings: S, allowed: Bitset | None
+    ) -> TopK:
         """For queries that are these rows of the index. Being there must not help them."""
         return self.search(queries, k, settings, allowed)
 
-    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         """Compares with every allowed row."""
         return self._opened.originals().search(self._kernels, queries, k, allowed)
 
@@ -132,7 +132,7 @@ class Kind(ABC, Generic[P, S]):
 
     def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
         """Writes some indexes that share their tables, laid end to end in `arrays`, as one."""
-        by_row = [name for name in arrays.pieces if name not in (*self.tables, "ids", "names")]
+        by_row = [name for name in arrays.segments if name not in (*self.tables, "ids", "names")]
         return [*copy_tables(job, arrays, self.tables), *copy_rows(job, arrays, by_row)]
 
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:
@@ -152,4 +152,4 @@ class Kind(ABC, Generic[P, S]):
         return length_remarks(statistics)
 
     @abstractmethod
-    def searcher(self, opened: Opened) -> Searcher[S]: ...
+    def searcher(self, opened: SearchContext) -> Searcher[S]: ...

@@ -11,17 +11,17 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
-from ..kernels.arrays import Array, Best
+from ..kernels.arrays import Array, TopK
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..stages.allowed import Allowed
+from ..stages.bitset import Bitset
 from ..stages.graph.effort import Effort
 from ..stages.graph.knn import NnDescent, knn_plan, vector_bytes
 from ..stages.job import Job
 from ..storage.sources import Source
 from .graphs import FromNearestParams
-from .kind import Kind, Notices, Opened, Searcher
+from .kind import Kind, Notices, SearchContext, Searcher
 
 
 class NnDescentParams(FromNearestParams):
@@ -48,7 +48,7 @@ class NoSettings(Settings):
 
 
 class ExactSearcher(Searcher[NoSettings]):
-    def search(self, queries: Array, k: int, settings: NoSettings, allowed: Allowed | None) -> Best:
+    def search(self, queries: Array, k: int, settings: NoSettings, allowed: Bitset | None) -> TopK:
         return self.exhaustive(queries, k, settings, allowed)
 
 
@@ -76,7 +76,7 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
             "an nn-descent index cannot be extended; build one of the new rows, and merge the two"
         )
 
-    def searcher(self, opened: Opened) -> ExactSearcher:
+    def searcher(self, opened: SearchContext) -> ExactSearcher:
         return ExactSearcher(opened)
 
 

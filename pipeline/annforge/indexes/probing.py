@@ -9,52 +9,52 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import MissingSourceError
-from ..kernels.arrays import Array, Best, Host
-from ..stages.allowed import Allowed, bits_on, share_of
-from .kind import Notices, Opened, S, Searcher
+from ..kernels.arrays import Array, Host, TopK
+from ..stages.bitset import Bitset, bits_on, share_of
+from .kind import Notices, S, SearchContext, Searcher
 
 _PROBES_AT_A_TIME = 2**21
 _SKEWED = 10
 
 
 class ProbingSearcher(Searcher[S]):
-    def __init__(self, opened: Opened) -> None:
+    def __init__(self, opened: SearchContext) -> None:
         super().__init__(opened)
-        self._centres = self._kernels.put(self._arrays.read("centres"))
+        self._centroids = self._kernels.put(self._arrays.read("centres"))
         self._inner_product = self._manifest.metric == "ip"
 
-    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         try:
             return super().exhaustive(queries, k, settings, allowed)
         except MissingSourceError:
-            return self._probe(queries, k, len(self._centres), settings, allowed)
+            return self._probe(queries, k, len(self._centroids), settings, allowed)
 
-    def _probes(self, asked: int | None, default: int, allowed: Allowed | None) -> int:
+    def _probes(self, asked: int | None, default: int, allowed: Bitset | None) -> int:
         """The nearest allowed rows lie further off, so a filter widens the default."""
-        return min(asked or math.ceil(default / math.sqrt(share_of(allowed))), len(self._centres))
+        return min(asked or math.ceil(default / math.sqrt(share_of(allowed))), len(self._centroids))
 
     def _probe(
-        self, queries: Array, k: int, count: int, settings: S, allowed: Allowed | None
-    ) -> Best:
+        self, queries: Array, k: int, count: int, settings: S, allowed: Bitset | None
+    ) -> TopK:
         kernels, xp = self._kernels, self._kernels.xp
-        best, bits = Best.empty(xp, len(queries), k), bits_on(kernels, allowed)
-        labels, centres = self._filled
+        best, bits = TopK.empty(xp, len(queries), k), bits_on(kernels, allowed)
+        labels, centroids = self._filled
         count = min(count, len(labels))
         size = max(1, _PROBES_AT_A_TIME // count)
         for start in range(0, len(queries), size):
             some = slice(start, start + size)
-            probes = Best.empty(xp, len(queries[some]), count)
-            kernels.exact_search(queries[some], centres, labels, self._inner_product, probes)
+            probes = TopK.empty(xp, len(queries[some]), count)
+            kernels.exact_search(queries[some], centroids, labels, self._inner_product, probes)
             self._scan(
-                queries[some], probes, settings, Best(best.costs[some], best.ids[some]), bits
+                queries[some], probes, settings, TopK(best.costs[some], best.ids[some]), bits
             )
         return best
 
     @cached_property
     def _filled(self) -> tuple[Array, Array]:
-        """The lists that are worth a probe, and their centres."""
+        """The lists that are worth a probe, and their centroids."""
         labels = self._kernels.put(np.flatnonzero(self._sizes()))
-        return labels, self._centres[labels]
+        return labels, self._centroids[labels]
 
     @abstractmethod
     def _sizes(self) -> Host: ...
@@ -64,7 +64,7 @@ class ProbingSearcher(Searcher[S]):
 
     @abstractmethod
     def _scan(
-        self, queries: Array, probes: Best, settings: S, best: Best, allowed: Array | None
+        self, queries: Array, probes: TopK, settings: S, best: TopK, allowed: Array | None
     ) -> None: ...
 
 

@@ -13,7 +13,7 @@ from ..operations.build import Builder, BuildOptions, SourceOptions
 from ..operations.extend import REPAIR_EXTENDED, Extender
 from ..runtime.cluster import Resources
 from ..settings import toml_file, unknown
-from ..storage.files import PathLike, local_path, place_of
+from ..storage.files import PathLike, local_path, location_of
 from ..storage.index import find_index
 from .publish import Publishing
 from .run import EVALUATE_FILES, Build, Schedule
@@ -48,15 +48,15 @@ def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
                 raise unknown("key", key, ["kind"])
         raise InputError("a build has no kind; add one, such as kind = 'vamana'")
     kind = kind_named(str(table["kind"]))
-    name, known = (
+    name, manifest = (
         kind.params.kind,
         [*_OWN_KEYS, *BuildOptions.model_fields, *kind.params.model_fields],
     )
     for key in table:
         if key in Resources.model_fields:
             raise InputError(f"{key} applies to the whole job; move it above the first [[build]]")
-        if key not in known:
-            raise unknown(f"key for a {name} build:", key, [*known, *Resources.model_fields])
+        if key not in manifest:
+            raise unknown(f"key for a {name} build:", key, [*manifest, *Resources.model_fields])
     for key in ("source", "index"):
         if key not in table:
             raise InputError(f"a build has no {key}; add {key} = 'PATH'")
@@ -99,7 +99,7 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
 
 def _holds_index(path: str) -> bool:
     try:
-        return find_index(place_of(path)) is not None
+        return find_index(location_of(path)) is not None
     except DamagedIndexError as error:  # a new build would hold only the latest rows
         raise DamagedIndexError(f"{str(error).partition(';')[0]}; {REPAIR_EXTENDED}") from None
 

@@ -17,23 +17,23 @@ from ..exports.exporter import Exporter
 from ..operations.copy import copy_index
 from ..runtime.runner import Runner
 from ..settings import Settings
-from ..storage.claims import CLAIM, exclusive
 from ..storage.damage import export_damage, index_damage
 from ..storage.drafts import remove_index
 from ..storage.durable import sync
 from ..storage.export_folder import remove_export
 from ..storage.files import (
+    Location,
     PathText,
-    Place,
     finished_name,
+    location_of,
     names_in,
-    place_of,
     remove_files,
     remove_if_empty,
     require_creatable,
     write_file,
 )
 from ..storage.index import Manifest, StoredIndex, open_index
+from ..storage.leases import LEASE, exclusive
 from ..storage.provenance import require_outside
 
 _POINTER = "current.json"
@@ -54,11 +54,11 @@ class Publishing(Settings):
 
 
 class Publisher:
-    def __init__(self, settings: Publishing, index: Place) -> None:
-        self.path, self._settings, self._index = place_of(settings.path), settings, index
+    def __init__(self, settings: Publishing, index: Location) -> None:
+        self.path, self._settings, self._index = location_of(settings.path), settings, index
         require_creatable(self.path)
         names = names_in(self.path)
-        foreign = sorted(name for name in names - {_VERSIONS, CLAIM} if not self._is_ours(name))
+        foreign = sorted(name for name in names - {_VERSIONS, LEASE} if not self._is_ours(name))
         if foreign:
             raise InputError(f"{self.path} holds {foreign[0]}; publish into a folder of its own")
 
@@ -132,10 +132,10 @@ class Publisher:
         wanted = self._settings.keep_index
         return not self._settings.formats if wanted is None else wanted
 
-    def _folder(self, number: int) -> Place:
+    def _folder(self, number: int) -> Location:
         return self.path / _VERSIONS / f"{number:06}"
 
-    def _exporters(self, folder: Place) -> list[Exporter]:
+    def _exporters(self, folder: Location) -> list[Exporter]:
         formats = self._settings.formats
         options = formats if isinstance(formats, dict) else {name: {} for name in formats}
         return [
@@ -144,7 +144,7 @@ class Publisher:
         ]
 
     def _fill(
-        self, folder: Place, record: dict[str, Any], index: StoredIndex, runner: Runner
+        self, folder: Location, record: dict[str, Any], index: StoredIndex, runner: Runner
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_file(folder / _MARK, json.dumps(record, indent=2).encode())
@@ -153,7 +153,7 @@ class Publisher:
         if self._keeps_index:
             copy_index(index, folder / "index", runner)
 
-    def _link(self, folder: Place) -> None:
+    def _link(self, folder: Location) -> None:
         if isinstance(self.path, Path):
             sync(self.path)  # an earlier job may have died before its pointer was on the disk
             (fresh := self.path / _NEW_LINK).unlink(missing_ok=True)
@@ -162,7 +162,7 @@ class Publisher:
             sync(self.path)
 
 
-def _read(file: Place) -> dict[str, Any]:
+def _read(file: Location) -> dict[str, Any]:
     """A pointer or a version's mark, if it is one."""
     with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
         record = json.loads(file.read_bytes())
@@ -171,7 +171,7 @@ def _read(file: Place) -> dict[str, Any]:
     return {}
 
 
-def _remove_version(folder: Place) -> bool:
+def _remove_version(folder: Location) -> bool:
     """Says whether that was all. Files that annforge did not write stay."""
     for name in FORMATS:
         remove_export(folder / name)

@@ -11,7 +11,7 @@ from pydantic import Field
 from ..errors import LowRecallError
 from ..exports.exporter import Exporter, require_apart
 from ..operations.calibrate import calibrated
-from ..operations.index import Index, finder_of
+from ..operations.index import Index, session_of
 from ..operations.queries import checked_settings, open_queries, read_queries
 from ..operations.writer import Writer
 from ..runtime.cluster import Resources, start
@@ -72,9 +72,9 @@ class _CheckedBuild:
         index, evaluation = Index(stored, None, resources.memory, resources.search_device), None
         if build.min_recall and stored.manifest.rows:
             sources = self._writer.unsaved_sources()
-            finder = replace(finder_of(index), sources=sources)
-            stored, evaluation = calibrated(finder, build.min_recall, **build.evaluate or {})
-            del finder  # and what its search has loaded
+            session = replace(session_of(index), sources=sources)
+            stored, evaluation = calibrated(session, build.min_recall, **build.evaluate or {})
+            del session  # and what its search has loaded
             index = Index(stored, sources, resources.memory, resources.search_device)
         if build.evaluate is not None and (evaluation is None or "report" in build.evaluate):
             evaluation = index.evaluate(**build.evaluate)
@@ -102,8 +102,8 @@ def run_builds(
         return [build.run(manifest, runner, resources) for build, manifest in planned]
 
 
-def _check_evaluation(known: Manifest, /, queries: Any = None, k: int = 10, **more: Any) -> None:
-    checked_settings(known, k, {key: more[key] for key in more.keys() - EVALUATE_FILES})
+def _check_evaluation(manifest: Manifest, /, queries: Any = None, k: int = 10, **more: Any) -> None:
+    checked_settings(manifest, k, {key: more[key] for key in more.keys() - EVALUATE_FILES})
     if queries is not None:
-        source = open_queries(known, queries)
-        read_queries(local_kernels("cpu"), known, source, 0, source.rows)
+        source = open_queries(manifest, queries)
+        read_queries(local_kernels("cpu"), manifest, source, 0, source.rows)

@@ -20,14 +20,18 @@ NO_ID = np.uint32(2**32 - 1)
 # order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack;
 # 3 only fills a spare slot.
 TIER_SHIFT = 61
-ABREAST = 4  # rows that a build's walk expands at a time, so that their loads overlap
+BEAM_WIDTH = 4  # rows that a build's walk expands at a time, so that their loads overlap
 ENDLESS = 2**31 - 1  # the patience of a walk that never gives up
 UNREACHED = -1
-NOBODY = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
+KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
+
+
+def ceil_div(count: int, divisor: int) -> int:
+    return -(-count // divisor)
 
 
 def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+    return ceil_div(count, multiple) * multiple
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Host:
@@ -68,19 +72,19 @@ def ranked(keys: Array, tier: Array | int) -> Array:
     return (keys >> 34 << 32 | keys & int(NO_ID)) | tier << TIER_SHIFT
 
 
-class Frame(NamedTuple):
-    """Maps a vector x to the point (x - origin) / step, rounded to 8 bits if `quantized`."""
+class ScalarQuantizer(NamedTuple):
+    """Maps a vector x to the point (x - origin) / scale, rounded to 8 bits if `quantized`."""
 
     origin: Host
-    step: float
+    scale: float
     quantized: bool
 
     def vectors(self, points: Host) -> Host:
-        return (self.origin + self.step * points).astype(np.float32)
+        return (self.origin + self.scale * points).astype(np.float32)
 
 
-class Points(NamedTuple):
-    """Vectors in a frame, zero-padded to rows of 64 bytes. Distances are in steps squared."""
+class QuantizedVectors(NamedTuple):
+    """Vectors in a quantizer, zero-padded to rows of 64 bytes. Distances are in steps squared."""
 
     values: Array
     dim: int
@@ -129,7 +133,7 @@ class Groups(NamedTuple):
         return Groups(self.members, self.starts, np.minimum(self.stops, self.starts + most))
 
 
-class Measure(NamedTuple):
+class Metric(NamedTuple):
     """The cost of a row to a query: minus their inner product, or the sum of |q - x|^power.
 
     Or else `function`: Python that Numba compiles, or for a GPU the body of one in CUDA C.
@@ -164,12 +168,12 @@ class CodeLists(NamedTuple):
     homes: Array | None = None  # int32: another list with a better code for the same id, or -1
 
 
-class Lookup(NamedTuple):
+class AdcTable(NamedTuple):
     """How codes are scored, by tables of a cost for each subspace and codeword."""
 
     # float32 [book, column, codeword]: one book for all columns, or one subspace's for each list
     words: Array
-    centres: Array
+    centroids: Array
     inner_product: bool
     table_dtype: str = "float32"  # or float16, or uint8
     half_sums: bool = False
@@ -183,18 +187,18 @@ class Lookup(NamedTuple):
         return len(self.words) > 1 or (lists.biases is None and not self.inner_product)
 
 
-class Best(NamedTuple):
+class TopK(NamedTuple):
     """Running search results: per query the lowest costs in order, ties by id."""
 
     costs: Array  # float64, inf pads
     ids: Array  # int64, -1 pads
 
     @classmethod
-    def empty(cls, xp: Any, queries: int, k: int) -> Best:
+    def empty(cls, xp: Any, queries: int, k: int) -> TopK:
         return cls(xp.full((queries, k), np.inf), xp.full((queries, k), -1, np.int64))
 
 
-def pieces(starts: Host, stops: Host, most: int) -> tuple[Host, Host, Host]:
+def split_ranges(starts: Host, stops: Host, most: int) -> tuple[Host, Host, Host]:
     """Cut ranges evenly into pieces of at most `most`: each piece's range number and bounds."""
     sizes = stops - starts
     counts = -(-sizes // most)

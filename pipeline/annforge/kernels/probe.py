@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import kernels_of
-from .arrays import Best
+from .arrays import TopK
 
 INSTALL = "install annforge with its extra cuda13 (or cuda12, for a CUDA 12 driver)"
 
@@ -53,7 +53,7 @@ def working_gpu() -> Gpu:
         from .cuda.memory import free_bytes
 
         kernels, device = kernels_of("cuda"), runtime.getDevice()
-        rows, best = kernels.put(np.eye(3, dtype=np.float32)), Best.empty(kernels.xp, 3, 1)
+        rows, best = kernels.put(np.eye(3, dtype=np.float32)), TopK.empty(kernels.xp, 3, 1)
         kernels.exact_search(rows, rows, 0, False, best)
         if kernels.get(best.ids).tolist() != [[0], [1], [2]]:
             raise RuntimeError("a test search gave the wrong answer")

@@ -1,6 +1,6 @@
 """What a device must provide. Every kernel takes a whole batch, and repeats its result exactly.
 
-`vectors` are C-ordered float32, int8 or uint8 rows; `queries`, centres and codebooks are
+`vectors` are C-ordered float32, int8 or uint8 rows; `queries`, centroids and codebooks are
 float32; labels and row numbers are int32. `arrays.py` describes keys and the other layouts.
 `allowed` is a bitset of uint32 words: only the ids whose bits are set can be results.
 """
@@ -12,16 +12,16 @@ from typing import Any, Protocol
 
 from .arrays import (
     ENDLESS,
+    AdcTable,
     Array,
-    Best,
     CodeLists,
-    Frame,
     Groups,
     Host,
-    Lookup,
-    Measure,
-    Points,
+    Metric,
+    QuantizedVectors,
     RowLists,
+    ScalarQuantizer,
+    TopK,
 )
 
 
@@ -53,17 +53,17 @@ class Kernels(Protocol):
     def quick_step(self, centred: Array) -> float:
         """The finest step at which nearly all these rows, as 8-bit points, multiply quickest."""
 
-    def points(self, vectors: Array, frame: Frame) -> Points:
-        """Map vectors into a frame. Values are clipped: to 127 if quantized, or LARGEST_POINT."""
+    def scalar_quantize(self, vectors: Array, quantizer: ScalarQuantizer) -> QuantizedVectors:
+        """Map vectors into a quantizer. Values are clipped: to 127 if quantized, or LARGEST_POINT."""
 
-    def take(self, points: Points, rows: Array) -> Points:
+    def take(self, points: QuantizedVectors, rows: Array) -> QuantizedVectors:
         """Gather rows."""
 
     def nearest(
         self,
-        queries: Points,
+        queries: QuantizedVectors,
         query_groups: Groups,
-        targets: Points,
+        targets: QuantizedVectors,
         target_groups: Groups,
         k: int,
         weights: Array | None = None,
@@ -107,7 +107,9 @@ class Kernels(Protocol):
     def reverse_edges(self, lists: Array, width: int) -> Array:
         """New lists that hold each node's cheapest incoming edges."""
 
-    def prune(self, points: Points, lists: Array, others: Array, degree: int, alpha: float) -> None:
+    def prune(
+        self, points: QuantizedVectors, lists: Array, others: Array, degree: int, alpha: float
+    ) -> None:
         """RobustPrune each node's two lists together, leaving *ranked* keys in `lists`."""
 
     def renumber(self, lists: Array, rows: Array, ids: Array) -> Array:
@@ -118,7 +120,7 @@ class Kernels(Protocol):
 
     def walk(
         self,
-        points: Points,
+        points: QuantizedVectors,
         graph: Array,
         rows: Array,
         seeds: Array,
@@ -129,7 +131,7 @@ class Kernels(Protocol):
     ) -> Array:
         """For each of `rows`, the keys of the `kept` nearest that a best-first search meets.
 
-        It starts from the row's own `seeds`, expands ABREAST rows at a time, and ends once its
+        It starts from the row's own `seeds`, expands BEAM_WIDTH rows at a time, and ends once its
         best `expanded` are all expanded, or `patience` steps in a row leave a full list as it was.
         `graph` and `seeds` are int32, padded with -1. Weights are as in `nearest`.
         """
@@ -145,7 +147,7 @@ class Kernels(Protocol):
         entry: int,
         width: int,
         inner_product: bool,
-        best: Best,
+        best: TopK,
         allowed: Array | None = None,
         absent: Array | None = None,
     ) -> None:
@@ -157,7 +159,7 @@ class Kernels(Protocol):
     # Exact search. A cost is a squared distance, or minus the inner product.
 
     def exact_search(
-        self, queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: Best
+        self, queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: TopK
     ) -> None:
         """Offer every row of a block to every query. `ids` are int64, or the first of a run."""
 
@@ -166,8 +168,8 @@ class Kernels(Protocol):
         lists: RowLists,
         queries: Array,
         probes: Array,
-        measure: Measure,
-        best: Best,
+        measure: Metric,
+        best: TopK,
         allowed: Array | None = None,
     ) -> None:
         """Offer each query the rows of the lists that it probes."""
@@ -179,7 +181,7 @@ class Kernels(Protocol):
         first_id: int,
         candidates: Array,
         inner_product: bool,
-        best: Best,
+        best: TopK,
     ) -> None:
         """Offer each query those of its int64 candidates that are in this block."""
 
@@ -188,13 +190,13 @@ class Kernels(Protocol):
     def pq_encode(
         self,
         vectors: Array,
-        centres: Array,
+        centroids: Array,
         labels: Array,
         codebook: Array,
         bounds: Array,
         eta: float = 1.0,
     ) -> Array:
-        """Codes of `vectors - centres[labels]`. Error along the row itself weighs `eta` times.
+        """Codes of `vectors - centroids[labels]`. Error along the row itself weighs `eta` times.
 
         It works at any scale. Values that are far beyond the codebook's are clipped first.
         """
@@ -209,15 +211,15 @@ class Kernels(Protocol):
         """Per codeword: the sum of its rows' columns, and its rows in each subspace."""
 
     def pq_biases(
-        self, codes: Array, centres: Array, labels: Array, codebook: Array, bounds: Array
+        self, codes: Array, centroids: Array, labels: Array, codebook: Array, bounds: Array
     ) -> Array:
-        """|c + r|^2 - |c|^2, for each entry's centre c and decoded residual r."""
+        """|c + r|^2 - |c|^2, for each entry's centroid c and decoded residual r."""
 
     def sq_encode(self, vectors: Array, origins: Array, labels: Array, scales: Array) -> Array:
         """`(vectors - origins[labels]) / scales`, rounded and clipped to uint8."""
 
     def soar(
-        self, vectors: Array, centres: Array, labels: Array, candidates: Array, strength: float
+        self, vectors: Array, centroids: Array, labels: Array, candidates: Array, strength: float
     ) -> Array:
         """Each row's second leaf by the SOAR loss; its first leaf where no candidate is better."""
 
@@ -227,13 +229,13 @@ class Kernels(Protocol):
     def scan_lists(
         self,
         lists: CodeLists,
-        lookup: Lookup,
+        lookup: AdcTable,
         queries: Array,
-        probes: Best,
-        best: Best,
+        probes: TopK,
+        best: TopK,
         allowed: Array | None = None,
     ) -> None:
-        """Offer each probed entry at the cost of its centre plus its decoded residual.
+        """Offer each probed entry at the cost of its centroid plus its decoded residual.
 
-        `probes` has the centres' own costs. An entry is passed over if its home is probed too.
+        `probes` has the centroids' own costs. An entry is passed over if its home is probed too.
         """

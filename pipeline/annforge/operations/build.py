@@ -12,11 +12,11 @@ from ..indexes import kind_named
 from ..indexes.kind import Params
 from ..runtime.plan import Plan
 from ..runtime.runner import Outcome, Runner
+from ..stages.bad_rows import bad_rows_stage
 from ..stages.job import Job
-from ..stages.screen import screen_stage
 from ..storage.blocks import Blocks
 from ..storage.checked_sources import Checksummed
-from ..storage.files import PathLike, Place, is_within, place_of
+from ..storage.files import Location, PathLike, is_within, location_of
 from ..storage.index import StoredIndex
 from ..storage.provenance import (
     FileRows,
@@ -53,7 +53,7 @@ class SourceWriter(Writer):
     """One that reads a user's source."""
 
     def __init__(self, source: Any, index: PathLike, options: SourceOptions) -> None:
-        self.path, self.options, self._notices = place_of(index), options, []
+        self.path, self.options, self._notices = location_of(index), options, []
         self._source = self._given = open_source(source, options.array)
         self._ids = None if options.ids is None else open_ids(options.ids, self._source)
         self._given_ids = self._ids
@@ -69,7 +69,7 @@ class SourceWriter(Writer):
 
     def _skip_bad_rows(self, runner: Runner) -> None:
         if self._skips:
-            outcome = runner.run([screen_stage(self._source, self._params.metric)])
+            outcome = runner.run([bad_rows_stage(self._source, self._params.metric)])
             self._skipped = outcome.statistics["skipped"]
         if self._skipped:
             named = "; ".join(map(self._source.where, self._skipped[:5]))
@@ -103,7 +103,7 @@ class SourceWriter(Writer):
     def _stamps(self) -> Any:
         return self._files
 
-    def _inputs(self) -> list[Place]:
+    def _inputs(self) -> list[Location]:
         return [place for source in self._read for place in source.places]
 
     def _as_read(self, source: Source, blocks: Blocks) -> Source:

@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
-from ..storage.claims import exclusive
 from ..storage.index import StoredIndex
-from .finder import Finder, Request
-from .recall import Trial
+from ..storage.leases import exclusive
+from .recall import RecallEvaluator
+from .session import Request, SearchSession
 
 
 def calibrated(
-    finder: Finder,
+    session: SearchSession,
     target: float,
     /,
     queries: Any = None,
@@ -24,9 +24,11 @@ def calibrated(
     **settings: Any,
 ) -> tuple[StoredIndex, dict[str, Any]]:
     """With its evaluation. An effort that is among the settings is only checked."""
-    index = finder.index
+    index = session.index
     plain = replace(index, manifest=replace(index.manifest, search={}))
-    trial = Trial(finder, queries, Request.checked(plain, k, filter, settings), ground_truth)
+    trial = RecallEvaluator(
+        session, queries, Request.checked(plain, k, filter, settings), ground_truth
+    )
     result = trial.run() if trial.effort in settings else trial.least_effort(target)
     search = settings | {name: result[name] for name in result if name == trial.effort}
     if result["recall"] >= target and search != index.manifest.search:

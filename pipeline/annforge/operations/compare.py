@@ -78,7 +78,7 @@ def _digests(
     runner: Runner, source: Source, metric: str, cases: Sequence[Case]
 ) -> dict[tuple[tuple[int, int], str], Digest | None]:
     block = min(source.rows, most_block_rows(source.dim))
-    starts = np.array([start for start, _ in source.stretches(block)])
+    starts = np.array([start for start, _ in source.chunk_spans(block)])
     items, owners = [], []
     for (start, stop), dtype in dict.fromkeys((case.rows, case.held.dtype) for case in cases):
         cuts = [start, *starts[(starts > start) & (starts < stop)].tolist(), stop]
@@ -92,8 +92,8 @@ def _digests(
     return {owner: _joined(own, owner[0][0]) for owner, own in parts.items()}
 
 
-def _joined(stretches: Sequence[_Stretch | None], start: int) -> Digest | None:
-    if len(whole := [each for each in stretches if each]) < len(stretches):
+def _joined(chunk_spans: Sequence[_Stretch | None], start: int) -> Digest | None:
+    if len(whole := [each for each in chunk_spans if each]) < len(chunk_spans):
         return None
     skipped = [row - start for each in whole for row in each.skipped]
     return Digest(skipped, combined(one for each in whole for one in each.sums))

@@ -33,21 +33,23 @@ class Extender(SourceWriter):
         self._base = self._replaces = self._index = open_index(index)
         self._scheduled = scheduled
         super().__init__(source, index, options)
-        known, given = self._base.manifest, self._given
-        self._known, self._params, self._seed = known, params_of(known), known.seed
-        if given.dim != known.dim:
+        manifest, given = self._base.manifest, self._given
+        self._known, self._params, self._seed = manifest, params_of(manifest), manifest.seed
+        if given.dim != manifest.dim:
             raise InputError(
-                f"{given.name} has {given.dim} dimensions, but {self.path} has {known.dim}; "
+                f"{given.name} has {given.dim} dimensions, but {self.path} has {manifest.dim}; "
                 "give rows from the same embedding model"
             )
-        if not np.can_cast(given.dtype, known.dtype):
+        if not np.can_cast(given.dtype, manifest.dtype):
             raise InputError(
-                f"{given.name} holds {given.dtype}, but {self.path} holds {known.dtype}; "
+                f"{given.name} holds {given.dtype}, but {self.path} holds {manifest.dtype}; "
                 "convert the rows, or build an index of them and merge the two"
             )
-        if known.rows and known.ids != form_of(self._ids):
-            if known.ids:
-                raise InputError(f"{self.path} has your own ids, as {known.ids}; give such --ids")
+        if manifest.rows and manifest.ids != form_of(self._ids):
+            if manifest.ids:
+                raise InputError(
+                    f"{self.path} has your own ids, as {manifest.ids}; give such --ids"
+                )
             raise InputError(f"{self.path} has row numbers as ids; drop --ids")
 
     def require_made_with(self, params: Params) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, notice
-from ..kernels.arrays import Host
-from ..stages.allowed import Allowed
+from ..kernels.arrays import Host, ceil_div
+from ..stages.bitset import Bitset
 from ..storage.ids import Ids, as_bytes
 from ..storage.index import StoredIndex
 from ..storage.sources import FILTER, exact_ids, open_array
@@ -18,28 +18,28 @@ from ..storage.sources import FILTER, exact_ids, open_array
 _FORMS = "give a boolean mask, a bitset of uint32 words, or a list of ids as int64 or strings"
 
 
-def read_filter(index: StoredIndex, given: Any) -> Allowed | None:
+def read_filter(index: StoredIndex, given: Any) -> Bitset | None:
     """A mask or a bitset goes by position. Listed ids that the index lacks are passed over."""
     if given is None:
         return None
-    values, ids, known = _values(given), Ids(index), index.manifest
-    length = known.rows + len(ids.skipped)
-    positions = (ids.positions(np.arange(*b)) for b in known.blocks)
+    values, ids, manifest = _values(given), Ids(index), index.manifest
+    length = manifest.rows + len(ids.skipped)
+    positions = (ids.positions(np.arange(*b)) for b in manifest.blocks)
     if values.dtype == bool:
         _require_length(values, length, f"a mask needs a value for each of {length:,} rows")
-        return Allowed.of_masks((values[at] for at in positions), known.rows)
+        return Bitset.of_masks((values[at] for at in positions), manifest.rows)
     if values.dtype == np.uint32:
-        words = -(-length // 32)
+        words = ceil_div(length, 32)
         _require_length(values, words, f"uint32 is a bitset, which needs {words:,} words")
-        return Allowed.of_masks(
-            (values[at >> 5] >> (at & 31) & 1 == 1 for at in positions), known.rows
+        return Bitset.of_masks(
+            (values[at >> 5] >> (at & 31) & 1 == 1 for at in positions), manifest.rows
         )
     if len(values) == 0:
-        return Allowed.of_masks([], known.rows)
-    return _listed(ids, values, known.rows)
+        return Bitset.of_masks([], manifest.rows)
+    return _listed(ids, values, manifest.rows)
 
 
-def _listed(ids: Ids, values: Host, rows: int) -> Allowed:
+def _listed(ids: Ids, values: Host, rows: int) -> Bitset:
     if ids.are_text == (values.dtype.kind in "iu"):
         form = "strings" if ids.are_text else "integers"
         raise InputError(f"the index's ids are {form}; list those")
@@ -48,7 +48,7 @@ def _listed(ids: Ids, values: Host, rows: int) -> Allowed:
     else:
         listed = np.unique(np.where(values > 2**63 - 1, -1, values.astype(np.int64)))
     masks = (listed[listed[:-1].searchsorted(own)] == own for own in ids.stream())
-    return Allowed.of_masks(masks, rows)
+    return Bitset.of_masks(masks, rows)
 
 
 def _values(given: Any) -> Host:

@@ -9,11 +9,11 @@ from typing import Any
 from ..runtime.budget import budget_within
 from ..storage.files import PathLike, free_file, write_file
 from ..storage.index import StoredIndex
-from .finder import Finder, Request, SearchResult
 from .originals import as_sources
 from .queries import open_queries
-from .recall import Trial
+from .recall import RecallEvaluator
 from .report import MARK, report_page
+from .session import Request, SearchResult, SearchSession
 
 
 class Index:
@@ -23,11 +23,11 @@ class Index:
         self, stored: StoredIndex, source: Any, memory: int | str | None, device: str
     ) -> None:
         self._stored = stored
-        self._finder = Finder(stored, as_sources(source), budget_within(memory), device)
+        self._session = SearchSession(stored, as_sources(source), budget_within(memory), device)
 
     def __repr__(self) -> str:
-        known = self._stored.manifest
-        return f"<{known.kind} index of {known.rows:,} x {known.dim} at {self.path}>"
+        manifest = self._stored.manifest
+        return f"<{manifest.kind} index of {manifest.rows:,} x {manifest.dim} at {self.path}>"
 
     @property
     def path(self) -> Path | str:
@@ -57,7 +57,7 @@ class Index:
         """
         request = Request.checked(self._stored, k, filter, settings)
         source = open_queries(self._stored.manifest, queries)
-        return self._finder.search(source, 0, source.rows, request)
+        return self._session.search(source, 0, source.rows, request)
 
     def evaluate(
         self,
@@ -76,7 +76,7 @@ class Index:
         """
         page = None if report is None else free_file(report, MARK)
         request = Request.checked(self._stored, k, filter, settings)
-        trial = Trial(self._finder, queries, request, ground_truth)
+        trial = RecallEvaluator(self._session, queries, request, ground_truth)
         result = trial.run()
         if page:
             write_file(page, report_page(self._stored, result, trial).encode(errors="replace"))
@@ -84,5 +84,5 @@ class Index:
         return result
 
 
-def finder_of(index: Index) -> Finder:
-    return index._finder
+def session_of(index: Index) -> SearchSession:
+    return index._session

@@ -21,7 +21,7 @@ from ..stages.rechunk import Rechunked, reads_slowly
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.export_folder import ExportFolder
-from ..storage.files import PathLike, is_within, place_of
+from ..storage.files import PathLike, is_within, location_of
 from ..storage.journal import key_of
 from ..storage.provenance import files_of, require_unchanged
 from ..storage.receipts import extents_of, with_receipt, write_output
@@ -41,9 +41,9 @@ class Ingester:
     """A null or ragged row becomes NaN, so a build can still name it or skip it."""
 
     def __init__(self, source: Any, destination: PathLike, options: IngestOptions) -> None:
-        self._source, path = open_source(source, options.array), place_of(destination)
+        self._source, path = open_source(source, options.array), location_of(destination)
         self._ids = None if options.ids is None else open_ids(options.ids, self._source)
-        origin = self._source.path or place_of(os.devnull)
+        origin = self._source.path or location_of(os.devnull)
         if is_within(path, origin) or is_within(origin, path):
             raise InputError(f"{path} and the source overlap; choose another path")
         self._folder = ExportFolder(path, "zarr", origin, options.overwrite)

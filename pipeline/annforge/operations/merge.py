@@ -18,7 +18,7 @@ from ..stages.job import Job
 from ..stages.unshuffle import Unshuffled
 from ..storage.arrays import Arrays
 from ..storage.drafts import Draft, require_free
-from ..storage.files import PathLike, Place, is_within, place_of
+from ..storage.files import Location, PathLike, is_within, location_of
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex, open_index
 from ..storage.provenance import held_in, is_untouched
@@ -34,21 +34,25 @@ class Merger(Writer):
         self, out: PathLike, inputs: Sequence[tuple[PathLike, Sequence[Any]]], options: WriteOptions
     ) -> None:
         """Each input is an index, and any of its sources that are not where its manifest says."""
-        self.path, self.options, self._notices = place_of(out), options, []
+        self.path, self.options, self._notices = location_of(out), options, []
         self._indexes = _compatible([open_index(path) for path, _ in inputs])
-        self._given = {place_of(path): sources for path, sources in inputs}
+        self._given = {location_of(path): sources for path, sources in inputs}
         self._largest = max(self._indexes, key=lambda index: index.manifest.rows)
-        known = self._largest.manifest
-        self._kind, self._params, self._seed = kind_named(known.kind), params_of(known), known.seed
+        manifest = self._largest.manifest
+        self._kind, self._params, self._seed = (
+            kind_named(manifest.kind),
+            params_of(manifest),
+            manifest.seed,
+        )
         for index in self._indexes:
             if index.path == self.path:
                 self._replaces = index
                 require_free(self.path, options.overwrite)
             elif is_within(self.path, index.path):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
-        self._ids = Joined([Ids(each).source() for each in self._indexes]) if known.ids else None
+        self._ids = Joined([Ids(each).source() for each in self._indexes]) if manifest.ids else None
         self._direct = all(map(self._shares_training, self._indexes))
-        self._originals: dict[Place, Source] = {}
+        self._originals: dict[Location, Source] = {}
 
     def prepare(self, runner: Runner) -> None:
         super().prepare(runner)
@@ -99,14 +103,14 @@ class Merger(Writer):
         """The best vectors at hand."""
         parts, sorting = list[Source](), list[Stage]()
         for index in self._indexes:
-            known = index.manifest
+            manifest = index.manifest
             if "vectors" in index.arrays:
                 parts.append(index.arrays.source("vectors"))
             elif index.path in self._originals:
                 parts.append(self._originals[index.path])
             else:
-                dtype = known.dtype if self._kind.lossless or self._direct else "float32"
-                shape, prefix = (known.rows, known.dim), f"input-{len(sorting)}"
+                dtype = manifest.dtype if self._kind.lossless or self._direct else "float32"
+                shape, prefix = (manifest.rows, manifest.dim), f"input-{len(sorting)}"
                 parts.append(own := Unshuffled(str(index.path), shape, dtype, scratch, prefix))
                 sorting += [own.stage(partial(self._kind.entries, index))] * (not self._direct)
         return Joined(parts), sorting
@@ -119,19 +123,19 @@ class Merger(Writer):
             (index.path, index.identity, len(self._given[index.path])) for index in self._indexes
         ]
 
-    def _inputs(self) -> list[Place]:
+    def _inputs(self) -> list[Location]:
         return [index.path for index in self._indexes]
 
     def _plan(self, job: Job) -> Plan:
         if not self._direct:
             return self._kind.union(self._params, job, self._indexes[0])
-        pieces = {
+        segments = {
             name: own
             if name in self._kind.tables
-            else sum((i.pieces[name] for i in self._indexes), ())
-            for name, own in self._largest.pieces.items()
+            else sum((i.segments[name] for i in self._indexes), ())
+            for name, own in self._largest.segments.items()
         }
-        return self._kind.compaction(self._params, job, Arrays(pieces, job.blocks))
+        return self._kind.compaction(self._params, job, Arrays(segments, job.blocks))
 
     def _sources(self) -> list[dict[str, Any]]:
         return [source for index in self._indexes for source in index.manifest.sources]
@@ -157,13 +161,18 @@ def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
     return filled
 
 
-def _traits(known: Manifest) -> dict[str, Any]:
-    power = f" with p = {known.params['metric_arg']:g}" if known.metric == "minkowski" else ""
-    ids = known.ids or "row numbers"
-    return {"kind": known.kind, "metric": known.metric + power, "width": known.dim, "ids": ids}
+def _traits(manifest: Manifest) -> dict[str, Any]:
+    power = f" with p = {manifest.params['metric_arg']:g}" if manifest.metric == "minkowski" else ""
+    ids = manifest.ids or "row numbers"
+    return {
+        "kind": manifest.kind,
+        "metric": manifest.metric + power,
+        "width": manifest.dim,
+        "ids": ids,
+    }
 
 
 def _layout(index: StoredIndex) -> dict[str, Any]:
     """Equal tables and equal layouts mean that a stored row means the same in both."""
-    arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.pieces.items()}
+    arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.segments.items()}
     return {**arrays, "names": None, "dtype": index.manifest.dtype}

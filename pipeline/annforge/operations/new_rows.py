@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from ..errors import InputError, notice
 from ..runtime.runner import Runner
-from ..storage.files import is_within, place_of
+from ..storage.files import is_within, location_of
 from ..storage.index import StoredIndex
 from ..storage.provenance import FileRows, Held, files_of_format_1, held_in, ranges_of
 from ..storage.sources import Source
@@ -104,7 +104,7 @@ class NewRows:
         if (
             old
             and folder
-            and (gone := [path for path in gone if is_within(place_of(path), folder)])
+            and (gone := [path for path in gone if is_within(location_of(path), folder)])
         ):
             notice(
                 f"{len(gone):,} files, such as {gone[0]}, are gone; their rows stay in the index"

@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 
 from ..errors import InputError, notice
 from ..indexes.kind import Params
+from ..kernels.arrays import ceil_div
 from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
 from ..settings import Settings
@@ -86,7 +87,7 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
         "workers": budget.workers,
         "worker_memory": budget.memory,
         "shard_rows": shard_rows,
-        "shards": -(-source.rows // shard_rows),
+        "shards": ceil_div(source.rows, shard_rows),
         "stages": stages,
         "tasks": sum(stage.tasks for stage in plan),
         "peak_host_bytes": max(stage["host_bytes"] for stage in stages),

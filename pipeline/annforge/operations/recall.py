@@ -17,37 +17,37 @@ from ..stages.ingest import spread_picks
 from ..storage.blocks import picked
 from ..storage.ids import as_bytes
 from ..storage.sources import GROUND_TRUTH, open_array
-from .finder import Finder, Request
 from .queries import open_queries, read_queries
+from .session import Request, SearchSession
 
 _SAMPLED_QUERIES = 1000
 _WIDEST_BEAM = 2048
 
 
-class Trial:
+class RecallEvaluator:
     """Queries and their true neighbours, to try many search settings on."""
 
     def __init__(
-        self, finder: Finder, queries: Any, request: Request, ground_truth: Any = None
+        self, session: SearchSession, queries: Any, request: Request, ground_truth: Any = None
     ) -> None:
-        self._finder = finder
+        self._session = session
         self._request = request
-        known = finder.index.manifest
+        manifest = session.index.manifest
         self._own = None
-        self._lossless = kind_named(known.kind).lossless
-        if known.rows == 0:
-            raise InputError(f"{finder.index.path} is trained, but has no rows; extend it first")
+        self._lossless = kind_named(manifest.kind).lossless
+        if manifest.rows == 0:
+            raise InputError(f"{session.index.path} is trained, but has no rows; extend it first")
         if queries is None and ground_truth is not None:
             raise InputError("a ground truth is for some queries; give those too")
         if queries is None:
-            self._own, queries = _own_rows(finder)
-        source, self._k = open_queries(known, queries), request.k + (self._own is not None)
-        self._asked = read_queries(finder.kernels, known, source, 0, source.rows)
+            self._own, queries = _own_rows(session)
+        source, self._k = open_queries(manifest, queries), request.k + (self._own is not None)
+        self._asked = read_queries(session.kernels, manifest, source, 0, source.rows)
         self._true_ids = None
         if ground_truth is not None:
-            text = finder.ids.are_text
+            text = session.ids.are_text
             self._true_ids = _ground_truth(ground_truth, source.rows, request.k, text)
-        finder.find(self._asked[:1], request)  # loads and compiles, which are not timed
+        session.find(self._asked[:1], request)  # loads and compiles, which are not timed
 
     @property
     def effort(self) -> str | None:
@@ -57,27 +57,29 @@ class Trial:
 
     def efforts(self) -> list[int]:
         """Its useful values, each about a sixth above the last."""
-        params, k = self._finder.index.manifest.params, self._request.k
+        params, k = self._session.index.manifest.params, self._request.k
         least, most = (1, params.get("n_lists") or params.get("n_leaves"))
         least, most = (least, most) if most else (k, max(_WIDEST_BEAM, 4 * k))
         steps = np.geomspace(least, most, 2 + int(6.5 * np.log(most / least)))
         return np.unique(steps.round()).astype(int).tolist()
 
     def run(self, **changes: Any) -> dict[str, Any]:
-        finder, settings = self._finder, self._request.settings.model_copy(update=changes)
+        session, settings = self._session, self._request.settings.model_copy(update=changes)
         began = time.perf_counter()
-        found = finder.find(
+        found = session.find(
             self._asked, Request(self._k, settings, self._request.allowed), self._own
         )
-        rows = finder.kernels.get(found.ids)
+        rows = session.kernels.get(found.ids)
         seconds = time.perf_counter() - began
         if self._true_ids is None:
             if not self._lossless:
-                found = finder.originals().rerank(finder.kernels, self._asked, found.ids, self._k)
-            recall = _recall(self._true_costs, _without(self._own, *map(finder.kernels.get, found)))
+                found = session.originals().rerank(session.kernels, self._asked, found.ids, self._k)
+            recall = _recall(
+                self._true_costs, _without(self._own, *map(session.kernels.get, found))
+            )
         else:
-            hits = (self._true_ids[:, :, None] == finder.ids_of(rows)[:, None]).any(axis=2)
-            exists = self._true_ids != ("" if finder.ids.are_text else -1)
+            hits = (self._true_ids[:, :, None] == session.ids_of(rows)[:, None]).any(axis=2)
+            exists = self._true_ids != ("" if session.ids.are_text else -1)
             recall = float(hits[exists].mean()) if exists.any() else 1.0
         rate = round(len(rows) / seconds, 1)
         return {
@@ -116,12 +118,12 @@ class Trial:
 
     @cached_property
     def _true_costs(self) -> Host:
-        finder, (_, settings, allowed) = self._finder, self._request
+        session, (_, settings, allowed) = self._session, self._request
         if self._lossless:
-            truth = finder.searcher.exhaustive(self._asked, self._k, settings, allowed)
+            truth = session.searcher.exhaustive(self._asked, self._k, settings, allowed)
         else:
-            truth = finder.originals().search(finder.kernels, self._asked, self._k, allowed)
-        return _without(self._own, *map(finder.kernels.get, truth))
+            truth = session.originals().search(session.kernels, self._asked, self._k, allowed)
+        return _without(self._own, *map(session.kernels.get, truth))
 
 
 def _ground_truth(given: Any, queries: int, k: int, text: bool) -> Host:
@@ -142,16 +144,16 @@ def _ground_truth(given: Any, queries: int, k: int, text: bool) -> Host:
     return np.strings.decode(as_bytes(ids.ravel())).reshape(ids.shape)
 
 
-def _own_rows(finder: Finder) -> tuple[Host, Host]:
+def _own_rows(session: SearchSession) -> tuple[Host, Host]:
     """Some rows' numbers and vectors."""
-    known, kind = finder.index.manifest, kind_named(finder.index.manifest.kind)
-    sizes, rng = np.array([known.rows]), task_rng(known.seed, "evaluate")
+    manifest, kind = session.index.manifest, kind_named(session.index.manifest.kind)
+    sizes, rng = np.array([manifest.rows]), task_rng(manifest.seed, "evaluate")
     picks = spread_picks(sizes, np.minimum(sizes, _SAMPLED_QUERIES), rng)
     if not kind.lossless:
-        return picks, finder.originals().pick(picks)
-    entries = partial(kind.entries, finder.index)
-    rows = picked(lambda start, stop: entries(start, stop)[0], known.blocks, picks)
-    return rows, picked(lambda start, stop: entries(start, stop)[1], known.blocks, picks)
+        return picks, session.originals().pick(picks)
+    entries = partial(kind.entries, session.index)
+    rows = picked(lambda start, stop: entries(start, stop)[0], manifest.blocks, picks)
+    return rows, picked(lambda start, stop: entries(start, stop)[1], manifest.blocks, picks)
 
 
 def _without(own: Host | None, costs: Host, ids: Host) -> Host:

@@ -7,19 +7,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..kernels.arrays import ceil_div
 from ..runtime.budget import budget_within
 from ..runtime.cluster import Resources, start
 from ..runtime.plan import Progress, Stage
 from ..storage.blocks import Blocks
 from ..storage.sources import ArraySource, Source
-from .finder import Finder, Request, SearchResult
+from .session import Request, SearchResult, SearchSession
 
 _MANY_QUERIES = 65_536
 _TASK_BYTES = 2**27
 
 
 def search_in_parts(
-    finder: Finder,
+    session: SearchSession,
     queries: Source,
     request: Request,
     resources: Resources,
@@ -31,20 +32,20 @@ def search_in_parts(
     per_query = 36 * request.k + (0 if queries.shared else 8 * queries.dim)
     if not placed and queries.rows <= _MANY_QUERIES and queries.rows * per_query <= _TASK_BYTES:
         if resources.memory is not None or resources.device != "auto":
-            finder = replace(
-                finder, host_budget=budget_within(resources.memory), device=resources.device
+            session = replace(
+                session, host_budget=budget_within(resources.memory), device=resources.device
             )
-        yield finder.search(queries, 0, queries.rows, request)
+        yield session.search(queries, 0, queries.rows, request)
         return
     with start(resources, client, progress) as runner:
         budget = runner.budget
-        finder = replace(finder, host_budget=budget, device=budget.device, in_task=True)
+        session = replace(session, host_budget=budget, device=budget.device, in_task=True)
         most = max(1, min(_TASK_BYTES, budget.on_host // 4) // per_query)
-        runs = Blocks.even(queries.rows, min(most, -(-queries.rows // budget.workers)))
+        runs = Blocks.even(queries.rows, min(most, ceil_div(queries.rows, budget.workers)))
         for first, stop in Blocks(len(runs), budget.workers):
             stage = Stage(
                 "search",
-                partial(_search, finder, request),
+                partial(_search, session, request),
                 stop - first,
                 budget.usable,  # the index may take it all
                 summarize=lambda parts: {"parts": parts},
@@ -61,5 +62,5 @@ def _run_of(queries: Source, runs: Blocks, first: int, task: int) -> tuple[Sourc
     return ArraySource(queries.read(start, stop), name), 0, stop - start
 
 
-def _search(finder: Finder, request: Request, run: tuple[Source, int, int]) -> SearchResult:
-    return finder.search(*run, request)
+def _search(session: SearchSession, request: Request, run: tuple[Source, int, int]) -> SearchResult:
+    return session.search(*run, request)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import DamagedIndexError
-from ..kernels.arrays import NO_ID, Host
+from ..kernels.arrays import NO_ID, Host, ceil_div
 from ..runtime.budget import Budget
 from ..storage.damage import export_damage, index_damage
 from ..storage.export_folder import RECORD
-from ..storage.files import PathLike, names_in, place_of
+from ..storage.files import PathLike, location_of, names_in
 from ..storage.ids import Ids, buckets_of
 from ..storage.index import StoredIndex, open_index
 from ..storage.lists import Lists
@@ -21,7 +21,7 @@ _FRONTIER_ROWS = 2**15
 
 
 def verify(path: PathLike, budget: Budget) -> dict[str, Any]:
-    place = place_of(path)
+    place = location_of(path)
     if RECORD in names_in(place):
         what, problems = "export", export_damage(place)
     else:
@@ -36,14 +36,14 @@ def verify(path: PathLike, budget: Budget) -> dict[str, Any]:
 def _unsound(index: StoredIndex, room: int) -> Iterator[str]:
     arrays, rows = index.arrays, index.manifest.rows
     if "list_rows" in arrays:
-        lists, seen = Lists.stored(arrays), np.zeros(-(-rows // 8), np.uint8)
+        lists, seen = Lists.stored(arrays), np.zeros(ceil_div(rows, 8), np.uint8)
         for block in arrays.blocks:
             held = lists.read(["list_rows"], *block)["list_rows"].ravel()
             _mark(seen, held[(held >= 0) & (held < rows)])
         if missing := rows - _count(seen):
             yield f"{missing:,} rows are in no list"
     if index.manifest.ids:
-        passes = -(-4 * Ids(index).shown_dtype.itemsize * rows // max(room, 2**20))
+        passes = ceil_div(4 * Ids(index).shown_dtype.itemsize * rows, max(room, 2**20))
         for share in range(passes):
             own = (ids[buckets_of(ids, passes) == share] for ids in Ids(index).stream())
             ids = np.sort(np.concatenate(list(own)))
@@ -57,10 +57,10 @@ def _unsound(index: StoredIndex, room: int) -> Iterator[str]:
 
 def _reached(index: StoredIndex, room: int) -> int:
     """Sweeps over as much of the graph as fits at a time, with two bits for each row."""
-    known = index.manifest
-    segments = known.blocks.spans(room // (8 * known.params["graph_degree"]))
-    seen, expanded = (np.zeros(-(-known.rows // 8), np.uint8) for _ in range(2))
-    _mark(seen, np.array([known.statistics["entry"]]))
+    manifest = index.manifest
+    segments = manifest.blocks.spans(room // (8 * manifest.params["graph_degree"]))
+    seen, expanded = (np.zeros(ceil_div(manifest.rows, 8), np.uint8) for _ in range(2))
+    _mark(seen, np.array([manifest.statistics["entry"]]))
     while (seen != expanded).any():
         for start, stop in segments:
             frontier = np.arange(start, stop)

@@ -29,13 +29,13 @@ from ..storage.blocks import Blocks, most_block_rows
 from ..storage.damage import index_damage
 from ..storage.drafts import Draft, drafting, require_free, tidy_after_commit, unfinished_terms
 from ..storage.durable import SyncError
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.groups import generation_of
 from ..storage.index import Manifest, StoredIndex, open_index
 from ..storage.journal import key_of
-from ..storage.pieces import Piece
 from ..storage.receipts import extents_of
 from ..storage.scratch import Scratch
+from ..storage.segments import Segment
 from ..storage.sources import Declared, Source
 
 _MOST_SHARDS = 100_000
@@ -58,7 +58,7 @@ class WriteOptions(Settings):
 class Writer(ABC):
     """Making one checks all that can be checked without a cluster, and writes nothing."""
 
-    path: Place
+    path: Location
     options: WriteOptions
     _params: Params
     _seed: int
@@ -122,7 +122,7 @@ class Writer(ABC):
             require_free(self.path, self.options.overwrite or bool(self._replaces))
 
     @abstractmethod
-    def _inputs(self) -> list[Place]:
+    def _inputs(self) -> list[Location]:
         """What workers must be able to read."""
 
     def _inherited(self) -> list[Manifest]:
@@ -187,11 +187,11 @@ class Writer(ABC):
             if outcome.statistics.get("precision") == "int8":  # a plan allows for float32
                 plan = self.planned(draft, manifest.shard_rows, runner.in_process, True)[1]
             manifest = replace(manifest, memory=_memory(runner.budget, held, plan, outcome))
-            pieces = job.arrays.pieces(extents_of(outcome.receipts))
+            segments = job.arrays.segments(extents_of(outcome.receipts))
             confirm()
             with journal.forgetting_if(SyncError):
                 folder = draft.generation.settle()
-            index = self._result(manifest, folder, pieces, outcome)
+            index = self._result(manifest, folder, segments, outcome)
             index.commit()
         return index
 
@@ -216,12 +216,12 @@ class Writer(ABC):
         return self._sources()
 
     def _result(
-        self, manifest: Manifest, folder: Place, new: dict[str, Piece], outcome: Outcome
+        self, manifest: Manifest, folder: Location, new: dict[str, Segment], outcome: Outcome
     ) -> StoredIndex:
-        kind, pieces = kind_named(manifest.kind), dict(self._base.pieces) if self._base else {}
-        for name, piece in new.items():
-            kept = () if name in kind.rewritten else pieces.get(name, ())
-            pieces[name] = *kept, replace(piece, folder=folder / name)
+        kind, segments = kind_named(manifest.kind), dict(self._base.segments) if self._base else {}
+        for name, segment in new.items():
+            kept = () if name in kind.rewritten else segments.get(name, ())
+            segments[name] = *kept, replace(segment, folder=folder / name)
         statistics = _combined(
             [*(each.statistics for each in self._inherited()), outcome.statistics]
         )
@@ -232,7 +232,7 @@ class Writer(ABC):
             statistics=statistics,
             seconds=outcome.seconds,
         )
-        return StoredIndex(self.path, generation_of(folder), manifest, pieces)
+        return StoredIndex(self.path, generation_of(folder), manifest, segments)
 
     def _resumable(self, shard_rows: int | None, budget: Budget) -> int | None:
         """An unfinished run's shards serve again, on any workers that they fit."""

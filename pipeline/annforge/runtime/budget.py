@@ -12,7 +12,7 @@ import psutil
 
 from ..errors import InputError
 from ..kernels import Device
-from ..storage.files import Place, free_bytes
+from ..storage.files import Location, free_bytes
 from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
 
@@ -112,7 +112,7 @@ class Budget:
                 )
 
 
-def require_room(place: Place, needed: int) -> None:
+def require_room(place: Location, needed: int) -> None:
     free = free_bytes(place)
     if free is not None and needed > free:
         raise InputError(

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ..kernels.arrays import ceil_div
+
 _LIMIT_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
@@ -26,7 +28,7 @@ def core_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             words = " ".join(line for name in names for line in _lines(folder / name)).split()
             if len(words) == 2 and all(map(str.isdigit, words)):  # not "max", or -1
-                yield -(-int(words[0]) // int(words[1]))
+                yield ceil_div(int(words[0]), int(words[1]))
 
 
 def _groups(process: Path, controller: str) -> Iterator[Path]:

@@ -12,7 +12,7 @@ from typing import Any
 from uuid import uuid4
 
 from ..errors import notice
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.journal import Journal
 from ..storage.receipts import Receipt
 from .admission import admit, count_running, dispatcher
@@ -35,7 +35,7 @@ class ClusterRunner(Runner):
     def __init__(self, watch: Watch, memory: int | None, progress: Progress | None) -> None:
         """Waits for a worker, and plans for those that are there then."""
         self._watch, self._job = watch, uuid4().hex
-        self._places: tuple[Sequence[Place], Place] | None = None
+        self._places: tuple[Sequence[Location], Location] | None = None
         self._unanswered: Counter[str] = Counter()
         workers: dict[str, Any] = {}
         while not workers:
@@ -51,7 +51,7 @@ class ClusterRunner(Runner):
         super().__init__(Budget(min(limits), len(workers), threads=threads), progress)
         self.first_workers = list(workers)
 
-    def require_access(self, inputs: Sequence[Place], output: Place) -> None:
+    def require_access(self, inputs: Sequence[Location], output: Location) -> None:
         self._places = inputs, output  # for those that join during the next run
         self._admit(self._watch.workers())
 

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ..errors import InputError, notice
-from ..storage.files import Place, exists, place_of, write_file
+from ..storage.files import Location, exists, location_of, write_file
 from .watch import Watch
 
 # How many numbers of a version must match. The second may still change a result's last bits.
@@ -73,7 +73,7 @@ def _code_on_worker() -> str:
 
 
 def require_access(
-    watch: Watch, workers: list[str], inputs: Sequence[Place], output: Place
+    watch: Watch, workers: list[str], inputs: Sequence[Location], output: Location
 ) -> list[str]:
     """They will write in the folder `output`, which exists. Returns those that answered."""
     token = output / f"probe-{uuid.uuid4().hex}"
@@ -96,9 +96,9 @@ async def _problem(places: list[str]) -> str | None:
     def attempt() -> str | None:
         try:
             for place in places:
-                if not exists(place_of(place)):
+                if not exists(location_of(place)):
                     return f"cannot see {place.partition('/annforge-scratch')[0]}"
-            write_file(place_of(places[-1]), b"!", sync="never")
+            write_file(location_of(places[-1]), b"!", sync="never")
         except (OSError, InputError) as error:
             return f"cannot use the storage ({error})"
         return None

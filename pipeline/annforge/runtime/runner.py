@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
-from ..storage.files import Place
+from ..storage.files import Location
 from ..storage.journal import Journal, task_name
 from ..storage.receipts import Receipt, with_receipt
 from .budget import CPU_COUNT, Budget, Gate
@@ -103,7 +103,7 @@ class Runner(ABC):
         usable, syncs = self.budget.on_host, not self.in_process
         return Task(stage.task, stage.peak_bytes, usable, device, journal, syncs)
 
-    def require_access(self, inputs: Sequence[Place], output: Place) -> None:  # noqa: B027
+    def require_access(self, inputs: Sequence[Location], output: Location) -> None:  # noqa: B027
         """Raises unless every worker can read the inputs, and write in the output."""
 
     def _counter(self, stage: Stage, already: int) -> Callable[[], None]:

@@ -12,7 +12,7 @@ from .job import Job
 
 def copy_tables(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
     names = [name for name in names if name in arrays]
-    peak = 2 * max((arrays.pieces[name][0].nbytes for name in names), default=0)
+    peak = 2 * max((arrays.segments[name][0].nbytes for name in names), default=0)
     copying = partial(_copy_table, job, arrays, names)
     return [Stage.on_host("copy tables", copying, len(names), peak)] if names else []
 
@@ -28,7 +28,7 @@ def _copy_table(job: Job, arrays: Arrays, names: Sequence[str], number: int) -> 
 
 def _copy_span(job: Job, arrays: Arrays, names: Sequence[str], span: int) -> None:
     for name in names:
-        first = arrays.pieces[name][0]
+        first = arrays.segments[name][0]
         job.arrays.create(name, first.shape[1], first.dtype)
         for block in job.blocks_of(span):
             start, stop = job.blocks[block]

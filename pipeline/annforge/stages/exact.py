@@ -10,10 +10,10 @@ from itertools import starmap
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, Host, Measure, RowLists
+from ..kernels.arrays import Array, Host, Metric, RowLists, TopK
 from ..storage.blocks import Blocks, picked
 from ..storage.index import StoredIndex
-from .allowed import Allowed
+from .bitset import Bitset
 from .metrics import stream_compared
 
 
@@ -30,11 +30,11 @@ class Rows:
         kernels: Kernels,
         queries: Array,
         k: int,
-        allowed: Allowed | None = None,
-        measure: Measure | None = None,
-    ) -> Best:
-        xp, measure = kernels.xp, measure or Measure(self.metric == "ip")
-        best, blocks = Best.empty(xp, len(queries), k), list(self.blocks)
+        allowed: Bitset | None = None,
+        measure: Metric | None = None,
+    ) -> TopK:
+        xp, measure = kernels.xp, measure or Metric(self.metric == "ip")
+        best, blocks = TopK.empty(xp, len(queries), k), list(self.blocks)
         if allowed:
             blocks = [block for block in blocks if len(allowed.within(*block))]
         batches = stream_compared(kernels, (self._among(allowed, *b) for b in blocks), self.metric)
@@ -48,8 +48,8 @@ class Rows:
                 kernels.scan_rows(one_list, queries, probes, measure, best)
         return best
 
-    def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> Best:
-        best, ids = Best.empty(kernels.xp, len(queries), k), kernels.get(candidates)
+    def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> TopK:
+        best, ids = TopK.empty(kernels.xp, len(queries), k), kernels.get(candidates)
         holding = np.flatnonzero(np.bincount(ids[ids >= 0] // self.blocks.size))
         ranges = [self.blocks[block] for block in holding.tolist()]
         batches = stream_compared(kernels, starmap(self.read, ranges), self.metric)
@@ -61,7 +61,7 @@ class Rows:
         """The rows with these rising ids."""
         return picked(self.read, self.blocks, ids)
 
-    def _among(self, allowed: Allowed | None, start: int, stop: int) -> Host:
+    def _among(self, allowed: Bitset | None, start: int, stop: int) -> Host:
         rows = self.read(start, stop)
         return rows[allowed.within(start, stop) - start] if allowed else rows
 

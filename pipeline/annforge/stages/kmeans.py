@@ -1,6 +1,6 @@
 """Balanced k-means in two levels: about sqrt(k) groups, each clustered apart, then all together.
 
-Outliers take no part in that, and get a few centres of their own, which come last.
+Outliers take no part in that, and get a few centroids of their own, which come last.
 """
 
 from __future__ import annotations
@@ -11,44 +11,44 @@ from functools import partial
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Host, Points
+from ..kernels.arrays import Array, Host, QuantizedVectors, ceil_div
 from ..runtime.plan import Plan, Stage
+from .coarse_quantizer import CoarseQuantizer
 from .ingest import ingest_stage, load_sample
 from .job import Job
-from .lloyd import as_points, fitted_router, lloyd, own_frame, refine
+from .lloyd import as_points, fitted_coarse_quantizer, identity_quantizer, lloyd, refine
 from .metrics import as_compared
 from .nearest import nearest_of_all
 from .outliers import EVERYWHERE, FAR, Bulk, distinct, repeated_share
-from .precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
-from .router import Router
+from .precision import TRIAL_ROWS, choose_quantizer, quantizer_arrays, quantizer_from
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
-_OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centres
-_ONE_EACH = 1 / 8  # of the centres: up to so many outliers get one each
+_OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centroids
+_ONE_EACH = 1 / 8  # of the centroids: up to so many outliers get one each
 _FEW_REPEATS = 0.002
 
 
 def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
-    """Trains on `rows` rows of the sample. `load_centres` gives the result."""
+    """Trains on `rows` rows of the sample. `load_centroids` gives the result."""
     groups = round(math.sqrt(k))
-    tasks = -(-groups // _GROUPS_PER_TASK)
+    tasks = ceil_div(groups, _GROUPS_PER_TASK)
     points = rows * (job.dim * job.value_bytes + 64) + k * job.dim * 16
     share = points * min(tasks, 2) // tasks
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
     return [
         Stage(
-            "coarse centres",
+            "coarse centroids",
             coarse,
             1,
             2 * points,
             remedy,
             scratch_bytes=rows * job.dim * job.value_bytes,
         ),
-        Stage("fine centres", partial(_fine, job, -(-rounds // 4)), tasks, share, remedy),
+        Stage("fine centroids", partial(_fine, job, ceil_div(rounds, 4)), tasks, share, remedy),
         Stage(
-            "refine centres",
-            partial(_refine, job, tasks, -(-rounds * 2 // 3)),
+            "refine centroids",
+            partial(_refine, job, tasks, ceil_div(rounds * 2, 3)),
             1,
             points + 48 * rows + 16 * k * job.dim,
             remedy,
@@ -56,21 +56,21 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     ]
 
 
-def reuse_centres(job: Job, table: str, store: bool) -> Plan:
-    """In place of training: the first pass, and then the centres of the index that is extended."""
+def reuse_centroids(job: Job, table: str, store: bool) -> Plan:
+    """In place of training: the first pass, and then the centroids of the index that is extended."""
     assert job.base
     rows = min(job.rows, TRIAL_ROWS, job.blocks.size)
     peak = 16 * job.dim * (rows + job.base.arrays.lengths(table)[0])
     return [ingest_stage(job, rows, store), Stage("route", partial(_reuse, job, table), 1, peak)]
 
 
-def load_centres(job: Job) -> tuple[Host, Router]:
-    saved = job.scratch.load("centres")
-    return saved["centres"], Router.of_arrays(saved)
+def load_centroids(job: Job) -> tuple[Host, CoarseQuantizer]:
+    saved = job.scratch.load("centroids")
+    return saved["centroids"], CoarseQuantizer.of_arrays(saved)
 
 
 def share_out(sizes: Host, k: int) -> Host:
-    """k centres among groups, by size: at least one for each that has rows, at most one a row."""
+    """k centroids among groups, by size: at least one for each that has rows, at most one a row."""
     counts = np.minimum(sizes, 1)
     quotas = (sizes - counts) * (k - counts.sum()) / max((sizes - counts).sum(), 1)
     counts += quotas.astype(np.int64)
@@ -88,24 +88,27 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
             bulk = EVERYWHERE
         else:
             share = float(far.mean())
-            outlying = _outlying_centres(kernels, vectors[far], k, share, rounds, job.rng("far"))
+            outlying = _outlying_centroids(kernels, vectors[far], k, share, rounds, job.rng("far"))
             vectors = vectors[~far]
-    frame, rows, k = choose_frame(kernels, vectors), len(vectors), k - len(outlying)
-    points, few = kernels.points(vectors, frame), min(rows, _ROWS_PER_GROUP * groups)
+    quantizer, rows, k = choose_quantizer(kernels, vectors), len(vectors), k - len(outlying)
+    points, few = kernels.scalar_quantize(vectors, quantizer), min(rows, _ROWS_PER_GROUP * groups)
     del vectors
-    first, one = Points(points.values[:few], job.dim), (np.array([few]), np.array([groups]))
+    first, one = (
+        QuantizedVectors(points.values[:few], job.dim),
+        (np.array([few]), np.array([groups])),
+    )
     heads = as_points(kernels, lloyd(kernels, first, *one, rounds, job.rng("coarse"))[0], points)
     numbers = kernels.xp.arange(rows, dtype=np.int32)
     sets = kernels.group_by_label(numbers, nearest_of_all(kernels, points, heads, 1), groups)
     shares = {"sizes": sets.sizes, "counts": share_out(sets.sizes, k), "outlying": outlying}
-    job.scratch.save("groups", **shares, **frame_arrays(frame), **bulk.arrays())
+    job.scratch.save("groups", **shares, **quantizer_arrays(quantizer), **bulk.arrays())
     by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
     by_group = kernels.get(kernels.take(points, sets.members).values)
     job.scratch.save_parts("grouped", by_task, points=by_group)
 
 
 def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
-    """Copies of a row would draw many equal centres, which take up an engine's probes."""
+    """Copies of a row would draw many equal centroids, which take up an engine's probes."""
     if repeated_share(kernels, vectors) < _FEW_REPEATS:
         return slice(None)
     kept = np.zeros(len(vectors), bool)
@@ -114,7 +117,7 @@ def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
     return kernels.put(np.flatnonzero(kept)) if kept.sum() >= k else slice(None)
 
 
-def _outlying_centres(
+def _outlying_centroids(
     kernels: Kernels, outliers: Array, k: int, share: float, rounds: int, rng: np.random.Generator
 ) -> Host:
     """With these they stay findable, and their residuals are small if they are few or alike."""
@@ -122,53 +125,55 @@ def _outlying_centres(
     most = len(rows) if len(rows) <= _ONE_EACH * k else round(k * np.clip(share, *_OUTLYING_SHARE))
     if len(rows) <= most or most == 0:
         return kernels.get(rows[:most]).astype(np.float32)
-    frame, problem = choose_frame(kernels, rows), (np.array([len(rows)]), np.array([most]))
-    centres, _ = lloyd(kernels, kernels.points(rows, frame), *problem, rounds, rng)
-    return frame.vectors(kernels.get(centres))
+    quantizer, problem = choose_quantizer(kernels, rows), (np.array([len(rows)]), np.array([most]))
+    centroids, _ = lloyd(kernels, kernels.scalar_quantize(rows, quantizer), *problem, rounds, rng)
+    return quantizer.vectors(kernels.get(centroids))
 
 
 def _fine(job: Job, rounds: int, task: int) -> None:
     kernels, saved = active_kernels(), job.scratch.load("groups")
     mine = slice(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK)
     sizes, counts = (saved[key][mine][saved["sizes"][mine] > 0] for key in ("sizes", "counts"))
-    centres, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
+    centroids, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
     for piece in job.scratch.pieces(["grouped"], task, job.rows):
-        points = Points(kernels.put(job.scratch.gather(piece)["points"]), job.dim)
+        points = QuantizedVectors(kernels.put(job.scratch.gather(piece)["points"]), job.dim)
         found = lloyd(kernels, points, sizes, counts, rounds, job.rng("fine", task))
-        centres, labels = map(kernels.get, found)
+        centroids, labels = map(kernels.get, found)
     first = int(saved["counts"][: mine.start].sum())
-    job.scratch.save(f"fine-{task}", centres=centres, labels=labels + first)
+    job.scratch.save(f"fine-{task}", centroids=centroids, labels=labels + first)
 
 
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     kernels, saved = active_kernels(), job.scratch.load("groups")
-    frame, rng = frame_from(saved), job.rng("refine")
-    points = Points(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
+    quantizer, rng = quantizer_from(saved), job.rng("refine")
+    points = QuantizedVectors(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
     fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
-    centres, labels = (
-        kernels.put(np.concatenate([part[key] for part in fine])) for key in ("centres", "labels")
+    centroids, labels = (
+        kernels.put(np.concatenate([part[key] for part in fine])) for key in ("centroids", "labels")
     )
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
-    router = fitted_router(kernels, own_frame(points), centres, trial, rng)
-    centres = kernels.get(refine(kernels, points, centres, labels, router, rounds, rng))
-    router = Router(frame, frame.vectors(router.cells), router.width, Bulk.of_arrays(saved))
-    centres = np.concatenate([frame.vectors(centres), saved["outlying"]])
-    job.scratch.save("centres", centres=centres, **router.arrays())
+    coarse = fitted_coarse_quantizer(kernels, identity_quantizer(points), centroids, trial, rng)
+    centroids = kernels.get(refine(kernels, points, centroids, labels, coarse, rounds, rng))
+    coarse = CoarseQuantizer(
+        quantizer, quantizer.vectors(coarse.cells), coarse.width, Bulk.of_arrays(saved)
+    )
+    centroids = np.concatenate([quantizer.vectors(centroids), saved["outlying"]])
+    job.scratch.save("centroids", centroids=centroids, **coarse.arrays())
 
 
 def _reuse(job: Job, table: str, _: int) -> None:
-    """The new rows may all be outliers, so the centres say first which of them count."""
+    """The new rows may all be outliers, so the centroids say first which of them count."""
     kernels, xp, stored = active_kernels(), active_kernels().xp, job.table(table)
-    centres = kernels.put(stored)
+    centroids = kernels.put(stored)
     sample = as_compared(kernels, load_sample(job)[1], job.metric)
-    middle, radius = Bulk.of_ordered(kernels, centres)
+    middle, radius = Bulk.of_ordered(kernels, centroids)
     sample = sample[Bulk(middle, FAR * radius).inliers(kernels, sample)]
-    both = xp.concatenate([sample, centres.astype(sample.dtype)])
+    both = xp.concatenate([sample, centroids.astype(sample.dtype)])
     bulk = Bulk.of(kernels, both)
-    if radius < np.inf:  # or else a few alike rows would leave the centres outside
-        bulk = Bulk(middle, max(radius, bulk.radius + np.abs(bulk.centre - middle).max()))
-    both, centres = (each[bulk.inliers(kernels, each)] for each in (both, centres))
-    frame = choose_frame(kernels, both)
-    trial = kernels.points(both[: min(len(sample) or len(both), 2048)], frame)
-    router = fitted_router(kernels, frame, centres, trial, job.rng("cells"))
-    job.scratch.save("centres", centres=stored, **router._replace(bulk=bulk).arrays())
+    if radius < np.inf:  # or else a few alike rows would leave the centroids outside
+        bulk = Bulk(middle, max(radius, bulk.radius + np.abs(bulk.median - middle).max()))
+    both, centroids = (each[bulk.inliers(kernels, each)] for each in (both, centroids))
+    quantizer = choose_quantizer(kernels, both)
+    trial = kernels.scalar_quantize(both[: min(len(sample) or len(both), 2048)], quantizer)
+    coarse = fitted_coarse_quantizer(kernels, quantizer, centroids, trial, job.rng("cells"))
+    job.scratch.save("centroids", centroids=stored, **coarse._replace(bulk=bulk).arrays())

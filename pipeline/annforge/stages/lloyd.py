@@ -1,6 +1,6 @@
 """Lloyd's rounds over points, with small clusters moved to split large ones.
 
-Centres are float32 rows in the points' own frame.
+Centroids are float32 rows in the points' own quantizer.
 """
 
 from __future__ import annotations
@@ -11,11 +11,19 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Frame, Groups, Host, Points, key_ids, ranks_within
+from ..kernels.arrays import (
+    Array,
+    Groups,
+    Host,
+    QuantizedVectors,
+    ScalarQuantizer,
+    key_ids,
+    ranks_within,
+)
+from .coarse_quantizer import CoarseQuantizer
 from .nearest import nearest_ids
-from .router import Router
 
-_MANY_CENTRES, _CELL_SIZE = 2048, 128
+_MANY_CENTROIDS, _CELL_SIZE = 2048, 128
 _SMALL = 0.25  # of the mean size
 _NEIGHBOURS = 24, 96  # between these, finding them costs about as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
@@ -38,79 +46,87 @@ class Plateau:
 
 def lloyd(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     sizes: Host,
     counts: Host,
     rounds: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Centres and labels for many problems at once: `sizes[g]` shuffled rows in `counts[g]`."""
+    """Centroids and labels for many problems at once: `sizes[g]` shuffled rows in `counts[g]`."""
     sets, among = Groups.in_order(kernels.xp, sizes), Groups.in_order(kernels.xp, counts)
     firsts = np.repeat(sets.starts, counts) + ranks_within(counts)
-    centres = _rows(points, kernels.put(firsts))
+    centroids = _rows(points, kernels.put(firsts))
 
-    def assign(centres: Array, *_: Array) -> Array:
-        targets = as_points(kernels, centres, points)
+    def assign(centroids: Array, *_: Array) -> Array:
+        targets = as_points(kernels, centroids, points)
         return nearest_ids(kernels, points, sets, targets, among, 1).reshape(-1)
 
-    return _rounds(kernels, points, sets, counts, centres, assign(centres), assign, rounds, rng)
+    return _rounds(kernels, points, sets, counts, centroids, assign(centroids), assign, rounds, rng)
 
 
 def refine(
     kernels: Kernels,
-    points: Points,
-    centres: Array,
+    points: QuantizedVectors,
+    centroids: Array,
     labels: Array,
-    router: Router,
+    coarse: CoarseQuantizer,
     rounds: int,
     rng: np.random.Generator,
 ) -> Array:
-    """More rounds for one problem. A row tries only the centres that are nearest to its own.
+    """More rounds for one problem. A row tries only the centroids that are nearest to its own.
 
-    A row pulls its own centre towards it, which in many dimensions is enough to keep it there.
-    So, as in Hartigan's method, costs allow for both centres moving if the row does.
+    A row pulls its own centroid towards it, which in many dimensions is enough to keep it there.
+    So, as in Hartigan's method, costs allow for both centroids moving if the row does.
     """
-    xp, count = kernels.xp, len(centres)
+    xp, count = kernels.xp, len(centroids)
     tried = int(np.clip(5 * points.size // (4 * count), *_NEIGHBOURS))
     everyone, own = Groups.in_order(xp, [points.size]), xp.arange(count, dtype=np.int32)[:, None]
 
-    def assign(centres: Array, homes: Array, labels: Array) -> Array:
-        near = router.nearest(kernels, homes, centres, min(tried, count))
-        near = xp.where(near == own, near + count, near)  # its own centre is a second copy
+    def assign(centroids: Array, homes: Array, labels: Array) -> Array:
+        near = coarse.nearest(kernels, homes, centroids, min(tried, count))
+        near = xp.where(near == own, near + count, near)  # its own centroid is a second copy
         among = Groups.of_sizes(near.reshape(-1), np.full(count, near.shape[1]))
         sets = kernels.group_by_label(everyone.members, labels.reshape(-1, 1), count)
         sizes, weights = np.maximum(sets.sizes, _STEADY), np.zeros((2 * count, 2), np.float32)
         weights[:, 0] = np.append(sizes / (sizes + 1), sizes / (sizes - 1))
-        found, targets = xp.empty_like(labels), as_points(kernels, centres, points)
-        targets = Points(xp.concatenate([targets.values, targets.values]), points.dim)
+        found, targets = xp.empty_like(labels), as_points(kernels, centroids, points)
+        targets = QuantizedVectors(xp.concatenate([targets.values, targets.values]), points.dim)
         keys = kernels.nearest(points, sets, targets, among, 1, kernels.put(weights))
         found[sets.members] = key_ids(keys)[:, 0] % count
         return found
 
-    labels, counts = assign(centres, centres, labels), np.array([count])
-    return _rounds(kernels, points, everyone, counts, centres, labels, assign, rounds, rng)[0]
+    labels, counts = assign(centroids, centroids, labels), np.array([count])
+    return _rounds(kernels, points, everyone, counts, centroids, labels, assign, rounds, rng)[0]
 
 
-def fitted_router(
-    kernels: Kernels, frame: Frame, centres: Array, trial: Points, rng: np.random.Generator
-) -> Router:
-    """`trial` is some rows, as points in the frame."""
-    plain = Router(frame, np.empty((0, trial.dim), np.float32), 0)
-    if len(centres) < _MANY_CENTRES:
+def fitted_coarse_quantizer(
+    kernels: Kernels,
+    quantizer: ScalarQuantizer,
+    centroids: Array,
+    trial: QuantizedVectors,
+    rng: np.random.Generator,
+) -> CoarseQuantizer:
+    """`trial` is some rows, as points in the quantizer."""
+    plain = CoarseQuantizer(quantizer, np.empty((0, trial.dim), np.float32), 0)
+    if len(centroids) < _MANY_CENTROIDS:
         return plain
-    count = max(math.isqrt(len(centres)), len(centres) // _CELL_SIZE)
-    shuffled = kernels.points(centres[kernels.put(rng.permutation(len(centres)))], frame)
-    cells, _ = lloyd(kernels, shuffled, np.array([len(centres)]), np.array([count]), 10, rng)
-    return plain._replace(cells=frame.vectors(kernels.get(cells))).fitted(kernels, centres, trial)
+    count = max(math.isqrt(len(centroids)), len(centroids) // _CELL_SIZE)
+    shuffled = kernels.scalar_quantize(
+        centroids[kernels.put(rng.permutation(len(centroids)))], quantizer
+    )
+    cells, _ = lloyd(kernels, shuffled, np.array([len(centroids)]), np.array([count]), 10, rng)
+    return plain._replace(cells=quantizer.vectors(kernels.get(cells))).fitted(
+        kernels, centroids, trial
+    )
 
 
-def own_frame(points: Points) -> Frame:
-    """For centres of these points."""
-    return Frame(np.zeros(points.dim), 1.0, points.values.dtype != np.float32)
+def identity_quantizer(points: QuantizedVectors) -> ScalarQuantizer:
+    """For centroids of these points."""
+    return ScalarQuantizer(np.zeros(points.dim), 1.0, points.values.dtype != np.float32)
 
 
-def as_points(kernels: Kernels, centres: Array, like: Points) -> Points:
-    return kernels.points(centres, own_frame(like))
+def as_points(kernels: Kernels, centroids: Array, like: QuantizedVectors) -> QuantizedVectors:
+    return kernels.scalar_quantize(centroids, identity_quantizer(like))
 
 
 def means(kernels: Kernels, sums: Array, members: Array, otherwise: Array) -> Array:
@@ -118,16 +134,16 @@ def means(kernels: Kernels, sums: Array, members: Array, otherwise: Array) -> Ar
     return xp.where(members > 0, sums / xp.maximum(members, 1), otherwise).astype(np.float32)
 
 
-def _rows(points: Points, rows: Array) -> Array:
+def _rows(points: QuantizedVectors, rows: Array) -> Array:
     return points.values[:, : points.dim][rows].astype(np.float32)
 
 
 def _rounds(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     sets: Groups,
     counts: Host,
-    centres: Array,
+    centroids: Array,
     labels: Array,
     assign: Callable[[Array, Array, Array], Array],
     rounds: int,
@@ -136,19 +152,19 @@ def _rounds(
     before, group = None, np.repeat(np.arange(len(counts)), counts)
     plateau = Plateau()
     for left in reversed(range(rounds)):
-        members = kernels.xp.bincount(labels, minlength=len(centres))
-        sums = kernels.sum_by_label(points.values, labels, len(centres))[:, : points.dim]
-        homes = centres = means(kernels, sums, members, centres)
+        members = kernels.xp.bincount(labels, minlength=len(centroids))
+        sums = kernels.sum_by_label(points.values, labels, len(centroids))[:, : points.dim]
+        homes = centroids = means(kernels, sums, members, centroids)
         settled = before is not None and bool((labels == before).all())
-        if left == 0 or settled or plateau.reached(centres, sums):
+        if left == 0 or settled or plateau.reached(centroids, sums):
             break
         sizes = kernels.get(members)
         if len(small := np.flatnonzero(sizes <= _SMALL * (sets.sizes / counts)[group])):
             rows = _in_large_clusters(kernels, labels, sizes, sets.pick(group[small]), rng)
-            centres = homes.copy()
-            centres[kernels.put(small)] = 0.75 * homes[labels[rows]] + 0.25 * _rows(points, rows)
-        labels, before = assign(centres, homes, labels), labels
-    return centres, labels
+            centroids = homes.copy()
+            centroids[kernels.put(small)] = 0.75 * homes[labels[rows]] + 0.25 * _rows(points, rows)
+        labels, before = assign(centroids, homes, labels), labels
+    return centroids, labels
 
 
 def _in_large_clusters(

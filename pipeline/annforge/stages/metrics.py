@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Host, Measure
+from ..kernels.arrays import Array, Host, Metric
 from ..storage.sources import Source
 
 _LARGEST_SQUARE = 1e37  # so that float32 holds any squared distance
@@ -34,9 +34,9 @@ def stream_compared(kernels: Kernels, batches: Iterable[Host], metric: str) -> I
         yield unit_rows(kernels, vectors) if metric == "cosine" else vectors
 
 
-def measure_of(params: Mapping[str, Any], function: Any = None) -> Measure:
+def metric_of(params: Mapping[str, Any], function: Any = None) -> Metric:
     power = {"l1": 1.0, "minkowski": params["metric_arg"]}.get(params["metric"], 2.0)
-    return Measure(params["metric"] == "ip" and function is None, power, function)
+    return Metric(params["metric"] == "ip" and function is None, power, function)
 
 
 def reported(costs: Host, params: Mapping[str, Any]) -> Host:

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Groups, Points, key_ids
+from ..kernels.arrays import Array, Groups, QuantizedVectors, key_ids
 
 
 def nearest_ids(
-    kernels: Kernels, queries: Points, sets: Groups, targets: Points, among: Groups, k: int
+    kernels: Kernels,
+    queries: QuantizedVectors,
+    sets: Groups,
+    targets: QuantizedVectors,
+    among: Groups,
+    k: int,
 ) -> Array:
     """Within each pair of groups; -1 pads."""
     return kernels.xp.ascontiguousarray(key_ids(kernels.nearest(queries, sets, targets, among, k)))
 
 
-def nearest_of_all(kernels: Kernels, queries: Points, targets: Points, k: int) -> Array:
+def nearest_of_all(
+    kernels: Kernels, queries: QuantizedVectors, targets: QuantizedVectors, k: int
+) -> Array:
     """Every query against every target. With fewer than k targets, there are fewer columns."""
     rows, among = (Groups.in_order(kernels.xp, [side.size]) for side in (queries, targets))
     return nearest_ids(kernels, queries, rows, targets, among, min(k, targets.size))

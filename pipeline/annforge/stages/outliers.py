@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, Host
+from ..kernels.arrays import Array, Host, TopK
 from ..storage.scratch import Arrays
 
 FAR = 8  # an outlier is this many times further out than is `usual`
@@ -22,15 +22,15 @@ _PROBES, _ANSWERS = 64, 10
 class Bulk(NamedTuple):
     """The cube around the columns' medians that holds all rows but the outliers."""
 
-    centre: Host
+    median: Host
     radius: float
 
     @classmethod
     def of(cls, kernels: Kernels, sample: Array) -> Bulk:
         """`sample` is shuffled."""
         rows = kernels.get(sample[kernels.put(first_distinct(kernels, sample, _MEASURED_ROWS))])
-        centre = np.sort(rows, axis=0)[len(rows) // 2].astype(np.float64)
-        return cls(centre, FAR * usual(np.abs(rows - centre).max(axis=1)) or np.inf)
+        median = np.sort(rows, axis=0)[len(rows) // 2].astype(np.float64)
+        return cls(median, FAR * usual(np.abs(rows - median).max(axis=1)) or np.inf)
 
     @classmethod
     def of_ordered(cls, kernels: Kernels, rows: Array) -> Bulk:
@@ -62,14 +62,14 @@ class Bulk(NamedTuple):
 
     @property
     def _corners(self) -> tuple[Host, Host]:
-        return self.centre - self.radius, self.centre + self.radius
+        return self.median - self.radius, self.median + self.radius
 
     @classmethod
     def of_arrays(cls, saved: Arrays) -> Bulk:
-        return cls(saved["bulk_centre"], float(saved["bulk_radius"]))
+        return cls(saved["bulk_median"], float(saved["bulk_radius"]))
 
     def arrays(self) -> Arrays:
-        return {"bulk_centre": self.centre, "bulk_radius": np.array(self.radius)}
+        return {"bulk_median": self.median, "bulk_radius": np.array(self.radius)}
 
 
 EVERYWHERE = Bulk(np.zeros(1), np.inf)
@@ -110,7 +110,7 @@ def best_products(kernels: Kernels, sample: Array) -> Host:
     Long rows are the answers there, so they matter however few they are.
     """
     queries = sample[kernels.put(first_distinct(kernels, sample, _PROBES))].astype(np.float32)
-    best = Best.empty(kernels.xp, len(queries), min(_ANSWERS, len(sample)))
+    best = TopK.empty(kernels.xp, len(queries), min(_ANSWERS, len(sample)))
     kernels.exact_search(queries, sample, 0, True, best)
     return kernels.get(best.ids).ravel()
 

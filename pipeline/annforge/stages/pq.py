@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Host
+from ..kernels.arrays import Array, Host, ceil_div
 from ..kernels.scales import magnification
 from ..runtime.plan import Stage, task_rng
 from ..storage.blocks import Blocks
@@ -49,7 +49,7 @@ class Codebook:
             self.scratch.save(f"{self.name}-rows-{task}", rows=columns)
 
     def stage(self, rows: int, rounds: int, seed: int) -> Stage:
-        peak = rows * -(-self.dim // self.subspaces) * self._tasks.size * 10
+        peak = rows * ceil_div(self.dim, self.subspaces) * self._tasks.size * 10
         return Stage(self.name, partial(self._train, rounds, seed), len(self._tasks), peak, "")
 
     def load(self) -> Host:

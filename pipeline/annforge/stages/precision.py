@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, Frame, Host
+from ..kernels.arrays import Array, Host, ScalarQuantizer, TopK
 from ..kernels.scales import scale_to
 from ..storage.scratch import Arrays
 from .outliers import Bulk, first_distinct
@@ -18,29 +18,31 @@ _FINEST_STEP = 1e-36
 _SUITS_FLOATS = 2.0**-20, 2.0**20
 
 
-def choose_frame(kernels: Kernels, sample: Array) -> Frame:
+def choose_quantizer(kernels: Kernels, sample: Array) -> ScalarQuantizer:
     """8-bit points where they will do, as their products are several times faster than floats'."""
     (low, high), trial, bulk = kernels.extent(sample), sample[:TRIAL_ROWS], Bulk.of(kernels, sample)
     mean = kernels.get(trial[:_MEASURED_ROWS].mean(axis=0, dtype=np.float64))
     spread = float((high - low).max())
     size = min(bulk.radius, spread)
     suits = _SUITS_FLOATS[0] <= size <= _SUITS_FLOATS[1]
-    floats = Frame(bulk.centre, 1.0 if suits else 1 / scale_to(1, size), quantized=False)
+    floats = ScalarQuantizer(bulk.median, 1.0 if suits else 1 / scale_to(1, size), quantized=False)
     if sample.dtype == np.float32 and not bulk.holds(low, high):
         return floats
 
-    def kept(frame: Frame) -> float:
-        rounded = kernels.points(trial, frame).values[:, : trial.shape[1]]
+    def kept(quantizer: ScalarQuantizer) -> float:
+        rounded = kernels.scalar_quantize(trial, quantizer).values[:, : trial.shape[1]]
         return neighbours_kept(kernels, trial, rounded, False)
 
     if step := kernels.quick_step(trial[:_MEASURED_ROWS] - kernels.put(mean)):
         farthest = float(np.maximum(high - mean, mean - low).max())
-        coarse = Frame(mean, max(step, farthest / 127, _FINEST_STEP), quantized=True)
+        coarse = ScalarQuantizer(mean, max(step, farthest / 127, _FINEST_STEP), quantized=True)
         if kept(coarse) >= _NEXT_TO_NO_LOSS:
             return coarse
-    if sample.dtype != np.float32:  # exact; and centres of binary rows need the finer steps
-        return Frame(np.floor((low + high) / 2), 1 / max(127 // (2 * spread + 1), 1), True)
-    fine = Frame((low + high) / 2, max(spread / 254, _FINEST_STEP), quantized=True)
+    if sample.dtype != np.float32:  # exact; and centroids of binary rows need the finer steps
+        return ScalarQuantizer(
+            np.floor((low + high) / 2), 1 / max(127 // (2 * spread + 1), 1), True
+        )
+    fine = ScalarQuantizer((low + high) / 2, max(spread / 254, _FINEST_STEP), quantized=True)
     return fine if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES else floats
 
 
@@ -48,7 +50,7 @@ def neighbours_kept(kernels: Kernels, exact: Array, rounded: Array, inner_produc
     """The share of some rows' nearest among `rounded` that are as near in truth."""
     probes = kernels.put(first_distinct(kernels, exact, _PROBES))
     rounded, k = rounded.astype(np.float32), min(_NEIGHBOURS + 1, len(exact))
-    truth, guess, scored = (Best.empty(kernels.xp, len(probes), k) for _ in range(3))
+    truth, guess, scored = (TopK.empty(kernels.xp, len(probes), k) for _ in range(3))
     queries = exact[probes].astype(np.float32)
     kernels.exact_search(queries, exact, 0, inner_product, truth)
     kernels.exact_search(rounded[probes], rounded, 0, inner_product, guess)
@@ -56,9 +58,9 @@ def neighbours_kept(kernels: Kernels, exact: Array, rounded: Array, inner_produc
     return float((scored.costs <= truth.costs[:, -1:]).mean())
 
 
-def frame_arrays(frame: Frame) -> dict[str, Host]:
-    return {name: np.asarray(value) for name, value in frame._asdict().items()}
+def quantizer_arrays(quantizer: ScalarQuantizer) -> dict[str, Host]:
+    return {name: np.asarray(value) for name, value in quantizer._asdict().items()}
 
 
-def frame_from(arrays: Arrays) -> Frame:
-    return Frame(arrays["origin"], float(arrays["step"]), bool(arrays["quantized"]))
+def quantizer_from(arrays: Arrays) -> ScalarQuantizer:
+    return ScalarQuantizer(arrays["origin"], float(arrays["scale"]), bool(arrays["quantized"]))

@@ -26,7 +26,7 @@ class Rechunked(Source):
     def __init__(self, source: Source, blocks: Blocks, scratch: Scratch) -> None:
         super().__init__(source.name, (source.rows, source.dim), source.dtype)
         width = source.chunk[1] if reads_slowly(source, blocks) else source.dim
-        self._down, self._across = source.stretches(blocks.size), Blocks(source.dim, width)
+        self._down, self._across = source.chunk_spans(blocks.size), Blocks(source.dim, width)
         self._scratch, self._files = scratch, source.files
         self._where = source.where if source.shared else None  # which knows of skipped rows
 

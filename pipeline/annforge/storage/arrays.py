@@ -15,9 +15,9 @@ from ..errors import DamagedIndexError, DamagedScratchError
 from ..kernels.arrays import Host, aligned_empty
 from .blocks import Blocks, overlaps
 from .checksums import as_hex
-from .files import Place, listing
-from .pieces import Piece
+from .files import Location, listing
 from .receipts import Extents
+from .segments import Segment
 from .sources import Computed, Source
 
 _TABLE_CHUNK_BYTES = 2**24
@@ -25,31 +25,31 @@ _TABLE_CHUNK_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Arrays:
-    """Each is one or more pieces laid end to end, since an extend only adds a piece."""
+    """Each is one or more segments laid end to end, since an extend only adds a segment."""
 
-    pieces: Mapping[str, tuple[Piece, ...]]
+    segments: Mapping[str, tuple[Segment, ...]]
     blocks: Blocks
 
     def __contains__(self, name: str) -> bool:
-        return name in self.pieces
+        return name in self.segments
 
     @property
     def nbytes(self) -> int:
-        return sum(piece.nbytes for pieces in self.pieces.values() for piece in pieces)
+        return sum(segment.nbytes for segments in self.segments.values() for segment in segments)
 
     def lengths(self, name: str) -> list[int]:
-        return [piece.shape[0] for piece in self.pieces.get(name, ())]
+        return [segment.shape[0] for segment in self.segments.get(name, ())]
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
-        pieces, lengths, at = self.pieces[name], self.lengths(name), 0
+        segments, lengths, at = self.segments[name], self.lengths(name), 0
         stop = sum(lengths) if stop is None else stop
-        out = aligned_empty((stop - start, *pieces[0].shape[1:]), pieces[0].dtype)
+        out = aligned_empty((stop - start, *segments[0].shape[1:]), segments[0].dtype)
         for number, first, last in overlaps(lengths, start, stop):
-            at += len(pieces[number].read_into(out[at : at + last - first], first))
+            at += len(segments[number].read_into(out[at : at + last - first], first))
         return out
 
     def source(self, name: str) -> Source:
-        first, shape = self.pieces[name][0], (self.blocks.rows, self.pieces[name][0].shape[1])
+        first, shape = self.segments[name][0], (self.blocks.rows, self.segments[name][0].shape[1])
         return Computed(
             partial(self.read, name), str(first.folder.parent.parent), shape, first.dtype
         )
@@ -60,7 +60,7 @@ class Arrays:
 
 @dataclass(frozen=True)
 class NewArrays:
-    folder: Place
+    folder: Location
     blocks: Blocks
 
     def __contains__(self, name: str) -> bool:
@@ -69,12 +69,14 @@ class NewArrays:
     def create(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> None:
         """An array with a row per vector."""
         height = min(chunk_rows or self.blocks.size, self.blocks.rows)
-        Piece(self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height).create()
+        Segment(
+            self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height
+        ).create()
 
     def put(self, name: str, table: Host) -> None:
         """A small array, whole."""
         chunks = Blocks.even(len(table), max(1, _TABLE_CHUNK_BYTES // table[0].nbytes))
-        Piece(self.folder / name, table.shape, table.dtype.name, chunks.size).create()
+        Segment(self.folder / name, table.shape, table.dtype.name, chunks.size).create()
         self.write(name, 0, table)
 
     def write(self, name: str, start: int, rows: Host) -> None:
@@ -86,25 +88,25 @@ class NewArrays:
         except DamagedIndexError:
             raise DamagedScratchError.of(self.folder / name) from None
 
-    def pieces(self, written: Extents) -> dict[str, Piece]:
+    def segments(self, written: Extents) -> dict[str, Segment]:
         """Once every task has finished, with the checksums that they found."""
         present, found = listing(self.folder), {}
         names = {name.partition("/")[0] for name in present if "/" in name}
         names |= {file.parent.name for file in written if file.parent.parent == self.folder}
         for name in sorted(names):
-            piece = self._open(name)
-            files = list(map(piece.file, range(len(piece.chunks))))
+            segment = self._open(name)
+            files = list(map(segment.file, range(len(segment.chunks))))
             for file in files:
                 listed = present.get(f"{name}/{file.name}")
-                if not listed or listed.size != piece.file_bytes or file not in written:
+                if not listed or listed.size != segment.file_bytes or file not in written:
                     raise DamagedScratchError.of(file)
             checksums = as_hex([written[file][0].checksum for file in files])
-            found[name] = replace(piece, checksums=checksums)
+            found[name] = replace(segment, checksums=checksums)
         return found
 
-    def _open(self, name: str) -> Piece:
+    def _open(self, name: str) -> Segment:
         try:
-            return Piece.open(self.folder / name)
+            return Segment.open(self.folder / name)
         except (FileNotFoundError, KeyError, TypeError, ValueError):
             raise DamagedScratchError.of(self.folder / name / "zarr.json") from None
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.arrays import Host
+from ..kernels.arrays import Host, ceil_div
 
 _BLOCK_VALUES, _BLOCK_ROWS = 2**22, 2**16
 
@@ -25,10 +25,10 @@ class Blocks:
 
     @classmethod
     def even(cls, rows: int, most: int) -> Blocks:
-        return cls(rows, -(-rows // -(-rows // most)))
+        return cls(rows, ceil_div(rows, ceil_div(rows, most)))
 
     def __len__(self) -> int:
-        return -(-self.rows // self.size)
+        return ceil_div(self.rows, self.size)
 
     def __getitem__(self, block: int) -> tuple[int, int]:
         return block * self.size, min((block + 1) * self.size, self.rows)
@@ -51,7 +51,7 @@ class Blocks:
         return [(max(first, start), min(last, stop)) for first, last in own if start < stop]
 
     def within(self, start: int, stop: int) -> range:
-        return range(start // self.size, -(-stop // self.size))
+        return range(start // self.size, ceil_div(stop, self.size))
 
 
 def picked(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:

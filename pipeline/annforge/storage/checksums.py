@@ -13,7 +13,7 @@ import google_crc32c
 import numpy as np
 
 from ..kernels.arrays import Host
-from .files import Place, read_into
+from .files import Location, read_into
 
 _READ_BYTES, _WORTH_THE_CALL = 2**23, 2**18
 _SEAL = "checksum"
@@ -69,7 +69,7 @@ def _power(exponent: int) -> int:
     return _product(_product(half, half), _ONE >> exponent % 2)
 
 
-def file_checksum(file: Place, start: int, size: int) -> int | None:
+def file_checksum(file: Location, start: int, size: int) -> int | None:
     """None if the file lacks any of that range."""
     found, buffer = 0, np.empty(min(size, _READ_BYTES), np.uint8)
     try:

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..kernels.arrays import Host
-from .files import Place
+from ..kernels.arrays import Host, ceil_div
+from .files import Location
 
 Window: TypeAlias = tuple[slice, ...]
 
@@ -24,27 +24,27 @@ def _cells(shape: tuple[int, ...], chunk: tuple[int, ...], window: Window) -> It
     sides = (*window, *[slice(None)] * len(shape))
     edges = [side.indices(size) for side, size in zip(sides, shape, strict=False)]
     rows, *others = (
-        range(start // size, -(-stop // size))
+        range(start // size, ceil_div(stop, size))
         for (start, stop, _), size in zip(edges, chunk, strict=True)
     )
     return ((row, *rest) for row in rows for rest in product(*others))
 
 
-def _chunk_file(array: Any, folder: Place, cell: tuple[int, ...]) -> Place:
+def _chunk_file(array: Any, folder: Location, cell: tuple[int, ...]) -> Location:
     return folder / array.metadata.encode_chunk_key(cell)
 
 
-def missing_chunk(array: Any, folder: Place, window: Window) -> Place | None:
+def missing_chunk(array: Any, folder: Location, window: Window) -> Location | None:
     """The first absent file among those that hold a window of a Zarr array."""
     cells = _cells(array.shape, array.shards or array.chunks, window)
     files = (_chunk_file(array, folder, cell) for cell in cells)
     return next((file for file in files if not file.is_file()), None)
 
 
-def surplus_chunk(array: Any, folder: Place) -> Place | None:
+def surplus_chunk(array: Any, folder: Location) -> Location | None:
     """A file just beyond the shape that a Zarr array's metadata gives."""
     chunk = array.shards or array.chunks
-    beyond = [-(-size // max(own, 1)) for size, own in zip(array.shape, chunk, strict=True)]
+    beyond = [ceil_div(size, max(own, 1)) for size, own in zip(array.shape, chunk, strict=True)]
     files = (_chunk_file(array, folder, tuple(cell)) for cell in np.diag(beyond).tolist())
     return next((file for file in files if file.is_file()), None)
 
@@ -106,7 +106,7 @@ def hdf5_hole(dataset: Any, window: Window, missing: Collection[Any] = ()) -> st
         return _virtual_hole(dataset, window)
     if not (chunk := dataset.chunks):
         return None if dataset.id.get_storage_size() else "it was created, but never written"
-    grid = (-(-size // own) for size, own in zip(dataset.shape, chunk, strict=True))
+    grid = (ceil_div(size, own) for size, own in zip(dataset.shape, chunk, strict=True))
     if dataset.id.get_num_chunks() >= math.prod(grid):
         return None
     written = set[tuple[int, ...]]()

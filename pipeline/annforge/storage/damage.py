@@ -12,21 +12,21 @@ import numpy as np
 from ..errors import DamagedIndexError
 from .checksums import file_checksum
 from .export_folder import RECORD, is_intact, read_record
-from .files import Place, listing
+from .files import Location, listing
 from .groups import is_whole_group
 from .index import StoredIndex
-from .pieces import Piece
+from .segments import Segment
 
 _READERS = 4
 
 
 def index_damage(index: StoredIndex) -> list[str]:
-    pieces = [piece for own in index.pieces.values() for piece in own]
-    chunks = [(piece, number) for piece in pieces for number in range(len(piece.chunks))]
+    segments = [segment for own in index.segments.values() for segment in own]
+    chunks = [(segment, number) for segment in segments for number in range(len(segment.chunks))]
     groups = (folder for folder in index.generation_folders if not is_whole_group(folder))
     return [
         *(f"{folder / 'zarr.json'} is missing or changed" for folder in groups),
-        *_found(_description, [(piece,) for piece in pieces]),
+        *_found(_description, [(segment,) for segment in segments]),
         *_found(_chunk, chunks),
     ]
 
@@ -34,15 +34,15 @@ def index_damage(index: StoredIndex) -> list[str]:
 def lost_chunks(index: StoredIndex) -> list[str]:
     """The damage that shows without reading any chunk."""
     problems = []
-    for piece in (piece for own in index.pieces.values() for piece in own):
-        sizes = {name: each.size for name, each in listing(piece.folder).items()}
-        files = map(piece.file, range(len(piece.chunks)))
-        lost = (file for file in files if sizes.get(file.name) != piece.file_bytes)
+    for segment in (segment for own in index.segments.values() for segment in own):
+        sizes = {name: each.size for name, each in listing(segment.folder).items()}
+        files = map(segment.file, range(len(segment.chunks)))
+        lost = (file for file in files if sizes.get(file.name) != segment.file_bytes)
         problems += [f"{file} is missing or cut short" for file in lost]
     return problems
 
 
-def export_damage(folder: Place) -> list[str]:
+def export_damage(folder: Location) -> list[str]:
     record, present = read_record(folder), listing(folder)
     if not (record and is_intact(record)):
         return [f"{folder / RECORD} is damaged"]
@@ -69,24 +69,25 @@ def _found(check: Callable[..., str | None], cases: Iterable[tuple[Any, ...]]) -
         return list(dict.fromkeys(filter(None, pool.map(lambda case: check(*case), cases))))
 
 
-def _description(piece: Piece) -> str | None:
+def _description(segment: Segment) -> str | None:
     try:
-        same = (piece.folder / "zarr.json").read_bytes() == piece.description
+        same = (segment.folder / "zarr.json").read_bytes() == segment.description
     except FileNotFoundError:
         same = False
-    return None if same else f"{piece.folder / 'zarr.json'} is missing or changed"
+    return None if same else f"{segment.folder / 'zarr.json'} is missing or changed"
 
 
-def _chunk(piece: Piece, number: int) -> str | None:
+def _chunk(segment: Segment, number: int) -> str | None:
     try:
-        piece.read_into(
-            np.empty((piece.chunk_rows, *piece.shape[1:]), piece.dtype), number * piece.chunk_rows
+        segment.read_into(
+            np.empty((segment.chunk_rows, *segment.shape[1:]), segment.dtype),
+            number * segment.chunk_rows,
         )
     except DamagedIndexError:
-        file = piece.file(number)
+        file = segment.file(number)
         return f"{file} {'fails its checksum' if file.is_file() else 'is missing'}"
     return None
 
 
-def _extent(file: Place, start: int, size: int, checksum: int) -> str | None:
+def _extent(file: Location, start: int, size: int, checksum: int) -> str | None:
     return None if file_checksum(file, start, size) == checksum else f"{file} fails its checksum"

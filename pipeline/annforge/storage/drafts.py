@@ -13,10 +13,9 @@ from typing import Any
 from ..errors import DamagedIndexError, InputError
 from .arrays import NewArrays
 from .blocks import Blocks
-from .claims import CLAIM, exclusive
 from .durable import sync, sync_tree
 from .files import (
-    Place,
+    Location,
     entries_below,
     exists,
     finished_name,
@@ -29,6 +28,7 @@ from .files import (
 )
 from .groups import generation_folder, generations_in, is_marked, is_whole_group, write_group
 from .index import StoredIndex, find_index
+from .leases import LEASE, exclusive
 from .workspaces import LEAST_NUMBER, Workspace, random_number, remove_workspaces, workspaces_in
 
 SCRATCH = "annforge-scratch"
@@ -41,22 +41,22 @@ _NONE, _DAMAGED = 0, -1  # in place of a generation
 class NewGeneration:
     """It is filled under a random number, and renamed to a small one where folders can be."""
 
-    path: Place
+    path: Location
     filling: int = 0
     number: int = 0
 
     @classmethod
-    def create(cls, path: Place, filling: int, number: int) -> NewGeneration:
+    def create(cls, path: Location, filling: int, number: int) -> NewGeneration:
         new = cls(path, filling, number if isinstance(path, Path) else filling)
         new.folder.mkdir()
         write_group(new.folder)
         return new
 
     @property
-    def folder(self) -> Place:
+    def folder(self) -> Location:
         return generation_folder(self.path, self.filling)
 
-    def settle(self) -> Place:
+    def settle(self) -> Location:
         """Gives it its lasting name, with every file on the disk. The root can then name it."""
         final = generation_folder(self.path, self.number)
         if isinstance(self.folder, Path) and isinstance(final, Path):
@@ -81,7 +81,7 @@ class Draft:
     generation: NewGeneration
 
     @classmethod
-    def imagined(cls, path: Place) -> Draft:
+    def imagined(cls, path: Location) -> Draft:
         """To plan with."""
         return cls(Workspace(path / SCRATCH, ""), NewGeneration(path))
 
@@ -89,13 +89,13 @@ class Draft:
         return NewArrays(self.generation.folder, blocks)
 
 
-def unfinished_terms(path: Place, key: str) -> dict[str, Any]:
+def unfinished_terms(path: Location, key: str) -> dict[str, Any]:
     """Those that this job was last begun with, if it has not finished."""
     workspace = Workspace.find(path / SCRATCH, key)
     return workspace.journal.heading().get("terms", {}) if workspace else {}
 
 
-def require_free(path: Place, overwrite: bool) -> int:
+def require_free(path: Location, overwrite: bool) -> int:
     """Check that a job may write here, and return the generation in use."""
     try:
         index = find_index(path)
@@ -118,7 +118,7 @@ def require_free(path: Place, overwrite: bool) -> int:
 
 @contextmanager
 def drafting(
-    path: Place, overwrite: bool, key: str, **terms: Any
+    path: Location, overwrite: bool, key: str, **terms: Any
 ) -> Iterator[tuple[Draft, Callable[[], None]]]:
     """Room to write in, and a check to make before committing.
 
@@ -152,7 +152,7 @@ def drafting(
             remove_if_empty(path)
 
 
-def tidy(path: Place) -> None:
+def tidy(path: Location) -> None:
     """Removes what annforge wrote here, and the root does not name."""
     sync(path)  # an earlier job may have died before its root was on the disk
     with suppress(DamagedIndexError):  # its arrays stay until something replaces it
@@ -172,14 +172,14 @@ def tidy_after_commit(index: StoredIndex) -> None:
                 tidy(path)
 
 
-def remove_index(path: Place) -> None:
+def remove_index(path: Location) -> None:
     """All that annforge wrote of it, and nothing else."""
     _remove_generations(path, None)
     remove_files(path, [*_unfinished_roots(path), *["zarr.json"] * is_marked(path)])
     remove_if_empty(path)
 
 
-def _resumed(path: Place, key: str, terms: dict[str, Any]) -> Draft | None:
+def _resumed(path: Location, key: str, terms: dict[str, Any]) -> Draft | None:
     workspace = Workspace.find(path / SCRATCH, key)
     if not workspace or (heading := workspace.journal.heading())["terms"] != terms:
         return None
@@ -188,7 +188,7 @@ def _resumed(path: Place, key: str, terms: dict[str, Any]) -> Draft | None:
     return Draft(workspace, generation)
 
 
-def _fresh(path: Place, key: str, terms: dict[str, Any]) -> Draft:
+def _fresh(path: Location, key: str, terms: dict[str, Any]) -> Draft:
     tidy(path)
     if terms["replaces"] > 0 and (index := find_index(path)):
         for folder in index.generation_folders:  # so that they are removed once it is replaced
@@ -202,8 +202,12 @@ def _fresh(path: Place, key: str, terms: dict[str, Any]) -> Draft:
     return Draft(workspace, generation)
 
 
-def _remove_generations(path: Place, but: StoredIndex | None) -> None:
-    named = {piece.folder for pieces in but.pieces.values() for piece in pieces} if but else set()
+def _remove_generations(path: Location, but: StoredIndex | None) -> None:
+    named = (
+        {segment.folder for segments in but.segments.values() for segment in segments}
+        if but
+        else set()
+    )
     for number in generations_in(path):
         folder = generation_folder(path, number)
         if number >= LEAST_NUMBER or is_marked(folder):
@@ -217,11 +221,11 @@ def _remove_generations(path: Place, but: StoredIndex | None) -> None:
                 remove_if_empty(folder)
 
 
-def _unfinished_roots(folder: Place) -> list[str]:
+def _unfinished_roots(folder: Location) -> list[str]:
     return [name for name in names_in(folder) - {"zarr.json"} if finished_name(name) == "zarr.json"]
 
 
-def _leftovers(path: Place) -> set[str]:
+def _leftovers(path: Location) -> set[str]:
     """What a killed job, or a task that outlived it, may leave in a folder that is not marked."""
     drafts = (generation_folder(path, n).name for n in generations_in(path) if n >= LEAST_NUMBER)
-    return {CLAIM, SCRATCH, *drafts, *_unfinished_roots(path)}
+    return {LEASE, SCRATCH, *drafts, *_unfinished_roots(path)}

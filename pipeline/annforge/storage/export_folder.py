@@ -17,10 +17,9 @@ from typing import Any
 
 from ..errors import DamagedScratchError, InputError
 from .checksums import is_sealed, sealed
-from .claims import exclusive
 from .durable import SyncError, sync, sync_path, sync_tree
 from .files import (
-    Place,
+    Location,
     entries_below,
     exists,
     is_within,
@@ -35,6 +34,7 @@ from .files import (
     write_file,
 )
 from .journal import key_of
+from .leases import exclusive
 from .receipts import Extents
 from .remote import Remote
 from .workspaces import Workspace, random_number, remove_workspaces
@@ -43,7 +43,7 @@ RECORD = "annforge-export.json"
 _READY, _ASIDE = "ready", "replaced"
 
 
-def read_record(folder: Place) -> dict[str, Any] | None:
+def read_record(folder: Location) -> dict[str, Any] | None:
     """None unless it still names its files."""
     with suppress(FileNotFoundError, NotADirectoryError, ValueError):
         record = json.loads((folder / RECORD).read_bytes())
@@ -57,7 +57,7 @@ def is_intact(record: dict[str, Any]) -> bool:
     return is_sealed(record) or set(record) - {"key", "checksums"} == {"format", "index", "files"}
 
 
-def remove_export(folder: Place) -> None:
+def remove_export(folder: Location) -> None:
     """The files that its record names, and then the record."""
     if record := read_record(folder):
         remove_files(folder, record["files"].keys() & entries_below(folder))
@@ -66,15 +66,15 @@ def remove_export(folder: Place) -> None:
     remove_workspaces(_work_folder(folder))
 
 
-def _work_folder(export: Place) -> Place:
+def _work_folder(export: Location) -> Location:
     return export.with_name(f".{export.name}.annforge-partial")
 
 
 @dataclass(frozen=True)
 class ExportFolder:
-    path: Place
+    path: Location
     format: str
-    index: Place
+    index: Location
     overwrite: bool
 
     def require_free(self) -> None:
@@ -155,7 +155,7 @@ class ExportFolder:
             remove_if_empty(work)
 
     def _publish(self, staging: Staging, written: Extents) -> None:
-        places, checksums = dict[str, Place](), {}
+        places, checksums = dict[str, Location](), {}
         for folder in (staging.files, self.path):
             for file in (file for file in written if is_within(file, folder)):
                 name, extents = relative(file, folder), written[file]
@@ -185,7 +185,7 @@ class ExportFolder:
             ready.rename(path)
         sync_path(path.parent)
 
-    def _copy_in(self, places: dict[str, Place], path: Remote, record: dict[str, Any]) -> None:
+    def _copy_in(self, places: dict[str, Location], path: Remote, record: dict[str, Any]) -> None:
         self.require_free()
         earlier = (read_record(path) or {}).get("files", {}).keys() & entries_below(path)
         self.announce(record["files"])
@@ -195,7 +195,7 @@ class ExportFolder:
         remove_files(path, earlier - places.keys())
         self._write_record(path, **record)
 
-    def _write_record(self, folder: Place, **contents: Any) -> None:
+    def _write_record(self, folder: Location, **contents: Any) -> None:
         write_file(folder / RECORD, json.dumps(sealed(self._origin | contents), indent=1).encode())
 
     @property
@@ -211,7 +211,7 @@ class Staging:
     workspace: Workspace
 
     @property
-    def files(self) -> Place:
+    def files(self) -> Location:
         return self.workspace.folder / "files"
 
     def open(self) -> None:
@@ -223,7 +223,7 @@ class Staging:
                 ready.rename(self.files)
             self.files.mkdir(exist_ok=True)
 
-    def place_for(self, name: str, size: int) -> Place:
+    def place_for(self, name: str, size: int) -> Location:
         """A file that the store cannot copy goes straight in, if no whole export is there."""
         final = self.export.path
         if isinstance(final, Path) or size <= final.largest_copy or _is_whole(final):
@@ -237,5 +237,5 @@ class Staging:
             raise OSError(f"another job has taken over {self.export.path}")
 
 
-def _is_whole(folder: Place) -> bool:
+def _is_whole(folder: Location) -> bool:
     return "key" in (read_record(folder) or {})

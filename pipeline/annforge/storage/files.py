@@ -19,7 +19,7 @@ from .durable import start_syncing, sync_open, sync_path
 from .remote import Remote
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Place: TypeAlias = Path | Remote
+Location: TypeAlias = Path | Remote
 Sync: TypeAlias = Literal["now", "soon", "never"]  # soon: a commit will wait for it
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
@@ -31,7 +31,7 @@ class Listed(NamedTuple):
     version: str  # it changes when the file does
 
 
-def place_of(path: PathLike | Remote) -> Place:
+def location_of(path: PathLike | Remote) -> Location:
     """An absolute path or a URL, which means the same to every worker."""
     if isinstance(path, Remote):
         return path
@@ -44,31 +44,31 @@ def place_of(path: PathLike | Remote) -> Place:
 
 
 def local_path(path: PathLike) -> Path:
-    if isinstance(place := place_of(path), Remote):
+    if isinstance(place := location_of(path), Remote):
         raise InputError(f"{place} must be a local file; give a path on this machine")
     return place
 
 
-def exists(place: Place) -> bool:
+def exists(place: Location) -> bool:
     return place.exists() if isinstance(place, Remote) else os.path.exists(place)
 
 
-def is_within(inner: Place, outer: Place) -> bool:
+def is_within(inner: Location, outer: Location) -> bool:
     return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
 
 
-def relative(inner: Place, outer: Place) -> str:
+def relative(inner: Location, outer: Location) -> str:
     assert is_within(inner, outer)
     return str(inner)[len(str(outer).rstrip("/")) + 1 :]
 
 
-def names_in(folder: Place) -> set[str]:
+def names_in(folder: Location) -> set[str]:
     with suppress(FileNotFoundError, NotADirectoryError):
         return {entry.name for entry in folder.iterdir()}
     return set()
 
 
-def listing(place: Place) -> dict[str, Listed]:
+def listing(place: Location) -> dict[str, Listed]:
     """Every file in and below a folder, by relative name; or one file, under the name ""."""
     if isinstance(place, Remote):
         found = [head] if (head := place.head()) else place.objects()
@@ -85,7 +85,7 @@ def listing(place: Place) -> dict[str, Listed]:
     }
 
 
-def stamp_of(place: Place) -> Any:
+def stamp_of(place: Location) -> Any:
     """It changes with any write, even one that keeps a file's size and sets its time back."""
     listed = listing(place)
     if isinstance(place, Remote):
@@ -93,7 +93,7 @@ def stamp_of(place: Place) -> Any:
     return {name: (*each, (place / name).stat().st_ctime_ns) for name, each in listed.items()}
 
 
-def entries_below(folder: Place) -> set[str]:
+def entries_below(folder: Location) -> set[str]:
     """Every file and link in and below a folder, by relative name. No link is followed."""
     if isinstance(folder, Remote):
         listed = listing(folder)
@@ -107,7 +107,7 @@ def entries_below(folder: Place) -> set[str]:
     return {relative(path, folder) for path in paths if path.is_symlink() or not path.is_dir()}
 
 
-def read_into(file: Place, start: int, *buffers: Any) -> int:
+def read_into(file: Location, start: int, *buffers: Any) -> int:
     """Fills each buffer in turn, in one request. It gets fewer bytes only at the file's end."""
     views = [memoryview(buffer).cast("B") for buffer in buffers]
     if isinstance(file, Remote):
@@ -117,7 +117,7 @@ def read_into(file: Place, start: int, *buffers: Any) -> int:
         return sum(map(opened.readinto, views))
 
 
-def size_of(file: Place) -> int:
+def size_of(file: Location) -> int:
     """NFS asks its server when a file is opened, and may otherwise answer from its cache."""
     if isinstance(file, Remote):
         return listing(file)[""].size
@@ -125,7 +125,7 @@ def size_of(file: Place) -> int:
         return opened.seek(0, os.SEEK_END)
 
 
-def remove(place: Place) -> None:
+def remove(place: Location) -> None:
     """A file, or a folder with all that is in it: only for one that a job made for itself."""
     if isinstance(place, Remote):
         place.remove([(place / name).key for name in listing(place)])
@@ -135,7 +135,7 @@ def remove(place: Place) -> None:
         place.unlink(missing_ok=True)
 
 
-def remove_files(folder: Place, names: Iterable[str]) -> None:
+def remove_files(folder: Location, names: Iterable[str]) -> None:
     """Those files, and the folders below `folder` that this leaves empty."""
     files = [folder / name for name in names]
     if isinstance(folder, Remote):
@@ -148,7 +148,7 @@ def remove_files(folder: Place, names: Iterable[str]) -> None:
             parent = parent.parent
 
 
-def remove_if_empty(folder: Place) -> bool:
+def remove_if_empty(folder: Location) -> bool:
     with suppress(OSError):
         if isinstance(folder, Path):
             folder.rmdir()
@@ -156,19 +156,19 @@ def remove_if_empty(folder: Place) -> bool:
     return False
 
 
-def free_bytes(place: Place) -> int | None:
+def free_bytes(place: Location) -> int | None:
     if isinstance(place, Remote):
         return None
     return shutil.disk_usage(next(each for each in (place, *place.parents) if exists(each))).free
 
 
-def write_file(place: Place, data: bytes, sync: Sync = "now") -> None:
+def write_file(place: Location, data: bytes, sync: Sync = "now") -> None:
     with replacing(place, sync=sync) as file:
         file.write(data)
 
 
 def _absolute_text(path: object) -> object:
-    return str(place_of(path)) if isinstance(path, str | os.PathLike) else path
+    return str(location_of(path)) if isinstance(path, str | os.PathLike) else path
 
 
 PathText: TypeAlias = Annotated[str, BeforeValidator(_absolute_text)]  # for a setting
@@ -181,7 +181,7 @@ def _path_as_text(place: object) -> object:
 PathOrAddress: TypeAlias = Annotated[str, BeforeValidator(_path_as_text)]
 
 
-def require_creatable(path: Place) -> None:
+def require_creatable(path: Location) -> None:
     if isinstance(path, Remote):
         return
     existing = next(parent for parent in path.parents if os.path.exists(parent))
@@ -191,9 +191,9 @@ def require_creatable(path: Place) -> None:
         raise InputError(f"cannot create {path}: {existing} is not writable; choose another path")
 
 
-def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Place:
+def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Location:
     """A file to write. One that is there must start with `mark`, as our own do."""
-    require_creatable(place := place_of(path))
+    require_creatable(place := location_of(path))
     if exists(place):
         ours = False
         if place.is_file():
@@ -208,7 +208,7 @@ def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Place:
 
 
 @contextmanager
-def replacing(path: Place, size: int = 0, sync: Sync = "now") -> Iterator[BinaryIO]:
+def replacing(path: Location, size: int = 0, sync: Sync = "now") -> Iterator[BinaryIO]:
     """Write under a private name, then rename: two runs of one task cannot mix their bytes."""
     if isinstance(path, Remote):
         with path.writing(size) as file:
@@ -234,7 +234,7 @@ def finished_name(name: str) -> str:
     return folder + slash + match[1] if (match := _PARTIAL.fullmatch(own)) else name
 
 
-def remove_partials(folder: Place) -> None:
+def remove_partials(folder: Location) -> None:
     """Those that killed tasks have left."""
     if isinstance(folder, Path):
         remove_files(

@@ -8,33 +8,33 @@ from contextlib import suppress
 from typing import Any
 
 from .checksums import is_sealed, sealed
-from .files import Place, names_in, write_file
+from .files import Location, names_in, write_file
 
 FORMAT_VERSION = 2
 _PREFIX = "annforge-"
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
-def generation_folder(path: Place, number: int) -> Place:
+def generation_folder(path: Location, number: int) -> Location:
     return path / f"{_PREFIX}{number}"
 
 
-def generation_of(folder: Place) -> int:
+def generation_of(folder: Location) -> int:
     return int(folder.name.removeprefix(_PREFIX))
 
 
-def generations_in(path: Place) -> list[int]:
+def generations_in(path: Location) -> list[int]:
     found = (re.fullmatch(_PREFIX + "([1-9][0-9]*)", name) for name in names_in(path))
     return [int(match[1]) for match in found if match]
 
 
-def write_group(folder: Place, **contents: Any) -> None:
+def write_group(folder: Location, **contents: Any) -> None:
     attributes = {"annforge": sealed({"format_version": FORMAT_VERSION, **contents})}
     group = _GROUP | {"attributes": attributes}
     write_file(folder / "zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
 
 
-def read_group(folder: Place) -> tuple[dict[str, Any] | None, bool]:
+def read_group(folder: Location) -> tuple[dict[str, Any] | None, bool]:
     """What annforge keeps in it, if anything, and whether it is as it was written."""
     with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
         text = (folder / "zarr.json").read_bytes()
@@ -46,9 +46,9 @@ def read_group(folder: Place) -> tuple[dict[str, Any] | None, bool]:
     return None, False
 
 
-def is_marked(folder: Place) -> bool:
+def is_marked(folder: Location) -> bool:
     return read_group(folder)[0] is not None
 
 
-def is_whole_group(folder: Place) -> bool:
+def is_whole_group(folder: Location) -> bool:
     return read_group(folder)[1]

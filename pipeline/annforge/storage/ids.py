@@ -57,11 +57,11 @@ class Ids:
             return self.positions(np.arange(start, stop))
         if not self.are_text:
             return self.index.arrays.read("ids", start, stop)[:, 0]
-        pieces, parts = self.index.pieces["names"], []
+        segments, parts = self.index.segments["names"], []
         for number, first, last in overlaps(self.index.arrays.lengths("names"), start, stop):
-            width = pieces[number].shape[1]
+            width = segments[number].shape[1]
             parts.append(
-                pieces[number]
+                segments[number]
                 .read_into(np.empty((last - first, width), np.uint8), first)
                 .view(f"S{width}")
             )

@@ -1,4 +1,4 @@
-"""The stored index: a Zarr group whose root holds the manifest, and names every array's pieces."""
+"""The stored index: a Zarr group whose root holds the manifest, and names every array's segments."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from ..errors import DamagedIndexError, InputError
 from .arrays import Arrays
 from .blocks import Blocks
-from .files import PathLike, Place, exists, place_of
+from .files import Location, PathLike, exists, location_of
 from .groups import (
     FORMAT_VERSION,
     generation_folder,
@@ -20,7 +20,7 @@ from .groups import (
     write_group,
 )
 from .journal import key_of
-from .pieces import REPAIR, Piece
+from .segments import REPAIR, Segment
 
 _HOW_IT_WAS_MADE = ("sources", "built_by", "notices", "job", "seconds", "memory")
 
@@ -59,47 +59,53 @@ class Manifest:
 
 @dataclass(frozen=True)
 class StoredIndex:
-    path: Place
+    path: Location
     generation: int
     manifest: Manifest
-    pieces: Mapping[str, tuple[Piece, ...]]
+    segments: Mapping[str, tuple[Segment, ...]]
     format_version: int = FORMAT_VERSION
 
     @property
     def arrays(self) -> Arrays:
-        return Arrays(self.pieces, self.manifest.blocks)
+        return Arrays(self.segments, self.manifest.blocks)
 
     @property
-    def generation_folders(self) -> list[Place]:
-        folders = (piece.folder.parent for pieces in self.pieces.values() for piece in pieces)
+    def generation_folders(self) -> list[Location]:
+        folders = (
+            segment.folder.parent for segments in self.segments.values() for segment in segments
+        )
         return list(dict.fromkeys(folders))
 
     @property
     def identity(self) -> str:
-        """It follows from the contents, as far as the pieces have checksums."""
-        known, pieces = self.manifest, self.pieces.items()
-        by_job = f"{known.job}-{self.generation}-{key_of(known.search)[:8]}"
-        checksums = {name: [piece.checksums for piece in own] for name, own in pieces}
+        """It follows from the contents, as far as the segments have checksums."""
+        manifest, segments = self.manifest, self.segments.items()
+        by_job = f"{manifest.job}-{self.generation}-{key_of(manifest.search)[:8]}"
+        checksums = {name: [segment.checksums for segment in own] for name, own in segments}
         if not any(map(any, checksums.values())):
             return by_job
-        facts = {name: each for name, each in vars(known).items() if name not in _HOW_IT_WAS_MADE}
-        skipped = [(source["rows"], source["skipped"]) for source in known.sources]
+        facts = {
+            name: each for name, each in vars(manifest).items() if name not in _HOW_IT_WAS_MADE
+        }
+        skipped = [(source["rows"], source["skipped"]) for source in manifest.sources]
         return key_of(facts, skipped, checksums, all(map(all, checksums.values())) or by_job)
 
     def is_current(self) -> bool:
         """Whether no other job has replaced it since it was opened."""
         found = find_index(self.path)
-        return bool(found and found.pieces == self.pieces and found.generation == self.generation)
+        return bool(
+            found and found.segments == self.segments and found.generation == self.generation
+        )
 
     def commit(self) -> None:
-        """Make this the index, in one step. Its pieces must be on the disk already."""
-        arrays = {name: list(map(_described, pieces)) for name, pieces in self.pieces.items()}
+        """Make this the index, in one step. Its segments must be on the disk already."""
+        arrays = {name: list(map(_described, segments)) for name, segments in self.segments.items()}
         manifest = asdict(self.manifest)
         write_group(self.path, generation=self.generation, manifest=manifest, arrays=arrays)
 
 
-def open_index(path: PathLike | Place) -> StoredIndex:
-    folder = place_of(path)
+def open_index(path: PathLike | Location) -> StoredIndex:
+    folder = location_of(path)
     if index := find_index(folder):
         return index
     if not exists(folder):
@@ -109,7 +115,7 @@ def open_index(path: PathLike | Place) -> StoredIndex:
     raise InputError(f"{folder} is not an annforge index; give the INDEX path of a build")
 
 
-def find_index(folder: Place) -> StoredIndex | None:
+def find_index(folder: Location) -> StoredIndex | None:
     """None if no build there has finished."""
     root, whole = read_group(folder)
     damaged = DamagedIndexError(f"{folder / 'zarr.json'} is missing or damaged; {REPAIR}")
@@ -126,9 +132,9 @@ def find_index(folder: Place) -> StoredIndex | None:
     if whole and root.keys() <= {"format_version", "checksum"}:
         return None
     try:
-        manifest, pieces = Manifest(**root["manifest"]), _pieces(folder, root)
+        manifest, segments = Manifest(**root["manifest"]), _segments(folder, root)
         index = StoredIndex(
-            folder, int(root["generation"]), manifest, pieces, root["format_version"]
+            folder, int(root["generation"]), manifest, segments, root["format_version"]
         )
         if whole and _adds_up(index):
             return index
@@ -140,21 +146,21 @@ def find_index(folder: Place) -> StoredIndex | None:
 def _adds_up(index: StoredIndex) -> bool:
     """A manifest of format 1 has no checksum, but its counts of rows must agree."""
     rows, by_row = index.manifest.rows, ("vectors", "graph", "ids", "names", "list_rows", "codes")
-    lengths = (sum(index.arrays.lengths(name)) for name in by_row if name in index.pieces)
+    lengths = (sum(index.arrays.lengths(name)) for name in by_row if name in index.segments)
     return {*lengths, sum(source["rows"] for source in index.manifest.sources)} == {rows}
 
 
-def _described(piece: Piece) -> dict[str, Any]:
-    layout = {"shape": piece.shape, "dtype": piece.dtype, "chunk_rows": piece.chunk_rows}
-    generation = generation_of(piece.folder.parent)
-    return {"generation": generation, **layout, "checksums": piece.checksums}
+def _described(segment: Segment) -> dict[str, Any]:
+    layout = {"shape": segment.shape, "dtype": segment.dtype, "chunk_rows": segment.chunk_rows}
+    generation = generation_of(segment.folder.parent)
+    return {"generation": generation, **layout, "checksums": segment.checksums}
 
 
-def _pieces(path: Place, root: dict[str, Any]) -> dict[str, tuple[Piece, ...]]:
-    def piece(name: str, generation: int, shape: list[int], **layout: Any) -> Piece:
-        return Piece(generation_folder(path, generation) / name, tuple(shape), **layout)
+def _segments(path: Location, root: dict[str, Any]) -> dict[str, tuple[Segment, ...]]:
+    def segment(name: str, generation: int, shape: list[int], **layout: Any) -> Segment:
+        return Segment(generation_folder(path, generation) / name, tuple(shape), **layout)
 
     return {
-        name: tuple(piece(name, **each) for each in listed)
+        name: tuple(segment(name, **each) for each in listed)
         for name, listed in root["arrays"].items()
     }

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .checksums import is_sealed, sealed
-from .files import Place, names_in, relative, remove_files, write_file
+from .files import Location, names_in, relative, remove_files, write_file
 from .receipts import Extent, Receipt
 
 _HEADING = "job.json"
@@ -33,8 +33,8 @@ def task_name(stage: int, task: int) -> str:
 class Journal:
     """A task's receipt is written after all else that it writes."""
 
-    folder: Place
-    root: Place  # all that the job writes is below this
+    folder: Location
+    root: Location  # all that the job writes is below this
 
     def heading(self) -> dict[str, Any]:
         return self._read(_HEADING)

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.arrays import Host
 from .checksums import checksum
-from .files import Place, place_of
+from .files import Location, location_of
 from .receipts import write_output
 
 CODEWORDS, MOST_CHUNKS = 256, 512
@@ -37,7 +37,7 @@ def matrix(values: Any, dtype: str) -> bytes:
     return matrix_header(len(table), table.size // len(table)) + table.tobytes()
 
 
-def write_pivots(prefix: Place, pivots: Pivots) -> None:
+def write_pivots(prefix: Location, pivots: Pivots) -> None:
     parts = matrix(pivots.codebook, "<f4"), matrix(pivots.mean, "<f4"), matrix(pivots.bounds, "<u4")
     offsets = np.cumsum([_FIRST_OFFSET, *map(len, parts)])
     header = matrix(offsets, "<u8").ljust(_FIRST_OFFSET, b"\0")
@@ -46,8 +46,8 @@ def write_pivots(prefix: Place, pivots: Pivots) -> None:
         write_output(prefix.with_name(prefix.name + _ROTATION), [matrix(pivots.rotation, "<f4")])
 
 
-def _files(prefix: str) -> list[Place]:
-    return [place_of(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)]
+def _files(prefix: str) -> list[Location]:
+    return [location_of(prefix.removesuffix(_PIVOTS) + end) for end in (_PIVOTS, _ROTATION)]
 
 
 def pivot_checksums(prefix: str) -> list[int]:

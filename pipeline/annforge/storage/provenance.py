@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError
 from .blocks import Blocks
 from .checksums import as_hex, combined, from_hex
-from .files import Place, is_within, place_of, relative, stamp_of
+from .files import Location, is_within, location_of, relative, stamp_of
 from .journal import key_of
 from .sources import Source
 from .windows import rows_of
@@ -62,7 +62,7 @@ class Held:
         return Digest(self.skipped, combined(zip(self.checksums, sizes, strict=True)))
 
 
-def stamp_at(path: Place, array: str | None) -> str:
+def stamp_at(path: Location, array: str | None) -> str:
     inner = path / array if array and path.is_dir() else None
     return key_of(array, (inner and stamp_of(inner)) or stamp_of(path))
 
@@ -70,7 +70,7 @@ def stamp_at(path: Place, array: str | None) -> str:
 def is_untouched(record: Record) -> bool:
     """Whether no file of a source has been written since it was read."""
     files = [held.file for held in held_in(record)]
-    return all(f.path and f.stamp == stamp_at(place_of(f.path), record["array"]) for f in files)
+    return all(f.path and f.stamp == stamp_at(location_of(f.path), record["array"]) for f in files)
 
 
 def files_of(source: Source, ids: Source | None) -> list[FileRows]:
@@ -177,9 +177,9 @@ def require_unchanged(sources: Iterable[Source], identities: Iterable[str]) -> N
             raise InputError(f"{source.name} changed while it was read; run this again")
 
 
-def require_outside(output: Place, records: Iterable[Record]) -> None:
+def require_outside(output: Location, records: Iterable[Record]) -> None:
     """Or the next job would read it as more rows. Readers pass over names with . or _ first."""
-    for source in map(place_of, {record["path"] for record in records} - {None}):
+    for source in map(location_of, {record["path"] for record in records} - {None}):
         if is_within(output, source) and source.is_dir():
             names = relative(output, source).split("/")
             if not any(name.startswith((".", "_")) for name in names):

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple, TypeAlias
 from ..kernels.arrays import Host
 from .checksums import bytes_of, checksum, file_checksum
 from .durable import start_syncing, sync_all
-from .files import Place, replacing
+from .files import Location, replacing
 
 _SYNC_EVERY_BYTES = 2**24
 
@@ -23,13 +23,13 @@ class Extent(NamedTuple):
     checksum: int
 
 
-Extents: TypeAlias = dict[Place, list[Extent]]  # of each file, in order
+Extents: TypeAlias = dict[Location, list[Extent]]  # of each file, in order
 
 
 @dataclass
 class Receipt:
     summary: Any = None  # what the task returned
-    written: list[tuple[Place, Extent]] = field(default_factory=list)
+    written: list[tuple[Location, Extent]] = field(default_factory=list)
     read: dict[int, list[int]] = field(default_factory=dict)  # a source's checksums, by first row
 
     def holds(self) -> bool:
@@ -40,12 +40,12 @@ class Receipt:
         )
 
 
-_current: ContextVar[tuple[Receipt, set[Place]] | None] = ContextVar("receipt", default=None)
+_current: ContextVar[tuple[Receipt, set[Location]] | None] = ContextVar("receipt", default=None)
 
 
 def with_receipt(work: Callable[[], Any], sync: bool) -> Receipt:
     """`sync` is for a process other than the client, whose syncs may not reach this machine."""
-    receipt, outputs = Receipt(), set[Place]()
+    receipt, outputs = Receipt(), set[Location]()
     token = _current.set((receipt, outputs))
     try:
         receipt.summary = work()
@@ -56,7 +56,7 @@ def with_receipt(work: Callable[[], Any], sync: bool) -> Receipt:
     return receipt
 
 
-def note_written(file: Place, *extents: Extent, output: bool = True) -> None:
+def note_written(file: Location, *extents: Extent, output: bool = True) -> None:
     """An output outlives its job, and scratch does not."""
     if current := _current.get():
         current[0].written += [(file, extent) for extent in extents]
@@ -68,7 +68,7 @@ def note_read(first_row: int, found: int) -> None:
         current[0].read[first_row].append(found)
 
 
-def write_output(file: Place, pieces: Iterable[bytes | Host], most_bytes: int = 0) -> None:
+def write_output(file: Location, pieces: Iterable[bytes | Host], most_bytes: int = 0) -> None:
     with replacing(file, most_bytes, sync="soon") as opened:
         extent = pour(pieces, opened)
     note_written(file, extent)
@@ -86,7 +86,7 @@ def pour(pieces: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Exte
 
 
 def extents_of(receipts: Iterable[Receipt]) -> Extents:
-    found: dict[Place, set[Extent]] = {}
+    found: dict[Location, set[Extent]] = {}
     for receipt in receipts:
         for file, extent in receipt.written:
             found.setdefault(file, set()).add(extent)

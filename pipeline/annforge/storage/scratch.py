@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import DamagedScratchError
-from ..kernels.arrays import Host
+from ..kernels.arrays import Host, ceil_div
 from .checksums import bytes_of, checksum, is_sealed, sealed
-from .files import Place, read_into, replacing
+from .files import Location, read_into, replacing
 from .receipts import Extent, note_written
 
 Arrays = dict[str, Host]
@@ -31,7 +31,7 @@ _FIRST_READ = 2**14  # it holds the line, and all of a small file
 
 @dataclass(frozen=True)
 class Scratch:
-    folder: Place
+    folder: Location
 
     def save(self, name: str, /, **arrays: Any) -> None:
         values = {key: np.asarray(value, order="C") for key, value in arrays.items()}
@@ -108,7 +108,7 @@ class Scratch:
 
 
 class _File:
-    def __init__(self, folder: Place, name: str) -> None:
+    def __init__(self, folder: Location, name: str) -> None:
         self._place, first = folder / name, np.empty(_FIRST_READ, np.uint8)
         with self._checking():
             self._first = first[: read_into(self._place, 0, first)]
@@ -121,7 +121,7 @@ class _File:
     def fill(self, out: Host, offset: int) -> Host:
         """With the rest of its first and last page, to check them."""
         if out.nbytes:
-            first, stop = offset // _PAGE, -(-(offset + out.nbytes) // _PAGE)
+            first, stop = offset // _PAGE, ceil_div(offset + out.nbytes, _PAGE)
             after = min(stop * _PAGE, self._size) - offset - out.nbytes
             pages = np.empty(offset % _PAGE, np.uint8), bytes_of(out), np.empty(after, np.uint8)
             with self._checking():
@@ -135,7 +135,7 @@ class _File:
 
     @cached_property
     def _table(self) -> Host:
-        table = np.empty(1 + -(-self._size // _PAGE), "<u4")
+        table = np.empty(1 + ceil_div(self._size, _PAGE), "<u4")
         self._read(self._size, bytes_of(table))
         return table
 

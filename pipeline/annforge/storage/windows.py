@@ -31,8 +31,8 @@ class Window(Source):
     def where(self, row: int) -> str:
         return self._whole.where(self._start + row)
 
-    def stretches(self, least: int) -> list[tuple[int, int]]:
-        moved = ((a - self._start, b - self._start) for a, b in self._whole.stretches(least))
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
+        moved = ((a - self._start, b - self._start) for a, b in self._whole.chunk_spans(least))
         return [(max(a, 0), min(b, self.rows)) for a, b in moved if b > 0 and a < self.rows]
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:

@@ -11,7 +11,7 @@ import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .files import Place, names_in, remove, remove_if_empty
+from .files import Location, names_in, remove, remove_if_empty
 from .journal import Journal
 from .scratch import Scratch
 
@@ -25,16 +25,16 @@ def random_number() -> int:
 
 @dataclass(frozen=True)
 class Workspace:
-    parent: Place
+    parent: Location
     key: str  # of the job
     number: int = 0
 
     @classmethod
-    def find(cls, parent: Place, key: str) -> Workspace | None:
+    def find(cls, parent: Location, key: str) -> Workspace | None:
         return next((each for each in workspaces_in(parent) if each.key == key), None)
 
     @property
-    def folder(self) -> Place:
+    def folder(self) -> Location:
         return self.parent / f"{self.key}-{self.number}"
 
     @property
@@ -46,7 +46,7 @@ class Workspace:
         return Journal(self.folder / "done", self.parent.parent)
 
 
-def workspaces_in(parent: Place) -> Iterator[Workspace]:
+def workspaces_in(parent: Location) -> Iterator[Workspace]:
     """Those whose work can be taken up."""
     for match in map(_NAME.fullmatch, sorted(names_in(parent))):
         if match and match["number"]:
@@ -55,7 +55,7 @@ def workspaces_in(parent: Place) -> Iterator[Workspace]:
                 yield found
 
 
-def remove_workspaces(parent: Place, but: Workspace | None = None) -> None:
+def remove_workspaces(parent: Location, but: Workspace | None = None) -> None:
     for name in filter(_NAME.fullmatch, names_in(parent)):
         if not (but and but.folder.name == name):
             remove(parent / name)

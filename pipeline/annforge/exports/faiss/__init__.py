@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...errors import InputError, notice
 from ...runtime.plan import Plan
 from ...settings import Settings
-from ...storage.files import Place
+from ...storage.files import Location
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
 from ..format import Export, Format
@@ -41,17 +41,18 @@ class Faiss(Format[FaissOptions]):
             )
 
     def plan(self, export: Export, options: FaissOptions) -> Plan:
-        known, first = export.manifest, []
-        if known.kind in GRAPHS:
+        manifest, first = export.manifest, []
+        if manifest.kind in GRAPHS:
             first = Levels(export).stages()
             parts = with_ids(export, [*transforms(export), *hnsw_parts(Levels(export))])
-        elif known.kind == "flat":
+        elif manifest.kind == "flat":
             parts = with_ids(export, [*transforms(export), *flat_parts(export)])
         else:
             parts = [*transforms(export), *ivf_parts(export)]
-        tables = 16 * known.dim * known.params.get("n_lists", 0)
+        tables = 16 * manifest.dim * manifest.params.get("n_lists", 0)
         peak = (
-            16 * known.block_rows * (known.dim + known.params.get("graph_degree", 0) + 8) + tables
+            16 * manifest.block_rows * (manifest.dim + manifest.params.get("graph_degree", 0) + 8)
+            + tables
         )
         return [
             *first,
@@ -60,7 +61,7 @@ class Faiss(Format[FaissOptions]):
             ),
         ]
 
-    def how_to_open(self, folder: Place, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         limit = limit_needed(manifest)
         raising = f"{_RAISE_LIMIT}({limit})\n" if limit else ""
         return (

@@ -27,8 +27,10 @@ def header(tag: bytes, dim: int, rows: int, metric: str, power: float = 0) -> by
     return tag + fields + (struct.pack("<f", power) if code > 1 else b"")
 
 
-def own_header(tag: bytes, known: Manifest, dim: int | None = None) -> bytes:
-    return header(tag, dim or known.dim, known.rows, known.metric, known.params["metric_arg"])
+def own_header(tag: bytes, manifest: Manifest, dim: int | None = None) -> bytes:
+    return header(
+        tag, dim or manifest.dim, manifest.rows, manifest.metric, manifest.params["metric_arg"]
+    )
 
 
 def flat_tag(metric: str) -> bytes:
@@ -37,8 +39,8 @@ def flat_tag(metric: str) -> bytes:
 
 def with_ids(export: Export, inner: list[Part]) -> list[Part]:
     """For an index type that knows its rows only by position."""
-    known = export.manifest
+    manifest = export.manifest
     if not export.ids.are_other_numbers:
         return inner
     ids = export.row_parts(np.dtype(np.int64).itemsize, export.ids.read)
-    return [Part.of(own_header(b"IxMp", known)), *inner, Part.of(count(known.rows)), *ids]
+    return [Part.of(own_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), *ids]

@@ -14,22 +14,24 @@ from .fields import count, flat_tag, own_header, vector
 
 
 def transforms(export: Export) -> list[Part]:
-    known, steps = export.manifest, []
-    if known.metric == "cosine":
-        steps.append(b"VNrm" + struct.pack("<fiiB", 2, known.dim, known.dim, True))
+    manifest, steps = export.manifest, []
+    if manifest.metric == "cosine":
+        steps.append(b"VNrm" + struct.pack("<fiiB", 2, manifest.dim, manifest.dim, True))
     if "rotation" in export.index.arrays:
         rotation = export.index.arrays.read("rotation")
         sizes = struct.pack("<iiB", *rotation.shape, True)
         steps.append(b"LTra\0" + vector(rotation.T) + count(0) + sizes)
     if not steps:
         return []
-    return [Part.of(own_header(b"IxPT", known), struct.pack("<i", len(steps)), *steps)]
+    return [Part.of(own_header(b"IxPT", manifest), struct.pack("<i", len(steps)), *steps)]
 
 
 def flat_parts(export: Export) -> list[Part]:
-    known = export.manifest
-    head = Part.of(own_header(flat_tag(known.metric), known), count(known.rows * known.dim))
-    return [head, *export.row_parts(4 * known.dim, partial(float_rows, export))]
+    manifest = export.manifest
+    head = Part.of(
+        own_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
+    )
+    return [head, *export.row_parts(4 * manifest.dim, partial(float_rows, export))]
 
 
 def float_rows(export: Export, start: int, stop: int) -> Host:

@@ -15,24 +15,26 @@ from .flat import flat_parts
 
 
 def hnsw_parts(levels: Levels) -> list[Part]:
-    export, known, upper = levels.export, levels.export.manifest, levels.degree
-    degree, top = known.params["graph_degree"], len(levels.sizes)
+    export, manifest, upper = levels.export, levels.export.manifest, levels.degree
+    degree, top = manifest.params["graph_degree"], len(levels.sizes)
     shares = float(upper) ** -np.arange(32.0)
     chances = (shares * (1 - 1 / upper))[(shares > 1e-9) | (np.arange(32) <= top)]  # for new rows
     slots = np.append(0, degree + upper * np.arange(len(chances))).astype(np.int32)
-    total = known.rows * degree + sum(levels.sizes) * upper
+    total = manifest.rows * degree + sum(levels.sizes) * upper
     ending = struct.pack(
         "<5i",
-        known.statistics["entry"],
+        manifest.statistics["entry"],
         top,
         EF_CONSTRUCTION,
-        known.search.get("search_width", EF_SEARCH),
+        manifest.search.get("search_width", EF_SEARCH),
         1,
     )
     return [
-        Part.of(own_header(b"IHNf", known), vector(chances), vector(slots), count(known.rows)),
+        Part.of(
+            own_header(b"IHNf", manifest), vector(chances), vector(slots), count(manifest.rows)
+        ),
         *export.row_parts(4, partial(_level_counts, levels)),
-        Part.of(count(known.rows + 1), count(0)),
+        Part.of(count(manifest.rows + 1), count(0)),
         *export.row_parts(8, partial(_ends, levels)),
         Part.of(count(total)),
         *export.row_parts(

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import notice
 from ...indexes import kind_named
 from ...indexes.ivf.params import DEFAULT_PROBES
-from ...kernels.arrays import Host
+from ...kernels.arrays import Host, ceil_div
 from ...storage.ids import Ids
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
@@ -25,18 +25,22 @@ _BY_RESIDUAL, _NO_DIRECT_MAP = b"\1", b"\0" + count(0)
 
 
 def ivf_parts(export: Export) -> list[Part]:
-    index, known, offsets = export.index, export.manifest, Lists.stored(export.index.arrays).offsets
+    index, manifest, offsets = (
+        export.index,
+        export.manifest,
+        Lists.stored(export.index.arrays).offsets,
+    )
     tag, code_bytes, quantizer = _codes(index)
-    centres = index.arrays.read("centres")
+    centroids = index.arrays.read("centres")
     if "rotation" in index.arrays:
-        centres = centres @ index.arrays.read("rotation")
-    lists, dim = centres.shape
-    probing = "ip" if known.metric == "ip" else "l2"
+        centroids = centroids @ index.arrays.read("rotation")
+    lists, dim = centroids.shape
+    probing = "ip" if manifest.metric == "ip" else "l2"
     head = Part.of(
-        own_header(tag, known, dim)
+        own_header(tag, manifest, dim)
         + count(lists)
-        + count(min(known.search.get("n_probes", DEFAULT_PROBES), lists)),
-        header(flat_tag(probing), dim, lists, probing) + vector(centres) + _NO_DIRECT_MAP,
+        + count(min(manifest.search.get("n_probes", DEFAULT_PROBES), lists)),
+        header(flat_tag(probing), dim, lists, probing) + vector(centroids) + _NO_DIRECT_MAP,
         quantizer,
         b"ilar" + count(lists) + count(code_bytes) + b"full" + vector(np.diff(offsets)),
     )
@@ -60,7 +64,7 @@ def _codes(index: StoredIndex) -> tuple[bytes, int, bytes]:
         codebook = index.arrays.read("codebook")
         subspaces = params["pq_dim"]
         bits = params["pq_bits"]
-        size, words = -(-subspaces * bits // 8), codebook.reshape(2**bits, subspaces, -1)
+        size, words = ceil_div(subspaces * bits, 8), codebook.reshape(2**bits, subspaces, -1)
         sizes = struct.pack("<4Q", size, codebook.shape[1], subspaces, bits)
         return b"IwPQ", size, _BY_RESIDUAL + sizes + vector(words.transpose(1, 0, 2))
     if "grid" in index.arrays:
@@ -83,27 +87,27 @@ def _cuts(offsets: Host, most: int) -> Host:
 
 def _lists(index: StoredIndex, as_floats: bool, start: int, stop: int) -> Iterator[Host]:
     """Each list's codes, and then its ids."""
-    known, lists = index.manifest, Lists.stored(index.arrays)
-    name, own_ids = "list_ids" if known.ids == "int64" else "list_rows", Ids(index)
+    manifest, lists = index.manifest, Lists.stored(index.arrays)
+    name, own_ids = "list_ids" if manifest.ids == "int64" else "list_rows", Ids(index)
 
     def codes(first: int, last: int) -> Host:
         if not as_floats:
             return lists.read(["list_codes"], first, last)["list_codes"]
-        rows = kind_named(known.kind).entries(index, first, last)[1]
-        metric = known.metric if known.kind == "ivf-flat" else "l2"
+        rows = kind_named(manifest.kind).entries(index, first, last)[1]
+        metric = manifest.metric if manifest.kind == "ivf-flat" else "l2"
         return stored_rows(rows, metric, np.dtype(np.float32))
 
     def ids(first: int, last: int) -> Host:
         stored = lists.read([name], first, last)[name]
-        return stored if known.ids else own_ids.positions(stored)
+        return stored if manifest.ids else own_ids.positions(stored)
 
     own = np.unique(np.clip(lists.offsets, start, stop))
-    for low, high in pairwise(_cuts(own, known.block_rows).tolist()):
+    for low, high in pairwise(_cuts(own, manifest.block_rows).tolist()):
         first, last = own[[low, high]].tolist()
         if high - low == 1:
             for read in (codes, ids):
-                for at in range(first, last, known.block_rows):
-                    yield read(at, min(at + known.block_rows, last))
+                for at in range(first, last, manifest.block_rows):
+                    yield read(at, min(at + manifest.block_rows, last))
         else:
             both = (
                 np.split(read(first, last), own[low + 1 : high] - first) for read in (codes, ids)

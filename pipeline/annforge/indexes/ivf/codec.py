@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Best, Host
+from ...kernels.arrays import Array, Host, TopK
 
 
 class Codec(ABC):
@@ -17,7 +17,7 @@ class Codec(ABC):
         self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
     ) -> None:
         self._kernels, self._params = kernels, params
-        self._centres = kernels.put(table("centres"))
+        self._centroids = kernels.put(table("centres"))
 
     @abstractmethod
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
@@ -35,8 +35,8 @@ class Codec(ABC):
         self,
         lists: Any,
         queries: Array,
-        probes: Best,
+        probes: TopK,
         settings: Any,
-        best: Best,
+        best: TopK,
         allowed: Array | None,
     ) -> None: ...

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import Field
 
-from ...kernels.arrays import Array, Best, Host, RowLists
-from ...stages.metrics import as_compared, measure_of
+from ...kernels.arrays import Array, Host, RowLists, TopK
+from ...stages.metrics import as_compared, metric_of
 from ...storage.sources import Source
 from ..kind import AnyMetricParams, AnyMetricSearch
 from .codec import Codec
@@ -19,11 +19,11 @@ class IvfFlatParams(AnyMetricParams, IvfParams):
     kind = "ivf-flat"
 
     adaptive_centers: bool = Field(
-        False, description="Move each centre to its list's mean whenever rows are added."
+        False, description="Move each centroid to its list's mean whenever rows are added."
     )
 
     @property
-    def moves_centres(self) -> bool:
+    def moves_centroids(self) -> bool:
         return self.adaptive_centers
 
 
@@ -45,12 +45,12 @@ class WholeRows(Codec):
         self,
         lists: RowLists,
         queries: Array,
-        probes: Best,
+        probes: TopK,
         settings: IvfFlatSearch,
-        best: Best,
+        best: TopK,
         allowed: Array | None,
     ) -> None:
-        measure = measure_of(self._params, settings.metric_udf)
+        measure = metric_of(self._params, settings.metric_udf)
         self._kernels.scan_rows(lists, queries, probes.ids, measure, best, allowed)
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Host, put_rows
+from ...kernels.arrays import Array, Host, ceil_div, put_rows
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.copy import copy_tables
 from ...stages.ingest import ingest_stage, load_sample
 from ...stages.job import Job
-from ...stages.kmeans import kmeans_stages, load_centres, reuse_centres
+from ...stages.kmeans import kmeans_stages, load_centroids, reuse_centroids
 from ...stages.lists import merge_stages
 from ...stages.metrics import as_compared, stream_compared
 from ...storage.arrays import Arrays
@@ -24,7 +24,7 @@ from ...storage.blocks import Blocks, most_block_rows
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists, Run, SavedRun
 from ...storage.sources import Source
-from ..kind import Kind, Notices, Opened
+from ..kind import Kind, Notices, SearchContext
 from ..probing import skew_remarks
 from .codec import Codec
 from .params import IvfParams, IvfSearch
@@ -32,7 +32,7 @@ from .search import IvfSearcher
 
 P = TypeVar("P", bound=IvfParams)
 S = TypeVar("S", bound=IvfSearch)
-_ROWS_PER_CENTRE = 256  # more add nothing to training
+_ROWS_PER_CENTROID = 256  # more add nothing to training
 _ROWS_PER_DEFAULT_LIST = 10
 _SMALL_SAMPLE = 2**23  # values: this many fit in any budget
 
@@ -61,7 +61,7 @@ class Ivf(Kind[P, S]):
         if params.changed("n_lists") and lists > source.rows:
             raise InputError(f"n_lists is {lists}, but there are {source.rows} rows; lower it")
         if "n_lists" not in params.model_fields_set or lists > source.rows:
-            lists = min(lists, -(-source.rows // _ROWS_PER_DEFAULT_LIST))
+            lists = min(lists, ceil_div(source.rows, _ROWS_PER_DEFAULT_LIST))
         if lists != params.n_lists:
             notices.append(f"n_lists shrinks to {lists}, for {source.rows:,} rows")
         return params.model_copy(update={"n_lists": lists})
@@ -84,23 +84,23 @@ class Ivf(Kind[P, S]):
     def plan(self, params: P, job: Job) -> Plan:
         most, lists = min(job.rows, max(job.shard_rows, _SMALL_SAMPLE // job.dim)), params.n_lists
         share = int(params.kmeans_trainset_fraction * job.rows)
-        for_centres = max(lists, min(most, share, _ROWS_PER_CENTRE * lists))
+        for_centroids = max(lists, min(most, share, _ROWS_PER_CENTROID * lists))
         for_codes = min(most, self.training_rows(params))
         remedy = "lower kmeans_trainset_fraction"
         storing = Stage.on_host(
-            "store centres", partial(_store_centres, job), 1, 12 * lists * job.dim
+            "store centroids", partial(_store_centroids, job), 1, 12 * lists * job.dim
         )
-        stored_once_moved = params.moves_centres and params.add_data_on_build
+        stored_once_moved = params.moves_centroids and params.add_data_on_build
         return [
-            ingest_stage(job, max(for_centres, for_codes), store=False),
-            *kmeans_stages(job, lists, for_centres, params.kmeans_n_iters, remedy),
+            ingest_stage(job, max(for_centroids, for_codes), store=False),
+            *kmeans_stages(job, lists, for_centroids, params.kmeans_n_iters, remedy),
             *([] if stored_once_moved else [storing]),
             *self.training(params, job, for_codes),
             *(self._adding(params, job) if params.add_data_on_build else []),
         ]
 
     def extension(self, params: P, job: Job) -> Plan:
-        return [*reuse_centres(job, "centres", store=False), *self._adding(params, job)]
+        return [*reuse_centroids(job, "centres", store=False), *self._adding(params, job)]
 
     def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
         runs, shape = partial(_stored_runs, arrays), self.code_shape(params, job.source)
@@ -119,7 +119,7 @@ class Ivf(Kind[P, S]):
         balance = statistics.get("list_skew", 1), statistics.get("empty_lists", 0)
         return super().remarks(statistics) + skew_remarks("lists", *balance)
 
-    def searcher(self, opened: Opened) -> IvfSearcher[S]:
+    def searcher(self, opened: SearchContext) -> IvfSearcher[S]:
         return IvfSearcher(opened, self.codec, self.lossless)
 
     def _adding(self, params: P, job: Job) -> Plan:
@@ -129,7 +129,7 @@ class Ivf(Kind[P, S]):
         working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
         peak = min(shards.size, job.rows) * per_row + working
         encoding = partial(_save_run, self.codec, params, job)
-        moving = Stage.on_host("move centres", partial(_move_centres, job), 1, 2 * tables)
+        moving = Stage.on_host("move centroids", partial(_move_centroids, job), 1, 2 * tables)
         return [
             Stage(
                 "encode",
@@ -139,19 +139,19 @@ class Ivf(Kind[P, S]):
                 scratch_bytes=job.rows * (width * np.dtype(dtype).itemsize + 16),
             ),
             *merge_stages(job, partial(_saved_runs, job), params.n_lists, width, dtype),
-            *([moving] if params.moves_centres else []),
+            *([moving] if params.moves_centroids else []),
         ]
 
 
 def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Array, Array | None]:
-    """What a codec trains on: shuffled rows less their centres, and their labels.
+    """What a codec trains on: shuffled rows less their centroids, and their labels.
 
     Under inner product it also needs the rows, to tell which of them matter.
     """
-    centres, router = load_centres(job)
+    centroids, coarse = load_centroids(job)
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
-    labels = router.nearest(kernels, vectors, kernels.put(centres)).reshape(-1)
-    residuals = kernels.put(centres)[labels]
+    labels = coarse.nearest(kernels, vectors, kernels.put(centroids)).reshape(-1)
+    residuals = kernels.put(centroids)[labels]
     kernels.xp.subtract(vectors, residuals, out=residuals)
     return residuals, labels, vectors if job.metric == "ip" else None
 
@@ -168,8 +168,8 @@ def _stored_runs(arrays: Arrays) -> list[Run]:
     return list(Lists.stored(arrays).runs)
 
 
-def _store_centres(job: Job, _: int) -> None:
-    job.arrays.put("centres", load_centres(job)[0])
+def _store_centroids(job: Job, _: int) -> None:
+    job.arrays.put("centres", load_centroids(job)[0])
 
 
 def _in_order(blocks: list[Host], order: Host) -> Host:
@@ -185,25 +185,25 @@ def _in_order(blocks: list[Host], order: Host) -> Host:
 
 def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
     kernels = active_kernels()
-    trained, router = load_centres(job)
+    trained, coarse = load_centroids(job)
     start, stop = _shards(job)[shard]
 
     def table(name: str) -> Host:
         return trained if name == "centres" else job.table(name)
 
-    codec, centres = codec_type(kernels, params.model_dump(), table), kernels.put(trained)
+    codec, centroids = codec_type(kernels, params.model_dump(), table), kernels.put(trained)
     blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
     labels, codes, sums, summed = [], [], 0, 0
     for rows, vectors in zip(blocks, stream_compared(kernels, blocks, job.metric), strict=True):
-        found = router.nearest(kernels, vectors, centres).reshape(-1)
+        found = coarse.nearest(kernels, vectors, centroids).reshape(-1)
         codes.append(codec.encode(rows, vectors, found))
         labels.append(found)
-        if params.moves_centres:
-            more, counts = router.sums(kernels, vectors, found, len(centres))
+        if params.moves_centroids:
+            more, counts = coarse.sums(kernels, vectors, found, len(centroids))
             sums, summed = sums + more, summed + counts
     numbers = kernels.xp.arange(stop - start, dtype=np.int32)
     joined = kernels.xp.concatenate(labels)
-    lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centres))
+    lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centroids))
     order = kernels.get(lists.members).astype(np.int64)
     run = {
         "list_rows": start + order[:, None],
@@ -212,17 +212,17 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     if "ids" in job.arrays:
         run["list_ids"] = job.arrays.read("ids", start, stop)[order]
     job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)
-    if params.moves_centres:
+    if params.moves_centroids:
         job.scratch.save(f"sums-{shard}", sums=kernels.get(sums), counts=kernels.get(summed))
 
 
-def _move_centres(job: Job, _: int) -> None:
-    """Each centre is its list's mean, but for outliers, before this and after."""
-    centres = load_centres(job)[0]
-    sums, added = np.zeros(centres.shape), np.zeros((len(centres), 1), np.int64)
+def _move_centroids(job: Job, _: int) -> None:
+    """Each centroid is its list's mean, but for outliers, before this and after."""
+    centroids = load_centroids(job)[0]
+    sums, added = np.zeros(centroids.shape), np.zeros((len(centroids), 1), np.int64)
     for shard in range(len(_shards(job))):
         saved = job.scratch.load(f"sums-{shard}")
         sums, added = sums + saved["sums"], added + saved["counts"][:, None]
     held = np.diff(Lists.stored(job.base.arrays).offsets)[:, None] if job.base else 0 * added
-    means = (held * centres.astype(np.float64) + sums) / np.maximum(held + added, 1)
-    job.arrays.put("centres", np.where(added > 0, means, centres).astype(np.float32))
+    means = (held * centroids.astype(np.float64) + sums) / np.maximum(held + added, 1)
+    job.arrays.put("centres", np.where(added > 0, means, centroids).astype(np.float32))

@@ -12,9 +12,9 @@ DEFAULT_PROBES = 20
 
 class IvfParams(Params):
     n_lists: int = Field(1024, ge=1, le=2**24, description="Inverted lists.")
-    kmeans_n_iters: int = Field(20, ge=1, description="Most rounds for the centres.")
+    kmeans_n_iters: int = Field(20, ge=1, description="Most rounds for the centroids.")
     kmeans_trainset_fraction: float = Field(
-        0.5, gt=0, le=1, description="Most rows to train the centres on; at least one for each."
+        0.5, gt=0, le=1, description="Most rows to train the centroids on; at least one for each."
     )
     add_data_on_build: bool = Field(True, description="False only trains; extend adds rows.")
     conservative_memory_allocation: bool = Field(
@@ -26,7 +26,7 @@ class IvfParams(Params):
         return self.add_data_on_build
 
     @property
-    def moves_centres(self) -> bool:
+    def moves_centroids(self) -> bool:
         return False
 
 

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...kernels.arrays import Array, Best, Host, pieces
-from ...stages.allowed import Allowed
+from ...kernels.arrays import Array, Host, TopK, split_ranges
+from ...stages.bitset import Bitset
 from ...storage.lists import Lists
-from ..kind import Opened
+from ..kind import SearchContext
 from ..probing import ProbingSearcher
 from .codec import Codec
 from .params import DEFAULT_PROBES, IvfSearch, RefinedSearch
@@ -19,11 +19,11 @@ S = TypeVar("S", bound=IvfSearch)
 
 
 class IvfSearcher(ProbingSearcher[S]):
-    def __init__(self, opened: Opened, codec: type[Codec], lossless: bool) -> None:
+    def __init__(self, opened: SearchContext, codec: type[Codec], lossless: bool) -> None:
         super().__init__(opened)
         self._codec = codec(self._kernels, self._manifest.params, self._arrays.read)
         self._lists, self._lossless = Lists.stored(self._arrays), lossless
-        codes = self._arrays.pieces["list_codes"][0]
+        codes = self._arrays.segments["list_codes"][0]
         self._chunk = codes.chunk_rows
         widened = 2 if codes.dtype == "uint8" and not lossless else 6
         row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
@@ -31,7 +31,7 @@ class IvfSearcher(ProbingSearcher[S]):
         fits = self._manifest.rows <= self._fitting
         self._held = [self._load(0, self._manifest.rows)] if fits else None
 
-    def search(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+    def search(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         refine = settings.refine if isinstance(settings, RefinedSearch) else 1
         probes = self._probes(settings.n_probes, DEFAULT_PROBES, allowed)
         found = self._probe(queries, self._candidates(k, refine), probes, settings, allowed)
@@ -39,13 +39,13 @@ class IvfSearcher(ProbingSearcher[S]):
             return found
         return self._opened.originals().rerank(self._kernels, queries, found.ids, k)
 
-    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Allowed | None) -> Best:
+    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         if self._lossless:
-            return self._probe(queries, k, len(self._centres), settings, allowed)
+            return self._probe(queries, k, len(self._centroids), settings, allowed)
         return super().exhaustive(queries, k, settings, allowed)
 
     def _scan(
-        self, queries: Array, probes: Best, settings: S, best: Best, allowed: Array | None
+        self, queries: Array, probes: TopK, settings: S, best: TopK, allowed: Array | None
     ) -> None:
         for lists in self._held or self._probed(self._kernels.get(probes.ids)):
             self._codec.scan(lists, queries, probes, settings, best, allowed)
@@ -59,7 +59,7 @@ class IvfSearcher(ProbingSearcher[S]):
         starts, stops = self._lists.offsets[labels], self._lists.offsets[labels + 1]
         apart = starts[1:] - stops[:-1] > self._chunk
         ranges = starts[np.append(True, apart)], stops[np.append(apart, True)]
-        _, starts, stops = pieces(*ranges, self._fitting)
+        _, starts, stops = split_ranges(*ranges, self._fitting)
         return map(self._load, starts.tolist(), stops.tolist())
 
     def _load(self, start: int, stop: int) -> Any:

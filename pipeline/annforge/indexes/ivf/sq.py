@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Best, Host, RowLists
+from ...kernels.arrays import Array, Host, RowLists, TopK
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
-from ...stages.metrics import measure_of
+from ...stages.metrics import metric_of
 from ...stages.outliers import best_products, first_distinct, usual
 from ...storage.sources import Source
 from .codec import Codec
@@ -43,14 +43,14 @@ class IvfSqParams(IvfParams):
 
 
 class ScalarCodes(Codec):
-    """A value stands for centre + low + step * code. The table `grid` has the lows and steps."""
+    """A value stands for centroid + low + step * code. The table `grid` has the lows and steps."""
 
     def __init__(
         self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
     ) -> None:
         super().__init__(kernels, params, table)
         lows, self._steps = map(kernels.put, table("grid"))
-        self._origins = self._centres + lows
+        self._origins = self._centroids + lows
 
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
         kernels = self._kernels
@@ -73,12 +73,12 @@ class ScalarCodes(Codec):
         self,
         lists: RowLists,
         queries: Array,
-        probes: Best,
+        probes: TopK,
         settings: RefinedSearch,
-        best: Best,
+        best: TopK,
         allowed: Array | None,
     ) -> None:
-        self._kernels.scan_rows(lists, queries, probes.ids, measure_of(self._params), best, allowed)
+        self._kernels.scan_rows(lists, queries, probes.ids, metric_of(self._params), best, allowed)
 
 
 class IvfSq(Ivf[IvfSqParams, RefinedSearch]):

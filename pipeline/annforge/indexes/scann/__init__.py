@@ -1,4 +1,4 @@
-"""`scann`: balanced leaves with AVQ centres, a SOAR second leaf, and residual PQ codes."""
+"""`scann`: balanced leaves with AVQ centroids, a SOAR second leaf, and residual PQ codes."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from ...kernels.arrays import Host
 from ...runtime.plan import Plan
 from ...stages.ingest import ingest_stage
 from ...stages.job import Job
-from ...stages.kmeans import kmeans_stages, reuse_centres
+from ...stages.kmeans import kmeans_stages, reuse_centroids
 from ...stages.pq import decoded
 from ...storage.index import StoredIndex
 from ...storage.sources import Source
-from ..kind import Kind, Notices, Opened, Searcher
+from ..kind import Kind, Notices, SearchContext, Searcher
 from ..probing import skew_remarks
 from .encode import encode_stage, encode_stages, from_bfloat16, sample_rows
 from .params import ScannParams, ScannSearch, fit
@@ -54,7 +54,7 @@ class Scann(Kind[ScannParams, ScannSearch]):
         ]
 
     def extension(self, params: ScannParams, job: Job) -> Plan:
-        return [*reuse_centres(job, "trained_centres", store=False), encode_stage(params, job)]
+        return [*reuse_centroids(job, "trained_centres", store=False), encode_stage(params, job)]
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         kernels, arrays, rows = active_kernels(), index.arrays, np.arange(start, stop)
@@ -71,7 +71,7 @@ class Scann(Kind[ScannParams, ScannSearch]):
             remarks.append("bfloat16 is too coarse for this data, so re-ranking uses full vectors")
         return remarks
 
-    def searcher(self, opened: Opened) -> Searcher[ScannSearch]:
+    def searcher(self, opened: SearchContext) -> Searcher[ScannSearch]:
         return ScannSearcher(opened)
 
 

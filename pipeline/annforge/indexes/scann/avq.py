@@ -1,6 +1,6 @@
-"""Anisotropic centres: each minimises error along its leaf's rows `eta` times more than across.
+"""Anisotropic centroids: each minimises error along its leaf's rows `eta` times more than across.
 
-With weights w = |x|^(eta - 1) and directions u, a leaf's centre c solves
+With weights w = |x|^(eta - 1) and directions u, a leaf's centroid c solves
     (sum(w) I + (eta - 1) sum(w u u')) c = eta sum(w x).
 The matrix has condition at most eta, so conjugate gradients need a few passes and never form it.
 """
@@ -17,7 +17,7 @@ from ...kernels.arrays import Array
 _MOST_PASSES, _TOLERANCE = 50, 1e-6
 
 
-def avq_centres(
+def avq_centroids(
     kernels: Kernels, batches: Callable[[], Iterable[tuple[Array, Array]]], means: Array, eta: float
 ) -> Array:
     """`batches()` gives rows and their leaves. A leaf with no weight keeps its mean."""

@@ -13,13 +13,13 @@ from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
 from ...stages.ingest import load_sample
 from ...stages.job import Job
-from ...stages.kmeans import load_centres
+from ...stages.kmeans import load_centroids
 from ...stages.metrics import as_compared
 from ...stages.outliers import Bulk
 from ...stages.pq import Codebook, encode_around, worth_fitting
 from ...stages.precision import TRIAL_ROWS, neighbours_kept
 from .params import ScannParams
-from .partition import final_centres
+from .partition import final_centroids
 
 _SOAR_CANDIDATES = 16  # the loss is never below the distance, so far leaves cannot win
 _ENOUGH_TO_REORDER = 0.96
@@ -67,14 +67,14 @@ def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
 
 
 def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
-    kernels, (trained, router) = active_kernels(), load_centres(job)
-    centres, statistics = final_centres(params, job)
-    job.arrays.put("centres", centres)
+    kernels, (trained, coarse) = active_kernels(), load_centroids(job)
+    centroids, statistics = final_centroids(params, job)
+    job.arrays.put("centres", centroids)
     job.arrays.put("trained_centres", trained)
     vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
-    labels = router.nearest(kernels, vectors, kernels.put(trained))[:, 0]
+    labels = coarse.nearest(kernels, vectors, kernels.put(trained))[:, 0]
     mean = Bulk.of(kernels, vectors).mean(kernels, vectors)
-    residuals = kernels.put(centres)[labels]
+    residuals = kernels.put(centroids)[labels]
     for book, origins in zip(_codebooks(params, job), (residuals, mean), strict=False):
         kernels.xp.subtract(vectors, origins, out=residuals)
         fitted = worth_fitting(kernels, residuals, vectors if job.metric == "ip" else None)
@@ -102,29 +102,29 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
 
 
 def _encode(params: ScannParams, job: Job, span: int) -> int:
-    kernels, (trained, router) = active_kernels(), load_centres(job)
+    kernels, (trained, coarse) = active_kernels(), load_centroids(job)
     xp, in_two_leaves = kernels.xp, 0
-    centres, residual = (kernels.put(job.table(name)) for name in ("centres", "codebook"))
+    centroids, residual = (kernels.put(job.table(name)) for name in ("centres", "codebook"))
     bounds = kernels.put(_codebooks(params, job)[0].bounds)
     plain = [kernels.put(job.table("plain_codebook"))] if job.metric == "l2" else []
     quantizer = residual, bounds, params.pq_eta(job.dim)
-    factor = np.float32(magnification(router.bulk.radius))
+    factor = np.float32(magnification(coarse.bulk.radius))
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
         if job.base:
-            first = router.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
+            first = coarse.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
         else:
             first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
-        candidates = router.nearest(kernels, vectors, centres, _SOAR_CANDIDATES)
-        large = (vectors, centres) if factor == 1 else (vectors * factor, centres * factor)
+        candidates = coarse.nearest(kernels, vectors, centroids, _SOAR_CANDIDATES)
+        large = (vectors, centroids) if factor == 1 else (vectors * factor, centroids * factor)
         second = kernels.soar(*large, first, candidates, params.soar_lambda)
         spilled = xp.flatnonzero(second != first)
         out = {
             "leaves": xp.stack([first, xp.where(second == first, np.int32(-1), second)], axis=1),
-            "codes": kernels.pq_encode(vectors, centres, first, *quantizer),
+            "codes": kernels.pq_encode(vectors, centroids, first, *quantizer),
         }
         out["soar_codes"] = out["codes"].copy()
         out["soar_codes"][spilled] = kernels.pq_encode(
-            vectors[spilled], centres, second[spilled], *quantizer
+            vectors[spilled], centroids, second[spilled], *quantizer
         )
         for words in plain:
             mean = words.mean(axis=0)

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from ...errors import InputError
+from ...kernels.arrays import ceil_div
 from ...settings import Settings
 from ...storage.sources import Source
 from ..kind import Notices, Params
@@ -20,10 +21,10 @@ class ScannParams(Params):
     kind = "scann"
 
     n_leaves: int = Field(1000, ge=1, description="Partitions.")
-    kmeans_n_rows_train: int = Field(100_000, ge=1, description="Sample size for the centres.")
-    kmeans_n_iters: int = Field(24, ge=1, description="Most rounds for the centres.")
+    kmeans_n_rows_train: int = Field(100_000, ge=1, description="Sample size for the centroids.")
+    kmeans_n_iters: int = Field(24, ge=1, description="Most rounds for the centroids.")
     partitioning_eta: float = Field(
-        1.0, ge=0.1, le=100, description="AVQ adjustment of the centres; 1 keeps the means."
+        1.0, ge=0.1, le=100, description="AVQ adjustment of the centroids; 1 keeps the means."
     )
     soar_lambda: float = Field(
         1.0, ge=0, le=1e38, description="Strength of the SOAR second assignment."
@@ -81,7 +82,7 @@ def fit(params: ScannParams, source: Source, notices: Notices) -> ScannParams:
     if params.changed("n_leaves") and params.n_leaves > rows:
         raise InputError(f"n_leaves is {params.n_leaves}, but there are {rows} rows; lower it")
     if "n_leaves" not in params.model_fields_set or params.n_leaves > rows:
-        changes["n_leaves"] = min(params.n_leaves, -(-rows // _ROWS_PER_DEFAULT_LEAF))
+        changes["n_leaves"] = min(params.n_leaves, ceil_div(rows, _ROWS_PER_DEFAULT_LEAF))
     if dim % params.pq_dim:
         divisors = [width for width in range(1, min(dim, 32) + 1) if dim % width == 0]
         if "pq_dim" in params.model_fields_set:

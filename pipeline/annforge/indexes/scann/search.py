@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...kernels.arrays import Array, Best, CodeLists, Host
-from ...stages.allowed import Allowed
+from ...kernels.arrays import Array, CodeLists, Host, TopK
+from ...stages.bitset import Bitset
 from ...stages.exact import Rows
-from ..kind import Opened
-from ..lookup import Scanner
+from ..adc import AdcScanner
+from ..kind import SearchContext
 from ..probing import ProbingSearcher
 from .encode import from_bfloat16
 from .params import ScannSearch, default_probes
@@ -19,22 +19,20 @@ DEFAULT_REFINE = 10
 
 
 class ScannSearcher(ProbingSearcher[ScannSearch]):
-    def __init__(self, opened: Opened) -> None:
+    def __init__(self, opened: SearchContext) -> None:
         super().__init__(opened)
-        kernels, known = self._kernels, self._manifest
+        kernels, manifest = self._kernels, self._manifest
         codebook = kernels.put(self._arrays.read("codebook"))
-        bounds = kernels.put(np.arange(0, known.dim + 1, known.params["pq_dim"]))
-        self._scanner = Scanner(kernels, self._centres, codebook, bounds, known.metric)
+        bounds = kernels.put(np.arange(0, manifest.dim + 1, manifest.params["pq_dim"]))
+        self._scanner = AdcScanner(kernels, self._centroids, codebook, bounds, manifest.metric)
         row_bytes = 6 * len(bounds) + 96  # two entries, while they are being sorted
         self._segments = self._manifest.blocks.spans(opened.budget.usable // 2 // row_bytes)
         self._held = list(self._read_lists()) if len(self._segments) == 1 else None
 
-    def search(
-        self, queries: Array, k: int, settings: ScannSearch, allowed: Allowed | None
-    ) -> Best:
+    def search(self, queries: Array, k: int, settings: ScannSearch, allowed: Bitset | None) -> TopK:
         kernels, reordering = self._kernels, self._manifest.statistics["reordering"]
         refine = settings.refine or (DEFAULT_REFINE if reordering else 1)
-        probes = self._probes(settings.n_probes, default_probes(len(self._centres)), allowed)
+        probes = self._probes(settings.n_probes, default_probes(len(self._centroids)), allowed)
         found = self._probe(queries, self._candidates(k, refine), probes, settings, allowed)
         if reordering == "bfloat16":
             return self._rounded_rows().rerank(kernels, queries, found.ids, k)
@@ -43,20 +41,20 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         return found
 
     def exhaustive(
-        self, queries: Array, k: int, settings: ScannSearch, allowed: Allowed | None
-    ) -> Best:
+        self, queries: Array, k: int, settings: ScannSearch, allowed: Bitset | None
+    ) -> TopK:
         if self._manifest.statistics["reordering"] == "bfloat16":
             return self._rounded_rows().search(self._kernels, queries, k, allowed)
         return super().exhaustive(queries, k, settings, allowed)
 
     def _scan(
-        self, queries: Array, probes: Best, settings: ScannSearch, best: Best, allowed: Array | None
+        self, queries: Array, probes: TopK, settings: ScannSearch, best: TopK, allowed: Array | None
     ) -> None:
         for lists in self._held or self._read_lists():
             self._scanner.scan(lists, queries, probes, best, allowed)
 
     def _sizes(self) -> Host:
-        count, blocks = len(self._centres), self._arrays.stream("leaves")
+        count, blocks = len(self._centroids), self._arrays.stream("leaves")
         return np.sum([np.bincount(each[each >= 0], minlength=count) for each in blocks], axis=0)
 
     def _read_lists(self) -> Iterator[CodeLists]:
@@ -68,7 +66,7 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
             )
             labels = xp.ascontiguousarray(leaves.T).reshape(-1)
             entries = xp.arange(len(labels), dtype=np.int32)
-            groups = kernels.group_by_label(entries, labels.reshape(-1, 1), len(self._centres))
+            groups = kernels.group_by_label(entries, labels.reshape(-1, 1), len(self._centroids))
             codes = xp.concatenate(both)[groups.members]
             biases = xp.zeros(len(codes), np.float32)
             if not self._inner_product:

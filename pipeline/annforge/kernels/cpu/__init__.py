@@ -7,7 +7,7 @@ from .edges import add_edges, collect_edges, empty_lists, renumber, reverse_edge
 from .exact import exact_search, rerank, scan_rows
 from .labels import dot_by_label, group_by_label, sum_by_label
 from .nearest import nearest
-from .points import extent, get, points, put, quick_step, squared_norms, stream, take
+from .points import extent, get, put, quick_step, scalar_quantize, squared_norms, stream, take
 from .prune import prune
 from .quantize import pq_encode, pq_seeds, pq_sums, sq_encode
 from .scan import pq_biases, scan_lists
@@ -16,9 +16,39 @@ from .traverse import beam_search, reach
 from .walk import count_detours, walk
 
 __all__ = [
-    "add_edges", "beam_search", "collect_edges", "count_detours", "dot_by_label", "empty_lists",
-    "exact_search", "extent", "get", "group_by_label", "nearest", "points", "pq_biases",
-    "pq_encode", "pq_seeds", "pq_sums", "prune", "put", "quick_step", "reach", "renumber", "rerank",
-    "reverse_edges", "scan_lists", "scan_rows", "soar", "sq_encode", "squared_norms", "stream",
-    "sum_by_label", "take", "to_bfloat16", "use_threads", "walk", "xp",
+    "add_edges",
+    "beam_search",
+    "collect_edges",
+    "count_detours",
+    "dot_by_label",
+    "empty_lists",
+    "exact_search",
+    "extent",
+    "get",
+    "group_by_label",
+    "nearest",
+    "pq_biases",
+    "pq_encode",
+    "pq_seeds",
+    "pq_sums",
+    "prune",
+    "put",
+    "quick_step",
+    "reach",
+    "renumber",
+    "rerank",
+    "reverse_edges",
+    "scalar_quantize",
+    "scan_lists",
+    "scan_rows",
+    "soar",
+    "sq_encode",
+    "squared_norms",
+    "stream",
+    "sum_by_label",
+    "take",
+    "to_bfloat16",
+    "use_threads",
+    "walk",
+    "xp",
 ]  # fmt: skip

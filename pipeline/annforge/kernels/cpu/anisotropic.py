@@ -12,12 +12,14 @@ from .threads import in_parallel
 _SWEEPS = 10
 
 
-def soar(vectors: Host, centres: Host, labels: Host, candidates: Host, strength: float) -> Host:
+def soar(vectors: Host, centroids: Host, labels: Host, candidates: Host, strength: float) -> Host:
     second = np.empty(len(vectors), np.int32)
 
     def work(a: int, b: int) -> None:
         residual = np.empty(vectors.shape[1], np.float32)
-        _soar(vectors[a:b], centres, labels[a:b], candidates[a:b], strength, residual, second[a:b])
+        _soar(
+            vectors[a:b], centroids, labels[a:b], candidates[a:b], strength, residual, second[a:b]
+        )
 
     in_parallel(work, len(vectors), 1024)
     return second
@@ -26,7 +28,7 @@ def soar(vectors: Host, centres: Host, labels: Host, candidates: Host, strength:
 @kernel
 def _soar(
     vectors: Host,
-    centres: Host,
+    centroids: Host,
     labels: Host,
     candidates: Host,
     strength: float,
@@ -34,7 +36,7 @@ def _soar(
     second: Host,
 ) -> None:
     for i in range(len(vectors)):
-        row, own, square = vectors[i], centres[labels[i]], np.float32(0)
+        row, own, square = vectors[i], centroids[labels[i]], np.float32(0)
         for j in range(len(row)):
             residual[j] = np.float32(row[j]) - own[j]
             square += residual[j] * residual[j]
@@ -42,9 +44,9 @@ def _soar(
         for leaf in candidates[i]:
             if leaf < 0 or leaf == labels[i]:
                 continue
-            centre, distance, along = centres[leaf], np.float32(0), np.float32(0)
+            centroid, distance, along = centroids[leaf], np.float32(0), np.float32(0)
             for j in range(len(row)):
-                error = np.float32(row[j]) - centre[j]
+                error = np.float32(row[j]) - centroid[j]
                 distance += error * error
                 along += error * residual[j]
             loss = np.float32(distance + strength * np.float64(along) ** 2 / square)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Best, Host, Measure, Points, RowLists, aligned_empty, pieces
+from ..arrays import Host, Metric, QuantizedVectors, RowLists, TopK, aligned_empty, split_ranges
 from .inlined.best import EVERY_ID, exact_cost, offer, permits
 from .inlined.distances import address_of, direct_cost
 from .inlined.emit import prefetch
@@ -37,19 +37,19 @@ class Coded(NamedTuple):
 
 
 def exact_search(
-    queries: Host, vectors: Host, ids: Host | int, inner_product: bool, best: Best
+    queries: Host, vectors: Host, ids: Host | int, inner_product: bool, best: TopK
 ) -> None:
     ids = ids if isinstance(ids, np.ndarray) else np.arange(ids, ids + len(vectors))
     lists = RowLists(np.array([0, len(vectors)]), ids, vectors)
-    scan_rows(lists, queries, np.zeros((len(queries), 1), np.int64), Measure(inner_product), best)
+    scan_rows(lists, queries, np.zeros((len(queries), 1), np.int64), Metric(inner_product), best)
 
 
 def scan_rows(
     lists: RowLists | Coded,
     queries: Host,
     probes: Host,
-    measure: Measure,
-    best: Best,
+    measure: Metric,
+    best: TopK,
     allowed: Host | None = None,
 ) -> None:
     """Queries are grouped by list. Threads take different lists, and merge what they find."""
@@ -58,21 +58,21 @@ def scan_rows(
     asking = group_by_label(
         numbers[: len(queries)], probes.astype(np.int32), len(lists.offsets) - 1
     )
-    label, first, last = pieces(asking.starts, asking.stops, _TILE)
-    owner, start, stop = pieces(lists.offsets[label], lists.offsets[label + 1], _JOB_ROWS)
+    label, first, last = split_ranges(asking.starts, asking.stops, _TILE)
+    owner, start, stop = split_ranges(lists.offsets[label], lists.offsets[label + 1], _JOB_ROWS)
     jobs = np.stack([label[owner], start, stop, first[owner], last[owner]], axis=1)
     work = np.cumsum(np.append(0, (stop - start) * dim * ((last - first)[owner] + PANEL)))
     runs = int(np.clip(work[-1] // _WORTH_A_THREAD, 1, thread_count()))
     bounds = np.searchsorted(work, work[-1] * np.arange(runs + 1) // runs)
     # Filled with the worst so far, a thread's own results take only what would be kept.
     found = [best] + [
-        Best(*(np.repeat(side[:, -1:], side.shape[1], axis=1) for side in best))
+        TopK(*(np.repeat(side[:, -1:], side.shape[1], axis=1) for side in best))
         for _ in range(runs - 1)
     ]
     function = 0 if measure.function is None else address_of(measure.function)
 
     def scan(run: int, _: int) -> None:
-        rows = Points(padded_rows(_TILE + 1, dim, np.float32), dim)
+        rows = QuantizedVectors(padded_rows(_TILE + 1, dim, np.float32), dim)
         shared = (
             lists, EVERY_ID if allowed is None else allowed, jobs[bounds[run] : bounds[run + 1]],
             asking.members, queries, *found[run], rows.values,
@@ -204,7 +204,7 @@ def _merge(other_costs: Host, other_ids: Host, costs: Host, ids: Host) -> None:
 
 
 def rerank(
-    queries: Host, vectors: Host, first_id: int, candidates: Host, inner_product: bool, best: Best
+    queries: Host, vectors: Host, first_id: int, candidates: Host, inner_product: bool, best: TopK
 ) -> None:
     def work(a: int, b: int) -> None:
         mine = best.costs[a:b], best.ids[a:b]

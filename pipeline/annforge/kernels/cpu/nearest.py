@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Groups, Host, Points, aligned_empty, pieces
+from ..arrays import Groups, Host, QuantizedVectors, aligned_empty, split_ranges
 from .edges import no_keys
 from .inlined.isa import PANEL
 from .inlined.packing import pack, pack_panel, panels, prefetch_rows, room_for
@@ -17,15 +17,15 @@ _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
 
 def nearest(
-    queries: Points,
+    queries: QuantizedVectors,
     query_groups: Groups,
-    targets: Points,
+    targets: QuantizedVectors,
     target_groups: Groups,
     k: int,
     weights: Host | None = None,
 ) -> Host:
     keys = no_keys(len(query_groups.members), k)
-    group, starts, stops = pieces(query_groups.starts, query_groups.stops, TARGETS)
+    group, starts, stops = split_ranges(query_groups.starts, query_groups.stops, TARGETS)
     jobs = np.stack([starts, stops, target_groups.starts[group], target_groups.stops[group]], 1)
     shared = queries is targets and query_groups.members is target_groups.members
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..arrays import Frame, Host, Points, aligned_empty
+from ..arrays import Host, QuantizedVectors, ScalarQuantizer, aligned_empty
 from ..scales import LARGEST_POINT
 from .inlined.isa import ISA
 from .inlined.packing import padded_rows
@@ -44,14 +44,14 @@ def _square(vectors: Host, out: Host) -> None:
         out[i] = total
 
 
-def take(points: Points, rows: Host) -> Points:
+def take(points: QuantizedVectors, rows: Host) -> QuantizedVectors:
     out = aligned_empty((len(rows), points.values.shape[1]), points.values.dtype)
 
     def work(start: int, stop: int) -> None:
         np.take(points.values, rows[start:stop], axis=0, out=out[start:stop], mode="clip")
 
     in_parallel(work, len(rows), 16_384)
-    return Points(out, points.dim)
+    return QuantizedVectors(out, points.dim)
 
 
 def extent(vectors: Host) -> tuple[Host, Host]:
@@ -90,14 +90,14 @@ def quick_step(centred: Host) -> float:
     return float(np.sqrt(np.quantile(needed, 0.998)))
 
 
-def points(vectors: Host, frame: Frame) -> Points:
+def scalar_quantize(vectors: Host, quantizer: ScalarQuantizer) -> QuantizedVectors:
     count, dim = vectors.shape
-    values = padded_rows(count, dim, np.int8 if frame.quantized else np.float32)
-    origin, scale = frame.origin.astype(np.float32), np.float32(1 / frame.step)
-    convert = _quantize if frame.quantized else _centre
-    limit = np.float32(127 if frame.quantized else LARGEST_POINT)
+    values = padded_rows(count, dim, np.int8 if quantizer.quantized else np.float32)
+    origin, scale = quantizer.origin.astype(np.float32), np.float32(1 / quantizer.scale)
+    convert = _quantize if quantizer.quantized else _centre
+    limit = np.float32(127 if quantizer.quantized else LARGEST_POINT)
     in_parallel(lambda a, b: convert(vectors[a:b], origin, scale, limit, values[a:b]), count, 4096)
-    return Points(values, dim)
+    return QuantizedVectors(values, dim)
 
 
 @kernel

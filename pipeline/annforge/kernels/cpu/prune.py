@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_KEY, TIER_SHIFT, Host, Points, aligned_empty, round_up
+from ..arrays import NO_KEY, TIER_SHIFT, Host, QuantizedVectors, aligned_empty, round_up
 from .inlined.emit import as_float, prefetch
 from .inlined.isa import PANEL
 from .inlined.keys import ID
@@ -17,7 +17,7 @@ from .threads import in_parallel
 _UNDECIDED = 2
 
 
-def prune(points: Points, lists: Host, others: Host, degree: int, alpha: float) -> None:
+def prune(points: QuantizedVectors, lists: Host, others: Host, degree: int, alpha: float) -> None:
     most = round_up(lists.shape[1] + others.shape[1], PANEL)
 
     def work(start: int, stop: int) -> None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Host, Points, aligned_empty
+from ..arrays import Host, QuantizedVectors, aligned_empty
 from ..scales import LARGEST_WORD, RESIDUAL_REACH, scale_to
 from .inlined.emit import as_float
 from .inlined.isa import ISA, LANES, PANEL
@@ -42,13 +42,13 @@ def _round(vectors: Host, origins: Host, labels: Host, factors: Host, codes: Hos
 
 
 def pq_encode(
-    vectors: Host, centres: Host, labels: Host, codebook: Host, bounds: Host, eta: float = 1.0
+    vectors: Host, centroids: Host, labels: Host, codebook: Host, bounds: Host, eta: float = 1.0
 ) -> Host:
     (count, dim), subspaces = vectors.shape, len(bounds) - 1
     scale = np.float32(scale_to(LARGEST_WORD, np.abs(codebook).max()))
     codebook = codebook * scale
     limit = np.float32(RESIDUAL_REACH * np.abs(codebook).max())
-    codewords = Points(padded_rows(len(codebook), dim, np.float32), dim)
+    codewords = QuantizedVectors(padded_rows(len(codebook), dim, np.float32), dim)
     codewords.values[:, :dim] = codebook
     book = room_for(len(codebook), codewords)
     numbers = np.arange(max(PANEL, len(codebook)), dtype=np.int32)
@@ -62,7 +62,7 @@ def pq_encode(
     def work(start: int, stop: int) -> None:
         best = aligned_empty((subspaces, choices, PANEL), np.int32)
         _encode(
-            vectors[start:stop], centres, labels[start:stop], codebook, bounds, np.float32(eta),
+            vectors[start:stop], centroids, labels[start:stop], codebook, bounds, np.float32(eta),
             scale, limit, book, scaled, norms, numbers,
             padded_rows(PANEL, dim, np.float32), room_for(PANEL, codewords),
             best, np.empty(best.shape, np.float32), np.empty((subspaces, PANEL), np.int32),
@@ -86,7 +86,7 @@ def _pack_codebook(codewords: Host, ids: Host, bounds: Host, book: Packed, norms
 @kernel
 def _encode(
     vectors: Host,
-    centres: Host,
+    centroids: Host,
     labels: Host,
     codebook: Host,
     bounds: Host,
@@ -108,9 +108,11 @@ def _encode(
     for first in range(0, len(vectors), PANEL):
         count = min(PANEL, len(vectors) - first)
         for i in range(count):
-            row, centre = vectors[first + i], centres[labels[first + i]]
+            row, centroid = vectors[first + i], centroids[labels[first + i]]
             for j in range(len(row)):
-                residuals[i, j] = max(-limit, min(limit, (np.float32(row[j]) - centre[j]) * scale))
+                residuals[i, j] = max(
+                    -limit, min(limit, (np.float32(row[j]) - centroid[j]) * scale)
+                )
         for strip in range(ISA.strips):
             transpose(residuals, numbers[:count], strip * LANES, rows, strip)
         for s in range(len(best)):

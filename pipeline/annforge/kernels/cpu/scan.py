@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Best, CodeLists, Host, Lookup, Measure
+from ..arrays import AdcTable, CodeLists, Host, Metric, TopK
 from .exact import Coded, scan_rows
 from .inlined.best import EVERY_ID, offer, permits
 from .inlined.emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
@@ -19,11 +19,11 @@ _TABLE_DTYPES = {"float32": np.float32, "float16": np.uint16, "uint8": np.uint8}
 _HALF_UNIT = np.float32(2.0**-112)
 
 
-def pq_biases(codes: Host, centres: Host, labels: Host, codebook: Host, bounds: Host) -> Host:
+def pq_biases(codes: Host, centroids: Host, labels: Host, codebook: Host, bounds: Host) -> Host:
     out = np.empty(len(codes), np.float32)
 
     def work(a: int, b: int) -> None:
-        _biases(codes[a:b], centres, labels[a:b], codebook, bounds, out[a:b])
+        _biases(codes[a:b], centroids, labels[a:b], codebook, bounds, out[a:b])
 
     in_parallel(work, len(codes), 4096)
     return out
@@ -31,29 +31,29 @@ def pq_biases(codes: Host, centres: Host, labels: Host, codebook: Host, bounds: 
 
 @kernel
 def _biases(
-    codes: Host, centres: Host, labels: Host, codebook: Host, bounds: Host, out: Host
+    codes: Host, centroids: Host, labels: Host, codebook: Host, bounds: Host, out: Host
 ) -> None:
     for i in range(len(codes)):
-        centre, total = centres[labels[i]], np.float32(0)
+        centroid, total = centroids[labels[i]], np.float32(0)
         for s in range(codes.shape[1]):
             word = codebook[codes[i, s]]
             for j in range(bounds[s], bounds[s + 1]):
-                total += word[j] * (word[j] + centre[j] + centre[j])
+                total += word[j] * (word[j] + centroid[j] + centroid[j])
         out[i] = total
 
 
 def scan_lists(
     lists: CodeLists,
-    lookup: Lookup,
+    lookup: AdcTable,
     queries: Host,
-    probes: Best,
-    best: Best,
+    probes: TopK,
+    best: TopK,
     allowed: Host | None = None,
 ) -> None:
     if _better_decoded(lists, lookup, probes):
         words = np.ascontiguousarray(lookup.words.transpose(0, 2, 1))
-        coded = Coded(*lists[:3], lookup.centres, words=words)
-        scan_rows(coded, queries, probes.ids, Measure(lookup.inner_product), best, allowed)
+        coded = Coded(*lists[:3], lookup.centroids, words=words)
+        scan_rows(coded, queries, probes.ids, Metric(lookup.inner_product), best, allowed)
         return
     shape, per_probe = (lists.codes.shape[1], lookup.words.shape[2]), lookup.per_probe(lists)
     lists = lists._replace(
@@ -68,7 +68,7 @@ def scan_lists(
         table = np.empty(shape, _TABLE_DTYPES[lookup.table_dtype]) if top else costs
         probed_by = np.full(len(lists.offsets), -1)  # the spare last one answers for home -1
         _scan(
-            lists, EVERY_ID if allowed is None else allowed, lookup.words, lookup.centres,
+            lists, EVERY_ID if allowed is None else allowed, lookup.words, lookup.centroids,
             lookup.inner_product, per_probe, np.float32(top), lookup.half_sums, queries,
             order[start:stop], *probes, costs, table, np.empty(_AT_ONCE, np.float32), probed_by,
             *best,
@@ -77,10 +77,10 @@ def scan_lists(
     in_parallel(work, len(queries), 4)
 
 
-def _better_decoded(lists: CodeLists, lookup: Lookup, probes: Best) -> bool:
+def _better_decoded(lists: CodeLists, lookup: AdcTable, probes: TopK) -> bool:
     """Products beat lookups on narrow subspaces, once enough queries share a list's decoding."""
-    narrow = lookup.centres.shape[1] <= 8 * lists.codes.shape[1]
-    shared = probes.ids.size >= 8 * len(lookup.centres)
+    narrow = lookup.centroids.shape[1] <= 8 * lists.codes.shape[1]
+    shared = probes.ids.size >= 8 * len(lookup.centroids)
     return narrow and shared and lookup.table_dtype == "float32" and lists.homes is None
 
 
@@ -89,7 +89,7 @@ def _scan(
     lists: Any,
     allowed: Host,
     words: Host,
-    centres: Host,
+    centroids: Host,
     inner_product: bool,
     per_probe: bool,
     top: float,
@@ -113,7 +113,7 @@ def _scan(
             start, stop = lists.offsets[label], lists.offsets[label + 1]
             if start < stop and (per_probe or not ready):
                 book, own = words[label % len(words)], per_probe and not inner_product
-                _fill(exact, book, queries[q], centres[label], inner_product, own)
+                _fill(exact, book, queries[q], centroids[label], inner_product, own)
                 least, step = _reduce(exact, table, top) if top else (0.0, 1.0)
                 ready = True
             base = probe_costs[q, p] + least
@@ -133,7 +133,7 @@ def _scan(
 
 @helper
 def _fill(
-    table: Host, book: Host, query: Host, centre: Host, inner_product: bool, own: bool
+    table: Host, book: Host, query: Host, centroid: Host, inner_product: bool, own: bool
 ) -> None:
     """-q.r for a codeword r; for L2, -2 q.r; or for one list's `own`, r.r - 2 (q - c).r."""
     width, square = len(query) // len(table), np.float32(own)
@@ -141,7 +141,7 @@ def _fill(
         row = table[s]
         row[:] = 0
         for j in range(s * width, (s + 1) * width):
-            value = query[j] - centre[j] if own else query[j]
+            value = query[j] - centroid[j] if own else query[j]
             factor = -value if inner_product else -(value + value)
             column = book[j if len(book) == len(query) else j - s * width]
             for code in range(len(row)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_ID, NO_KEY, UNREACHED, Best, Host
+from ..arrays import NO_ID, NO_KEY, UNREACHED, Host, TopK
 from .inlined.best import EVERY_ID, exact_cost, offer, permits
 from .inlined.emit import prefetch
 from .inlined.keys import ID
@@ -37,7 +37,7 @@ def beam_search(
     entry: int,
     width: int,
     inner_product: bool,
-    best: Best,
+    best: TopK,
     allowed: Host | None = None,
     absent: Host | None = None,
 ) -> None:

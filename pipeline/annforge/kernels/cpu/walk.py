@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import ABREAST, ENDLESS, NO_KEY, Host, Points, aligned_empty, list_width
+from ..arrays import BEAM_WIDTH, ENDLESS, NO_KEY, Host, QuantizedVectors, aligned_empty, list_width
 from .inlined.emit import prefetch
 from .inlined.gaps import squared_gap
 from .inlined.keys import sink
@@ -18,7 +18,7 @@ _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
 
 def walk(
-    points: Points,
+    points: QuantizedVectors,
     graph: Host,
     rows: Host,
     seeds: Host,
@@ -28,7 +28,7 @@ def walk(
     patience: int = ENDLESS,
 ) -> Host:
     keys = aligned_empty((len(rows), list_width(kept)), np.uint64)
-    most = max(ABREAST * graph.shape[1], seeds.shape[1]) + 1
+    most = max(BEAM_WIDTH * graph.shape[1], seeds.shape[1]) + 1
 
     def work(a: int, b: int) -> None:
         _walk(
@@ -74,7 +74,7 @@ def _walk(
                     size = min(size + 1, len(beam))
                     cursor = min(cursor, sink(beam, size - 1, key))
             count = taken = 0
-            while cursor < min(size, expanded) and taken < ABREAST:
+            while cursor < min(size, expanded) and taken < BEAM_WIDTH:
                 if beam[cursor] & _ONE:
                     beam[cursor] -= _ONE
                     found[taken], taken = np.uint32(beam[cursor]) >> 1, taken + 1
@@ -84,7 +84,7 @@ def _walk(
                 break
             for row in found[:taken]:
                 count += _unseen(graph[row], seen_by, turn, fresh[count:])
-            for key in beam[cursor : min(cursor + ABREAST, size)]:
+            for key in beam[cursor : min(cursor + BEAM_WIDTH, size)]:
                 prefetch(graph, np.uint32(key) >> 1)
         keys[q] = NO_KEY
         at = 0

@@ -3,13 +3,13 @@
 constexpr int SWEEPS = 10;
 
 template <typename Value>
-__global__ void soar(const Value* vectors, i64 rows, int dim, const float* centres,
+__global__ void soar(const Value* vectors, i64 rows, int dim, const float* centroids,
                      const int* labels, const int* candidates, int width, float strength,
                      int* second) {
   i64 number = warp_number();
   if (number >= rows) return;
   const Value* row = vectors + number * dim;
-  const float* own = centres + (i64)labels[number] * dim;
+  const float* own = centroids + (i64)labels[number] * dim;
   float square = 0;
   for (int j = lane(); j < dim; j += WARP) square += (row[j] - own[j]) * (row[j] - own[j]);
   square = team_sum(square);
@@ -20,7 +20,7 @@ __global__ void soar(const Value* vectors, i64 rows, int dim, const float* centr
     if (leaf < 0 || leaf == labels[number]) continue;
     float distance = 0, along = 0;
     for (int j = lane(); j < dim; j += WARP) {
-      float error = row[j] - centres[(i64)leaf * dim + j];
+      float error = row[j] - centroids[(i64)leaf * dim + j];
       distance += error * error, along += error * (row[j] - own[j]);
     }
     distance = team_sum(distance), along = team_sum(along);

@@ -10,11 +10,11 @@ from .launch import launch, warp_each
 
 
 def soar(
-    vectors: Array, centres: Array, labels: Array, candidates: Array, strength: float
+    vectors: Array, centroids: Array, labels: Array, candidates: Array, strength: float
 ) -> Array:
     second = cupy.empty(len(vectors), np.int32)
     launch(
-        "soar", warp_each(len(vectors)), vectors, *vectors.shape, centres, labels, candidates,
+        "soar", warp_each(len(vectors)), vectors, *vectors.shape, centroids, labels, candidates,
         candidates.shape[1], strength, second,
     )  # fmt: skip
     return second

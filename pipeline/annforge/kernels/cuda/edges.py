@@ -8,7 +8,7 @@ from itertools import count
 import cupy
 import numpy as np
 
-from ..arrays import NO_KEY, NOBODY, Array, Points, key_ids, list_width
+from ..arrays import KEEP_SELF_LOOPS, NO_KEY, Array, QuantizedVectors, key_ids, list_width
 from .launch import WARPS, launch, thread_each, warp_each
 from .memory import in_tiles
 
@@ -45,7 +45,7 @@ def reverse_edges(lists: Array, width: int) -> Array:
         slots, part = (stop - start) * own_width, lists[start:stop]
         sources, keys = cupy.empty(slots, np.int32), cupy.empty((slots, 1), np.uint64)
         launch("flip_edges", thread_each(slots), part, slots, own_width, start, sources, keys)
-        add_edges(reverse, sources, keys, NOBODY)
+        add_edges(reverse, sources, keys, KEEP_SELF_LOOPS)
 
     in_tiles(work, len(lists), own_width * (12 + _SORT_BYTES))
     return reverse
@@ -58,7 +58,7 @@ def renumber(lists: Array, rows: Array, ids: Array) -> Array:
     return out
 
 
-def prune(points: Points, lists: Array, others: Array, degree: int, alpha: float) -> None:
+def prune(points: QuantizedVectors, lists: Array, others: Array, degree: int, alpha: float) -> None:
     launch(
         "prune", warp_each(len(lists)), points.values, points.values.shape[1], lists, *lists.shape,
         others, others.shape[1], degree, alpha,

@@ -8,6 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ..arrays import ceil_div
 from .sources import CHOICES, DTYPES, OPTIONS, Parameter, declarations, instances, source
 
 THREADS, WARP = 128, 32
@@ -17,11 +18,11 @@ _TYPES = {np.dtype(dtype): name for name, dtype in DTYPES.items()}
 
 
 def thread_each(items: int) -> int:
-    return -(-items // THREADS)
+    return ceil_div(items, THREADS)
 
 
 def warp_each(items: int) -> int:
-    return -(-items // WARPS)
+    return ceil_div(items, WARPS)
 
 
 def launch(

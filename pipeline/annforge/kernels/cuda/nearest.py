@@ -12,7 +12,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..arrays import NO_KEY, Array, Groups, Host, Points, pieces
+from ..arrays import NO_KEY, Array, Groups, Host, QuantizedVectors, split_ranges
 from .launch import WARPS, launch, thread_each, warp_each
 from .memory import in_tiles
 from .products import products
@@ -27,7 +27,7 @@ _TEAM = 4  # threads that gather one row
 class _Side(NamedTuple):
     """The queries or the targets of a batch."""
 
-    points: Points
+    points: QuantizedVectors
     members: Array
     ranges: Array  # of members, for each tile
     height: int
@@ -49,9 +49,9 @@ class _Side(NamedTuple):
 
 
 def nearest(
-    queries: Points,
+    queries: QuantizedVectors,
     query_groups: Groups,
-    targets: Points,
+    targets: QuantizedVectors,
     target_groups: Groups,
     k: int,
     weights: Array | None = None,
@@ -68,7 +68,7 @@ def nearest(
 
 def _batches(asking: Groups, among: Groups) -> Iterator[tuple[Host, list[int]]]:
     """Ranges as [side, tile, start or stop], and the sides' heights. No query is twice in one."""
-    group, starts, stops = pieces(asking.starts, asking.stops, _MOST_QUERIES)
+    group, starts, stops = split_ranges(asking.starts, asking.stops, _MOST_QUERIES)
     for skipped in range(0, among.sizes.max(initial=0), _MOST_TARGETS):
         first = among.starts[group] + skipped
         last = np.minimum(first + _MOST_TARGETS, among.stops[group])

@@ -15,10 +15,10 @@ __global__ void sq_encode(const Value* vectors, i64 values, int dim, const float
   codes[at] = (u8)rintf(fmaxf(0.f, fminf(255.f, value)));
 }
 
-// A block per 32 x 32 tile: out[column][row] = vectors[row][column] - centres[labels[row]][column],
+// A block per 32 x 32 tile: out[column][row] = vectors[row][column] - centroids[labels[row]][column],
 // scaled and clipped.
 template <typename Value>
-__global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, const float* centres,
+__global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, const float* centroids,
                                     const int* labels, float scale, float limit, float* out) {
   __shared__ float tile[WARP][WARP + 1];
   int strips = (dim + WARP - 1) / WARP, first_column = blockIdx.x % strips * WARP;
@@ -27,8 +27,8 @@ __global__ void transpose_residuals(const Value* vectors, i64 rows, int dim, con
     i64 row = first_row + i;
     int column = first_column + lane();
     if (row < rows && column < dim) {
-      float centre = centres ? centres[(i64)labels[row] * dim + column] : 0.f;
-      float value = ((float)vectors[row * dim + column] - centre) * scale;
+      float centroid = centroids ? centroids[(i64)labels[row] * dim + column] : 0.f;
+      float value = ((float)vectors[row * dim + column] - centroid) * scale;
       tile[i][lane()] = fmaxf(-limit, fminf(limit, value));
     }
   }
@@ -171,16 +171,16 @@ __global__ void pq_sums(const Value* vectors, i64 rows, int dim, const u8* codes
 }
 
 // A warp per entry, and a lane per subspace.
-__global__ void pq_biases(const u8* codes, i64 entries, int subspaces, const float* centres,
+__global__ void pq_biases(const u8* codes, i64 entries, int subspaces, const float* centroids,
                           const int* labels, const float* codebook, int dim, const i64* bounds,
                           float* out) {
   i64 entry = warp_number();
   if (entry >= entries) return;
-  const float* centre = centres + (i64)labels[entry] * dim;
+  const float* centroid = centroids + (i64)labels[entry] * dim;
   float total = 0;
   for (int s = lane(); s < subspaces; s += WARP) {
     const float* word = codebook + codes[entry * subspaces + s] * dim;
-    for (i64 j = bounds[s]; j < bounds[s + 1]; j++) total += word[j] * (word[j] + 2 * centre[j]);
+    for (i64 j = bounds[s]; j < bounds[s + 1]; j++) total += word[j] * (word[j] + 2 * centroid[j]);
   }
   total = team_sum(total);
   if (lane() == 0) out[entry] = total;

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ceil_div
 from ..scales import LARGEST_WORD, RESIDUAL_REACH, scale_to
 from .launch import WARP, launch, thread_each, warp_each
 from .memory import in_tiles
@@ -25,7 +25,12 @@ def sq_encode(vectors: Array, origins: Array, labels: Array, scales: Array) -> A
 
 
 def pq_encode(
-    vectors: Array, centres: Array, labels: Array, codebook: Array, bounds: Array, eta: float = 1.0
+    vectors: Array,
+    centroids: Array,
+    labels: Array,
+    codebook: Array,
+    bounds: Array,
+    eta: float = 1.0,
 ) -> Array:
     (count, dim), subspaces = vectors.shape, len(bounds) - 1
     codes = cupy.empty((count, subspaces), np.uint8)
@@ -41,7 +46,7 @@ def pq_encode(
             directions = _transposed(part, None, None) * (1 / lengths).astype(np.float32)
             choices = cupy.empty((subspaces, _CHOICES, rows), np.uint32)
             along = cupy.empty(choices.shape, np.float32)
-        residuals = _transposed(part, centres, labels[start:stop], scale, limit)
+        residuals = _transposed(part, centroids, labels[start:stop], scale, limit)
         launch(
             "pq_choose", thread_each(chosen.size), residuals, rows, dim, words, len(words), bounds,
             subspaces, chosen, directions, choices, along,
@@ -56,14 +61,14 @@ def pq_encode(
 
 def _transposed(
     vectors: Array,
-    centres: Array | None,
+    centroids: Array | None,
     labels: Array | None,
     scale: float = 1.0,
     limit: float = np.inf,
 ) -> Array:
     rows, dim = vectors.shape
-    out, blocks = cupy.empty((dim, rows), np.float32), -(-rows // WARP) * -(-dim // WARP)
-    launch("transpose_residuals", blocks, vectors, rows, dim, centres, labels, scale, limit, out)
+    out, blocks = cupy.empty((dim, rows), np.float32), ceil_div(rows, WARP) * ceil_div(dim, WARP)
+    launch("transpose_residuals", blocks, vectors, rows, dim, centroids, labels, scale, limit, out)
     return out
 
 
@@ -79,7 +84,7 @@ def pq_seeds(vectors: Array, bounds: Array, luck: Array) -> Array:
 
 def pq_sums(vectors: Array, codes: Array, bounds: Array, codewords: int) -> tuple[Array, Array]:
     rows, dim = vectors.shape
-    shape = min(-(-rows // _STAGED_ROWS), _MOST_SHARES), codewords, dim
+    shape = min(ceil_div(rows, _STAGED_ROWS), _MOST_SHARES), codewords, dim
     sums, counts = cupy.zeros(shape, np.float64), cupy.zeros(shape, np.int64)
     subspace_of = cupy.searchsorted(bounds[1:], cupy.arange(dim), side="right")
     launch(
@@ -89,10 +94,12 @@ def pq_sums(vectors: Array, codes: Array, bounds: Array, codewords: int) -> tupl
     return sums.sum(axis=0), counts.sum(axis=0)[:, bounds[:-1]]
 
 
-def pq_biases(codes: Array, centres: Array, labels: Array, codebook: Array, bounds: Array) -> Array:
+def pq_biases(
+    codes: Array, centroids: Array, labels: Array, codebook: Array, bounds: Array
+) -> Array:
     out = cupy.empty(len(codes), np.float32)
     launch(
-        "pq_biases", warp_each(len(codes)), codes, *codes.shape, centres, labels, codebook,
+        "pq_biases", warp_each(len(codes)), codes, *codes.shape, centroids, labels, codebook,
         codebook.shape[1], bounds, out,
     )  # fmt: skip
     return out

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import Array, Frame, Groups, Host, Points, padded_width
+from ..arrays import Array, Groups, Host, QuantizedVectors, ScalarQuantizer, ceil_div, padded_width
 from ..scales import LARGEST_POINT
 from .launch import WARP, launch, warp_each
 from .transfer import get, put
@@ -26,10 +26,12 @@ def quick_step(centred: Array) -> float:
     return 0  # tensor cores multiply all 8-bit points alike
 
 
-def points(vectors: Array, frame: Frame) -> Points:
-    origin = put(frame.origin.astype(np.float32))
-    dtype, limit = (np.int8, 127.0) if frame.quantized else (np.float32, LARGEST_POINT)
-    return Points(shifted(vectors, origin, 1 / frame.step, dtype, limit), vectors.shape[1])
+def scalar_quantize(vectors: Array, quantizer: ScalarQuantizer) -> QuantizedVectors:
+    origin = put(quantizer.origin.astype(np.float32))
+    dtype, limit = (np.int8, 127.0) if quantizer.quantized else (np.float32, LARGEST_POINT)
+    return QuantizedVectors(
+        shifted(vectors, origin, 1 / quantizer.scale, dtype, limit), vectors.shape[1]
+    )
 
 
 def shifted(
@@ -43,9 +45,9 @@ def shifted(
     return out
 
 
-def take(points: Points, rows: Array) -> Points:
+def take(points: QuantizedVectors, rows: Array) -> QuantizedVectors:
     words = points.values.view(np.uint64)  # CuPy gathers an element per thread
-    return Points(words[rows].view(points.values.dtype), points.dim)
+    return QuantizedVectors(words[rows].view(points.values.dtype), points.dim)
 
 
 def _sorted_by(labels: Array, count: int) -> tuple[Array, Array]:
@@ -62,7 +64,7 @@ def group_by_label(members: Array, labels: Array, count: int) -> Groups:
 
 def sum_by_label(vectors: Array, labels: Array, count: int, weights: Array | None = None) -> Array:
     dim = vectors.shape[1]
-    sums, blocks = cupy.empty((count, dim), np.float64), count * -(-dim // WARP)
+    sums, blocks = cupy.empty((count, dim), np.float64), count * ceil_div(dim, WARP)
     launch("sum_by_label", blocks, vectors, dim, *_sorted_by(labels, count), weights, sums)
     return sums
 

@@ -22,9 +22,9 @@ __device__ inline void store_cost(u8* out, float cost) { *out = (u8)(cost + 0.5f
 __device__ inline float widened(float cost) { return cost; }
 __device__ inline float widened(__half cost) { return __half2float(cost); }
 
-// The cost of a codeword r: -q.r; for L2, -2 q.r; or, given the list's centre, r.r - 2 (q - c).r.
+// The cost of a codeword r: -q.r; for L2, -2 q.r; or, given the list's centroid, r.r - 2 (q - c).r.
 struct Scorer {
-  const float *book, *query, *centre;
+  const float *book, *query, *centroid;
   int columns, width, codewords;
   float factor;
 
@@ -33,11 +33,11 @@ struct Scorer {
 #pragma unroll
     for (int i = 0; i < HELD; i++) costs[i] = 0;
     for (int j = s * width; j < (s + 1) * width; j++) {
-      float value = factor * (centre ? query[j] - centre[j] : query[j]);
+      float value = factor * (centroid ? query[j] - centroid[j] : query[j]);
 #pragma unroll
       for (int i = 0; i < HELD; i++) {
         float word = book[(i64)(j % columns) * codewords + min(i * WARP + lane(), codewords - 1)];
-        costs[i] += word * (centre ? word + value : value);
+        costs[i] += word * (centroid ? word + value : value);
       }
     }
   }
@@ -90,7 +90,7 @@ template <typename Cost>
 __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* codes,
                            const float* biases, const int* homes, int subspaces,
                            const float* words, int books, int columns, int codewords,
-                           const float* centres, bool inner_product, bool per_probe, float top,
+                           const float* centroids, bool inner_product, bool per_probe, float top,
                            bool half_sums, bool staged, Cost* spill, const float* queries, int dim,
                            const double* probe_costs, const i64* probes, int n_probes,
                            const u32* allowed, double* costs, i64* ids, int k) {
@@ -105,7 +105,7 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
     if (offsets[label] < stop && (per_probe || scale.step == 0)) {
       Scorer scorer{words + label % books * columns * codewords,
                     queries + query * dim,
-                    per_probe && !inner_product ? centres + label * dim : nullptr,
+                    per_probe && !inner_product ? centroids + label * dim : nullptr,
                     columns,
                     dim / subspaces,
                     codewords,

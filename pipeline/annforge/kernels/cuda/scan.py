@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 from ...errors import InputError
-from ..arrays import Array, Best, CodeLists, Lookup, Measure, RowLists
+from ..arrays import AdcTable, Array, CodeLists, Metric, RowLists, TopK
 from .launch import SHARED_BYTES, launch
 from .memory import in_tiles
 
@@ -22,10 +22,10 @@ __device__ inline double users_distance(const float* query, const Row& row, int 
 
 def scan_lists(
     lists: CodeLists,
-    lookup: Lookup,
+    lookup: AdcTable,
     queries: Array,
-    probes: Best,
-    best: Best,
+    probes: TopK,
+    best: TopK,
     allowed: Array | None = None,
 ) -> None:
     subspaces, dtype = lists.codes.shape[1], np.dtype(lookup.table_dtype)
@@ -35,7 +35,7 @@ def scan_lists(
     def work(a: int, b: int) -> None:
         launch(
             "scan_lists", b - a, *lists, subspaces, lookup.words, *lookup.words.shape,
-            lookup.centres, lookup.inner_product, lookup.per_probe(lists), lookup.top(subspaces),
+            lookup.centroids, lookup.inner_product, lookup.per_probe(lists), lookup.top(subspaces),
             lookup.half_sums, staged, cupy.empty(1 if staged else (b - a) * values, dtype),
             queries[a:b], queries.shape[1], probes.costs[a:b], probes.ids[a:b],
             probes.ids.shape[1], allowed, best.costs[a:b], best.ids[a:b], best.ids.shape[1],
@@ -49,8 +49,8 @@ def scan_rows(
     lists: RowLists,
     queries: Array,
     probes: Array,
-    measure: Measure,
-    best: Best,
+    measure: Metric,
+    best: TopK,
     allowed: Array | None = None,
 ) -> None:
     if not isinstance(measure.function, str | None):

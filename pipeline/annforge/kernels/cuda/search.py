@@ -5,7 +5,7 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import Array, Best
+from ..arrays import Array, TopK
 from .launch import WARPS, launch, warp_each
 from .memory import in_tiles
 from .products import products
@@ -15,7 +15,7 @@ WIDEST_SHARED_BEAM = 768
 
 
 def exact_search(
-    queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: Best
+    queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: TopK
 ) -> None:
     """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
     (rows, dim), k = vectors.shape, best.ids.shape[1]
@@ -47,7 +47,7 @@ def rerank(
     first_id: int,
     candidates: Array,
     inner_product: bool,
-    best: Best,
+    best: TopK,
 ) -> None:
     launch(
         "rerank", warp_each(len(queries)), queries, len(queries), vectors, *vectors.shape, first_id,
@@ -62,7 +62,7 @@ def beam_search(
     entry: int,
     width: int,
     inner_product: bool,
-    best: Best,
+    best: TopK,
     allowed: Array | None = None,
     absent: Array | None = None,
 ) -> None:
@@ -79,6 +79,6 @@ def beam_search(
             cupy.empty((b - a, width), np.uint64) if spills else None, found, wanted,
             shared=0 if spills else 8 * WARPS * width,
         )  # fmt: skip
-        rerank(queries[a:b], vectors, 0, found, inner_product, Best(best.costs[a:b], best.ids[a:b]))
+        rerank(queries[a:b], vectors, 0, found, inner_product, TopK(best.costs[a:b], best.ids[a:b]))
 
     in_tiles(work, len(queries), 8 * (wanted + width * spills))

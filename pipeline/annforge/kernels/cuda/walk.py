@@ -5,13 +5,13 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import ABREAST, ENDLESS, Array, Points, list_width
+from ..arrays import BEAM_WIDTH, ENDLESS, Array, QuantizedVectors, list_width
 from .launch import WARPS, launch, warp_each
 from .search import WIDEST_SHARED_BEAM
 
 
 def walk(
-    points: Points,
+    points: QuantizedVectors,
     graph: Array,
     rows: Array,
     seeds: Array,
@@ -24,7 +24,7 @@ def walk(
     launch(
         "walk", warp_each(len(rows)), points.values, points.values.shape[1], weights, graph,
         graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept), patience,
-        ABREAST, kept, staged, keys, keys.shape[1], shared=8 * WARPS * kept * staged,
+        BEAM_WIDTH, kept, staged, keys, keys.shape[1], shared=8 * WARPS * kept * staged,
     )  # fmt: skip
     return keys
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.arrays import NO_ID, Host
+from ...kernels.arrays import NO_ID, Host, ceil_div
 from ...runtime.budget import format_bytes
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
-from ..recall import Trial
+from ..recall import RecallEvaluator
 from .charts import bars, curve
 
 MARK = "<!doctype html><!-- annforge -->"
@@ -26,8 +26,8 @@ text { font-size: 11px; fill: currentColor } .grid { stroke: #8884 }
 """
 
 
-def report_page(index: StoredIndex, result: dict[str, Any], trial: Trial) -> str:
-    known, runs = index.manifest, trial.curve() or [result]
+def report_page(index: StoredIndex, result: dict[str, Any], trial: RecallEvaluator) -> str:
+    manifest, runs = index.manifest, trial.curve() or [result]
     points = [
         (run["recall"], run["queries_per_second"], str(run.get(trial.effort or "", "")))
         for run in runs
@@ -36,27 +36,27 @@ def report_page(index: StoredIndex, result: dict[str, Any], trial: Trial) -> str
     sections = {title: curve(points, f"recall@{result['k']}", "queries a second")}
     sections |= {name: _histogram(counts) for name, counts in _distribution(index).items()}
     sections["Time per stage"] = bars(
-        [(name, [each]) for name, each in known.seconds.items()], "{:.2f} s"
+        [(name, [each]) for name, each in manifest.seconds.items()], "{:.2f} s"
     )
     peaks = [
         (name, [size / 2**20 for size in each.values()])
-        for name, each in known.memory["stages"].items()
+        for name, each in manifest.memory["stages"].items()
     ]
     sections["A worker's memory"] = bars(peaks, "{:,.0f} MiB", ["predicted", "measured"])
     heading = (
-        f"{known.kind}: recall@{result['k']} {result['recall']:.4f}, "
+        f"{manifest.kind}: recall@{result['k']} {result['recall']:.4f}, "
         f"at {result['queries_per_second']:,.0f} queries a second"
     )
     facts = [
-        f"{index.path}: {known.rows:,} x {known.dim} {known.dtype}, "
-        f"{format_bytes(index.arrays.nbytes)}, built in {sum(known.seconds.values()):.1f} s "
-        f"on {known.device}; {result['queries']:,} queries.",
+        f"{index.path}: {manifest.rows:,} x {manifest.dim} {manifest.dtype}, "
+        f"{format_bytes(index.arrays.nbytes)}, built in {sum(manifest.seconds.values()):.1f} s "
+        f"on {manifest.device}; {result['queries']:,} queries.",
         ", ".join(
             f"{name} {value}"
-            for name, value in (known.params | known.search).items()
+            for name, value in (manifest.params | manifest.search).items()
             if value is not None
         ),
-        *known.notices,
+        *manifest.notices,
     ]
     return (
         f'{MARK}<html lang="en"><meta charset="utf-8">'
@@ -90,7 +90,7 @@ def _distribution(index: StoredIndex) -> dict[str, Host]:
 
 
 def _histogram(counts: Host) -> str:
-    width = -(-len(counts) // _BINS)
+    width = ceil_div(len(counts), _BINS)
     bins = [(low, min(low + width, len(counts))) for low in range(0, len(counts), width)]
     labels = (f"{low:,}" if high - low == 1 else f"{low:,} to {high - 1:,}" for low, high in bins)
     return bars(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError, notice, quietly
 from ...indexes import kind_named, kind_spelled
-from ...kernels.arrays import Host
+from ...kernels.arrays import Host, ceil_div
 from ...runtime.cluster import Resources, start
 from ...runtime.plan import Progress, task_rng
 from ...runtime.runner import Runner, local_kernels
@@ -19,8 +19,8 @@ from ...storage.blocks import Blocks, most_block_rows
 from ...storage.files import PathLike, free_file, write_file
 from ...storage.sources import Source, open_source
 from ..build import Builder, BuildOptions
-from ..finder import Finder, Request
-from ..recall import Trial
+from ..recall import RecallEvaluator
+from ..session import Request, SearchSession
 from .candidates import Candidate, candidates_of, summary, within_size
 from .job_text import MARK, job_text
 from .options import TuneOptions
@@ -85,7 +85,7 @@ def _sample(source: Source, options: TuneOptions) -> tuple[Host, Any]:
     chosen, parts = np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS).round()).astype(int), []
     for block in chosen.tolist():
         rows = source.tolerant().read(*blocks[block])
-        rows = rows[np.sort(rng.permutation(len(rows))[: -(-wanted // len(chosen))])]
+        rows = rows[np.sort(rng.permutation(len(rows))[: ceil_div(wanted, len(chosen))])]
         parts.append(
             np.delete(rows, bad_rows(local_kernels("cpu"), rows, options.metric)[0], axis=0)
         )
@@ -115,11 +115,13 @@ def _try(
             rows, folder, kind.params(metric=options.metric, **params), BuildOptions()
         )
         index = builder.run(builder.manifest(runner.budget), runner)
-        finder = Finder(index, [rows], runner.budget, runner.budget.device)
+        session = SearchSession(index, [rows], runner.budget, runner.budget.device)
         refining = not kind.lossless and not params.get("reordering_bf16")
         spare = (1 - options.recall) / 3  # more rows lie closer together, and codes lose more
         for search in ({}, {"refine": 4}, {"refine": 16}) if refining else ({},):
-            trial = Trial(finder, queries, Request.checked(index, options.k, None, search))
+            trial = RecallEvaluator(
+                session, queries, Request.checked(index, options.k, None, search)
+            )
             if not refining or 1 - trial.run(n_probes=trial.efforts()[-1])["recall"] <= spare:
                 break
         run = trial.least_effort(options.recall)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, NOBODY, Array, Points, key_ids, ranked
+from ...kernels.arrays import KEEP_SELF_LOOPS, NO_KEY, Array, QuantizedVectors, key_ids, ranked
 from ..nearest import nearest_of_all
 from .effort import Effort
 from .partition import Partition
@@ -26,7 +26,7 @@ class Part(NamedTuple):
     """Old rows, and then new ones."""
 
     ids: Array
-    points: Points
+    points: QuantizedVectors
     norms: Array | None
     graph: Array  # the old rows' edges within the part; -1 pads
     pins: Array  # how many of each old row's edges are pinned
@@ -63,8 +63,8 @@ def attach(
     home[first:], points = part.home, kernels.take(part.points, rows)
     parents = spanning_tree(kernels, points, lists, room, home, numbers[:first], rng)
     by_old, by_new = (parents >= 0) & (parents < first), parents >= first
-    pin(kernels, offers, parents[by_old], numbers[by_old], NOBODY)
-    pin(kernels, lists, parents[by_new], numbers[by_new], NOBODY)
+    pin(kernels, offers, parents[by_old], numbers[by_old], KEEP_SELF_LOOPS)
+    pin(kernels, lists, parents[by_new], numbers[by_new], KEEP_SELF_LOOPS)
     ids = part.ids[rows]
     return Attached(
         kernels.renumber(lists, numbers[first:], ids),
@@ -78,7 +78,7 @@ def _new_edges(
 ) -> Array:
     xp, points, old = kernels.xp, part.points, len(part.graph)
     rows, width = xp.arange(old, points.size, dtype=np.int32), max(64, 2 * effort.degree)
-    new = Points(points.values[old:], points.dim)
+    new = QuantizedVectors(points.values[old:], points.dim)
     starts = kernels.put(rng.choice(old, min(old, _STARTS), replace=False).astype(np.int32))
     seeds = starts[nearest_of_all(kernels, new, kernels.take(points, starts), _SEEDS)]
     mates = _among_themselves(
@@ -95,7 +95,7 @@ def _new_edges(
     kernels.prune(points, lists, near, effort.degree, effort.alpha)
     if fill:
         kernels.add_edges(
-            lists, rows - old, xp.where(near == NO_KEY, NO_KEY, ranked(near, 3)), NOBODY
+            lists, rows - old, xp.where(near == NO_KEY, NO_KEY, ranked(near, 3)), KEEP_SELF_LOOPS
         )
     if part.norms is not None:
         partners = candidates(product_weights(kernels, part.norms, step))[:, : effort.degree // 2]
@@ -107,7 +107,7 @@ def _new_edges(
 
 def _among_themselves(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     norms: Array | None,
     step: float,
     effort: Effort,

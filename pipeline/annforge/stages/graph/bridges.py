@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, Array, Groups, Points, key_costs, pieces
+from ...kernels.arrays import NO_KEY, Array, Groups, QuantizedVectors, key_costs, split_ranges
 from .effort import Effort, Site
 
 _LEAP = 2.0  # in squared distance
@@ -63,14 +63,14 @@ def find_bridges(site: Site, near: Array, effort: Effort) -> Array | None:
 
 def _nearest_in_subsets(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     rows: Array,
     shuffled: Array,
     size: int,
     rng: np.random.Generator,
 ) -> Array:
     """Each few rows get another subset, so that a cluster's rows lead to many others."""
-    _, starts, stops = pieces(np.array([0]), np.array([len(rows)]), _ROWS_PER_SUBSET)
+    _, starts, stops = split_ranges(np.array([0]), np.array([len(rows)]), _ROWS_PER_SUBSET)
     size = min(size, len(shuffled))
     firsts = rng.integers(len(shuffled) - size + 1, size=len(starts))
     subsets = Groups(shuffled, firsts, firsts + size)

@@ -8,7 +8,7 @@ from itertools import starmap
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Groups, Points, pieces
+from ...kernels.arrays import Groups, QuantizedVectors, split_ranges
 from ..ingest import spread_picks
 from ..nearest import nearest_ids
 from .effort import Effort
@@ -19,7 +19,11 @@ _BATCH = 2**18  # members carved at a time
 
 
 def carve(
-    kernels: Kernels, points: Points, top: Groups, effort: Effort, rng: np.random.Generator
+    kernels: Kernels,
+    points: QuantizedVectors,
+    top: Groups,
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> Iterator[Groups]:
     """Batches of leaves, from each carving of the top-level sets. Members keep their order."""
     for carving in range(int(np.ceil(effort.carvings))):
@@ -32,7 +36,11 @@ def carve(
 
 
 def _leaves(
-    kernels: Kernels, points: Points, sets: Groups, effort: Effort, rng: np.random.Generator
+    kernels: Kernels,
+    points: QuantizedVectors,
+    sets: Groups,
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> Iterator[Groups]:
     largest, fanout = 4 * effort.leaf_size, effort.second_fanout
     for _ in range(_MOST_LEVELS):
@@ -47,4 +55,6 @@ def _leaves(
         among = Groups.in_order(kernels.xp, counts)
         labels = nearest_ids(kernels, points, sets, leaders, among, fanout)
         sets, fanout = kernels.group_by_label(sets.members, labels, leaders.size), 1
-    yield Groups(sets.members, *pieces(sets.starts, sets.stops, largest)[1:])  # they will not part
+    yield Groups(
+        sets.members, *split_ranges(sets.starts, sets.stops, largest)[1:]
+    )  # they will not part

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Points
+from ...kernels.arrays import Array, QuantizedVectors
 
 _BATCH = 2**14
 _CLOSE_COPIES = 12
@@ -20,7 +20,9 @@ class Copies(NamedTuple):
     previous: Array  # ... and the equal row before each
 
 
-def find_copies(kernels: Kernels, points: Points, order: Array, rng: np.random.Generator) -> Copies:
+def find_copies(
+    kernels: Kernels, points: QuantizedVectors, order: Array, rng: np.random.Generator
+) -> Copies:
     """`order` lists every row, and says which come first."""
     xp, words = kernels.xp, points.values.view(np.uint64)
     factors = kernels.put(rng.integers(2**64, size=words.shape[1], dtype=np.uint64) | np.uint64(1))

@@ -8,7 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import ENDLESS, NO_KEY, Array, Groups, Points, key_ids, list_width
+from ...kernels.arrays import (
+    ENDLESS,
+    NO_KEY,
+    Array,
+    Groups,
+    QuantizedVectors,
+    ceil_div,
+    key_ids,
+    list_width,
+)
 from ...storage.blocks import Blocks
 from .effort import Site
 from .leaves import link_leaves, offer_nearest
@@ -33,7 +42,11 @@ def from_leaves(site: Site, width: int, per_leaf: int) -> Array:
 
 
 def fill_short(
-    kernels: Kernels, points: Points, lists: Array, width: int, weights: Array | None = None
+    kernels: Kernels,
+    points: QuantizedVectors,
+    lists: Array,
+    width: int,
+    weights: Array | None = None,
 ) -> None:
     """From neighbours' neighbours; and in a cluster that is smaller than a list, from a sample."""
     xp = kernels.xp
@@ -86,7 +99,7 @@ class Descent:
                 return
             graph, changes = _both_ways(kernels, lists), xp.empty(len(active), np.int64)
             if turn and worthwhile:
-                _, tried = searched(graph, active[:: -(-len(active) // _TRIAL_ROWS)].copy())
+                _, tried = searched(graph, active[:: ceil_div(len(active), _TRIAL_ROWS)].copy())
                 if share * float(tried.mean()) / width <= worthwhile:
                     return
             for start, stop in Blocks(len(active), _ROWS_AT_A_TIME):

@@ -10,14 +10,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Groups, Points
+from ...kernels.arrays import Array, Groups, QuantizedVectors
 
 
 class Site(NamedTuple):
     """The distinct rows of a shard, as a method sees them."""
 
     kernels: Kernels
-    points: Points
+    points: QuantizedVectors
     home: Array
     landmarks: Array
     leaves: Callable[[], list[Groups]]

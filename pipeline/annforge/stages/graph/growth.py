@@ -14,14 +14,23 @@ from itertools import starmap
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Frame, Host, Points
+from ...kernels.arrays import (
+    KEEP_SELF_LOOPS,
+    NO_KEY,
+    TIER_SHIFT,
+    Array,
+    Host,
+    QuantizedVectors,
+    ScalarQuantizer,
+    ceil_div,
+)
 from ...runtime.plan import Plan, Stage
 from ...storage.arrays import Arrays
 from ...storage.blocks import Blocks
 from ...storage.scratch import Slice
 from ..ingest import ingest_stage, load_sample
 from ..job import Job
-from ..precision import choose_frame, frame_arrays, frame_from
+from ..precision import choose_quantizer, quantizer_arrays, quantizer_from
 from .attach import Part, attach
 from .effort import Effort
 from .plan import degrees, point_bytes, working_bytes
@@ -80,13 +89,13 @@ class Growth:
         """Leaders are old rows, so a new row's home shard always has some."""
         kernels, job, (ids, rows) = active_kernels(), self.job, load_sample(self.job)
         vectors, shards = placed(kernels, kernels.put(rows), job.metric), shard_count(job)
-        frame, old = choose_frame(kernels, vectors), np.flatnonzero(ids < self._old_rows)
-        points = kernels.points(vectors, frame)
+        quantizer, old = choose_quantizer(kernels, vectors), np.flatnonzero(ids < self._old_rows)
+        points = kernels.scalar_quantize(vectors, quantizer)
         chosen = old[: leader_count(job.rows, shards, self.effort)].astype(np.int32)
         leaders = kernels.take(points, kernels.put(chosen))
         regions = Regions.of_sample(kernels, points, leaders, shards, 1, job.rng("regions"))
         regions.save(kernels, job)
-        job.scratch.save("survey", **frame_arrays(frame))
+        job.scratch.save("survey", **quantizer_arrays(quantizer))
 
     def _assign(self, span: int) -> None:
         kernels, job, (start, stop) = active_kernels(), self.job, row_spans(self.job)[span]
@@ -97,8 +106,8 @@ class Growth:
             if first == last:
                 job.scratch.save_parts(f"{name}-{span}", np.zeros(count, np.int64))
                 continue
-            rows = self._rows(kernels, frame_from(saved), first, last)
-            points = Points(rows["points"], job.dim)
+            rows = self._rows(kernels, quantizer_from(saved), first, last)
+            points = QuantizedVectors(rows["points"], job.dim)
             if name == "old":
                 shards = shard_of[router.nearest_points(kernels, points, leaders, 1)]
             else:
@@ -109,8 +118,10 @@ class Growth:
             sent["home"] = kernels.get(shards[groups.members])[:, 0] == owners
             job.scratch.save_parts(f"{name}-{span}", groups.sizes, **sent)
 
-    def _rows(self, kernels: Kernels, frame: Frame, start: int, stop: int) -> dict[str, Array]:
-        points, norms = read_points(kernels, self.job, frame, start, stop)
+    def _rows(
+        self, kernels: Kernels, quantizer: ScalarQuantizer, start: int, stop: int
+    ) -> dict[str, Array]:
+        points, norms = read_points(kernels, self.job, quantizer, start, stop)
         rows = {"ids": kernels.xp.arange(start, stop, dtype=np.int32), "points": points.values}
         if start < self._old_rows:
             stop = min(stop, self._old_rows)
@@ -120,17 +131,17 @@ class Growth:
 
     def _link(self, shard: int) -> None:
         kernels, job, count = active_kernels(), self.job, 0
-        frame, rng = frame_from(job.scratch.load("survey")), job.rng("link", shard)
+        quantizer, rng = quantizer_from(job.scratch.load("survey")), job.rng("link", shard)
         if job.rows == self._old_rows:
             parts: Iterator[Part] = iter([])
         elif shard_count(job) == 1:
-            rows = self._rows(kernels, frame, 0, job.rows)
+            rows = self._rows(kernels, quantizer, 0, job.rows)
             home = kernels.xp.ones(job.rows - self._old_rows, bool)
             parts = iter([_part(job, rows, rows["graph"], home)])
         else:
             parts = starmap(partial(self._gathered, kernels), self._pieces(shard))
         for count, part in enumerate(parts, 1):
-            made = attach(kernels, part, frame.step, self.effort, self.fill, rng)
+            made = attach(kernels, part, quantizer.scale, self.effort, self.fill, rng)
             new = part.ids[len(part.graph) :]
             piece = f"{shard}-{count - 1}"
             save_edges(job, f"edges-{piece}", kernels.get(new), kernels.get(made.lists))
@@ -150,7 +161,7 @@ class Growth:
         )
         if not (old and new):
             return []
-        news = cut("new", -(-new // min(old, -(-(old + new) // shard_capacity(job)))))
+        news = cut("new", ceil_div(new, min(old, ceil_div(old + new, shard_capacity(job)))))
         olds = cut("old", min(shard_capacity(job), old // len(news)))
         return list(zip(olds, news, strict=False))
 
@@ -181,7 +192,7 @@ class Growth:
             lists = _as_keys(kernels, graph[touched], pins[touched])
             for sources, keys in offers:
                 places = np.searchsorted(touched, sources).astype(np.int32)
-                kernels.add_edges(lists, kernels.put(places), kernels.put(keys), NOBODY)
+                kernels.add_edges(lists, kernels.put(places), kernels.put(keys), KEEP_SELF_LOOPS)
             graph[touched], pins[touched] = edges_and_pins(kernels, lists, degree)
         return Stored.total(
             write_graph(
@@ -193,7 +204,12 @@ class Growth:
 
 def _part(job: Job, rows: dict[str, Array], graph: Array, home: Array) -> Part:
     return Part(
-        rows["ids"], Points(rows["points"], job.dim), rows.get("norms"), graph, rows["pins"], home
+        rows["ids"],
+        QuantizedVectors(rows["points"], job.dim),
+        rows.get("norms"),
+        graph,
+        rows["pins"],
+        home,
     )
 
 

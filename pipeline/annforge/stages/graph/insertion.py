@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.arrays import NO_KEY, NOBODY, Array, Host, Points, key_ids
+from ...kernels.arrays import KEEP_SELF_LOOPS, NO_KEY, Array, Host, QuantizedVectors, key_ids
 from ...storage.blocks import Blocks
 from ..nearest import nearest_of_all
 from ..outliers import Bulk
@@ -71,7 +71,7 @@ class Insertion:
 def _medoid(site: Site) -> int:
     kernels, (values, dim) = site.kernels, site.points
     middle = Bulk.of_ordered(kernels, values).mean(kernels, values)
-    mean = Points(middle.reshape(1, -1).astype(values.dtype), dim)
+    mean = QuantizedVectors(middle.reshape(1, -1).astype(values.dtype), dim)
     return int(nearest_of_all(kernels, mean, site.points, 1)[0, 0])
 
 
@@ -100,7 +100,9 @@ def _add_reverses(site: Site, effort: Effort, graph: Array, rows: Array, lists: 
     for start, stop in Blocks(len(targets), max(1, _KEYS_AT_A_TIME // width)):
         own, some = targets[start:stop], xp.flatnonzero((places >= start) & (places < stop))
         incoming = kernels.empty_lists(len(own), effort.degree)
-        kernels.add_edges(incoming, places[some] - start, flipped.reshape(-1, 1)[some], NOBODY)
+        kernels.add_edges(
+            incoming, places[some] - start, flipped.reshape(-1, 1)[some], KEEP_SELF_LOOPS
+        )
         both = xp.concatenate([graph[own], key_ids(incoming)], axis=1).view(np.uint32)
         both = xp.sort(both, axis=1).view(np.int32)  # -1 goes last
         graph[own] = both[:, :width]

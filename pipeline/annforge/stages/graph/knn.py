@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import NO_ID, NO_KEY, Array, Best, Host, key_ids
+from ...kernels.arrays import NO_ID, NO_KEY, Array, Host, TopK, key_ids
 from ...runtime.plan import Plan
 from ...storage.blocks import Blocks
 from ...storage.sources import Source, open_source
@@ -90,7 +90,7 @@ def _link(
     if sorted_.norms is None:
         lists = method.edges(site, effort)
     else:
-        weights = product_weights(kernels, sorted_.norms, known.frame.step)
+        weights = product_weights(kernels, sorted_.norms, known.quantizer.scale)
         width = method.intermediate_degree
         lists = find_partners(site, weights, top, width, leaf_neighbours(width))
         method.improve(site, lists, weights)
@@ -102,18 +102,18 @@ def _link(
     for start, stop in Blocks(len(rows), _ROWS_AT_A_TIME):
         own, ids = order[start:stop], key_ids(lists[start:stop])[:, :hopeful]
         candidates = kernels.xp.where(ids < 0, -1, order[ids]).astype(np.int64)
-        best = Best.empty(kernels.xp, len(own), out.shape[1] + bool(len(long)))
+        best = TopK.empty(kernels.xp, len(own), out.shape[1] + bool(len(long)))
         queries = vectors[own].astype(np.float32, copy=False)
         kernels.rerank(queries, vectors, 0, candidates, job.metric == "ip", best)
         if len(long):  # the lists took these for shorter than they are
             kernels.exact_search(queries, vectors[long], long.astype(np.int64), True, best)
             best.ids[:] = kernels.xp.where(best.ids == own[:, None], -1, best.ids)
-        best = Best(best.costs * known.magnification**2, best.ids)
+        best = TopK(best.costs * known.magnification**2, best.ids)
         out[own] = _keys(kernels, best, shard.ids)[:, : out.shape[1]]
     return out, None
 
 
-def _keys(kernels: Kernels, best: Best, ids: Array) -> Array:
+def _keys(kernels: Kernels, best: TopK, ids: Array) -> Array:
     """Costs may be negative here, so their bits are mapped to ones that sort as they do."""
     xp, bits = kernels.xp, best.costs.astype(np.float32).view(np.uint32)
     ordered = xp.where(bits >= _SIGN, ~bits, bits | _SIGN).astype(np.uint64)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Groups, Points
+from ...kernels.arrays import Array, Groups, QuantizedVectors
 from .effort import Site
 
 _KEYS_AT_A_TIME = 2**22
@@ -23,7 +23,7 @@ def link_leaves(site: Site, width: int, k: int) -> Array:
 
 def offer_nearest(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     lists: Array,
     sets: Groups,
     among: Groups,

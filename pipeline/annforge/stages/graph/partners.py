@@ -5,7 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, NOBODY, TIER_SHIFT, Array, Groups, Points, key_costs, key_ids
+from ...kernels.arrays import (
+    KEEP_SELF_LOOPS,
+    NO_KEY,
+    TIER_SHIFT,
+    Array,
+    Groups,
+    QuantizedVectors,
+    key_costs,
+    key_ids,
+)
 from ...storage.blocks import Blocks
 from ..outliers import without_gaps
 from .effort import Site
@@ -58,7 +67,7 @@ def with_partners(site: Site, weights: Array, top: Groups, near: Array, degree: 
 
 
 def add_opposites(
-    kernels: Kernels, points: Points, norms: Array, step: float, lists: Array, degree: int
+    kernels: Kernels, points: QuantizedVectors, norms: Array, step: float, lists: Array, degree: int
 ) -> None:
     """Where rows lie in a cone, a query that points away from it wants the shortest.
 
@@ -94,7 +103,7 @@ def in_turns(kernels: Kernels, degree: int, *sources: Array) -> Array:
     lists = kernels.empty_lists(len(sources[0]), degree)
     rows = kernels.xp.arange(len(lists), dtype=np.int32)
     for source in sources:
-        kernels.add_edges(lists, rows, _by_turn(kernels, source), NOBODY)
+        kernels.add_edges(lists, rows, _by_turn(kernels, source), KEEP_SELF_LOOPS)
     return lists
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Host, Points
+from ...kernels.arrays import Array, Host, QuantizedVectors
+from ..coarse_quantizer import CoarseQuantizer
 from ..job import Job
-from ..lloyd import fitted_router, own_frame
+from ..lloyd import fitted_coarse_quantizer, identity_quantizer
 from ..outliers import Bulk
-from ..router import Router
 from .carve import MOST_LEADERS
 from .effort import Effort
 
@@ -22,37 +22,39 @@ _PLACES = 64
 
 
 class Regions(NamedTuple):
-    leaders: Points
+    leaders: QuantizedVectors
     shard_of: Array
-    router: Router  # many shards have too many leaders to compare each row with
+    router: CoarseQuantizer  # many shards have too many leaders to compare each row with
 
     @classmethod
     def of_sample(
         cls,
         kernels: Kernels,
-        sample: Points,
-        leaders: Points,
+        sample: QuantizedVectors,
+        leaders: QuantizedVectors,
         shards: int,
         fanout: int,
         rng: np.random.Generator,
     ) -> Regions:
         leaders = in_order_of_place(kernels, leaders)
-        centres = leaders.values[:, : leaders.dim].astype(np.float32)
-        trial = Points(sample.values[-_TRIAL_ROWS:], sample.dim)
-        router = fitted_router(kernels, own_frame(leaders), centres, trial, rng)
+        centroids = leaders.values[:, : leaders.dim].astype(np.float32)
+        trial = QuantizedVectors(sample.values[-_TRIAL_ROWS:], sample.dim)
+        router = fitted_coarse_quantizer(
+            kernels, identity_quantizer(leaders), centroids, trial, rng
+        )
         shard_of = np.zeros(leaders.size, np.int32)
         if shards > 1:
             labels = kernels.get(router.nearest_points(kernels, sample, leaders, fanout))
             loads = np.bincount(labels.ravel(), minlength=leaders.size)
-            bulk = Bulk.of_ordered(kernels, centres)  # or outliers choose the cuts
-            shard_of = group_leaders(bulk.clipped(kernels.get(centres)), loads, shards)
+            bulk = Bulk.of_ordered(kernels, centroids)  # or outliers choose the cuts
+            shard_of = group_leaders(bulk.clipped(kernels.get(centroids)), loads, shards)
         return cls(leaders, kernels.put(shard_of), router)
 
     @classmethod
     def load(cls, kernels: Kernels, job: Job) -> Regions:
         saved = job.scratch.load("regions")
-        leaders = Points(kernels.put(saved["leaders"]), job.dim)
-        return cls(leaders, kernels.put(saved["shard_of"]), Router.of_arrays(saved))
+        leaders = QuantizedVectors(kernels.put(saved["leaders"]), job.dim)
+        return cls(leaders, kernels.put(saved["shard_of"]), CoarseQuantizer.of_arrays(saved))
 
     def save(self, kernels: Kernels, job: Job) -> None:
         leaders, shard_of = kernels.get(self.leaders.values), kernels.get(self.shard_of)
@@ -79,7 +81,7 @@ def leader_count(rows: int, shards: int, effort: Effort) -> int:
     )
 
 
-def in_order_of_place(kernels: Kernels, leaders: Points) -> Points:
+def in_order_of_place(kernels: Kernels, leaders: QuantizedVectors) -> QuantizedVectors:
     """Rows are worked on in their leaders' order. So what one needs is mostly in cache already."""
     values = kernels.get(leaders.values).astype(np.float32)
     places = group_leaders(values, np.ones(leaders.size), min(_PLACES, leaders.size // 8 + 1))
@@ -105,7 +107,7 @@ def group_leaders(leaders: Host, loads: Host, shards: int) -> Host:
 
 
 def assign(
-    kernels: Kernels, points: Points, regions: Regions, fanout: int, copies: int
+    kernels: Kernels, points: QuantizedVectors, regions: Regions, fanout: int, copies: int
 ) -> tuple[Array, Array]:
     """Each row's shards, its home first, and the leaders that it joins in them; -1 pads.
 

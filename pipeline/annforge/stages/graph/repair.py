@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, UNREACHED, Array, Groups, Points, key_ids
+from ...kernels.arrays import NO_KEY, UNREACHED, Array, Groups, QuantizedVectors, key_ids
 from ..nearest import nearest_ids
 
 _FOREIGN = -2
@@ -19,7 +19,7 @@ _BATCH = 2**16
 
 def spanning_tree(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     lists: Array,
     room: Array,
     home: Array,
@@ -61,7 +61,7 @@ def spanning_tree(
 
 def _propose(
     kernels: Kernels,
-    points: Points,
+    points: QuantizedVectors,
     lists: Array,
     orphans: Array,
     able: Array,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Groups, Host, Points, ranks_within
+from ...kernels.arrays import Array, Groups, Host, QuantizedVectors, ranks_within
 from ..nearest import nearest_ids
 
 ROWS_PER_ROUTER = 32
@@ -25,7 +25,9 @@ class Edges(NamedTuple):
     targets: Host
 
 
-def router_tree(kernels: Kernels, sample: Points, entry: int, count: int, degree: int) -> Edges:
+def router_tree(
+    kernels: Kernels, sample: QuantizedVectors, entry: int, count: int, degree: int
+) -> Edges:
     """A tree over the entry and the first `count` rows of a shuffled sample."""
     branching = min(degree * 3 // 4, degree - _SLOTS_LEFT)
     rows = np.setdiff1d(np.arange(count), [entry]).astype(np.int32)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NOBODY, Array, Groups, Points
+from ...kernels.arrays import KEEP_SELF_LOOPS, Array, Groups, QuantizedVectors
 from ..nearest import nearest_of_all
 from .bridges import LANDMARKS
 from .carve import carve
@@ -25,7 +25,7 @@ _ROOT_SLOTS = 2
 
 class Shard(NamedTuple):
     ids: Array  # int32
-    points: Points
+    points: QuantizedVectors
     labels: Array  # the top-level leaders that each row joins here; -1 pads
     home: Array  # whether this is the one shard that must make the row reachable
     landmark: Array  # whether the row is one of those that every shard holds
@@ -67,7 +67,7 @@ def link_shard(
     linked, chained = parents >= 0, shard.home[copies.rows]
     sources = xp.concatenate([rows[parents[linked]], copies.previous[chained]])
     targets = xp.concatenate([rows[linked], copies.rows[chained]])
-    pin(kernels, lists, sources, shard.ids[targets], NOBODY)
+    pin(kernels, lists, sources, shard.ids[targets], KEEP_SELF_LOOPS)
     return lists, int(distinct.ids[root])
 
 
@@ -105,7 +105,11 @@ def shard_edges(
 
 
 def lone_shard(
-    kernels: Kernels, points: Points, norms: Array | None, effort: Effort, rng: np.random.Generator
+    kernels: Kernels,
+    points: QuantizedVectors,
+    norms: Array | None,
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> Shard:
     """Some rows that are linked among themselves, with leaders of their own."""
     xp, shuffled = kernels.xp, rng.permutation(points.size).astype(np.int32)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Frame, Host, Points
+from ...kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, ceil_div
 from ...kernels.scales import magnification
 from ..ingest import load_sample
 from ..job import Job
 from ..metrics import unit_rows
 from ..nearest import nearest_of_all
 from ..outliers import Bulk
-from ..precision import TRIAL_ROWS, choose_frame, frame_arrays, frame_from
+from ..precision import TRIAL_ROWS, choose_quantizer, quantizer_arrays, quantizer_from
 from .bridges import LANDMARKS
 from .effort import Effort
 from .partners import LONGEST_ROWS, SHORTEST_ROWS
@@ -25,7 +25,7 @@ _TRIAL_VALUES = 2**23
 
 
 class Survey(NamedTuple):
-    frame: Frame
+    quantizer: ScalarQuantizer
     entry: int
     routers: Edges
     landmarks: Host  # ids
@@ -36,7 +36,7 @@ class Survey(NamedTuple):
     def load(cls, job: Job) -> Survey:
         saved = job.scratch.load("survey")
         return cls(
-            frame_from(saved),
+            quantizer_from(saved),
             int(saved["entry"]),
             Edges(saved["sources"], saved["targets"]),
             saved["landmarks"],
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 
 
 def shard_count(job: Job) -> int:
-    return -(-job.rows // job.shard_rows)
+    return ceil_div(job.rows, job.shard_rows)
 
 
 def sample_rows(job: Job, effort: Effort) -> int:
@@ -70,20 +70,22 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     kernels = active_kernels()
     ids, rows = load_sample(job)
     vectors = placed(kernels, kernels.put(rows), job.metric)
-    frame = choose_frame(kernels, vectors)
-    points = kernels.points(vectors, frame)
+    quantizer = choose_quantizer(kernels, vectors)
+    points = kernels.scalar_quantize(vectors, quantizer)
     bulk = Bulk.of(kernels, vectors)
     mean = bulk.mean(kernels, vectors).reshape(1, -1)
     size = Bulk.of(kernels, kernels.put(rows)).radius if job.metric == "ip" else bulk.radius
-    entry = int(nearest_of_all(kernels, kernels.points(mean, frame), points, 1)[0, 0])
+    entry = int(nearest_of_all(kernels, kernels.scalar_quantize(mean, quantizer), points, 1)[0, 0])
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
     routers = router_tree(kernels, points, entry, count, max(effort.degree, 8))
-    leaders = Points(points.values[: leader_count(job.rows, shard_count(job), effort)], job.dim)
+    leaders = QuantizedVectors(
+        points.values[: leader_count(job.rows, shard_count(job), effort)], job.dim
+    )
     plan = shard_count(job), effort.fanout, job.rng("regions")
     Regions.of_sample(kernels, points, leaders, *plan).save(kernels, job)
     job.scratch.save(
         "survey",
-        **frame_arrays(frame),
+        **quantizer_arrays(quantizer),
         entry=ids[entry],
         sources=ids[routers.sources],
         targets=ids[routers.targets],
@@ -91,7 +93,7 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
         usual_norms=_usual_norms(kernels, job, rows, mean) if job.metric == "ip" else [0, np.inf],
         magnification=magnification(size),
     )
-    return {"entry": int(ids[entry]), "precision": "int8" if frame.quantized else "float32"}
+    return {"entry": int(ids[entry]), "precision": "int8" if quantizer.quantized else "float32"}
 
 
 def _usual_norms(kernels: Kernels, job: Job, rows: Host, mean_direction: Array) -> Host:

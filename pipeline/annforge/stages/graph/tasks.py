@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Frame, Host, Points, key_ids, round_up
+from ...kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, key_ids, round_up
 from ...storage.blocks import Blocks
 from ...storage.scratch import Arrays
 from ..job import Job
@@ -42,12 +42,12 @@ def row_spans(job: Job) -> Blocks:
 
 
 def read_points(
-    kernels: Kernels, job: Job, frame: Frame, start: int, stop: int
-) -> tuple[Points, Array | None]:
+    kernels: Kernels, job: Job, quantizer: ScalarQuantizer, start: int, stop: int
+) -> tuple[QuantizedVectors, Array | None]:
     xp, blocks, points, squares = kernels.xp, job.blocks.cover(start, stop), None, []
     batches = kernels.stream(starmap(job.source.read, blocks))
     for (first, last), vectors in zip(blocks, batches, strict=True):
-        some = kernels.points(placed(kernels, vectors, job.metric), frame)
+        some = kernels.scalar_quantize(placed(kernels, vectors, job.metric), quantizer)
         if points is None:  # room for them all, aligned as the kernels like it
             points = kernels.take(some, xp.zeros(stop - start, np.int32))
         points.values[first - start : last - start] = some.values
@@ -58,7 +58,7 @@ def read_points(
 
 
 def whole_shard(kernels: Kernels, job: Job, known: Survey, effort: Effort) -> Shard:
-    xp, (points, norms) = kernels.xp, read_points(kernels, job, known.frame, 0, job.rows)
+    xp, (points, norms) = kernels.xp, read_points(kernels, job, known.quantizer, 0, job.rows)
     labels = nearest_of_all(kernels, points, Regions.load(kernels, job).leaders, effort.fanout)
     ids, landmark = xp.arange(job.rows, dtype=np.int32), kernels.put(known.marks(0, job.rows))
     return Shard(ids, points, labels, xp.ones(job.rows, bool), landmark, norms)
@@ -70,7 +70,9 @@ def link_all(job: Job, effort: Effort, _: int) -> Stored:
     known = Survey.load(job)
     shard = whole_shard(kernels, job, known, effort)
     reserved = _reserved(kernels, known, shard.ids)
-    lists, root = link_shard(kernels, shard, known.frame.step, reserved, effort, job.rng("link"))
+    lists, root = link_shard(
+        kernels, shard, known.quantizer.scale, reserved, effort, job.rng("link")
+    )
     return _store(kernels, job, known, np.array([root]), lists, 0, effort.degree)
 
 
@@ -78,7 +80,7 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
     """Save a range of rows, sorted by the shards that they go to."""
     kernels = active_kernels()
     xp, known, (start, stop) = kernels.xp, Survey.load(job), row_spans(job)[span]
-    points, norms = read_points(kernels, job, known.frame, start, stop)
+    points, norms = read_points(kernels, job, known.quantizer, start, stop)
     count, rows = shard_count(job), xp.arange(points.size, dtype=np.int32)
     regions = Regions.load(kernels, job)
     shards, labels = assign(kernels, points, regions, effort.fanout, most_copies(count))
@@ -117,7 +119,7 @@ def link_region(job: Job, effort: Effort, shard_number: int) -> int:
 
     def link(shard: Shard, _: Host | None) -> tuple[Array, int | None]:
         reserved = _reserved(kernels, known, shard.ids)
-        return link_shard(kernels, shard, known.frame.step, reserved, effort, rng)
+        return link_shard(kernels, shard, known.quantizer.scale, reserved, effort, rng)
 
     return link_in_pieces(kernels, job, shard_number, link)
 
@@ -136,7 +138,9 @@ def link_in_pieces(
         saved = job.scratch.gather(pieces[number])
         ids, vectors = saved["ids"], saved.pop("vectors", None)
         rows = {key: kernels.put(saved.pop(key)) for key in list(saved)}
-        shard = Shard(points=Points(rows.pop("points"), job.dim), **{"norms": None, **rows})
+        shard = Shard(
+            points=QuantizedVectors(rows.pop("points"), job.dim), **{"norms": None, **rows}
+        )
         lists, root = link(shard, vectors)
         save_edges(job, f"edges-{shard_number}-{number}", ids, kernels.get(lists))
         return root

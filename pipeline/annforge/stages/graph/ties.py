@@ -9,7 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, TIER_SHIFT, Array, Points, key_costs, key_ids, ranked
+from ...kernels.arrays import (
+    NO_KEY,
+    TIER_SHIFT,
+    Array,
+    QuantizedVectors,
+    key_costs,
+    key_ids,
+    ranked,
+)
 from ...storage.blocks import Blocks
 
 _TIED = 0.99  # of a squared distance
@@ -18,7 +26,7 @@ _STRANGERS, _BATCH = 16, 2**13
 
 
 def break_ties(
-    kernels: Kernels, points: Points, lists: Array, degree: int, rng: np.random.Generator
+    kernels: Kernels, points: QuantizedVectors, lists: Array, degree: int, rng: np.random.Generator
 ) -> None:
     """`lists` are ranked, and belong to the last of the points."""
     xp, first = kernels.xp, points.size - len(lists)

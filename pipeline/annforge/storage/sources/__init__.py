@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from ...errors import InputError, UnknownNameError
-from ..files import exists, place_of
+from ..files import exists, location_of
 from ..remote import Remote
 from .base import VECTOR_DTYPES, Computed, Declared, Source
 from .choice import FILTER, GROUND_TRUTH, IDS, Wanted
@@ -14,7 +14,7 @@ from .folders import WILDCARD
 from .guards import is_instance
 from .objects import ArraySource, exact_ids, on_host, open_object
 from .pairing import pairing_notices
-from .places import open_place
+from .places import open_location
 from .views import Joined, Without, positions_of
 
 __all__ = [
@@ -68,7 +68,7 @@ def _named_ids(ids: Any, beside: Source) -> Source | None:
     try:
         return open_array(beside.path, ids, IDS)
     except UnknownNameError:
-        if WILDCARD.search(ids) or exists(place_of(ids)):
+        if WILDCARD.search(ids) or exists(location_of(ids)):
             return None
         raise
 
@@ -78,10 +78,10 @@ def open_array(source: Any, array: str | None, name: str) -> Source:
         return source
     wanted = Wanted(array, name)
     if isinstance(source, str | os.PathLike | Remote):
-        return open_place(place_of(source), wanted)
+        return open_location(location_of(source), wanted)
     if is_instance(source, "zarr", "Array") and is_instance(
         source.store, "zarr.storage", "LocalStore"
     ):
         wanted.require_whole(name)
-        return open_place(place_of(source.store.root / source.path), wanted)
+        return open_location(location_of(source.store.root / source.path), wanted)
     return open_object(source, wanted)

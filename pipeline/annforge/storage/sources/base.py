@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.arrays import Host
+from ...kernels.arrays import Host, ceil_div
 from ..blocks import Blocks, most_block_rows, overlaps
-from ..files import Place, listing
+from ..files import Location, listing
 from ..journal import key_of
 
 VECTOR_DTYPES = ("float32", "float16", "int8", "uint8")
-_MOST_STRETCHES = 2**16  # however many rows a header claims
+_MOST_SPANS = 2**16  # however many rows a header claims
 
 
 def _is_bfloat16(dtype: np.dtype[Any]) -> bool:
@@ -27,7 +27,7 @@ def _is_bfloat16(dtype: np.dtype[Any]) -> bool:
 
 
 class Source(ABC):
-    path: Place | None = None
+    path: Location | None = None
     shared = True  # False: it lives in this process, out of other workers' reach
     array: str | None = None
     streams = False  # True: a chunk can be read a little at a time
@@ -56,9 +56,9 @@ class Source(ABC):
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Host:
         return self._as_given(self._read(start, stop, columns)).reshape(stop - start, -1)
 
-    def stretches(self, least: int) -> list[tuple[int, int]]:
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
         """All the rows, cut so that no chunk needs reading twice."""
-        return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_STRETCHES))))
+        return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_SPANS))))
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         """One stretch, in pieces of about a block or a chunk."""
@@ -67,7 +67,7 @@ class Source(ABC):
 
     def _whole_chunks(self, rows: int) -> int:
         height = min(self.chunk[0], self.rows)
-        return height * -(-rows // height)
+        return height * ceil_div(rows, height)
 
     def tolerant(self) -> Source:
         """One that does not refuse a null or ragged row: a vector is then NaN, and an id is -1."""
@@ -151,7 +151,7 @@ class Source(ABC):
         return uuid.uuid4().hex
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[Location]:
         """What a worker must be able to see."""
         return []
 
@@ -181,11 +181,11 @@ class Declared(Source):
 
 
 class FileSource(Source):
-    path: Place
+    path: Location
 
     def identity(self) -> str:
         return key_of(self.path, self.array, listing(self.path))
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[Location]:
         return [self.path]

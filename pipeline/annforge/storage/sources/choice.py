@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...errors import InputError
 from ...settings import unknown
-from ..files import Place
+from ..files import Location
 
 IDS, FILTER, GROUND_TRUTH = "the ids", "the filter", "the ground truth"
 _ANN_BENCHMARKS = {"the source": "train", "the queries": "test", GROUND_TRUTH: "neighbors"}
@@ -40,7 +40,7 @@ class Wanted(NamedTuple):
     def _rank(self) -> int:
         return 1 if self.role in (IDS, FILTER) else 2
 
-    def among(self, path: Place, members: Mapping[str, Member], remedy: str = "") -> str:
+    def among(self, path: Location, members: Mapping[str, Member], remedy: str = "") -> str:
         """`remedy` is for a file with nothing that could be vectors."""
         if self.array is not None:
             if self.array.strip("/") not in members:
@@ -94,6 +94,6 @@ def some_of(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
 
 
-def require_reader(module: str, path: Place, extra: str) -> None:
+def require_reader(module: str, path: Location, extra: str) -> None:
     if find_spec(module) is None:
         raise InputError(f"{path} needs {module}; install annforge with its extra {extra}, or all")

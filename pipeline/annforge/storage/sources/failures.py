@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ...errors import InputError, UnreachableError
-from ..files import Place
+from ..files import Location
 
 # A parser's OSError has no number, or is that of a seek to where a broken header points.
 _NOT_STORAGE = (None, 0, errno.EINVAL)
@@ -38,7 +38,7 @@ def parsing(problem: str, remedy: str) -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: Place, kind: str) -> Iterator[Any]:
+def reading(path: Location, kind: str) -> Iterator[Any]:
     """A file for a parser, which may swallow a failure of the storage or give it another name."""
     with path.open("rb") as opened, parsing(f"{path} is not a whole {kind} file", "restore it"):
         file = _Watched(opened)

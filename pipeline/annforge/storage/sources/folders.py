@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError
-from ..files import Place
+from ..files import Location
 from ..remote import Remote
 from .choice import some_of
 from .formats import SUFFIXES, signed_format, suffix_of
@@ -36,11 +36,11 @@ OUTPUT = "annforge's own output"
 
 
 class Entry(NamedTuple):
-    path: Place
+    path: Location
     size: int | None  # None for a folder
 
 
-def entry_at(path: Place) -> Entry | None:
+def entry_at(path: Location) -> Entry | None:
     """Only what is absent gives None: storage that fails or refuses says so."""
     if isinstance(path, Remote):
         head = path.head()
@@ -61,11 +61,11 @@ def entry_at(path: Place) -> Entry | None:
 class Walk:
     """One search for files. It keeps note of those that it passes over."""
 
-    def __init__(self, root: Place) -> None:
+    def __init__(self, root: Location) -> None:
         self._root = root
-        self._listed = dict[Place, dict[str, Entry]]()
-        self._tables = dict[Place, str]()
-        self.passed = defaultdict[str, dict[Place, None]](dict)  # by reason
+        self._listed = dict[Location, dict[str, Entry]]()
+        self._tables = dict[Location, str]()
+        self.passed = defaultdict[str, dict[Location, None]](dict)  # by reason
 
     def notices(self) -> list[str]:
         found = []
@@ -74,23 +74,23 @@ class Walk:
             found.append(f"passed over, as {reason}: {names}")
         return found
 
-    def pass_over(self, path: Place, reason: str) -> None:
+    def pass_over(self, path: Location, reason: str) -> None:
         if not _BOOKKEEPING.fullmatch(path.name):
             self.passed[reason][path] = None
 
-    def is_zarr(self, folder: Place) -> bool:
+    def is_zarr(self, folder: Location) -> bool:
         return not _ZARR_MARKS.isdisjoint(self._entries(folder))
 
-    def is_store(self, found: Place) -> bool:
+    def is_store(self, found: Location) -> bool:
         """Of what it has found, the Zarr stores are folders."""
         return found in self._listed
 
-    def in_folder(self) -> list[Place]:
+    def in_folder(self) -> list[Location]:
         """Files, and Zarr stores."""
         self._tables |= tables_above(self._root)
         return self._chosen(list(self._within(self._root, ())))
 
-    def in_glob(self) -> list[Place]:
+    def in_glob(self) -> list[Location]:
         folder, parts = self._root, list[str]()
         while WILDCARD.search(str(folder)) and folder.parent != folder:
             folder, parts = folder.parent, [folder.name, *parts]
@@ -106,7 +106,7 @@ class Walk:
             found = [each.path for each in outermost if each.size]
         return self._chosen(found)
 
-    def _entries(self, folder: Place) -> dict[str, Entry]:
+    def _entries(self, folder: Location) -> dict[str, Entry]:
         if folder not in self._listed:
             entries = _objects(folder) if isinstance(folder, Remote) else _files(folder)
             self._listed[folder] = {each.path.name: each for each in entries}
@@ -134,7 +134,7 @@ class Walk:
             else:
                 yield from self._matching(each, parts if part == "**" else rest, above)
 
-    def _entered(self, folder: Place, above: tuple[str, ...]) -> tuple[str, ...]:
+    def _entered(self, folder: Location, above: tuple[str, ...]) -> tuple[str, ...]:
         """`above` with this folder, or nothing if it is to be left alone."""
         real = _real(folder)
         if any(f"{each}/".startswith(f"{real.rstrip('/')}/") for each in above):
@@ -147,7 +147,7 @@ class Walk:
             self._tables[folder] = kind
         return *above, real
 
-    def _within(self, folder: Place, above: tuple[str, ...]) -> Iterator[Place]:
+    def _within(self, folder: Location, above: tuple[str, ...]) -> Iterator[Location]:
         if not (above := self._entered(folder, above)):
             return
         if self.is_zarr(folder):
@@ -159,7 +159,7 @@ class Walk:
             else:
                 yield from self._take(each, above)
 
-    def _take(self, entry: Entry, above: tuple[str, ...]) -> Iterator[Place]:
+    def _take(self, entry: Entry, above: tuple[str, ...]) -> Iterator[Location]:
         path, suffix = entry.path, suffix_of(entry.path.name)
         if entry.size is None:
             yield from self._within(path, above)
@@ -174,7 +174,7 @@ class Walk:
         else:
             self.pass_over(path, _NOT_READ)
 
-    def _chosen(self, paths: list[Place]) -> list[Place]:
+    def _chosen(self, paths: list[Location]) -> list[Location]:
         """In order, and less any link, such as `latest`, that would bring rows in twice."""
         require_outside_tables(paths, self._tables)
         kept, known = [], set(map(str, paths))
@@ -209,7 +209,7 @@ def _objects(folder: Remote) -> Iterator[Entry]:
     return (Entry(Remote(folder.bucket, key), size) for key, size in sizes.items())
 
 
-def _real(path: Place) -> str:
+def _real(path: Location) -> str:
     return os.path.realpath(path) if isinstance(path, Path) else str(path)
 
 
@@ -218,17 +218,17 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _has_parent_in(path: Place, matches: dict[Entry, Any]) -> bool:
+def _has_parent_in(path: Location, matches: dict[Entry, Any]) -> bool:
     while (parent := path.parent) != path:
         if Entry(path := parent, None) in matches:
             return True
     return False
 
 
-def in_order(paths: list[Place]) -> list[Place]:
+def in_order(paths: list[Location]) -> list[Location]:
     """part-2 comes before part-10."""
 
-    def key(path: Place) -> tuple[list[tuple[str, int]], str]:
+    def key(path: Location) -> tuple[list[tuple[str, int]], str]:
         runs = re.findall(r"([^0-9]*)([0-9]*)", str(path))
         return [(text, int(digits or -1)) for text, digits in runs], str(path)
 

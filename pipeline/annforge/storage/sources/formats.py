@@ -6,7 +6,7 @@ import re
 from typing import NoReturn
 
 from ...errors import InputError
-from ..files import Place
+from ..files import Location
 
 _RAW = (".fbin", ".f16bin", ".u8bin", ".i8bin", ".ibin", ".fvecs", ".bvecs", ".ivecs")
 # Each suffix that is read, and the usual one of its format.
@@ -54,12 +54,12 @@ def other_format(name: str) -> str | None:
     return next((kind for kind, (own, _) in _OTHERS.items() if suffix in own.split()), None)
 
 
-def signed_format(path: Place) -> str | None:
+def signed_format(path: Location) -> str | None:
     """The usual suffix of the format that a file's first bytes show, if it is read."""
     return _signed(_head(path))
 
 
-def format_of(path: Place) -> str:
+def format_of(path: Location) -> str:
     """The usual suffix of a file's format. Its first bytes count for more than its name."""
     head, named = _head(path), SUFFIXES.get(suffix_of(path.name))
     if head.startswith(_LFS_POINTER):
@@ -89,7 +89,7 @@ def not_read(kind: str) -> str:
     return f"which annforge does not read; {'unpack it' if kind == _COMPRESSED else convert}"
 
 
-def refuse_archive(path: Place, members: list[str]) -> NoReturn:
+def refuse_archive(path: Location, members: list[str]) -> NoReturn:
     """A zip file with no .npy file in it."""
     names = {member.rpartition("/")[2] for member in members}
     if names & {"zarr.json", ".zarray"}:
@@ -98,7 +98,7 @@ def refuse_archive(path: Place, members: list[str]) -> NoReturn:
     raise InputError(f"{path} is {kind}, {not_read(kind)}")
 
 
-def _head(path: Place) -> bytes:
+def _head(path: Location) -> bytes:
     with path.open("rb") as file:
         return file.read(256)
 

@@ -11,7 +11,7 @@ from typing import Any
 from ...errors import InputError
 from ...kernels.arrays import Host
 from ..chunks import hdf5_hole
-from ..files import Place
+from ..files import Location
 from .base import FileSource, Source
 from .choice import FILTER, Member, Wanted, require_reader
 from .failures import parsing, reading
@@ -21,7 +21,7 @@ from .raw import unwritten_rows
 HOLE_REMEDY = "HDF5 would give fill values there, so finish writing it, or restore it"
 
 
-def open_hdf5(path: Place, wanted: Wanted) -> Source:
+def open_hdf5(path: Location, wanted: Wanted) -> Source:
     require_reader("h5py", path, "hdf5")
     found = dict[str, Any]()
     with _opened(path) as file:
@@ -35,7 +35,7 @@ def open_hdf5(path: Place, wanted: Wanted) -> Source:
 
 class Hdf5Source(FileSource):
     def __init__(
-        self, path: Place, array: str, dataset: Any, packing: Packing, wanted: Wanted
+        self, path: Location, array: str, dataset: Any, packing: Packing, wanted: Wanted
     ) -> None:
         super().__init__(f"{path}:{array}", dataset.shape or (), dataset.dtype)
         self.path, self.array, self._missing = path, array, packing.missing
@@ -86,7 +86,7 @@ def _lacking_filters(dataset: Any) -> list[str]:
 
 
 @contextmanager
-def _opened(path: Place) -> Iterator[Any]:
+def _opened(path: Location) -> Iterator[Any]:
     import h5py
 
     with ExitStack() as stack:

@@ -15,7 +15,7 @@ import numpy as np
 from ...errors import InputError
 from ...kernels.arrays import Host
 from ..blocks import Blocks, most_block_rows
-from ..files import Place
+from ..files import Location
 from .base import FileSource
 from .choice import Member, Wanted
 from .failures import parsing, reading
@@ -54,7 +54,7 @@ class _Header(NamedTuple):
             )
 
 
-def open_npy(path: Place, wanted: Wanted) -> FileSource:
+def open_npy(path: Location, wanted: Wanted) -> FileSource:
     wanted.require_whole(path)
     with reading(path, ".npy") as file:
         header = _Header.read(file)
@@ -77,7 +77,7 @@ def open_npy(path: Place, wanted: Wanted) -> FileSource:
     return source
 
 
-def open_npz(path: Place, wanted: Wanted) -> FileSource:
+def open_npz(path: Location, wanted: Wanted) -> FileSource:
     with reading(path, ".npz") as file, zipfile.ZipFile(file) as archive:
         members = {
             each.filename[:-4]: each
@@ -104,7 +104,7 @@ def open_npz(path: Place, wanted: Wanted) -> FileSource:
 class PackedSource(FileSource):
     """A member of an archive that can only be read from its start."""
 
-    def __init__(self, path: Place, header: _Header) -> None:
+    def __init__(self, path: Location, header: _Header) -> None:
         super().__init__(str(path), header.shape, header.dtype)
         self.path, self._header = path, header
         self.chunk, self.streams = (self.rows, self.dim), not header.by_columns
@@ -131,7 +131,7 @@ class PackedSource(FileSource):
 
 
 class NpySource(RawSource):
-    def __init__(self, path: Place, header: _Header) -> None:
+    def __init__(self, path: Location, header: _Header) -> None:
         super().__init__(path, header.size, header.shape, header.dtype)
         self._by_columns = header.by_columns and self.dim > 1
         self.notices = [] if self._by_columns else self.notices

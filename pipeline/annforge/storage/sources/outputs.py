@@ -9,7 +9,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
-from ..files import Place
+from ..files import Location
 from .choice import require_reader
 from .failures import reading
 
@@ -18,7 +18,7 @@ RESULTS_ARRAYS = ("ids", "distances")
 _TAIL = 4096  # a zip file's comment and a Parquet file's metadata are within it
 
 
-def is_output_folder(folder: Place, names: Collection[str]) -> bool:
+def is_output_folder(folder: Location, names: Collection[str]) -> bool:
     """An index, an export or a published version. What `ingest` wrote is a source."""
     if "annforge-export.json" in names:
         return _json(folder / "annforge-export.json").get("format") != "zarr"
@@ -27,14 +27,14 @@ def is_output_folder(folder: Place, names: Collection[str]) -> bool:
     return "annforge-version.json" in names
 
 
-def _json(path: Place) -> dict[str, Any]:
+def _json(path: Location) -> dict[str, Any]:
     with suppress(ValueError):
         if isinstance(found := json.loads(path.read_bytes()), dict):
             return found
     return {}
 
 
-def is_results_file(path: Place) -> bool:
+def is_results_file(path: Location) -> bool:
     """A file that a user has added to, or made from one of ours, may have kept the mark."""
     with path.open("rb") as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))

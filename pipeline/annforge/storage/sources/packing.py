@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.arrays import Host
-from ..files import Place
+from ..files import Location
 from ..journal import key_of
 from .base import Source
 from .failures import parsing
@@ -78,7 +78,7 @@ class _Unpacked(Source):
             self.converted = f"{codes.dtype} packed with scale_factor and add_offset"
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[Location]:
         return self._codes.places
 
     def identity(self) -> str:

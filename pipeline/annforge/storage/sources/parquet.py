@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...kernels.arrays import Host
 from ..blocks import most_block_rows, overlaps
-from ..files import Place
+from ..files import Location
 from .base import Declared, FileSource, Source
 from .choice import Member, Wanted, require_reader
 from .failures import reading
@@ -28,7 +28,7 @@ _NULL_OF_FIXED_SIZE = re.compile("Expected all lists to be of size|Length spanne
 _REMEDY = "write the vectors as one column, with a flat list of float32 values in each row"
 
 
-def open_parquet(path: Place, wanted: Wanted) -> Source:
+def open_parquet(path: Location, wanted: Wanted) -> Source:
     require_reader("pyarrow", path, "parquet")
     from .columns import member_of
 
@@ -53,7 +53,7 @@ def open_parquet(path: Place, wanted: Wanted) -> Source:
 class ParquetSource(FileSource):
     streams = _nullable = True
 
-    def __init__(self, path: Place, array: str, file: Any, wanted: Wanted) -> None:
+    def __init__(self, path: Location, array: str, file: Any, wanted: Wanted) -> None:
         from .columns import dtype_of, element_of
 
         self.path, self.array, field = path, array, file.schema_arrow.field(array)
@@ -73,7 +73,7 @@ class ParquetSource(FileSource):
         """Arrow holds pages, two levels for each value, and buffers that grow by doubling."""
         return 2 * super().chunk_bytes + 3 * _BUFFER
 
-    def stretches(self, least: int) -> list[tuple[int, int]]:
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
         edges = pairwise(accumulate(self._groups, initial=0))
         return [(start, stop) for start, stop in edges if start < stop]
 
@@ -129,7 +129,7 @@ class ParquetSource(FileSource):
 class RangeSource(FileSource):
     """A pandas RangeIndex, which a file keeps only in its metadata."""
 
-    def __init__(self, path: Place, array: str, values: range, rows: int) -> None:
+    def __init__(self, path: Location, array: str, values: range, rows: int) -> None:
         super().__init__(f"{path}:{array}", (rows,), np.dtype(np.int64))
         self.path, self.array, self._values = path, array, values
         if len(values) != rows:
@@ -159,7 +159,7 @@ def _holds_uuids(file: Any, field: Any) -> bool:
     return any(each.path == field.name and each.logical_type.type == "UUID" for each in file.schema)
 
 
-def _require_one_table(path: Place, metadata: Any, raw: Any) -> None:
+def _require_one_table(path: Location, metadata: Any, raw: Any) -> None:
     """The footer of a file that was appended to another describes only its own rows."""
     last = metadata.row_group(metadata.num_row_groups - 1).column(metadata.num_columns - 1)
     first = _start_of(metadata.row_group(0).column(0))
@@ -180,7 +180,7 @@ def _start_of(chunk: Any) -> int:
 
 
 @contextmanager
-def _opened(path: Place) -> Iterator[tuple[Any, Any]]:
+def _opened(path: Location) -> Iterator[tuple[Any, Any]]:
     """The file, parsed and raw."""
     import pyarrow
     import pyarrow.parquet

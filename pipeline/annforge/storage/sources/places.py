@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..files import Place
+from ..files import Location
 from .base import Source
 from .choice import Wanted
 from .folders import OUTPUT, WILDCARD, Walk, entry_at
@@ -22,7 +22,7 @@ from .tables import missing_shards, splits_in
 from .views import Joined
 from .zarr import open_zarr_source
 
-_READERS: dict[str, Callable[[Place, Wanted], Source]] = {
+_READERS: dict[str, Callable[[Location, Wanted], Source]] = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".parquet": open_parquet,
@@ -31,7 +31,7 @@ _READERS: dict[str, Callable[[Place, Wanted], Source]] = {
 }
 
 
-def open_place(path: Place, wanted: Wanted) -> Source:
+def open_location(path: Location, wanted: Wanted) -> Source:
     entry, walk = entry_at(path), Walk(path)
     if entry and entry.size is not None:
         return _READERS.get(format_of(path), open_raw)(path, wanted)
@@ -59,7 +59,7 @@ def open_place(path: Place, wanted: Wanted) -> Source:
     return joined
 
 
-def _formats(paths: list[Place], walk: Walk, wanted: Wanted) -> dict[Place, str]:
+def _formats(paths: list[Location], walk: Walk, wanted: Wanted) -> dict[Location, str]:
     found = {}
     for path in paths:
         suffix = ".zarr" if walk.is_store(path) else format_of(path)
@@ -70,7 +70,7 @@ def _formats(paths: list[Place], walk: Walk, wanted: Wanted) -> dict[Place, str]
     return found
 
 
-def _nothing_found(path: Place, walk: Walk, wanted: Wanted, is_folder: bool) -> str:
+def _nothing_found(path: Location, walk: Walk, wanted: Wanted, is_folder: bool) -> str:
     others = (each for paths in walk.passed.values() for each in paths)
     kinds = [kind for each in others if (kind := other_format(each.name))]
     if not is_folder and not walk.passed:
@@ -83,7 +83,7 @@ def _nothing_found(path: Place, walk: Walk, wanted: Wanted, is_folder: bool) -> 
     return f"{problem}{passed}; give another path as {wanted.role}"
 
 
-def _joined(formats: dict[Place, str], walk: Walk, wanted: Wanted) -> Source:
+def _joined(formats: dict[Location, str], walk: Walk, wanted: Wanted) -> Source:
     """The first file that has rows settles which array is meant."""
     opened, parts = [], list[Source]()
     for path, suffix in formats.items():

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.arrays import Host
-from ..files import Place
+from ...kernels.arrays import Host, ceil_div
+from ..files import Location
 from .base import FileSource
 from .choice import Wanted
 from .formats import suffix_of
@@ -24,7 +24,7 @@ WIDTH_IN_EACH_ROW = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 
 class RawSource(FileSource):
     def __init__(
-        self, path: Place, start: int, shape: tuple[int, ...], dtype: Any, counted: bool = False
+        self, path: Location, start: int, shape: tuple[int, ...], dtype: Any, counted: bool = False
     ) -> None:
         """If `counted`, each row starts with its width."""
         super().__init__(str(path), shape, np.dtype(dtype))
@@ -57,18 +57,18 @@ class RawSource(FileSource):
                 raise InputError(f"{self.path} has been cut short; restore it")
 
 
-def _size_of(path: Place) -> int:
+def _size_of(path: Location) -> int:
     with path.open("rb") as file:
         return file.seek(0, os.SEEK_END)
 
 
-def unwritten_rows(path: Place, start: int, rows: int, row_bytes: int) -> list[str]:
+def unwritten_rows(path: Location, start: int, rows: int, row_bytes: int) -> list[str]:
     """A notice if a whole row lies in a hole of a sparse file. It may also be one of real zeros."""
     if not isinstance(path, Path) or not row_bytes:
         return []
     with path.open("rb", buffering=0) as file, suppress(OSError):  # not every system can tell
         hole = file.seek(start, os.SEEK_HOLE)
-        row = -(-(hole - start) // row_bytes)
+        row = ceil_div(hole - start, row_bytes)
         file.seek(start + row * row_bytes)
         if row < rows and not any(file.read(row_bytes)):
             return [
@@ -78,7 +78,7 @@ def unwritten_rows(path: Place, start: int, rows: int, row_bytes: int) -> list[s
     return []
 
 
-def open_raw(path: Place, wanted: Wanted) -> RawSource:
+def open_raw(path: Location, wanted: Wanted) -> RawSource:
     wanted.require_whole(path)
     suffix, size = suffix_of(path.name), _size_of(path)
     dtype = np.dtype((WITH_HEADER | WIDTH_IN_EACH_ROW)[suffix])

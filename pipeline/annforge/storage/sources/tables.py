@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from ...errors import InputError
-from ..files import Place, is_within, names_in
+from ..files import Location, is_within, names_in
 
 _LOGS = {
     "_delta_log": "a Delta table",
@@ -25,13 +25,13 @@ _SPLIT = re.compile(
 _SHARD = re.compile(r"(.*)-\d{5}-of-(\d{5})")
 
 
-def table_kind(folder: Place, names: Collection[str]) -> str | None:
+def table_kind(folder: Location, names: Collection[str]) -> str | None:
     if "metadata" in names and any(map(_ICEBERG_LOG.search, names_in(folder / "metadata"))):
         return "an Iceberg table"
     return next((kind for log, kind in _LOGS.items() if log in names), None)
 
 
-def tables_above(folder: Place) -> dict[Place, str]:
+def tables_above(folder: Location) -> dict[Location, str]:
     """For a folder that may be one of a table's partitions, or Iceberg's folder of data."""
     with suppress(OSError):  # one may be allowed to read nothing but the folder itself
         while "=" in folder.name or folder.name == "data":
@@ -41,7 +41,7 @@ def tables_above(folder: Place) -> dict[Place, str]:
     return {}
 
 
-def require_outside_tables(paths: list[Place], tables: Mapping[Place, str]) -> None:
+def require_outside_tables(paths: list[Location], tables: Mapping[Location, str]) -> None:
     """A table keeps files whose rows were removed or never committed."""
     for folder, kind in tables.items():
         if any(is_within(path, folder) for path in paths):
@@ -51,7 +51,7 @@ def require_outside_tables(paths: list[Place], tables: Mapping[Place, str]) -> N
             )
 
 
-def splits_in(paths: list[Place]) -> list[str]:
+def splits_in(paths: list[Location]) -> list[str]:
     """The splits, such as train and test, that the files are named for. A partition is none."""
     texts = [os.path.normpath(str(path)) for path in paths]
     shared = len(os.path.commonpath(texts))
@@ -60,7 +60,7 @@ def splits_in(paths: list[Place]) -> list[str]:
     return sorted(frozenset.union(*found) - frozenset.intersection(*found)) if found else []
 
 
-def missing_shards(paths: list[Place]) -> list[str]:
+def missing_shards(paths: list[Location]) -> list[str]:
     """A notice for each set of files, named like x-00001-of-00004, that is not all there."""
     named = (_SHARD.match(str(path)) for path in paths)
     counts = Counter((each[1], int(each[2])) for each in named if each)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...kernels.arrays import Host
 from ..blocks import overlaps
-from ..files import Place
+from ..files import Location
 from ..journal import key_of
 from .base import Source
 
@@ -45,7 +45,7 @@ class Joined(Source):
         return [file for part in self._parts for file in part.files]
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[Location]:
         return self._parts[0].places
 
     def where(self, row: int) -> str:
@@ -55,12 +55,12 @@ class Joined(Source):
     def identity(self) -> str:
         return key_of([part.identity() for part in self._parts])
 
-    def stretches(self, least: int) -> list[tuple[int, int]]:
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
         firsts = accumulate((part.rows for part in self._parts), initial=0)
         return [
             (first + start, first + stop)
             for first, part in zip(firsts, self._parts, strict=False)
-            for start, stop in part.stretches(least)
+            for start, stop in part.chunk_spans(least)
         ]
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
@@ -112,8 +112,8 @@ class Without(Source):
     def where(self, row: int) -> str:
         return self._whole.where(int(positions_of(np.array([row]), self._skipped)[0]))
 
-    def stretches(self, least: int) -> list[tuple[int, int]]:
-        edges = np.array(self._whole.stretches(least))
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
+        edges = np.array(self._whole.chunk_spans(least))
         return [
             (a, b) for a, b in (edges - np.searchsorted(self._skipped, edges)).tolist() if a < b
         ]

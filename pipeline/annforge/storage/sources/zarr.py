@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...kernels.arrays import Host
 from ..chunks import has_zarr_hole, missing_chunk, surplus_chunk
-from ..files import Place, listing
+from ..files import Location, listing
 from ..journal import key_of
 from ..remote import Remote
 from .base import FileSource, Source
@@ -25,7 +25,7 @@ HOLE_REMEDY = (
 )
 
 
-def open_zarr(place: Place) -> Any:
+def open_zarr(place: Location) -> Any:
     """Consolidated metadata is a copy, which an append leaves stale."""
     import zarr  # slow, and many jobs never need it
 
@@ -36,7 +36,7 @@ def open_zarr(place: Place) -> Any:
     return zarr.open(place, mode="r", use_consolidated=False)
 
 
-def open_zarr_source(path: Place, wanted: Wanted) -> Source:
+def open_zarr_source(path: Location, wanted: Wanted) -> Source:
     import zarr
 
     remedy = "restore it or, if a codec or type is unknown, install the package that provides it"
@@ -56,7 +56,7 @@ def open_zarr_source(path: Place, wanted: Wanted) -> Source:
 
 class ZarrSource(FileSource):
     def __init__(
-        self, path: Place, array: str | None, values: Any, packing: Packing, wanted: Wanted
+        self, path: Location, array: str | None, values: Any, packing: Packing, wanted: Wanted
     ) -> None:
         self.path, self.array, self._values = path, array, values
         self._folder = path / (array or "")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ....errors import InputError
+from ....kernels.arrays import ceil_div
 from ....runtime.plan import Plan
 from ....stages.job import Job
 from ....storage.sources import Source
@@ -37,11 +38,11 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
         return super().fit(params.model_copy(update=automatic), source, notices)
 
     def code_shape(self, params: IvfPqParams, source: Source) -> tuple[int, Any]:
-        return -(-params.pq_dim * params.pq_bits // 8), np.uint8
+        return ceil_div(params.pq_dim * params.pq_bits, 8), np.uint8
 
     def training_rows(self, params: IvfPqParams) -> int:
         points = params.max_train_points_per_pq_code * 2**params.pq_bits
-        return -(-points * params.n_lists // params.pq_dim) if params.per_cluster else points
+        return ceil_div(points * params.n_lists, params.pq_dim) if params.per_cluster else points
 
     def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
         return training_stages(params, job, rows)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import Array, Best, CodeLists, Host
+from ....kernels.arrays import Array, CodeLists, Host, TopK, ceil_div
 from ....stages.pq import decoded, encode_around
-from ...lookup import Scanner
+from ...adc import AdcScanner
 from ..codec import Codec
 from .params import IvfPqParams, IvfPqSearch
 from .training import POINTS_AT_A_TIME, lists_of_parts, nearest_own_words
@@ -22,22 +22,22 @@ class ProductCodes(Codec):
         self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
     ) -> None:
         super().__init__(kernels, params, table)
-        self._own, dim = IvfPqParams(**params), self._centres.shape[1]
+        self._own, dim = IvfPqParams(**params), self._centroids.shape[1]
         self._codebook = kernels.put(table("codebook"))
         self._rotation = kernels.put(table("rotation")) if self._own.rotates(dim) else None
         self._bounds = kernels.put(np.arange(self._own.pq_dim + 1) * self._own.subspace_width(dim))
 
     @cached_property
-    def _scanner(self) -> Scanner:
+    def _scanner(self) -> AdcScanner:
         book = self._codebook, self._bounds
-        return Scanner(self._kernels, self._centres, *book, self._own.metric, self._rotation)
+        return AdcScanner(self._kernels, self._centroids, *book, self._own.metric, self._rotation)
 
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
         kernels, book = self._kernels, (self._codebook, self._bounds)
         if self._rotation is None and not self._own.per_cluster:
-            codes = kernels.pq_encode(vectors, self._centres, labels, *book)
+            codes = kernels.pq_encode(vectors, self._centroids, labels, *book)
         else:
-            residuals = self._rotated(vectors - self._centres[labels])
+            residuals = self._rotated(vectors - self._centroids[labels])
             if self._own.per_cluster:
                 codes = self._encode_by_list(residuals, labels)
             else:
@@ -54,7 +54,7 @@ class ProductCodes(Codec):
             residuals = decoded(kernels, numbers, self._codebook)
         if self._rotation is not None:
             residuals = residuals @ self._rotation.T
-        return kernels.get(residuals + self._centres[lists])
+        return kernels.get(residuals + self._centroids[lists])
 
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> CodeLists:
         kernels, own, biases = self._kernels, self._own, None
@@ -67,9 +67,9 @@ class ProductCodes(Codec):
         self,
         lists: CodeLists,
         queries: Array,
-        probes: Best,
+        probes: TopK,
         settings: IvfPqSearch,
-        best: Best,
+        best: TopK,
         allowed: Array | None,
     ) -> None:
         half_sums, dtype = settings.internal_distance_dtype == "float16", settings.lut_dtype
@@ -102,7 +102,7 @@ def packed(codes: Host, bits: int) -> Host:
         return codes
     eights = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 8))).view("<u8")
     words = _regrouped(eights, 8, bits, bits).view(np.uint8).reshape(len(codes), -1, 8)
-    return words[:, :, :bits].reshape(len(codes), -1)[:, : -(-codes.shape[1] * bits // 8)]
+    return words[:, :, :bits].reshape(len(codes), -1)[:, : ceil_div(codes.shape[1] * bits, 8)]
 
 
 def unpacked(codes: Host, bits: int, subspaces: int) -> Host:

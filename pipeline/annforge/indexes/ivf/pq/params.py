@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
+from ....kernels.arrays import ceil_div
 from ..params import IvfParams, RefinedSearch
 
 
@@ -36,7 +37,7 @@ class IvfPqParams(IvfParams):
         return self.force_random_rotation or dim % self.pq_dim != 0
 
     def subspace_width(self, dim: int) -> int:
-        return -(-dim // self.pq_dim)
+        return ceil_div(dim, self.pq_dim)
 
 
 class IvfPqSearch(RefinedSearch):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import Array, Frame, Groups, Host
+from ....kernels.arrays import Array, Groups, Host, ScalarQuantizer
 from ....kernels.scales import RESIDUAL_REACH, scale_to
 from ....runtime.plan import Plan, Stage
 from ....stages.ingest import spread_picks
@@ -50,11 +50,13 @@ def nearest_own_words(kernels: Kernels, parts: Array, lists: Array, books: Array
     """Each part of a residual, to the nearest word in its list's book. Words are numbered on."""
     xp, (count, codewords, width) = kernels.xp, books.shape
     largest = float(xp.abs(books).max())
-    frame = Frame(np.zeros(width), 1 / scale_to(1, largest), quantized=False)
+    quantizer = ScalarQuantizer(np.zeros(width), 1 / scale_to(1, largest), quantized=False)
     parts = xp.clip(parts, -RESIDUAL_REACH * largest, RESIDUAL_REACH * largest)
     sets = kernels.group_by_label(xp.arange(len(parts), dtype=np.int32), lists, count)
     among = Groups.in_order(xp, np.full(count, codewords))
-    points, words = (kernels.points(each.reshape(-1, width), frame) for each in (parts, books))
+    points, words = (
+        kernels.scalar_quantize(each.reshape(-1, width), quantizer) for each in (parts, books)
+    )
     found = xp.empty(len(parts), np.int32)
     found[sets.members] = nearest_ids(kernels, points, sets, words, among, 1)[:, 0]
     return found

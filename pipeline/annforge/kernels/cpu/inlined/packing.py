@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Host, Points, aligned_empty, padded_width, round_up
+from ...arrays import Host, QuantizedVectors, aligned_empty, padded_width, round_up
 from ..jit import helper
 from .emit import prefetch
 from .isa import ISA, LANES, PANEL
@@ -22,7 +22,7 @@ def padded_rows(count: int, dim: int, dtype: Any) -> Host:
     return rows
 
 
-def room_for(capacity: int, like: Points) -> Packed:
+def room_for(capacity: int, like: QuantizedVectors) -> Packed:
     capacity = round_up(max(capacity, 1), PANEL)
     is_float = like.values.dtype == np.float32
     words, dtype = (like.dim, np.float32) if is_float else (-(-like.dim // 4), np.int32)

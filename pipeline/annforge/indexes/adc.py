@@ -7,48 +7,48 @@ from typing import Any
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Best, CodeLists, Lookup
+from ..kernels.arrays import AdcTable, Array, CodeLists, TopK
 from ..kernels.scales import magnification
 from ..stages.outliers import Bulk
 
 
-class Scanner:
-    """It works around the middle of the centres, and magnifies tiny values."""
+class AdcScanner:
+    """It works around the middle of the centroids, and magnifies tiny values."""
 
     def __init__(
         self,
         kernels: Kernels,
-        centres: Array,
+        centroids: Array,
         codebook: Array,
         bounds: Array,
         metric: str,
         rotation: Array | None = None,
     ) -> None:
         self._kernels, self._bounds, self._rotation = kernels, bounds, rotation
-        middle = Bulk.of_ordered(kernels, centres).centre
+        middle = Bulk.of_ordered(kernels, centroids).median
         self._origin = kernels.put((middle * (metric != "ip")).astype(np.float32))
         self._factor = magnification(float(kernels.xp.abs(codebook).max()))
         self._codebook = codebook * np.float32(self._factor)
         books = self._codebook.reshape(-1, *codebook.shape[-2:])
         words = kernels.xp.ascontiguousarray(books.transpose(0, 2, 1))
-        self._lookup = Lookup(words, self._placed(centres), metric == "ip")
+        self._lookup = AdcTable(words, self._placed(centroids), metric == "ip")
 
     def biases(self, codes: Array, labels: Array) -> Array:
-        centres = self._lookup.centres
-        return self._kernels.pq_biases(codes, centres, labels, self._codebook, self._bounds)
+        centroids = self._lookup.centroids
+        return self._kernels.pq_biases(codes, centroids, labels, self._codebook, self._bounds)
 
     def scan(
         self,
         lists: CodeLists,
         queries: Array,
-        probes: Best,
-        best: Best,
+        probes: TopK,
+        best: TopK,
         allowed: Array | None,
         **precision: Any,
     ) -> None:
         lookup, squared = self._lookup._replace(**precision), self._factor**2
-        probes = Best(probes.costs * squared, probes.ids)
-        magnified = Best(best.costs * squared, best.ids)
+        probes = TopK(probes.costs * squared, probes.ids)
+        magnified = TopK(best.costs * squared, best.ids)
         self._kernels.scan_lists(lists, lookup, self._placed(queries), probes, magnified, allowed)
         best.costs[:] = magnified.costs / squared
 

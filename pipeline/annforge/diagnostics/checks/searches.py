@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ...kernels.arrays import (
     NO_ID,
     NO_KEY,
-    Best,
     Groups,
     Host,
-    Measure,
+    Metric,
     RowLists,
+    TopK,
     key_costs,
     key_ids,
 )
@@ -52,7 +52,7 @@ def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     offset = one_of(rng, 3, 1e4 if dtype == "float32" else 120)
     rows = (rng.integers(-3, 4, (rng.integers(1, 700), dim)) + offset).astype(dtype)
     queries = (rng.integers(-3, 4, (rng.integers(1, 70), dim)) + offset).astype(np.float32)
-    best, cut = Best.empty(np, len(queries), k), len(rows) // 2
+    best, cut = TopK.empty(np, len(queries), k), len(rows) // 2
     kernels.exact_search(queries, rows[cut:], 2**40 + cut, inner_product, best)
     kernels.exact_search(queries, rows[:cut], 2**40 + np.arange(cut), inner_product, best)
     costs = costs_of(queries, rows, inner_product)
@@ -61,7 +61,7 @@ def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     assert_array_equal(best.costs[:, : len(rows)], np.take_along_axis(costs, order, axis=1))
     assert_array_equal(best.ids[:, len(rows) :], -1)
 
-    again = Best.empty(np, len(queries), k)
+    again = TopK.empty(np, len(queries), k)
     candidates = rng.permuted(np.hstack([best.ids, best.ids, best.ids + len(rows)]), axis=1)
     kernels.rerank(queries, rows, 2**40, candidates, inner_product, again)
     assert_array_equal(again.ids, best.ids)
@@ -78,8 +78,8 @@ def check_scan_rows(kernels: Mirror, rng: Rng, dtype: str) -> None:
         rows = origins[labels] + scales * rows
     queries = (rows[rng.integers(count, size=9)] + rng.integers(-2, 3, (9, dim))).astype("f4")
     probes = rng.permuted(np.tile(np.arange(5), (9, 1)), axis=1)[:, :3].copy()
-    for measure in (Measure(), Measure(True), Measure(power=one_of(rng, 1, 3))):
-        mask, best = rng.random(count) < one_of(rng, 0.05, 0.7, 1), Best.empty(np, 9, k)
+    for measure in (Metric(), Metric(True), Metric(power=one_of(rng, 1, 3))):
+        mask, best = rng.random(count) < one_of(rng, 0.05, 0.7, 1), TopK.empty(np, 9, k)
         kernels.scan_rows(
             lists, queries, probes, measure, best, None if mask.all() else bitset(mask)
         )
@@ -99,7 +99,7 @@ def check_beam_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     graph = rng.integers(300, size=(300, one_of(rng, 6, 40)), dtype=np.uint32)
     graph[::3, 4:] = NO_ID
     for width in (3, one_of(rng, 20, 70, 800)):
-        best, mask = Best.empty(np, len(queries), 3), rng.random(300) < one_of(rng, 0.4, 1)
+        best, mask = TopK.empty(np, len(queries), 3), rng.random(300) < one_of(rng, 0.4, 1)
         allowed = None if mask.all() else bitset(mask)
         every = costs_of(queries, rows, inner_product)
         absent = one_of(rng, None, 8 + every[:, 8:].argmin(axis=1))

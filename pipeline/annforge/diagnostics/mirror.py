@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Frame, Groups
+from ..kernels.arrays import Groups, ScalarQuantizer
 
 
 class Mirror:
@@ -47,7 +47,7 @@ def _each_array(value: Any, change: Callable[[Any], Any], done: dict[int, Any]) 
     if id(value) not in done:
         if isinstance(value, Groups):
             new: Any = value._replace(members=_each_array(value.members, change, done))
-        elif isinstance(value, tuple) and not isinstance(value, Frame):
+        elif isinstance(value, tuple) and not isinstance(value, ScalarQuantizer):
             new = getattr(value, "_make", tuple)([_each_array(v, change, done) for v in value])
         else:
             new = change(value) if getattr(value, "ndim", 0) else value

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import Frame
+from ...kernels.arrays import ScalarQuantizer
 from ...kernels.scales import LARGEST_POINT
 from ..mirror import Mirror
 from .cases import DIMS, Rng, one_of, vectors
@@ -30,13 +30,15 @@ def check_points(kernels: Mirror, rng: Rng, dtype: str) -> None:
     step = kernels.quick_step(wide)
     assert_allclose(kernels.quick_step(4 * wide), 4 * step, err_msg="a step follows the scale")
     for quantized in (True, False):
-        points = kernels.points(rows, Frame(np.ones(dim), 0.25, quantized))
+        points = kernels.scalar_quantize(rows, ScalarQuantizer(np.ones(dim), 0.25, quantized))
         expected = (rows.astype(np.float32) - 1) * 4
         expected = np.clip(np.rint(expected), -127, 127) if quantized else expected
         assert_array_equal(points.values[:, :dim], expected)
         assert_array_equal(points.values[:, dim:], 0)
         assert_array_equal(kernels.take(points, picks).values, points.values[picks])
-    far = kernels.points(rows, Frame(np.full(dim, -1e18), 1e-30, quantized=False))
+    far = kernels.scalar_quantize(
+        rows, ScalarQuantizer(np.full(dim, -1e18), 1e-30, quantized=False)
+    )
     assert_array_equal(far.values[:, :dim], LARGEST_POINT)
 
 

@@ -6,7 +6,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from ...kernels.arrays import Frame, Host, Points
+from ...kernels.arrays import Host, QuantizedVectors, ScalarQuantizer
 from ..mirror import Mirror
 
 Rng: TypeAlias = np.random.Generator
@@ -28,12 +28,12 @@ def vectors(rng: Rng, rows: int, dim: int, dtype: str) -> Host:
 
 def whole_points(
     kernels: Mirror, rng: Rng, rows: int, dtype: str, most: int = 127
-) -> tuple[Host, Points]:
+) -> tuple[Host, QuantizedVectors]:
     """Whole numbers, whose distances are exact at every precision."""
     dim = one_of(rng, *DIMS)
     values = rng.integers(-most, most + 1, (rows, dim)).astype(np.float32)
-    frame = Frame(np.zeros(dim), 1.0, quantized=dtype != "float32")
-    return values.astype(float), kernels.points(values, frame)
+    quantizer = ScalarQuantizer(np.zeros(dim), 1.0, quantized=dtype != "float32")
+    return values.astype(float), kernels.scalar_quantize(values, quantizer)
 
 
 def squared(a: Host, b: Host) -> Host:

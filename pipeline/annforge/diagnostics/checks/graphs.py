@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import ABREAST, ENDLESS, NO_KEY, UNREACHED, Host, key_ids
+from ...kernels.arrays import BEAM_WIDTH, ENDLESS, NO_KEY, UNREACHED, Host, key_ids
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
 
@@ -98,8 +98,8 @@ def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
             before, beam = beam, sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
             idle = idle + 1 if beam == before and len(beam) == kept else 0
             waiting = [key & _ID for key in beam[:expanded] if key & _ID not in done]
-            offered = graph[waiting[:ABREAST]].ravel() if waiting else None
-            done.update(waiting[:ABREAST])
+            offered = graph[waiting[:BEAM_WIDTH]].ravel() if waiting else None
+            done.update(waiting[:BEAM_WIDTH])
         assert_equal(_held(result), [key for key in beam if key & _ID != row])
 
 

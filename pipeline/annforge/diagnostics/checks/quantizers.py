@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import Best, CodeLists, Host, Lookup
+from ...kernels.arrays import AdcTable, CodeLists, Host, TopK
 from ..mirror import Mirror
 from .cases import Rng, bitset, costs_of, one_of, require, squared, vectors
 
@@ -16,7 +16,7 @@ class _Quantizer(NamedTuple):
     """In the order of `pq_encode`'s arguments."""
 
     rows: Host
-    centres: Host
+    centroids: Host
     labels: Host
     codebook: Host
     bounds: Host
@@ -24,10 +24,10 @@ class _Quantizer(NamedTuple):
     @classmethod
     def draw(cls, rng: Rng, dtype: str, count: int, *shapes: tuple[int, int]) -> _Quantizer:
         (dim, subspaces), words = one_of(rng, *shapes), one_of(rng, 16, 256)
-        rows, centres = vectors(rng, count, dim, dtype), vectors(rng, 7, dim, dtype).astype("f4")
+        rows, centroids = vectors(rng, count, dim, dtype), vectors(rng, 7, dim, dtype).astype("f4")
         codebook = (rng.normal(size=(words, dim)) * rows.std()).astype(np.float32)
-        labels = squared(rows, centres).argmin(axis=1).astype(np.int32)
-        return cls(rows, centres, labels, codebook, dim * np.arange(subspaces + 1) // subspaces)
+        labels = squared(rows, centroids).argmin(axis=1).astype(np.int32)
+        return cls(rows, centroids, labels, codebook, dim * np.arange(subspaces + 1) // subspaces)
 
     @property
     def subspace_of(self) -> Host:
@@ -35,7 +35,7 @@ class _Quantizer(NamedTuple):
 
     def decoded(self, codes: Host) -> Host:
         words = self.codebook[codes[:, self.subspace_of], np.arange(self.rows.shape[1])]
-        return self.centres[self.labels] + words.astype(float)
+        return self.centroids[self.labels] + words.astype(float)
 
 
 def _directional_loss(rows: Host, rounded: Host, eta: float) -> Host:
@@ -47,12 +47,12 @@ def _directional_loss(rows: Host, rounded: Host, eta: float) -> Host:
 def check_pq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
     case = _Quantizer.draw(rng, dtype, one_of(rng, 77, 1100), (1, 1), (7, 3), (32, 16), (40, 5))
     codes, words = kernels.pq_encode(*case), len(case.codebook)
-    residuals, slack = case.rows - case.centres[case.labels], 1e-5 * case.rows.var()
+    residuals, slack = case.rows - case.centroids[case.labels], 1e-5 * case.rows.var()
     for s in range(codes.shape[1]):
         costs = squared(*(side[:, case.subspace_of == s] for side in (residuals, case.codebook)))
         assert_allclose(costs[range(len(codes)), codes[:, s]], costs.min(axis=1), 2**-12, slack)
 
-    tiny = (np.float32(side) * np.float32(2**-80) for side in (case.rows, case.centres))
+    tiny = (np.float32(side) * np.float32(2**-80) for side in (case.rows, case.centroids))
     scaled = case.codebook * np.float32(2**-80)
     assert_array_equal(kernels.pq_encode(*tiny, case.labels, scaled, case.bounds), codes)
 
@@ -85,10 +85,10 @@ def check_pq_noise_shaping(kernels: Mirror, rng: Rng, dtype: str) -> None:
 
 
 def check_sq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    rows, centres, labels, *_ = _Quantizer.draw(rng, dtype, 150, (1, 1), (13, 1), (70, 1))
+    rows, centroids, labels, *_ = _Quantizer.draw(rng, dtype, 150, (1, 1), (13, 1), (70, 1))
     scales = (rng.uniform(0.002, 0.02, rows.shape[1]) * rows.std()).astype(np.float32)
-    expected = np.clip((rows.astype(float) - centres[labels]) / scales, 0, 255)
-    assert_allclose(kernels.sq_encode(rows, centres, labels, scales), expected, atol=0.501)
+    expected = np.clip((rows.astype(float) - centroids[labels]) / scales, 0, 255)
+    assert_allclose(kernels.sq_encode(rows, centroids, labels, scales), expected, atol=0.501)
 
 
 def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
@@ -105,13 +105,13 @@ def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
             words = rng.permutation(np.tile(words[:, : case.bounds[1]], (7, 1, 1)), axis=2)
             words *= rng.uniform(0.5, 1, (7, 1, 1)).astype(np.float32)
             decoded = words[case.labels[:, None], :, codes].reshape(1200, -1).astype(float)
-            decoded += case.centres[case.labels]
+            decoded += case.centroids[case.labels]
         biased = not inner_product and not own_books and rng.random() < 0.5
         lists = CodeLists(offsets, order, codes[order], biases[order] if biased else None)
         lists = lists._replace(homes=one_of(rng, None, homes[order]))
-        lookup = Lookup(words, case.centres, inner_product, table_dtype, half_sums)
-        probes, best = Best.empty(np, 5, 5), Best.empty(np, 5, one_of(rng, 5, 40))
-        kernels.exact_search(queries, case.centres, 0, inner_product, probes)
+        lookup = AdcTable(words, case.centroids, inner_product, table_dtype, half_sums)
+        probes, best = TopK.empty(np, 5, 5), TopK.empty(np, 5, one_of(rng, 5, 40))
+        kernels.exact_search(queries, case.centroids, 0, inner_product, probes)
         kernels.scan_lists(lists, lookup, queries, probes, best, bitset(mask) if filtered else None)
 
         costs, probed = costs_of(queries, decoded, inner_product), probes.ids[:, :, None]
@@ -126,14 +126,14 @@ def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
 
 
 def check_soar(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    rows, centres, first, *_ = _Quantizer.draw(rng, dtype, 200, (3, 1), (12, 1), (70, 1))
-    centres[first[0]] = rows[0]  # a residual with no direction
-    errors = rows[:, None].astype(float) - centres
+    rows, centroids, first, *_ = _Quantizer.draw(rng, dtype, 200, (3, 1), (12, 1), (70, 1))
+    centroids[first[0]] = rows[0]  # a residual with no direction
+    errors = rows[:, None].astype(float) - centroids
     own = errors[range(200), first]
     direction = own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-30)
     losses = (errors**2).sum(axis=2) + 1.5 * (errors * direction[:, None]).sum(axis=2) ** 2
     every = np.tile(np.arange(-1, 7, dtype=np.int32), (200, 1))
-    second = kernels.soar(rows, centres, first, every, 1.5)
+    second = kernels.soar(rows, centroids, first, every, 1.5)
     assert_allclose(losses[range(200), second], losses.min(axis=1), 1e-5)
 
 

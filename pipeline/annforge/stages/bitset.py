@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Host
+from ..kernels.arrays import Array, Host, ceil_div
 
 
-class Allowed(NamedTuple):
+class Bitset(NamedTuple):
     bits: Host  # uint32 words; row r is bit r % 32 of word r // 32
     rows: int
     size: int  # how many are allowed
 
     @classmethod
-    def of_masks(cls, masks: Iterable[Host], rows: int) -> Allowed:
+    def of_masks(cls, masks: Iterable[Host], rows: int) -> Bitset:
         """From the masks of one run of rows after another."""
-        packed, at, size = np.zeros(-(-rows // 32) * 4, np.uint8), 0, 0
+        packed, at, size = np.zeros(ceil_div(rows, 32) * 4, np.uint8), 0, 0
         for mask in masks:
             part = np.packbits(np.append(np.zeros(at % 8, bool), mask), bitorder="little")
             packed[at // 8 : at // 8 + len(part)] |= part
@@ -29,14 +29,14 @@ class Allowed(NamedTuple):
     def within(self, start: int, stop: int) -> Host:
         """The allowed rows of a range."""
         bits = np.unpackbits(
-            self.bits.view(np.uint8)[start // 8 : -(-stop // 8)], bitorder="little"
+            self.bits.view(np.uint8)[start // 8 : ceil_div(stop, 8)], bitorder="little"
         )
         return start + np.flatnonzero(bits[start % 8 :][: stop - start])
 
 
-def bits_on(kernels: Kernels, allowed: Allowed | None) -> Array | None:
+def bits_on(kernels: Kernels, allowed: Bitset | None) -> Array | None:
     return None if allowed is None else kernels.put(allowed.bits)
 
 
-def share_of(allowed: Allowed | None) -> float:
+def share_of(allowed: Bitset | None) -> float:
     return 1.0 if allowed is None else max(allowed.size, 1) / allowed.rows

@@ -15,20 +15,20 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .files import Place
+from .files import Location
 from .remote import Remote
 from .retries import OutageError, patiently, tell_of
 
-CLAIM = "annforge-claim"
+LEASE = "annforge-claim"
 _RENEW_SECONDS, _DEAD_SECONDS = 2.0, 20.0
 
 
 @contextmanager
-def exclusive(folder: Place, target: Place) -> Iterator[Callable[[], None]]:
+def exclusive(folder: Location, target: Location) -> Iterator[Callable[[], None]]:
     """Gives a function that raises unless the claim still holds."""
     busy = InputError(f"another job is writing {target}; wait for it, or choose another path")
     lost = OSError(f"{target} was removed, or taken over by another job; run this one again")
-    claim = folder / CLAIM
+    claim = folder / LEASE
     with (
         _leased(claim, busy, lost) if isinstance(claim, Remote) else _locked(claim, busy, lost)
     ) as confirm:

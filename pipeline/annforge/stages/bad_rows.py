@@ -20,20 +20,20 @@ _MOST_TASKS = 4096
 Run: TypeAlias = tuple[int, int]
 
 
-def screen_stage(source: Source, metric: str) -> Stage:
+def bad_rows_stage(source: Source, metric: str) -> Stage:
     """Its statistic is "skipped"."""
     block = min(source.rows, most_block_rows(source.dim))
-    stretches = source.stretches(max(block, source.rows // _MOST_TASKS))
+    chunk_spans = source.chunk_spans(max(block, source.rows // _MOST_TASKS))
     return Stage(
         "find bad rows",
         partial(_screen, source.tolerant(), metric),
-        len(stretches),
+        len(chunk_spans),
         16 * block * source.dim + 2 * source.chunk_bytes,
         "rechunk the source",
         partial(_skipped, source),
         on_device=False,
         local=not source.shared,
-        inputs=stretches.__getitem__,
+        inputs=chunk_spans.__getitem__,
     )
 
 

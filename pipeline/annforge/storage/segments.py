@@ -15,7 +15,7 @@ from ..errors import DamagedIndexError
 from ..kernels.arrays import Host
 from .blocks import Blocks
 from .checksums import bytes_of, checksum, from_hex
-from .files import Place, read_into, replacing
+from .files import Location, read_into, replacing
 from .receipts import Extent, note_written, write_output
 
 REPAIR = "restore it, or build it again with --overwrite"
@@ -23,15 +23,15 @@ _ENDING = 4  # bytes of a chunk's own checksum
 
 
 @dataclass(frozen=True)
-class Piece:
-    folder: Place
+class Segment:
+    folder: Location
     shape: tuple[int, ...]
     dtype: str
     chunk_rows: int
     checksums: str | None = None  # of each chunk, as the manifest has them. Format 1 has none.
 
     @classmethod
-    def open(cls, folder: Place) -> Piece:
+    def open(cls, folder: Location) -> Segment:
         described = json.loads((folder / "zarr.json").read_bytes())
         chunk_rows = described["chunk_grid"]["configuration"]["chunk_shape"][0]
         return cls(folder, tuple(described["shape"]), described["data_type"], chunk_rows)
@@ -97,7 +97,7 @@ class Piece:
                 wanted[:] = self._read_chunk(number, chunk)[max(-first, 0) :][: len(wanted)]
         return out
 
-    def file(self, number: int) -> Place:
+    def file(self, number: int) -> Location:
         return self.folder / f"c.{number}{'.0' * (len(self.shape) - 1)}"
 
     def _read_chunk(self, number: int, out: Host) -> Host:

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..errors import InputError, notice
 from ..indexes import kind_named
-from ..indexes.kind import Opened, Searcher
+from ..indexes.kind import SearchContext, Searcher
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Best, Host
+from ..kernels.arrays import Array, Host, TopK
 from ..kernels.probe import NoGpuError, working_gpu
 from ..runtime.budget import Budget
 from ..runtime.runner import local_kernels
 from ..settings import Settings
-from ..stages.allowed import Allowed
+from ..stages.bitset import Bitset
 from ..stages.exact import Rows, stored_vectors
 from ..stages.metrics import reported
 from ..storage.ids import Ids
@@ -42,7 +42,7 @@ class SearchResult(NamedTuple):
 class Request(NamedTuple):
     k: int
     settings: Settings
-    allowed: Allowed | None
+    allowed: Bitset | None
 
     @classmethod
     def checked(cls, index: StoredIndex, k: int, filter: Any, settings: dict[str, Any]) -> Request:
@@ -50,7 +50,7 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Finder:
+class SearchSession:
     """Data is loaded by the first search."""
 
     index: StoredIndex
@@ -60,7 +60,7 @@ class Finder:
     in_task: bool = False  # then the worker says how many threads there are
 
     def search(self, queries: Source, start: int, stop: int, request: Request) -> SearchResult:
-        known, k = self.index.manifest, request.k
+        manifest, k = self.index.manifest, request.k
         if 36 * (stop - start) * k > self._budget.usable:
             raise InputError(
                 f"{k:,} results for each of {stop - start:,} queries do not fit in memory; "
@@ -71,23 +71,23 @@ class Finder:
             and "preferred_smem_carveout" in request.settings.model_fields_set
         ):
             notice("preferred_smem_carveout has no effect on a CPU")
-        size = max(256, min(_RESULTS_AT_A_TIME // k, self._budget.usable // (64 * known.dim)))
+        size = max(256, min(_RESULTS_AT_A_TIME // k, self._budget.usable // (64 * manifest.dim)))
         batches = (
-            read_queries(self.kernels, known, queries, at, min(at + size, stop))
+            read_queries(self.kernels, manifest, queries, at, min(at + size, stop))
             for at in range(start, stop, size)
         )
         found = [[self.kernels.get(side) for side in self.find(each, request)] for each in batches]
         costs, rows = map(np.concatenate, zip(*found, strict=True))
         if getattr(request.settings, "metric_udf", None) is None:
-            costs = reported(costs, known.params)
+            costs = reported(costs, manifest.params)
         with np.errstate(over="ignore"):
             return SearchResult(self.ids_of(rows), costs.astype(np.float32))
 
-    def find(self, queries: Array, request: Request, own: Host | None = None) -> Best:
+    def find(self, queries: Array, request: Request, own: Host | None = None) -> TopK:
         """Under a filter, k rows come back whenever k are allowed. Queries may be `own` rows."""
         rows, (k, _, allowed) = self.index.manifest.rows, request
         if rows == 0 or (allowed and allowed.size == 0):
-            return Best.empty(self.kernels.xp, len(queries), k)
+            return TopK.empty(self.kernels.xp, len(queries), k)
         if allowed and allowed.size <= max(20 * k, min(_FEW_SHARE * rows, _FEW_ROWS)):
             return self.searcher.exhaustive(queries, *request)
         if own is None:
@@ -104,15 +104,15 @@ class Finder:
 
     @cached_property
     def searcher(self) -> Searcher[Any]:
-        opened = Opened(self.index, self.kernels, self._budget, self.originals)
+        opened = SearchContext(self.index, self.kernels, self._budget, self.originals)
         return kind_named(self.index.manifest.kind).searcher(opened)
 
     def originals(self) -> Rows:
         """A source is looked for anew each time, since it may have changed."""
-        known = self.index.manifest
+        manifest = self.index.manifest
         if "vectors" in self.index.arrays:
             return stored_vectors(self.index)
-        return Rows(find_originals(self.index, self.sources).read, known.blocks, known.metric)
+        return Rows(find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric)
 
     @cached_property
     def _budget(self) -> Budget:
@@ -134,9 +134,12 @@ class Finder:
 
     @cached_property
     def _held_ids(self) -> Host | None:
-        known = self.index.manifest
-        fits = known.ids and self.ids.shown_dtype.itemsize * known.rows <= self._budget.on_host // 8
-        return self.ids.read(0, known.rows) if fits else None
+        manifest = self.index.manifest
+        fits = (
+            manifest.ids
+            and self.ids.shown_dtype.itemsize * manifest.rows <= self._budget.on_host // 8
+        )
+        return self.ids.read(0, manifest.rows) if fits else None
 
     def ids_of(self, rows: Host) -> Host:
         out = np.full(rows.shape, "" if self.ids.are_text else -1, self.ids.shown_dtype)
