@@ -21,7 +21,7 @@ _VERBS = {
     "merge": "Make one index of several.",
     "export": "Write an index in a serving engine's format.",
     "search": "Find each query's nearest rows.",
-    "evaluate": "Metric recall against exact search.",
+    "evaluate": "Measure recall against exact search.",
     "tune": "Choose settings for a recall target, and write a job file.",
     "ingest": "Rewrite any source as well-chunked Zarr.",
     "plan": "Show what a build would do and need.",
