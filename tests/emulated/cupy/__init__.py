@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy, whose kernels run in an emulator. See docs/gpu.md."""
+"""A strict stand-in for CuPy, whose kernels run in an emulator. See docs/testing.md."""
 
 from . import cuda, device  # noqa: F401
 from .array import ndarray  # noqa: F401
