@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import click
 
+from ..indexes import KINDS, kind_named
 from ..runtime.budget import format_bytes
 from ..runtime.plan import Progress
 
@@ -132,12 +133,11 @@ def exported(report: Report) -> str:
 
 
 def evaluated(report: Report) -> str:
+    settings = {kind_named(name).search_setting for name in KINDS}
     return (
         f"recall@{report['k']}: {report['recall']:.4f} over {report['queries']:,} queries, "
         f"at {report['queries_per_second']:,.0f} a second"
-        + "".join(
-            f", with {key} {report[key]}" for key in ("n_probes", "search_width") if key in report
-        )
+        + "".join(f", with {key} {report[key]}" for key in report if key in settings)
         + (f"\nWrote {report['report']}" if "report" in report else "")
     )
 

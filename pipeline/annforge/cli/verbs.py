@@ -80,7 +80,7 @@ def _add_build_command(name: str) -> None:
     params = kind_named(name).params
     served_by = [each.options for each in map(format_named, FORMATS) if name in each.kinds]
 
-    @build.command(name, help=KINDS[name])
+    @build.command(name, help=KINDS[name].help)
     @click.argument("source")
     @click.argument("index")
     @flags_for(params, BuildOptions, Target, *served_by, Resources)
@@ -104,7 +104,7 @@ def plan() -> None:
 def _add_plan_command(name: str) -> None:
     params = kind_named(name).params
 
-    @plan.command(name, help=KINDS[name])
+    @plan.command(name, help=KINDS[name].help)
     @click.argument("source", required=False)
     @flags_for(params, PlanOptions)
     @json_flag

@@ -31,8 +31,10 @@ class CagraParams(FromNearestParams):
 class Cagra(SearchGraph[CagraParams]):
     params, fixed_degree = CagraParams, True
 
-    def fit(self, params: CagraParams, source: Source, notices: Notices) -> CagraParams:
-        return super().fit(params.with_room(2), source, notices)
+    def resolve_defaults(
+        self, params: CagraParams, source: Source, notices: Notices
+    ) -> CagraParams:
+        return super().resolve_defaults(params.with_room(2), source, notices)
 
 
 KIND = Cagra()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..kernels.arrays import Array, TopK
 from ..runtime.plan import Plan
 from ..stages.bitset import Bitset
 from ..stages.ingest import ingest_stage
 from ..stages.job import Job
 from ..stages.metrics import metric_of
+from ..storage.columns import Column
 from ..storage.sources import Source
 from .kind import AnyMetricParams, AnyMetricSearch, Kind, SearchContext, Searcher
 
@@ -23,7 +22,7 @@ class FlatSearcher(Searcher[AnyMetricSearch]):
         self, queries: Array, k: int, settings: AnyMetricSearch, allowed: Bitset | None
     ) -> TopK:
         measure = metric_of(self._manifest.params, settings.metric_udf)
-        return self._opened.originals().search(self._kernels, queries, k, allowed, measure)
+        return self._context.originals().search(self._kernels, queries, k, allowed, measure)
 
     exhaustive = search
 
@@ -31,16 +30,16 @@ class FlatSearcher(Searcher[AnyMetricSearch]):
 class Flat(Kind[FlatParams, AnyMetricSearch]):
     params, search_params = FlatParams, AnyMetricSearch
 
-    def row_arrays(self, params: FlatParams, source: Source) -> dict[str, tuple[int, Any]]:
-        return {"vectors": (source.dim, source.dtype)}
+    def columns(self, params: FlatParams, source: Source) -> dict[str, Column]:
+        return {"vectors": Column(source.dim, source.dtype)}
 
     def plan(self, params: FlatParams, job: Job) -> Plan:
         return [ingest_stage(job, sample_rows=0, store=True)]
 
     extension = plan
 
-    def searcher(self, opened: SearchContext) -> FlatSearcher:
-        return FlatSearcher(opened)
+    def searcher(self, context: SearchContext) -> FlatSearcher:
+        return FlatSearcher(context)
 
 
 KIND = Flat()

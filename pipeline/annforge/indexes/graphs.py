@@ -6,18 +6,19 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
-from ..kernels.arrays import Array, TopK, ceil_div
+from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div
 from ..kernels.scales import magnification
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.bitset import Bitset, bits_on, share_of
+from ..stages.checks import graph_checks
 from ..stages.graph.effort import Effort
 from ..stages.graph.growth import Growth, worth_growing
 from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_bytes
@@ -28,14 +29,15 @@ from ..stages.metrics import as_compared
 from ..stages.outliers import Bulk
 from ..storage.arrays import concatenated
 from ..storage.blocks import Blocks, most_block_rows
-from ..storage.index import StoredIndex
+from ..storage.columns import Column
+from ..storage.index import Manifest, StoredIndex
 from ..storage.sources import Joined, Source
-from .kind import Kind, Notices, Params, SearchContext, Searcher
+from .kind import Kind, Notices, Params, SearchContext, Searcher, Values
 
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
 _WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
-_WIDEST_FILTERED_BEAM = 8192
+_WIDEST_BEAM, _WIDEST_FILTERED_BEAM = 2048, 8192
 
 
 class GraphParams(Params):
@@ -106,13 +108,13 @@ class GraphSearch(Settings):
 
 
 class GraphSearcher(Searcher[GraphSearch]):
-    def __init__(self, opened: SearchContext) -> None:
-        super().__init__(opened)
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
         kernels, arrays, manifest = self._kernels, self._arrays, self._manifest
         compared = (
             as_compared(kernels, rows, manifest.metric) for rows in arrays.stream("vectors")
         )
-        room = opened.budget.usable // 2
+        room = context.budget.usable // 2
         self._vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
         self._graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
         self._factor = magnification(Bulk.of_ordered(kernels, self._vectors).radius)
@@ -145,18 +147,23 @@ class GraphSearcher(Searcher[GraphSearch]):
 
 
 class SearchGraph(Kind[G, GraphSearch]):
-    search_params, copies_rows, rewritten = GraphSearch, False, ("graph", "pinned")
+    search_params, search_setting = GraphSearch, "search_width"
+    independent_rows = False
+    query_cost_exponent = 0.1
     fixed_degree = False
 
-    def fit(self, params: G, source: Source, notices: Notices) -> G:
+    def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
         return params.fitted(source, notices)
 
     def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
         return params.shard_rows(source, budget)
 
-    def row_arrays(self, params: G, source: Source) -> dict[str, tuple[int, Any]]:
-        edges = {"graph": (params.graph_degree, np.uint32), "pinned": (1, np.uint16)}
-        return {"vectors": (source.dim, source.dtype), **edges}
+    def columns(self, params: G, source: Source) -> dict[str, Column]:
+        return {
+            "vectors": Column(source.dim, source.dtype),
+            "graph": Column(params.graph_degree, np.uint32, rewritten=True),
+            "pinned": Column(1, np.uint16, rewritten=True),
+        }
 
     def plan(self, params: G, job: Job) -> Plan:
         return graph_plan(job, params.effort(job.rows))
@@ -177,16 +184,32 @@ class SearchGraph(Kind[G, GraphSearch]):
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:
         return worth_growing(first.manifest.rows, rows)
 
-    def union(self, params: G, job: Job, first: StoredIndex) -> Plan:
+    def merge_by_rebuild(self, params: G, job: Job, first: StoredIndex) -> Plan:
         if not self.keeps_first(first, job.rows):
             return self.plan(params, job)
         return Growth(job, first.arrays, params.effort(job.rows), self.fixed_degree).plan(
             store=True
         )
 
-    def searcher(self, opened: SearchContext) -> GraphSearcher:
-        return GraphSearcher(opened)
+    def searcher(self, context: SearchContext) -> GraphSearcher:
+        return GraphSearcher(context)
+
+    def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
+        return k, max(_WIDEST_BEAM, 4 * k)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        return [{"graph_degree": degree} for degree in (32, 64, 16)]
+
+    def checks(self, index: StoredIndex, memory_bytes: int) -> Plan:
+        return [*super().checks(index, memory_bytes), *graph_checks(index, memory_bytes)]
+
+    def histograms(self, index: StoredIndex) -> dict[str, Host]:
+        most = index.manifest.params["graph_degree"]
+        degrees = ((edges != NO_ID).sum(axis=1) for edges in index.arrays.stream("graph"))
+        counts = [np.bincount(each, minlength=most + 1) for each in degrees]
+        return {"Rows, by their out-degree": np.sum(counts, axis=0)}
 
     def _resize(self, params: G, whole: Job, _: int) -> None:
-        for name in self.rewritten:
-            whole.arrays.create(name, *self.row_arrays(params, whole.source)[name])
+        for name, column in self.columns(params, whole.source).items():
+            if column.rewritten:
+                whole.arrays.create(name, column.width, column.dtype)

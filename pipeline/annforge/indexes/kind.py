@@ -1,11 +1,11 @@
-"""What an index kind provides: its parameters, its plan and its search."""
+"""What an index kind declares: what it stores, its plans, its search and its checks."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -16,13 +16,14 @@ from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.bitset import Bitset
-from ..stages.copy import copy_rows, copy_tables
+from ..stages.checks import id_checks
+from ..stages.copy import copy_model, copy_rows, end_to_end
 from ..stages.exact import Rows
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
-from ..storage.arrays import Arrays
 from ..storage.blocks import most_block_rows
-from ..storage.index import StoredIndex
+from ..storage.columns import ID_COLUMNS, Column, id_columns
+from ..storage.index import Manifest, StoredIndex
 from ..storage.sources import Source
 
 
@@ -38,6 +39,10 @@ class Params(Settings):
     def adds_rows(self) -> bool:
         """False if a build only trains."""
         return True
+
+    def adding_rows(self) -> Self:
+        """The same, but for a build that does more than train."""
+        return self
 
     def changed(self, *names: str) -> list[str]:
         return [
@@ -64,6 +69,7 @@ class AnyMetricSearch(Settings):
 P = TypeVar("P", bound=Params)
 S = TypeVar("S", bound=Settings)
 Notices: TypeAlias = list[str]
+Values: TypeAlias = dict[str, Any]  # of some parameters or search settings, by name
 
 
 @dataclass(frozen=True)
@@ -79,9 +85,9 @@ class SearchContext:
 class Searcher(ABC, Generic[S]):
     """Queries are on the device, as the metric compares them. The ids found are row numbers."""
 
-    def __init__(self, opened: SearchContext) -> None:
-        self._opened, self._kernels = opened, opened.kernels
-        self._arrays, self._manifest = opened.index.arrays, opened.index.manifest
+    def __init__(self, context: SearchContext) -> None:
+        self._context, self._kernels = context, context.kernels
+        self._arrays, self._manifest = context.index.arrays, context.index.manifest
 
     @abstractmethod
     def search(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK: ...
@@ -94,18 +100,61 @@ class Searcher(ABC, Generic[S]):
 
     def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         """Compares with every allowed row."""
-        return self._opened.originals().search(self._kernels, queries, k, allowed)
+        return self._context.originals().search(self._kernels, queries, k, allowed)
 
 
 class Kind(ABC, Generic[P, S]):
+    """The operations know a kind only through this class."""
+
     params: type[P]
     search_params: type[S]
+    model: tuple[str, ...] = ()  # the stored arrays that training gives
     lossless = True  # it holds every row unchanged
-    tables: tuple[str, ...] = ()  # what training gives: where these are equal, rows can be copied
-    copies_rows = True  # False where a row's entry depends on the other rows
-    rewritten: tuple[str, ...] = ()  # arrays that an extend replaces; it adds to the others
+    independent_rows = True  # given the model, what is stored for a row depends on no other row
+    search_setting: str | None = None  # the one that trades speed for recall
+    query_cost_exponent = 1.0  # a query's cost grows roughly as the rows to this power
+    auto_tune_rank: int | None = None  # `tune auto` tries kinds in this order, and no others
 
-    def fit(self, params: P, source: Source, notices: Notices) -> P:
+    # What is stored.
+
+    @abstractmethod
+    def columns(self, params: P, source: Source) -> dict[str, Column]:
+        """The arrays with a row for each vector, apart from the ids."""
+
+    def id_columns(self, form: str | None) -> dict[str, Column]:
+        return id_columns(form)
+
+    def model_bytes(self, params: P, source: Source) -> int:
+        """Where that is enough to matter beside the columns."""
+        return 0
+
+    def stored_bytes(self, params: P, source: Source, id_form: str | None = None) -> int:
+        columns = self.columns(params, source) | self.id_columns(id_form)
+        row_bytes = sum(column.row_bytes for column in columns.values())
+        return source.rows * row_bytes + self.model_bytes(params, source)
+
+    def create_columns(self, params: P, job: Job, id_form: str | None) -> None:
+        """A column that an extend rewrites is longer than its source, so its plan creates that."""
+        for name, column in (self.columns(params, job.source) | self.id_columns(id_form)).items():
+            if not column.deferred and not (job.base and column.rewritten):
+                job.arrays.create(name, column.width, column.dtype)
+
+    def replaced_by_extend(self, params: P, source: Source) -> set[str]:
+        """If an extend writes one of these arrays, it replaces it. It appends to any other."""
+        columns = self.columns(params, source)
+        return {*self.model, *(name for name in columns if columns[name].rewritten)}
+
+    def stored_vectors(self, index: StoredIndex) -> Source | None:
+        """The original vectors in the order of their rows, if the index has them."""
+        return index.arrays.source("vectors") if "vectors" in index.arrays else None
+
+    def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
+        """A range of the index in its stored order: the row numbers, and the decoded vectors."""
+        return np.arange(start, stop), index.arrays.read("vectors", start, stop)
+
+    # Building, extending and merging.
+
+    def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
         """The parameters to build with. Defaults shrink to suit the data; bad choices raise."""
         return params
 
@@ -115,41 +164,78 @@ class Kind(ABC, Generic[P, S]):
         return max(1, min(source.rows, most_block_rows(source.dim), max(fitting, 256)))
 
     @abstractmethod
-    def row_arrays(self, params: P, source: Source) -> dict[str, tuple[int, Any]]:
-        """The width and dtype of each array that has a row per vector."""
-
-    def stored_bytes(self, params: P, source: Source) -> int:
-        """Less its tables, which are small beside its rows."""
-        arrays = self.row_arrays(params, source).values()
-        return source.rows * sum(width * np.dtype(dtype).itemsize for width, dtype in arrays)
-
-    @abstractmethod
     def plan(self, params: P, job: Job) -> Plan: ...
 
     @abstractmethod
     def extension(self, params: P, job: Job) -> Plan:
         """Adds the job's rows to `job.base`."""
 
-    def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
-        """Writes some indexes that share their tables, laid end to end in `arrays`, as one."""
-        by_row = [name for name in arrays.segments if name not in (*self.tables, "ids", "names")]
-        return [*copy_tables(job, arrays, self.tables), *copy_rows(job, arrays, by_row)]
+    def can_merge_by_copy(self, indexes: Sequence[StoredIndex]) -> bool:
+        """With equal models and equal layouts, a stored row means the same in all of them."""
+        first, *others = indexes
+        model = [name for name in self.model if name in first.arrays]
+        return self.independent_rows and all(
+            _layout(first) == _layout(other)
+            and all(np.array_equal(first.arrays.read(n), other.arrays.read(n)) for n in model)
+            for other in others
+        )
 
-    def keeps_first(self, first: StoredIndex, rows: int) -> bool:
-        """Whether `union` adds to the first index's structure, instead of building anew."""
-        return False
+    def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
+        """The ids are not copied: the job stores them, as it must check that none repeats."""
+        joined = end_to_end(indexes)
+        columns = [name for name in joined.segments if name not in (*self.model, *ID_COLUMNS)]
+        return [*copy_model(job, indexes[0].arrays, self.model), *copy_rows(job, joined, columns)]
 
-    def union(self, params: P, job: Job, first: StoredIndex) -> Plan:
-        """Merges indexes that share no tables. The job's source is all their rows."""
+    def merge_by_rebuild(self, params: P, job: Job, first: StoredIndex) -> Plan:
+        """For indexes that cannot be copied. The job's source is all their rows."""
         return self.plan(params, job)
 
-    def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
-        """A range of the index in its stored order: the rows, and their vectors as it has them."""
-        return np.arange(start, stop), index.arrays.read("vectors", start, stop)
+    def keeps_first(self, first: StoredIndex, rows: int) -> bool:
+        """Whether `merge_by_rebuild` adds to the first index, instead of starting afresh."""
+        return False
 
     def remarks(self, statistics: dict[str, Any]) -> Notices:
         """What a user should know about a finished build."""
         return length_remarks(statistics)
 
+    # Searching and tuning.
+
     @abstractmethod
-    def searcher(self, opened: SearchContext) -> Searcher[S]: ...
+    def searcher(self, context: SearchContext) -> Searcher[S]: ...
+
+    def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
+        """The least and the greatest useful value of `search_setting`."""
+        return 1, manifest.rows
+
+    def search_values(self, manifest: Manifest, k: int) -> list[int]:
+        """Values over that range, each about a sixth above the last."""
+        least, most = self.search_range(manifest, k)
+        steps = np.geomspace(least, most, 2 + int(6.5 * np.log(most / least)))
+        return np.unique(steps.round()).astype(int).tolist()
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        """The build parameters that `tune` tries. The likeliest come first."""
+        return [{}]
+
+    def scaled_to_sample(self, values: Values, share: float) -> Values:
+        """The parameters for a trial build on that share of the rows."""
+        return values
+
+    def refine_steps(self, values: Values) -> list[Values]:
+        """Search settings that re-rank more and more. `tune` takes the first that is enough."""
+        return [{}]
+
+    # Verifying and reporting.
+
+    def checks(self, index: StoredIndex, memory_bytes: int) -> Plan:
+        """The stages that `verify` runs. Each task returns a list of problems, as strings."""
+        return id_checks(index, memory_bytes)
+
+    def histograms(self, index: StoredIndex) -> dict[str, Host]:
+        """For the report, by title: how many things there are of size 0, 1, 2 and so on."""
+        return {}
+
+
+def _layout(index: StoredIndex) -> tuple[str, dict[str, Any]]:
+    segments = {name: each[0] for name, each in index.segments.items() if name not in ID_COLUMNS}
+    return index.manifest.dtype, {name: (s.shape[1:], s.dtype) for name, s in segments.items()}

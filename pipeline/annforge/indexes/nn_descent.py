@@ -5,8 +5,6 @@ Such a graph need not be connected, so queries are answered exactly, from the st
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from pydantic import Field
 
@@ -19,9 +17,10 @@ from ..stages.bitset import Bitset
 from ..stages.graph.effort import Effort
 from ..stages.graph.knn import NnDescent, knn_plan, vector_bytes
 from ..stages.job import Job
+from ..storage.columns import Column
 from ..storage.sources import Source
 from .graphs import FromNearestParams
-from .kind import Kind, Notices, SearchContext, Searcher
+from .kind import Kind, Notices, SearchContext, Searcher, Values
 
 
 class NnDescentParams(FromNearestParams):
@@ -53,19 +52,21 @@ class ExactSearcher(Searcher[NoSettings]):
 
 
 class NearestGraph(Kind[NnDescentParams, NoSettings]):
-    params, search_params, copies_rows = NnDescentParams, NoSettings, False
+    params, search_params, independent_rows = NnDescentParams, NoSettings, False
 
-    def fit(self, params: NnDescentParams, source: Source, notices: Notices) -> NnDescentParams:
+    def resolve_defaults(
+        self, params: NnDescentParams, source: Source, notices: Notices
+    ) -> NnDescentParams:
         return params.with_room(1.5).fitted(source, notices)
 
     def shard_rows(self, params: NnDescentParams, source: Source, budget: Budget) -> int:
         return params.shard_rows(source, budget, vector_bytes(source, params.metric))
 
-    def row_arrays(self, params: NnDescentParams, source: Source) -> dict[str, tuple[int, Any]]:
+    def columns(self, params: NnDescentParams, source: Source) -> dict[str, Column]:
         return {
-            "vectors": (source.dim, source.dtype),
-            "neighbours": (params.graph_degree, np.int32),
-            "distances": (params.graph_degree, np.float32),
+            "vectors": Column(source.dim, source.dtype),
+            "neighbours": Column(params.graph_degree, np.int32),
+            "distances": Column(params.graph_degree, np.float32),
         }
 
     def plan(self, params: NnDescentParams, job: Job) -> Plan:
@@ -76,8 +77,13 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
             "an nn-descent index cannot be extended; build one of the new rows, and merge the two"
         )
 
-    def searcher(self, opened: SearchContext) -> ExactSearcher:
-        return ExactSearcher(opened)
+    def searcher(self, context: SearchContext) -> ExactSearcher:
+        return ExactSearcher(context)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        raise InputError(
+            "nn-descent has no search to tune; build it with the graph_degree that you need"
+        )
 
 
 KIND = NearestGraph()

@@ -11,15 +11,34 @@ import numpy as np
 from ..errors import MissingSourceError
 from ..kernels.arrays import Array, Host, TopK
 from ..stages.bitset import Bitset, bits_on, share_of
-from .kind import Notices, S, SearchContext, Searcher
+from ..storage.index import Manifest
+from .kind import Kind, Notices, P, S, SearchContext, Searcher, Values
 
 _PROBES_AT_A_TIME = 2**21
 _SKEWED = 10
 
 
+class ProbingKind(Kind[P, S]):
+    """A kind that sorts rows into lists by their centroids, and searches only some lists."""
+
+    lists_param: str  # the parameter that counts the lists
+    search_setting = "n_probes"
+    query_cost_exponent = 0.35
+
+    def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
+        return 1, manifest.params[self.lists_param]
+
+    def scaled_to_sample(self, values: Values, share: float) -> Values:
+        lists = round(values[self.lists_param] * math.sqrt(share))
+        return values | {self.lists_param: max(1, lists)}
+
+    def refine_steps(self, values: Values) -> list[Values]:
+        return [{}] if self.lossless else [{}, {"refine": 4}, {"refine": 16}]
+
+
 class ProbingSearcher(Searcher[S]):
-    def __init__(self, opened: SearchContext) -> None:
-        super().__init__(opened)
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
         self._centroids = self._kernels.put(self._arrays.read("centres"))
         self._inner_product = self._manifest.metric == "ip"
 
@@ -66,6 +85,16 @@ class ProbingSearcher(Searcher[S]):
     def _scan(
         self, queries: Array, probes: TopK, settings: S, best: TopK, allowed: Array | None
     ) -> None: ...
+
+
+def list_counts(rows: int) -> list[int]:
+    """The numbers of lists that are worth a trial, the likeliest first."""
+    return [max(1, min(rows // 20, round(factor * math.sqrt(rows)))) for factor in (2, 1, 4)]
+
+
+def subspace_widths(dim: int) -> list[int]:
+    """The widths of PQ subspaces that are worth a trial, the likeliest first."""
+    return [width for width in (2, 4, 8, 16, 32) if dim % width == 0] or [1]
 
 
 def skew_remarks(what: str, skew: float, empty: int) -> Notices:

@@ -14,7 +14,7 @@ from ..storage.files import PathText
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source
 from .graphs import GraphParams, SearchGraph
-from .kind import Notices
+from .kind import Notices, Values
 
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
 
@@ -62,16 +62,22 @@ class VamanaParams(GraphParams):
 
 
 class Vamana(SearchGraph[VamanaParams]):
-    params = VamanaParams
+    params, auto_tune_rank = VamanaParams, 1
 
-    def fit(self, params: VamanaParams, source: Source, notices: Notices) -> VamanaParams:
+    def resolve_defaults(
+        self, params: VamanaParams, source: Source, notices: Notices
+    ) -> VamanaParams:
         if params.codebooks:
             read_pivots(params.codebooks, source.dim + (params.metric == "ip"))
         if params.method == "partition" and (unused := params.changed(*_INSERT_ONLY)):
             notices.append(f"the partition method has no use for {', '.join(unused)}")
         if params.method == "insert":
             params = _with_a_long_enough_queue(params, notices)
-        return super().fit(params, source, notices)
+        return super().resolve_defaults(params, source, notices)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        grid = super().tuning_grid(source)
+        return [each | {"visited_size": 2 * each["graph_degree"]} for each in grid]
 
 
 def _with_a_long_enough_queue(params: VamanaParams, notices: Notices) -> VamanaParams:

@@ -131,7 +131,7 @@ class Builder(SourceWriter):
             self._notices.append(f"metric_arg has no effect under {params.metric}")
         if self._ids and not params.adds_rows:
             raise InputError("this build adds no rows, so it takes no ids; give them to extend")
-        self._params = kind_named(params.kind).fit(params, self._source, self._notices)
+        self._params = kind_named(params.kind).resolve_defaults(params, self._source, self._notices)
         self._seed, self._asked = options.seed, params
 
     def prepare(self, runner: Runner) -> None:
@@ -139,7 +139,9 @@ class Builder(SourceWriter):
         if not self.finished:
             self._skip_bad_rows(runner)
         if self._skipped:
-            self._params = kind_named(self._params.kind).fit(self._asked, self._source, [])
+            self._params = kind_named(self._params.kind).resolve_defaults(
+                self._asked, self._source, []
+            )
 
     def _has_same_rows(self, earlier: StoredIndex, runner: Runner) -> bool:
         """The key has the files' sizes and times, which a copy can keep."""

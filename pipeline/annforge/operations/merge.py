@@ -8,15 +8,12 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, MissingSourceError
 from ..indexes import kind_named
 from ..runtime.plan import Plan, Stage
 from ..runtime.runner import Runner
 from ..stages.job import Job
 from ..stages.unshuffle import Unshuffled
-from ..storage.arrays import Arrays
 from ..storage.drafts import Draft, require_free
 from ..storage.files import Location, PathLike, is_within, location_of
 from ..storage.ids import Ids
@@ -51,7 +48,7 @@ class Merger(Writer):
             elif is_within(self.path, index.path):
                 raise InputError(f"{self.path} would be inside {index.path}; choose another path")
         self._ids = Joined([Ids(each).source() for each in self._indexes]) if manifest.ids else None
-        self._direct = all(map(self._shares_training, self._indexes))
+        self._direct = self._kind.can_merge_by_copy(self._indexes)
         self._originals: dict[Location, Source] = {}
 
     def prepare(self, runner: Runner) -> None:
@@ -60,25 +57,12 @@ class Merger(Writer):
             return
         if not self._kind.lossless and not self._direct:
             for index in self._indexes:
-                if "vectors" not in index.arrays:
+                if not self._kind.stored_vectors(index):
                     self._find_originals(index, runner)
         self._source = self._readable(Draft.imagined(self.path).workspace.scratch)[0]
-        if not self._direct and not self._params.adds_rows:
-            self._params = self._params.model_copy(update={"add_data_on_build": True})
         if not self._direct:
-            self._params = self._kind.fit(self._params, self._source, self._notices)
-
-    def _shares_training(self, index: StoredIndex) -> bool:
-        ours, theirs = self._largest, index
-        return (
-            self._kind.copies_rows
-            and _layout(ours) == _layout(theirs)
-            and all(
-                np.array_equal(ours.arrays.read(name), theirs.arrays.read(name))
-                for name in self._kind.tables
-                if name in ours.arrays
-            )
-        )
+            self._params = self._params.adding_rows()
+            self._params = self._kind.resolve_defaults(self._params, self._source, self._notices)
 
     def _find_originals(self, index: StoredIndex, runner: Runner) -> None:
         given, records = self._given[index.path], index.manifest.sources
@@ -104,8 +88,8 @@ class Merger(Writer):
         parts, sorting = list[Source](), list[Stage]()
         for index in self._indexes:
             manifest = index.manifest
-            if "vectors" in index.arrays:
-                parts.append(index.arrays.source("vectors"))
+            if vectors := self._kind.stored_vectors(index):
+                parts.append(vectors)
             elif index.path in self._originals:
                 parts.append(self._originals[index.path])
             else:
@@ -128,14 +112,8 @@ class Merger(Writer):
 
     def _plan(self, job: Job) -> Plan:
         if not self._direct:
-            return self._kind.union(self._params, job, self._indexes[0])
-        segments = {
-            name: own
-            if name in self._kind.tables
-            else sum((i.segments[name] for i in self._indexes), ())
-            for name, own in self._largest.segments.items()
-        }
-        return self._kind.compaction(self._params, job, Arrays(segments, job.blocks))
+            return self._kind.merge_by_rebuild(self._params, job, self._indexes[0])
+        return self._kind.merge_by_copy(self._params, job, self._indexes)
 
     def _sources(self) -> list[dict[str, Any]]:
         return [source for index in self._indexes for source in index.manifest.sources]
@@ -170,9 +148,3 @@ def _traits(manifest: Manifest) -> dict[str, Any]:
         "width": manifest.dim,
         "ids": ids,
     }
-
-
-def _layout(index: StoredIndex) -> dict[str, Any]:
-    """Equal tables and equal layouts mean that a stored row means the same in both."""
-    arrays = {name: (first.shape[1:], first.dtype) for name, (first, *_) in index.segments.items()}
-    return {**arrays, "names": None, "dtype": index.manifest.dtype}

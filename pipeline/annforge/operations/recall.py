@@ -21,7 +21,6 @@ from .queries import open_queries, read_queries
 from .session import Request, SearchSession
 
 _SAMPLED_QUERIES = 1000
-_WIDEST_BEAM = 2048
 
 
 class RecallEvaluator:
@@ -34,7 +33,7 @@ class RecallEvaluator:
         self._request = request
         manifest = session.index.manifest
         self._own = None
-        self._lossless = kind_named(manifest.kind).lossless
+        self._kind = kind_named(manifest.kind)
         if manifest.rows == 0:
             raise InputError(f"{session.index.path} is trained, but has no rows; extend it first")
         if queries is None and ground_truth is not None:
@@ -52,16 +51,10 @@ class RecallEvaluator:
     @property
     def effort(self) -> str | None:
         """The setting that trades speed for recall, if there is one."""
-        fields = type(self._request.settings).model_fields
-        return next((name for name in ("n_probes", "search_width") if name in fields), None)
+        return self._kind.search_setting
 
     def efforts(self) -> list[int]:
-        """Its useful values, each about a sixth above the last."""
-        params, k = self._session.index.manifest.params, self._request.k
-        least, most = (1, params.get("n_lists") or params.get("n_leaves"))
-        least, most = (least, most) if most else (k, max(_WIDEST_BEAM, 4 * k))
-        steps = np.geomspace(least, most, 2 + int(6.5 * np.log(most / least)))
-        return np.unique(steps.round()).astype(int).tolist()
+        return self._kind.search_values(self._session.index.manifest, self._request.k)
 
     def run(self, **changes: Any) -> dict[str, Any]:
         session, settings = self._session, self._request.settings.model_copy(update=changes)
@@ -72,7 +65,7 @@ class RecallEvaluator:
         rows = session.kernels.get(found.ids)
         seconds = time.perf_counter() - began
         if self._true_ids is None:
-            if not self._lossless:
+            if not self._kind.lossless:
                 found = session.originals().rerank(session.kernels, self._asked, found.ids, self._k)
             recall = _recall(
                 self._true_costs, _without(self._own, *map(session.kernels.get, found))
@@ -119,7 +112,7 @@ class RecallEvaluator:
     @cached_property
     def _true_costs(self) -> Host:
         session, (_, settings, allowed) = self._session, self._request
-        if self._lossless:
+        if self._kind.lossless:
             truth = session.searcher.exhaustive(self._asked, self._k, settings, allowed)
         else:
             truth = session.originals().search(session.kernels, self._asked, self._k, allowed)

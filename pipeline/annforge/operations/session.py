@@ -19,7 +19,7 @@ from ..runtime.budget import Budget
 from ..runtime.runner import local_kernels
 from ..settings import Settings
 from ..stages.bitset import Bitset
-from ..stages.exact import Rows, stored_vectors
+from ..stages.exact import Rows
 from ..stages.metrics import reported
 from ..storage.ids import Ids
 from ..storage.index import StoredIndex
@@ -110,8 +110,8 @@ class SearchSession:
     def originals(self) -> Rows:
         """A source is looked for anew each time, since it may have changed."""
         manifest = self.index.manifest
-        if "vectors" in self.index.arrays:
-            return stored_vectors(self.index)
+        if vectors := kind_named(manifest.kind).stored_vectors(self.index):
+            return Rows(vectors.read, manifest.blocks, manifest.metric)
         return Rows(find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric)
 
     @cached_property

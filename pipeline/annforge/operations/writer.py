@@ -10,7 +10,6 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 from pydantic import Field
 
 from ..errors import InputError, notice
@@ -179,7 +178,7 @@ class Writer(ABC):
             journal = draft.workspace.journal
             runner.require_access(self._inputs(), draft.workspace.folder)
             job, plan = self.planned(draft, manifest.shard_rows, runner.in_process)
-            self._create_row_arrays(job)
+            kind_named(manifest.kind).create_columns(self._params, job, manifest.ids)
             held = held_now() if runner.in_process else 0
             outcome = runner.run(plan, journal)
             with journal.forgetting_if(InputError):
@@ -196,16 +195,8 @@ class Writer(ABC):
         return index
 
     def stored_bytes(self) -> int:
-        own_ids = 16 * self._source.rows if self._ids else 0
-        return kind_named(self._params.kind).stored_bytes(self._params, self._source) + own_ids
-
-    def _create_row_arrays(self, job: Job) -> None:
-        """Those that an extend writes anew are longer than its source, and its plan makes them."""
         kind = kind_named(self._params.kind)
-        arrays = kind.row_arrays(self._params, job.source)
-        arrays |= {"ids": (1, np.int64)} if form_of(self._ids) == "int64" else {}
-        for name in arrays.keys() - (kind.rewritten if self._base else ()):
-            job.arrays.create(name, *arrays[name])
+        return kind.stored_bytes(self._params, self._source, form_of(self._ids))
 
     def _as_read(self, source: Source, blocks: Blocks) -> Source:
         """The source, as tasks read it."""
@@ -219,8 +210,9 @@ class Writer(ABC):
         self, manifest: Manifest, folder: Location, new: dict[str, Segment], outcome: Outcome
     ) -> StoredIndex:
         kind, segments = kind_named(manifest.kind), dict(self._base.segments) if self._base else {}
+        replaced = kind.replaced_by_extend(self._params, self._source)
         for name, segment in new.items():
-            kept = () if name in kind.rewritten else segments.get(name, ())
+            kept = () if name in replaced else segments.get(name, ())
             segments[name] = *kept, replace(segment, folder=folder / name)
         statistics = _combined(
             [*(each.statistics for each in self._inherited()), outcome.statistics]

@@ -7,14 +7,23 @@ from functools import partial
 
 from ..runtime.plan import Plan, Stage
 from ..storage.arrays import Arrays
+from ..storage.blocks import Blocks
+from ..storage.index import StoredIndex
 from .job import Job
 
 
-def copy_tables(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
+def end_to_end(indexes: Sequence[StoredIndex]) -> Arrays:
+    """The arrays of some indexes that have one layout, each with the segments of them all."""
+    names, rows = indexes[0].segments, sum(index.manifest.rows for index in indexes)
+    segments = {name: sum((index.segments[name] for index in indexes), ()) for name in names}
+    return Arrays(segments, Blocks(rows, indexes[0].manifest.block_rows))
+
+
+def copy_model(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
     names = [name for name in names if name in arrays]
     peak = 2 * max((arrays.segments[name][0].nbytes for name in names), default=0)
-    copying = partial(_copy_table, job, arrays, names)
-    return [Stage.on_host("copy tables", copying, len(names), peak)] if names else []
+    copying = partial(_copy_whole, job, arrays, names)
+    return [Stage.on_host("copy model", copying, len(names), peak)] if names else []
 
 
 def copy_rows(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
@@ -22,7 +31,7 @@ def copy_rows(job: Job, arrays: Arrays, names: Sequence[str]) -> Plan:
     return [Stage("copy rows", copying, len(job.spans), 3 * job.block_bytes, on_device=False)]
 
 
-def _copy_table(job: Job, arrays: Arrays, names: Sequence[str], number: int) -> None:
+def _copy_whole(job: Job, arrays: Arrays, names: Sequence[str], number: int) -> None:
     job.arrays.put(names[number], arrays.read(names[number]))
 
 

@@ -1,4 +1,4 @@
-"""The stored index: a Zarr group whose root holds the manifest, and names every array's segments."""
+"""The stored index: a Zarr group whose root holds the manifest and lists the arrays' segments."""
 
 from __future__ import annotations
 
@@ -136,7 +136,7 @@ def find_index(folder: Location) -> StoredIndex | None:
         index = StoredIndex(
             folder, int(root["generation"]), manifest, segments, root["format_version"]
         )
-        if whole and _adds_up(index):
+        if whole and (index.format_version > 1 or _adds_up(index)):
             return index
     except (AttributeError, KeyError, TypeError, ValueError):
         pass
@@ -144,7 +144,7 @@ def find_index(folder: Location) -> StoredIndex | None:
 
 
 def _adds_up(index: StoredIndex) -> bool:
-    """A manifest of format 1 has no checksum, but its counts of rows must agree."""
+    """Format 1 has no checksum, but its row counts must agree. Its list of columns is final."""
     rows, by_row = index.manifest.rows, ("vectors", "graph", "ids", "names", "list_rows", "codes")
     lengths = (sum(index.arrays.lengths(name)) for name in by_row if name in index.segments)
     return {*lengths, sum(source["rows"] for source in index.manifest.sources)} == {rows}

@@ -73,7 +73,7 @@ class Lists:
         tables: Any = arrays.read("list_offsets") if "list_offsets" in arrays else []
         firsts = np.cumsum([0, *arrays.lengths("list_rows")]).tolist()
         runs = [_StoredRun(arrays, *each) for each in zip(firsts[:-1], tables, strict=True)]
-        return cls.of(runs, *arrays.lengths("centres"))
+        return cls.of(runs, arrays.lengths("centres")[0])
 
     def within(self, start: int, stop: int) -> Host:
         """The offsets of a range of entries."""

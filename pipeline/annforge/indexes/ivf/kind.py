@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,7 +14,8 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Host, ceil_div, put_rows
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
-from ...stages.copy import copy_tables
+from ...stages.checks import list_checks
+from ...stages.copy import copy_model, end_to_end
 from ...stages.ingest import ingest_stage, load_sample
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, load_centroids, reuse_centroids
@@ -21,11 +23,12 @@ from ...stages.lists import merge_stages
 from ...stages.metrics import as_compared, stream_compared
 from ...storage.arrays import Arrays
 from ...storage.blocks import Blocks, most_block_rows
+from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists, Run, SavedRun
 from ...storage.sources import Source
-from ..kind import Kind, Notices, SearchContext
-from ..probing import skew_remarks
+from ..kind import Notices, SearchContext, Values
+from ..probing import ProbingKind, list_counts, skew_remarks
 from .codec import Codec
 from .params import IvfParams, IvfSearch
 from .search import IvfSearcher
@@ -37,10 +40,10 @@ _ROWS_PER_DEFAULT_LIST = 10
 _SMALL_SAMPLE = 2**23  # values: this many fit in any budget
 
 
-class Ivf(Kind[P, S]):
+class Ivf(ProbingKind[P, S]):
     codec: type[Codec]
-    tables: tuple[str, ...] = ("centres",)
-    rewritten = ("centres",)
+    model: tuple[str, ...] = ("centres",)
+    lists_param = "n_lists"
 
     @abstractmethod
     def code_shape(self, params: P, source: Source) -> tuple[int, Any]:
@@ -54,7 +57,7 @@ class Ivf(Kind[P, S]):
         """Stores the codec's tables."""
         return []
 
-    def fit(self, params: P, source: Source, notices: Notices) -> P:
+    def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
         if params.conservative_memory_allocation:
             notices.append("conservative_memory_allocation has no effect: lists have no spare room")
         lists = params.n_lists
@@ -72,14 +75,18 @@ class Ivf(Kind[P, S]):
         fitting = max(budget.usable - working, budget.usable // 4) // (16 * source.dim + 128)
         return max(256, fitting)
 
-    def row_arrays(self, params: P, source: Source) -> dict[str, tuple[int, Any]]:
-        return {}
+    def columns(self, params: P, source: Source) -> dict[str, Column]:
+        """They are sorted by list, and the merge of the runs chooses their chunks."""
+        return {
+            "list_rows": Column(1, np.int64, deferred=True),
+            "list_codes": Column(*self.code_shape(params, source), deferred=True),
+        }
 
-    def stored_bytes(self, params: P, source: Source) -> int:
-        width, dtype = self.code_shape(params, source)
-        return (
-            source.rows * (width * np.dtype(dtype).itemsize + 8) + 4 * params.n_lists * source.dim
-        )
+    def id_columns(self, form: str | None) -> dict[str, Column]:
+        return id_columns(form, in_lists=True)
+
+    def model_bytes(self, params: P, source: Source) -> int:
+        return 4 * params.n_lists * source.dim
 
     def plan(self, params: P, job: Job) -> Plan:
         most, lists = min(job.rows, max(job.shard_rows, _SMALL_SAMPLE // job.dim)), params.n_lists
@@ -102,10 +109,11 @@ class Ivf(Kind[P, S]):
     def extension(self, params: P, job: Job) -> Plan:
         return [*reuse_centroids(job, "centres", store=False), *self._adding(params, job)]
 
-    def compaction(self, params: P, job: Job, arrays: Arrays) -> Plan:
-        runs, shape = partial(_stored_runs, arrays), self.code_shape(params, job.source)
+    def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
+        runs = partial(_stored_runs, end_to_end(indexes))
+        shape = self.code_shape(params, job.source)
         return [
-            *copy_tables(job, arrays, self.tables),
+            *copy_model(job, indexes[0].arrays, self.model),
             *merge_stages(job, runs, params.n_lists, *shape),
         ]
 
@@ -119,8 +127,17 @@ class Ivf(Kind[P, S]):
         balance = statistics.get("list_skew", 1), statistics.get("empty_lists", 0)
         return super().remarks(statistics) + skew_remarks("lists", *balance)
 
-    def searcher(self, opened: SearchContext) -> IvfSearcher[S]:
-        return IvfSearcher(opened, self.codec, self.lossless)
+    def searcher(self, context: SearchContext) -> IvfSearcher[S]:
+        return IvfSearcher(context, self.codec, self.lossless)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        return [{"n_lists": count} for count in list_counts(source.rows)]
+
+    def checks(self, index: StoredIndex, memory_bytes: int) -> Plan:
+        return [*list_checks(index, memory_bytes), *super().checks(index, memory_bytes)]
+
+    def histograms(self, index: StoredIndex) -> dict[str, Host]:
+        return {"Lists, by their size": np.bincount(np.diff(Lists.stored(index.arrays).offsets))}
 
     def _adding(self, params: P, job: Job) -> Plan:
         shards, (width, dtype) = _shards(job), self.code_shape(params, job.source)
@@ -209,8 +226,8 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
         "list_rows": start + order[:, None],
         "list_codes": _in_order(codes, order),
     }
-    if "ids" in job.arrays:
-        run["list_ids"] = job.arrays.read("ids", start, stop)[order]
+    if INTEGER_IDS in job.arrays:
+        run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[order]
     job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)
     if params.moves_centroids:
         job.scratch.save(f"sums-{shard}", sums=kernels.get(sums), counts=kernels.get(summed))

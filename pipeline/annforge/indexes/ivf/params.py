@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 from pydantic import Field
 
 from ...settings import Settings
@@ -24,6 +26,9 @@ class IvfParams(Params):
     @property
     def adds_rows(self) -> bool:
         return self.add_data_on_build
+
+    def adding_rows(self) -> Self:
+        return self.model_copy(update={"add_data_on_build": True})
 
     @property
     def moves_centroids(self) -> bool:

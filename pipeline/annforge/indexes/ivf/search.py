@@ -19,15 +19,15 @@ S = TypeVar("S", bound=IvfSearch)
 
 
 class IvfSearcher(ProbingSearcher[S]):
-    def __init__(self, opened: SearchContext, codec: type[Codec], lossless: bool) -> None:
-        super().__init__(opened)
+    def __init__(self, context: SearchContext, codec: type[Codec], lossless: bool) -> None:
+        super().__init__(context)
         self._codec = codec(self._kernels, self._manifest.params, self._arrays.read)
         self._lists, self._lossless = Lists.stored(self._arrays), lossless
         codes = self._arrays.segments["list_codes"][0]
         self._chunk = codes.chunk_rows
         widened = 2 if codes.dtype == "uint8" and not lossless else 6
         row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
-        self._fitting = max(64, opened.budget.usable // 2 // row_bytes)
+        self._fitting = max(64, context.budget.usable // 2 // row_bytes)
         fits = self._manifest.rows <= self._fitting
         self._held = [self._load(0, self._manifest.rows)] if fits else None
 
@@ -37,7 +37,7 @@ class IvfSearcher(ProbingSearcher[S]):
         found = self._probe(queries, self._candidates(k, refine), probes, settings, allowed)
         if refine == 1:
             return found
-        return self._opened.originals().rerank(self._kernels, queries, found.ids, k)
+        return self._context.originals().rerank(self._kernels, queries, found.ids, k)
 
     def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
         if self._lossless:

@@ -83,7 +83,8 @@ class ScalarCodes(Codec):
 
 class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
     params, search_params, codec = IvfSqParams, RefinedSearch, ScalarCodes
-    lossless, tables = False, ("centres", "grid")
+    lossless, model = False, ("centres", "grid")
+    auto_tune_rank = 2
 
     def code_shape(self, params: IvfSqParams, source: Source) -> tuple[int, Any]:
         return source.dim, np.uint8 if params.sq_bits == 8 else np.float16

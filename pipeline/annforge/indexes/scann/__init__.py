@@ -13,34 +13,38 @@ from ...stages.ingest import ingest_stage
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, reuse_centroids
 from ...stages.pq import decoded
+from ...storage.columns import Column
 from ...storage.index import StoredIndex
 from ...storage.sources import Source
-from ..kind import Kind, Notices, SearchContext, Searcher
-from ..probing import skew_remarks
+from ..kind import Notices, SearchContext, Searcher, Values
+from ..probing import ProbingKind, list_counts, skew_remarks, subspace_widths
 from .encode import encode_stage, encode_stages, from_bfloat16, sample_rows
-from .params import ScannParams, ScannSearch, fit
+from .params import ScannParams, ScannSearch, resolve_defaults
 from .partition import partition_stages
 from .search import ScannSearcher
 
 __all__ = ["KIND", "ScannParams"]
 
 
-class Scann(Kind[ScannParams, ScannSearch]):
+class Scann(ProbingKind[ScannParams, ScannSearch]):
     params, search_params = ScannParams, ScannSearch
-    lossless, tables = False, ("centres", "trained_centres", "codebook", "plain_codebook")
+    lossless, model = False, ("centres", "trained_centres", "codebook", "plain_codebook")
+    lists_param = "n_leaves"
 
-    def fit(self, params: ScannParams, source: Source, notices: Notices) -> ScannParams:
-        return fit(params, source, notices)
+    def resolve_defaults(
+        self, params: ScannParams, source: Source, notices: Notices
+    ) -> ScannParams:
+        return resolve_defaults(params, source, notices)
 
-    def row_arrays(self, params: ScannParams, source: Source) -> dict[str, tuple[int, Any]]:
-        codes = source.dim // params.pq_dim, np.uint8
-        arrays: dict[str, tuple[int, Any]] = {"leaves": (2, np.int32)}
-        arrays["codes"] = arrays["soar_codes"] = codes
+    def columns(self, params: ScannParams, source: Source) -> dict[str, Column]:
+        """If bfloat16 proves too coarse, the build adds the vectors themselves."""
+        codes = Column(source.dim // params.pq_dim, np.uint8)
+        columns = {"leaves": Column(2, np.int32), "codes": codes, "soar_codes": codes}
         if params.metric == "l2":
-            arrays["plain_codes"] = codes
+            columns["plain_codes"] = codes
         if params.reordering_bf16:
-            arrays["bfloat16"] = source.dim, np.uint16
-        return arrays
+            columns["bfloat16"] = Column(source.dim, np.uint16)
+        return columns
 
     def plan(self, params: ScannParams, job: Job) -> Plan:
         training = min(job.rows, params.kmeans_n_rows_train)
@@ -71,8 +75,24 @@ class Scann(Kind[ScannParams, ScannSearch]):
             remarks.append("bfloat16 is too coarse for this data, so re-ranking uses full vectors")
         return remarks
 
-    def searcher(self, opened: SearchContext) -> Searcher[ScannSearch]:
-        return ScannSearcher(opened)
+    def searcher(self, context: SearchContext) -> Searcher[ScannSearch]:
+        return ScannSearcher(context)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        leaves = min(list_counts(source.rows)[0], 50_000)
+        return [
+            {"n_leaves": leaves, "pq_bits": 4, "pq_dim": width, "reordering_bf16": reorders}
+            for reorders in (True, False)
+            for width in subspace_widths(source.dim)[:3]
+        ]
+
+    def refine_steps(self, values: Values) -> list[Values]:
+        return [{}] if values["reordering_bf16"] else super().refine_steps(values)
+
+    def histograms(self, index: StoredIndex) -> dict[str, Host]:
+        count, blocks = index.manifest.params["n_leaves"], index.arrays.stream("leaves")
+        sizes = sum(np.bincount(leaves[:, 0], minlength=count) for leaves in blocks)
+        return {"Leaves, by their size": np.bincount(sizes)}
 
 
 KIND = Scann()

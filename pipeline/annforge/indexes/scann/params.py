@@ -76,7 +76,7 @@ def default_probes(leaves: int) -> int:
     return min(leaves, max(20, math.ceil(leaves / 20)))
 
 
-def fit(params: ScannParams, source: Source, notices: Notices) -> ScannParams:
+def resolve_defaults(params: ScannParams, source: Source, notices: Notices) -> ScannParams:
     rows, dim = source.rows, source.dim
     changes: dict[str, Any] = {}
     if params.changed("n_leaves") and params.n_leaves > rows:

@@ -19,14 +19,14 @@ DEFAULT_REFINE = 10
 
 
 class ScannSearcher(ProbingSearcher[ScannSearch]):
-    def __init__(self, opened: SearchContext) -> None:
-        super().__init__(opened)
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
         kernels, manifest = self._kernels, self._manifest
         codebook = kernels.put(self._arrays.read("codebook"))
         bounds = kernels.put(np.arange(0, manifest.dim + 1, manifest.params["pq_dim"]))
         self._scanner = AdcScanner(kernels, self._centroids, codebook, bounds, manifest.metric)
         row_bytes = 6 * len(bounds) + 96  # two entries, while they are being sorted
-        self._segments = self._manifest.blocks.spans(opened.budget.usable // 2 // row_bytes)
+        self._segments = self._manifest.blocks.spans(context.budget.usable // 2 // row_bytes)
         self._held = list(self._read_lists()) if len(self._segments) == 1 else None
 
     def search(self, queries: Array, k: int, settings: ScannSearch, allowed: Bitset | None) -> TopK:
@@ -37,7 +37,7 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         if reordering == "bfloat16":
             return self._rounded_rows().rerank(kernels, queries, found.ids, k)
         if reordering or refine > 1:
-            return self._opened.originals().rerank(kernels, queries, found.ids, k)
+            return self._context.originals().rerank(kernels, queries, found.ids, k)
         return found
 
     def exhaustive(

@@ -5,12 +5,10 @@ from __future__ import annotations
 from html import escape
 from typing import Any
 
-import numpy as np
-
-from ...kernels.arrays import NO_ID, Host, ceil_div
+from ...indexes import kind_named
+from ...kernels.arrays import Host, ceil_div
 from ...runtime.budget import format_bytes
 from ...storage.index import StoredIndex
-from ...storage.lists import Lists
 from ..recall import RecallEvaluator
 from .charts import bars, curve
 
@@ -34,7 +32,8 @@ def report_page(index: StoredIndex, result: dict[str, Any], trial: RecallEvaluat
     ]
     title = "Recall against query rate" + (f", by {trial.effort}" if trial.effort else "")
     sections = {title: curve(points, f"recall@{result['k']}", "queries a second")}
-    sections |= {name: _histogram(counts) for name, counts in _distribution(index).items()}
+    histograms = kind_named(manifest.kind).histograms(index)
+    sections |= {name: _histogram(counts) for name, counts in histograms.items()}
     sections["Time per stage"] = bars(
         [(name, [each]) for name, each in manifest.seconds.items()], "{:.2f} s"
     )
@@ -69,24 +68,6 @@ def report_page(index: StoredIndex, result: dict[str, Any], trial: RecallEvaluat
         )
         + "</main></html>"
     )
-
-
-def _distribution(index: StoredIndex) -> dict[str, Host]:
-    """How many there are of each size."""
-    arrays, params = index.arrays, index.manifest.params
-    if "graph" in arrays:
-        degrees = ((edges != NO_ID).sum(axis=1) for edges in arrays.stream("graph"))
-        counts = [np.bincount(each, minlength=params["graph_degree"] + 1) for each in degrees]
-        return {"Rows, by their out-degree": np.sum(counts, axis=0)}
-    if "list_rows" in arrays:
-        return {"Lists, by their size": np.bincount(np.diff(Lists.stored(arrays).offsets))}
-    if "leaves" in arrays:
-        sizes = sum(
-            np.bincount(each[:, 0], minlength=params["n_leaves"])
-            for each in arrays.stream("leaves")
-        )
-        return {"Leaves, by their size": np.bincount(sizes)}
-    return {}
 
 
 def _histogram(counts: Host) -> str:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import tempfile
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, notice, quietly
-from ...indexes import kind_named, kind_spelled
+from ...indexes import KINDS, kind_named, kind_spelled
 from ...kernels.arrays import Host, ceil_div
 from ...runtime.cluster import Resources, start
 from ...runtime.plan import Progress, task_rng
@@ -28,10 +27,6 @@ from .options import TuneOptions
 __all__ = ["TuneOptions", "tune"]
 _QUERIES, _BLOCKS = 500, 64
 _SHARE, _FEWEST_ROWS, _MOST_VALUES = 0.08, 4000, 2**26
-# How the cost of a query grows with the rows, roughly: graphs slowly, and lists much faster.
-_GROWTH = {"vamana": 0.1, "cagra": 0.1, "flat": 1.0}
-_LIST_GROWTH = 0.35
-_AUTO = ("vamana", "ivf-sq", "ivf-pq")
 
 
 def tune(
@@ -42,7 +37,7 @@ def tune(
     if not source.path:
         raise InputError("a job file needs its source's path; save the vectors first")
     BuildOptions(on_bad_row=options.on_bad_row or "fail")
-    kinds = _AUTO if kind.lower() == "auto" else (kind_spelled(kind),)
+    kinds = _auto_kinds() if kind.lower() == "auto" else [kind_spelled(kind)]
     candidates = within_size(
         [each for name in kinds for each in candidates_of(name, source, options)], options
     )
@@ -76,6 +71,11 @@ def tune(
     }
 
 
+def _auto_kinds() -> list[str]:
+    ranks = {name: kind_named(name).auto_tune_rank or 0 for name in KINDS}
+    return sorted(filter(ranks.get, ranks), key=ranks.__getitem__)
+
+
 def _sample(source: Source, options: TuneOptions) -> tuple[Host, Any]:
     """Rows from all over the source, and queries that are not among them."""
     rng, blocks = task_rng(0, "tune"), Blocks.even(source.rows, most_block_rows(source.dim))
@@ -107,23 +107,23 @@ def _try(
     options: TuneOptions,
     runner: Runner,
 ) -> None:
-    kind, share, params = kind_named(candidate.kind), len(rows) / total, dict(candidate.params)
-    for name in {"n_lists", "n_leaves"} & params.keys():
-        params[name] = max(1, round(params[name] * math.sqrt(share)))
+    kind, share = kind_named(candidate.kind), len(rows) / total
+    params = kind.scaled_to_sample(candidate.params, share)
     with tempfile.TemporaryDirectory() as folder:
         builder = Builder(
             rows, folder, kind.params(metric=options.metric, **params), BuildOptions()
         )
         index = builder.run(builder.manifest(runner.budget), runner)
         session = SearchSession(index, [rows], runner.budget, runner.budget.device)
-        refining = not kind.lossless and not params.get("reordering_bf16")
+        steps = kind.refine_steps(params)
         spare = (1 - options.recall) / 3  # more rows lie closer together, and codes lose more
-        for search in ({}, {"refine": 4}, {"refine": 16}) if refining else ({},):
+        for search in steps:
             trial = RecallEvaluator(
                 session, queries, Request.checked(index, options.k, None, search)
             )
-            if not refining or 1 - trial.run(n_probes=trial.efforts()[-1])["recall"] <= spare:
+            widest = {trial.effort: trial.efforts()[-1]} if trial.effort else {}
+            if search is steps[-1] or 1 - trial.run(**widest)["recall"] <= spare:
                 break
         run = trial.least_effort(options.recall)
     candidate.search, candidate.recall = search, run["recall"]
-    candidate.rate = run["queries_per_second"] * share ** _GROWTH.get(candidate.kind, _LIST_GROWTH)
+    candidate.rate = run["queries_per_second"] * share**kind.query_cost_exponent

@@ -26,36 +26,9 @@ class Candidate:
 
 def candidates_of(name: str, source: Source, options: TuneOptions) -> Iterator[Candidate]:
     """Within a kind, the likeliest comes first."""
-    kind, dim = kind_named(name), source.dim
-    lists = [
-        max(1, min(source.rows // 20, round(factor * math.sqrt(source.rows))))
-        for factor in (2, 1, 4)
-    ]
-    widths = [width for width in (2, 4, 8, 16, 32) if dim % width == 0] or [1]
-    choices: dict[str, list[dict[str, Any]]] = {
-        "flat": [{}],
-        "vamana": [{"graph_degree": degree, "visited_size": 2 * degree} for degree in (32, 64, 16)],
-        "cagra": [{"graph_degree": degree} for degree in (32, 64, 16)],
-        "ivf-flat": [{"n_lists": count} for count in lists],
-        "ivf-sq": [{"n_lists": count} for count in lists],
-        "ivf-pq": [{"n_lists": lists[0], "pq_dim": dim // width} for width in widths],
-        "scann": [
-            {
-                "n_leaves": min(lists[0], 50_000),
-                "pq_bits": 4,
-                "pq_dim": width,
-                "reordering_bf16": keep,
-            }
-            for keep in (True, False)
-            for width in widths[:3]
-        ],
-    }
-    if name not in choices:
-        raise InputError(
-            f"{name} has no search to tune; build it with the graph_degree that you need"
-        )
-    for params in choices[name]:
-        fitted = kind.fit(kind.params(metric=options.metric, **params), source, [])
+    kind = kind_named(name)
+    for params in kind.tuning_grid(source):
+        fitted = kind.resolve_defaults(kind.params(metric=options.metric, **params), source, [])
         yield Candidate(name, params, kind.stored_bytes(fitted, source), {})
 
 

@@ -12,7 +12,8 @@ from ....kernels.arrays import ceil_div
 from ....runtime.plan import Plan
 from ....stages.job import Job
 from ....storage.sources import Source
-from ...kind import Notices
+from ...kind import Notices, Values
+from ...probing import list_counts, subspace_widths
 from ..kind import Ivf
 from .codes import ProductCodes
 from .params import IvfPqParams, IvfPqSearch, automatic_pq_dim
@@ -23,9 +24,12 @@ __all__ = ["KIND", "IvfPqParams"]
 
 class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
     params, search_params, codec = IvfPqParams, IvfPqSearch, ProductCodes
-    lossless, tables = False, ("centres", "codebook", "rotation")
+    lossless, model = False, ("centres", "codebook", "rotation")
+    auto_tune_rank = 3
 
-    def fit(self, params: IvfPqParams, source: Source, notices: Notices) -> IvfPqParams:
+    def resolve_defaults(
+        self, params: IvfPqParams, source: Source, notices: Notices
+    ) -> IvfPqParams:
         if params.pq_dim > source.dim:
             raise InputError(
                 f"pq_dim is {params.pq_dim}, but it counts subspaces of {source.dim} dimensions; "
@@ -35,7 +39,7 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
             "n_lists": params.n_lists or math.isqrt(source.rows),
             "pq_dim": params.pq_dim or automatic_pq_dim(source.dim),
         }
-        return super().fit(params.model_copy(update=automatic), source, notices)
+        return super().resolve_defaults(params.model_copy(update=automatic), source, notices)
 
     def code_shape(self, params: IvfPqParams, source: Source) -> tuple[int, Any]:
         return ceil_div(params.pq_dim * params.pq_bits, 8), np.uint8
@@ -46,6 +50,10 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
 
     def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
         return training_stages(params, job, rows)
+
+    def tuning_grid(self, source: Source) -> list[Values]:
+        lists, widths = list_counts(source.rows)[0], subspace_widths(source.dim)
+        return [{"n_lists": lists, "pq_dim": source.dim // width} for width in widths]
 
 
 KIND = IvfPq()
