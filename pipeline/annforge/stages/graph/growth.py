@@ -40,6 +40,7 @@ from .tasks import (
     Stored,
     edges_and_pins,
     read_points,
+    row_shuffle,
     row_spans,
     save_edges,
     saved_edges,
@@ -104,7 +105,7 @@ class Growth:
         border = int(np.clip(self._old_rows, start, stop))
         for name, first, last in (("old", start, border), ("new", border, stop)):
             if first == last:
-                job.scratch.save_parts(f"{name}-{span}", np.zeros(count, np.int64))
+                row_shuffle(job, name).write_sorted(span, np.zeros(count, np.int64))
                 continue
             rows = self._rows(kernels, quantizer_from(saved), first, last)
             points = QuantizedVectors(rows["points"], job.dim)
@@ -116,7 +117,7 @@ class Growth:
             sent = {key: kernels.get(values[groups.members]) for key, values in rows.items()}
             owners = np.repeat(np.arange(count), groups.sizes)
             sent["home"] = kernels.get(shards[groups.members])[:, 0] == owners
-            job.scratch.save_parts(f"{name}-{span}", groups.sizes, **sent)
+            row_shuffle(job, name).write_sorted(span, groups.sizes, **sent)
 
     def _rows(
         self, kernels: Kernels, quantizer: ScalarQuantizer, start: int, stop: int
@@ -150,10 +151,10 @@ class Growth:
 
     def _pieces(self, shard: int) -> list[tuple[list[Slice], list[Slice]]]:
         """A shard that outgrows its memory has both its old and its new rows shared out."""
-        job, spans = self.job, range(len(row_spans(self.job)))
+        job = self.job
 
         def cut(name: str, most: int) -> list[list[Slice]]:
-            return job.scratch.pieces((f"{name}-{span}" for span in spans), shard, most)
+            return row_shuffle(job, name).batches(shard, most)
 
         old, new = (
             sum(b - a for piece in cut(name, job.rows) for _, a, b in piece)

@@ -12,6 +12,7 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, key_ids, round_up
 from ...storage.blocks import Blocks
 from ...storage.scratch import Arrays
+from ...storage.shuffle import Shuffle
 from ..job import Job
 from ..nearest import nearest_of_all
 from .effort import Effort
@@ -39,6 +40,10 @@ def shard_capacity(job: Job) -> int:
 def row_spans(job: Job) -> Blocks:
     """The ranges of rows that one task assigns, and later merges: no more than there are shards."""
     return job.blocks.spans(round_up(job.shard_rows, job.blocks.size))
+
+
+def row_shuffle(job: Job, name: str) -> Shuffle:
+    return Shuffle(job.scratch, name, range(len(row_spans(job))), shard_count(job))
 
 
 def read_points(
@@ -92,8 +97,8 @@ def assign_span(job: Job, effort: Effort, with_vectors: bool, span: int) -> None
     rows, sizes = _with_guests(kernels.get(groups.members), groups.sizes, np.flatnonzero(guests))
     owner = np.repeat(np.arange(count, dtype=np.int32), sizes)
     labels = kernels.get(labels).take(rows, axis=0)
-    job.scratch.save_parts(
-        f"rows-{span}",
+    row_shuffle(job, "rows").write_sorted(
+        span,
         sizes,
         ids=(start + rows).astype(np.int32),
         points=kernels.get(points.values).take(rows, axis=0),
@@ -131,8 +136,7 @@ def link_in_pieces(
     link: Callable[[Shard, Host | None], tuple[Array, int | None]],
 ) -> int:
     """Save a shard's lists, sorted by range of rows, and return how many rows it held."""
-    files = (f"rows-{span}" for span in range(len(row_spans(job))))
-    pieces = job.scratch.pieces(files, shard_number, shard_capacity(job))
+    pieces = row_shuffle(job, "rows").batches(shard_number, shard_capacity(job))
 
     def link_piece(number: int) -> int | None:
         saved = job.scratch.gather(pieces[number])
@@ -154,7 +158,9 @@ def save_edges(job: Job, file: str, ids: Host, lists: Host) -> None:
     """`ids` rise."""
     spans = row_spans(job)
     sizes = np.bincount(ids // spans.size, minlength=len(spans))
-    job.scratch.save_parts(file, sizes, ids=ids, lists=lists)
+    Shuffle(job.scratch, "edges", [file], len(spans)).write_sorted(
+        file, sizes, ids=ids, lists=lists
+    )
 
 
 def shard_notes(job: Job) -> list[Arrays]:
@@ -168,7 +174,7 @@ def saved_edges(
     """The lists that all shards made for a range of rows, and whose they are within it."""
     (start, stop), counts = row_spans(job)[span], (int(each["pieces"]) for each in notes)
     files = [f"{prefix}-{shard}-{n}" for shard, count in enumerate(counts) for n in range(count)]
-    for saved in map(job.scratch.gather, job.scratch.pieces(files, span, stop - start)):
+    for saved in Shuffle(job.scratch, "edges", files, len(row_spans(job))).read(span, stop - start):
         yield saved["ids"] - np.int32(start), saved["lists"]
 
 
