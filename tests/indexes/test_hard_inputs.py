@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 import annforge
-from annforge.stages import ingest
+from annforge.stages import first_pass
 from benchmarks import peers
 from benchmarks.measure import Judge
 from tests.support import (
@@ -72,7 +72,7 @@ def test_each_chunk_is_a_far_blob(build, sized, tmp_path, kind, shards):
 
 
 def test_every_chunk_is_sampled(build, monkeypatch):
-    drawn, load = [], ingest.load_sample
+    drawn, load = [], first_pass.load_sample
     monkeypatch.setattr(
         "annforge.stages.kmeans.load_sample", lambda *a: drawn.append(load(*a)) or drawn[-1]
     )

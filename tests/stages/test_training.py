@@ -7,10 +7,10 @@ from annforge import IvfFlatParams, ScannParams
 from annforge.kernels.arrays import ScalarQuantizer
 from annforge.stages.coarse_quantizer import CoarseQuantizer
 from annforge.stages.graph.regions import Regions, assign, group_leaders
-from annforge.stages.ingest import spread_picks
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
 from annforge.stages.precision import choose_quantizer
+from annforge.stages.sample import stratified_picks
 from tests.support import as_dtype, each_rounding, embeddings, stored, threshold
 
 sizes = st.lists(st.integers(0, 200), min_size=1, max_size=20).filter(any).map(np.array)
@@ -99,7 +99,9 @@ def test_centroids_are_shared_out_exactly(sizes, share):
 @given(sizes, st.floats(0, 1))
 def test_picks_are_distinct_and_in_range(sizes, share):
     counts = (sizes * share).astype(int)
-    picks = np.split(spread_picks(sizes, counts, np.random.default_rng(0)), np.cumsum(counts)[:-1])
+    picks = np.split(
+        stratified_picks(sizes, counts, np.random.default_rng(0)), np.cumsum(counts)[:-1]
+    )
     for size, count, chosen in zip(sizes, counts, picks, strict=True):
         assert len(set(chosen) & set(range(size))) == count
 

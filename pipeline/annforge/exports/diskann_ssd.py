@@ -12,11 +12,11 @@ from pydantic import Field
 from ..errors import InputError, notice
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
-from ..runtime.plan import Plan, Stage, task_rng
+from ..runtime.plan import Plan, Stage
 from ..settings import Settings
-from ..stages.ingest import spread_picks
 from ..stages.outliers import Bulk, best_products, distinct
 from ..stages.pq import Codebook, encode_around, worth_fitting
+from ..stages.sample import Sample, sample_of_index
 from ..storage.blocks import Blocks
 from ..storage.files import Location, PathText
 from ..storage.index import Manifest
@@ -111,11 +111,9 @@ def _training_rows(manifest: Manifest) -> int:
     return min(manifest.rows, _TRAINING_ROWS, max(16 * CODEWORDS, _TRAINING_VALUES // manifest.dim))
 
 
-def _sample(export: Export, book: str | Codebook, _: int) -> float:
+def _prepare(export: Export, drawn: Sample, book: str | Codebook, _: int) -> float:
     kernels, manifest = active_kernels(), export.manifest
-    rng, ip = task_rng(manifest.seed, "pivots"), manifest.metric == "ip"
-    ids = spread_picks(np.array([manifest.rows]), np.array([_training_rows(manifest)]), rng)
-    rows = rng.permutation(export.vectors.pick(ids))
+    rows, ip = drawn.load()[1], manifest.metric == "ip"
     radius = _fitted_radius(kernels, manifest, rows) if ip else np.inf
     sample = kernels.put(_as_stored(manifest, rows, radius))
     mean = Bulk.of(kernels, sample).mean(kernels, sample)
@@ -253,9 +251,13 @@ class DiskannSsd(Format[SsdOptions]):
         else:
             chunks = len(read_pivots(pivots, width).bounds) - 1
         if stages or manifest.metric == "ip":
-            sample, told = partial(_sample, export, pivots), partial(_tell_if_shortened, manifest)
+            sampling, sample = sample_of_index(export.index, export.scratch, "pq", rows)
+            prepare, told = (
+                partial(_prepare, export, sample, pivots),
+                partial(_tell_if_shortened, manifest),
+            )
             peak = 24 * rows * width + block
-            stages.insert(0, Stage.on_host("sample", sample, 1, peak, summarize=told))
+            stages[:0] = sampling, Stage.on_host("prepare PQ", prepare, 1, peak, summarize=told)
         codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export))
         files[f"{PREFIX}_pq_compressed.bin"] = codes
         peak = 32 * manifest.block_rows * (width + manifest.params["graph_degree"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..kernels.arrays import Array, TopK
 from ..runtime.plan import Plan
 from ..stages.bitset import Bitset
-from ..stages.ingest import ingest_stage
+from ..stages.first_pass import first_pass
 from ..stages.job import Job
 from ..stages.metrics import metric_of
 from ..storage.columns import Column
@@ -34,7 +34,7 @@ class Flat(Kind[FlatParams, AnyMetricSearch]):
         return {"vectors": Column(source.dim, source.dtype)}
 
     def plan(self, params: FlatParams, job: Job) -> Plan:
-        return [ingest_stage(job, sample_rows=0, store=True)]
+        return [first_pass(job, sample_rows=0, store=True)]
 
     extension = plan
 

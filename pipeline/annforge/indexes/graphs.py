@@ -19,11 +19,11 @@ from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.bitset import Bitset, bits_on, share_of
 from ..stages.checks import graph_checks
+from ..stages.first_pass import first_pass
 from ..stages.graph.effort import Effort
 from ..stages.graph.growth import Growth, worth_growing
 from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_bytes
 from ..stages.graph.regions import shard_overlap
-from ..stages.ingest import ingest_stage
 from ..stages.job import Job
 from ..stages.metrics import as_compared
 from ..stages.outliers import Bulk
@@ -148,7 +148,7 @@ class GraphSearcher(Searcher[GraphSearch]):
 
 class SearchGraph(Kind[G, GraphSearch]):
     search_params, search_setting = GraphSearch, "search_width"
-    independent_rows = False
+    independent_rows, keeps_sample = False, True
     query_cost_exponent = 0.1
     fixed_degree = False
 
@@ -179,7 +179,7 @@ class SearchGraph(Kind[G, GraphSearch]):
         else:
             linking = graph_plan(whole, effort, store=False)
         resizing = Stage("make room", partial(self._resize, params, whole), 1, 0, on_device=False)
-        return [replace(ingest_stage(job, 0, store=True), name="store"), resizing, *linking]
+        return [replace(first_pass(job, 0, store=True), name="store"), resizing, *linking]
 
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:
         return worth_growing(first.manifest.rows, rows)

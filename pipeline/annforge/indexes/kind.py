@@ -19,10 +19,11 @@ from ..stages.bitset import Bitset
 from ..stages.checks import id_checks
 from ..stages.copy import copy_model, copy_rows, end_to_end
 from ..stages.exact import Rows
+from ..stages.first_pass import kept_sample_bytes
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
 from ..storage.blocks import most_block_rows
-from ..storage.columns import ID_COLUMNS, Column, id_columns
+from ..storage.columns import ID_COLUMNS, SAMPLE_ROWS, SAMPLE_VECTORS, Column, id_columns
 from ..storage.index import Manifest, StoredIndex
 from ..storage.sources import Source
 
@@ -109,6 +110,7 @@ class Kind(ABC, Generic[P, S]):
     params: type[P]
     search_params: type[S]
     model: tuple[str, ...] = ()  # the stored arrays that training gives
+    keeps_sample = False  # its first pass stores a sample, which counts towards its size
     lossless = True  # it holds every row unchanged
     independent_rows = True  # given the model, what is stored for a row depends on no other row
     search_setting: str | None = None  # the one that trades speed for recall
@@ -131,7 +133,8 @@ class Kind(ABC, Generic[P, S]):
     def stored_bytes(self, params: P, source: Source, id_form: str | None = None) -> int:
         columns = self.columns(params, source) | self.id_columns(id_form)
         row_bytes = sum(column.row_bytes for column in columns.values())
-        return source.rows * row_bytes + self.model_bytes(params, source)
+        sample_bytes = kept_sample_bytes(source) if self.keeps_sample else 0
+        return source.rows * row_bytes + self.model_bytes(params, source) + sample_bytes
 
     def create_columns(self, params: P, job: Job, id_form: str | None) -> None:
         """A column that an extend rewrites is longer than its source, so its plan creates that."""
@@ -142,7 +145,8 @@ class Kind(ABC, Generic[P, S]):
     def replaced_by_extend(self, params: P, source: Source) -> set[str]:
         """If an extend writes one of these arrays, it replaces it. It appends to any other."""
         columns = self.columns(params, source)
-        return {*self.model, *(name for name in columns if columns[name].rewritten)}
+        rewritten = (name for name in columns if columns[name].rewritten)
+        return {*rewritten, *self.model, SAMPLE_ROWS, SAMPLE_VECTORS}
 
     def stored_vectors(self, index: StoredIndex) -> Source | None:
         """The original vectors in the order of their rows, if the index has them."""

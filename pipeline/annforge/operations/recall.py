@@ -13,7 +13,7 @@ from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..kernels.arrays import Host
 from ..runtime.plan import task_rng
-from ..stages.ingest import spread_picks
+from ..stages.sample import stratified_picks
 from ..storage.blocks import picked
 from ..storage.ids import as_bytes
 from ..storage.sources import GROUND_TRUTH, open_array
@@ -141,7 +141,7 @@ def _own_rows(session: SearchSession) -> tuple[Host, Host]:
     """Some rows' numbers and vectors."""
     manifest, kind = session.index.manifest, kind_named(session.index.manifest.kind)
     sizes, rng = np.array([manifest.rows]), task_rng(manifest.seed, "evaluate")
-    picks = spread_picks(sizes, np.minimum(sizes, _SAMPLED_QUERIES), rng)
+    picks = stratified_picks(sizes, np.minimum(sizes, _SAMPLED_QUERIES), rng)
     if not kind.lossless:
         return picks, session.originals().pick(picks)
     entries = partial(kind.entries, session.index)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Host, ceil_div
+from ..kernels.arrays import Array, Host
 from ..runtime.plan import task_rng
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks
@@ -16,8 +16,6 @@ from ..storage.index import StoredIndex
 from ..storage.scratch import Scratch
 from ..storage.sources import Source
 from .metrics import stream_compared
-
-_MOST_SPANS = 1024
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,7 @@ class Job:
 
     @property
     def spans(self) -> Blocks:
-        """Runs of blocks for a pass over the source: long enough to overlap reading with work."""
-        return self.blocks.spans(self.blocks.size * max(2, ceil_div(len(self.blocks), _MOST_SPANS)))
+        return self.blocks.pass_spans
 
     def blocks_of(self, span: int) -> range:
         return self.blocks.within(*self.spans[span])

@@ -14,7 +14,7 @@ from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, QuantizedVectors, ceil_div
 from ..runtime.plan import Plan, Stage
 from .coarse_quantizer import CoarseQuantizer
-from .ingest import ingest_stage, load_sample
+from .first_pass import first_pass, load_sample
 from .job import Job
 from .lloyd import as_points, fitted_coarse_quantizer, identity_quantizer, lloyd, refine
 from .metrics import as_compared
@@ -57,11 +57,11 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
 
 
 def reuse_centroids(job: Job, table: str, store: bool) -> Plan:
-    """In place of training: the first pass, and then the centroids of the index that is extended."""
+    """In place of training: the first pass, and then the centroids of the extended index."""
     assert job.base
     rows = min(job.rows, TRIAL_ROWS, job.blocks.size)
     peak = 16 * job.dim * (rows + job.base.arrays.lengths(table)[0])
-    return [ingest_stage(job, rows, store), Stage("route", partial(_reuse, job, table), 1, peak)]
+    return [first_pass(job, rows, store), Stage("route", partial(_reuse, job, table), 1, peak)]
 
 
 def load_centroids(job: Job) -> tuple[Host, CoarseQuantizer]:
@@ -80,7 +80,7 @@ def share_out(sizes: Host, k: int) -> Host:
 
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
     kernels = active_kernels()
-    vectors = as_compared(kernels, load_sample(job, rows, True)[1], job.metric)
+    vectors = as_compared(kernels, load_sample(job, rows, with_outliers=True)[1], job.metric)
     vectors = vectors[_few_repeats(kernels, vectors, k)]
     bulk, outlying = Bulk.of(kernels, vectors), np.empty((0, job.dim), np.float32)
     if (far := bulk.outliers(kernels, vectors)) is not None:

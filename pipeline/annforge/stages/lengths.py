@@ -1,8 +1,9 @@
-"""A census of the rows' lengths, taken in the first pass, to tell the user of odd ones."""
+"""A histogram of the rows' lengths, taken in the first pass, to tell the user of outliers."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,56 +18,58 @@ _ZERO = -400  # below the exponent of any other row's square
 _TINY = 1e-17  # differences between such rows have squares that float32 hardly holds
 
 
-class Band(NamedTuple):
-    """The rows whose squared lengths have one binary exponent. A census is a list of these."""
+class LengthBin(NamedTuple):
+    """The rows whose squared lengths have one binary exponent. A histogram is a list of these."""
 
     exponent: int
     rows: int
-    firsts: list[int]
+    first_rows: list[int]  # a few, to name in a notice
     longest: float
 
 
-def census(squares: Host, start: int) -> list[Band]:
+def length_histogram(squares: Host, start: int) -> list[LengthBin]:
     exponents = np.where(squares > 0, np.frexp(squares)[1], _ZERO)
-    bands = []
+    bins = []
     for exponent in (np.flatnonzero(np.bincount(exponents - _ZERO)) + _ZERO).tolist():
         rows = np.flatnonzero(exponents == exponent)
         longest = float(np.sqrt(squares[rows].max()))
-        bands.append(Band(exponent, len(rows), (start + rows[:_NAMED]).tolist(), longest))
-    return bands
+        bins.append(LengthBin(exponent, len(rows), (start + rows[:_NAMED]).tolist(), longest))
+    return bins
 
 
-def joined(censuses: Iterable[list[Band]]) -> list[Band]:
+def merge_histograms(histograms: Iterable[list[LengthBin]]) -> list[LengthBin]:
     """From the longest rows to the shortest."""
-    bands: dict[int, Band] = {}
-    for exponent, rows, firsts, longest in (band for each in censuses for band in each):
-        held = bands.get(exponent, Band(exponent, 0, [], 0))
-        firsts = (held.firsts + firsts)[:_NAMED]
-        bands[exponent] = Band(exponent, held.rows + rows, firsts, max(held.longest, longest))
-    return sorted(bands.values(), reverse=True)
+    bins: dict[int, LengthBin] = {}
+    for exponent, rows, first_rows, longest in chain.from_iterable(histograms):
+        held = bins.get(exponent, LengthBin(exponent, 0, [], 0))
+        first_rows = (held.first_rows + first_rows)[:_NAMED]
+        bins[exponent] = LengthBin(
+            exponent, held.rows + rows, first_rows, max(held.longest, longest)
+        )
+    return sorted(bins.values(), reverse=True)
 
 
-def length_statistics(job: Job, censuses: list[list[Band]]) -> dict[str, Any]:
+def length_statistics(job: Job, histograms: list[list[LengthBin]]) -> dict[str, Any]:
     """Rows that extend an index are measured against those that it was built from."""
-    bands = joined(censuses)
-    found: dict[str, Any] = {"longest_norm": bands[0].longest}
+    bins = merge_histograms(histograms)
+    found: dict[str, Any] = {"longest_norm": bins[0].longest}
     inherited = job.base.manifest.statistics.get("typical_norm") if job.base else None
-    middle = round(2 * np.log2(inherited)) if inherited else _median_exponent(bands)
+    middle = round(2 * np.log2(inherited)) if inherited else _median_exponent(bins)
     if middle is None:
         return found
     found["typical_norm"] = float(f"{2 ** (middle / 2):.2g}")
     reach = 2 * np.log2(FAR)
     lowest = middle - reach if job.dim >= _NO_ROW_IS_SHORT_BY_CHANCE else _ZERO
-    if odd := [band for band in bands if not lowest <= band.exponent <= middle + reach]:
-        rows = [row for band in odd for row in band.firsts][:_NAMED]
-        found["outliers"] = sum(band.rows for band in odd)
+    if odd := [each for each in bins if not lowest <= each.exponent <= middle + reach]:
+        rows = [row for each in odd for row in each.first_rows][:_NAMED]
+        found["outliers"] = sum(each.rows for each in odd)
         found["outliers_include"] = [job.source.where(row) for row in rows]
     return found
 
 
-def _median_exponent(bands: list[Band]) -> int | None:
-    totals = np.cumsum([band.rows for band in bands if band.exponent != _ZERO])
-    return bands[totals.searchsorted(totals[-1] / 2)].exponent if len(totals) else None
+def _median_exponent(bins: list[LengthBin]) -> int | None:
+    totals = np.cumsum([each.rows for each in bins if each.exponent != _ZERO])
+    return bins[totals.searchsorted(totals[-1] / 2)].exponent if len(totals) else None
 
 
 def length_remarks(statistics: dict[str, Any]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Rows cut into runs: the unit of a task's work, and of a stored chunk."""
+"""Rows cut into blocks, which are read or computed at once, and into spans of blocks for tasks."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..kernels.arrays import Host, ceil_div
 
 _BLOCK_VALUES, _BLOCK_ROWS = 2**22, 2**16
+_MOST_PASS_SPANS = 1024
 
 
 def most_block_rows(dim: int) -> int:
@@ -18,7 +19,7 @@ def most_block_rows(dim: int) -> int:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Rows cut into runs of `size`. One task writes a block, so every chunk has one writer."""
+    """Rows cut into ranges of `size`. One task writes a block, so every chunk has one writer."""
 
     rows: int
     size: int
@@ -41,9 +42,14 @@ class Blocks:
         return [stop - start for start, stop in self]
 
     def spans(self, most: int) -> Blocks:
-        """Longer runs of whole blocks, of at most `most` rows where a block is no longer."""
+        """Spans of whole blocks: of at most `most` rows, but at least one block."""
         blocks = Blocks.even(max(1, len(self)), max(1, most // self.size))
         return Blocks(self.rows, self.size * blocks.size)
+
+    @property
+    def pass_spans(self) -> Blocks:
+        """The tasks of a pass over all the rows. Two blocks let one be read as another is used."""
+        return self.spans(self.size * max(2, ceil_div(len(self), _MOST_PASS_SPANS)))
 
     def cover(self, start: int, stop: int) -> list[tuple[int, int]]:
         """A range, cut where blocks end."""
@@ -55,14 +61,14 @@ class Blocks:
 
 
 def picked(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:
-    """One or more rising rows, from only the blocks that hold them."""
+    """The rows with these rising numbers, at least one. Only their blocks are read."""
     numbers, firsts = np.unique(rows // blocks.size, return_index=True)
     parts = zip(numbers.tolist(), np.split(rows % blocks.size, firsts[1:]), strict=True)
     return np.concatenate([read(*blocks[number])[own] for number, own in parts])
 
 
 def overlaps(lengths: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-    """Of some parts laid end to end: each that `start:stop` touches, and its own rows in there."""
+    """For arrays laid end to end: each one that `start:stop` touches, and the range within it."""
     for part, length in enumerate(lengths):
         if max(start, 0) < min(stop, length):
             yield part, max(start, 0), min(stop, length)

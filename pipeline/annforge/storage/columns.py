@@ -8,6 +8,7 @@ import numpy as np
 
 INTEGER_IDS, STRING_IDS, LIST_IDS = "ids", "names", "list_ids"
 ID_COLUMNS = INTEGER_IDS, STRING_IDS, LIST_IDS
+SAMPLE_ROWS, SAMPLE_VECTORS = "sample_rows", "sample_vectors"  # of a few rows, so not columns
 _USUAL_ID_BYTES = 16
 
 

@@ -16,7 +16,7 @@ from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.checks import list_checks
 from ...stages.copy import copy_model, end_to_end
-from ...stages.ingest import ingest_stage, load_sample
+from ...stages.first_pass import first_pass, load_sample
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, load_centroids, reuse_centroids
 from ...stages.lists import merge_stages
@@ -99,7 +99,7 @@ class Ivf(ProbingKind[P, S]):
         )
         stored_once_moved = params.moves_centroids and params.add_data_on_build
         return [
-            ingest_stage(job, max(for_centroids, for_codes), store=False),
+            first_pass(job, max(for_centroids, for_codes), store=False),
             *kmeans_stages(job, lists, for_centroids, params.kmeans_n_iters, remedy),
             *([] if stored_once_moved else [storing]),
             *self.training(params, job, for_codes),

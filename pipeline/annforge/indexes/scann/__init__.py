@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels import active_kernels
 from ...kernels.arrays import Host
 from ...runtime.plan import Plan
-from ...stages.ingest import ingest_stage
+from ...stages.first_pass import first_pass
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, reuse_centroids
 from ...stages.pq import decoded
@@ -49,7 +49,7 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
     def plan(self, params: ScannParams, job: Job) -> Plan:
         training = min(job.rows, params.kmeans_n_rows_train)
         return [
-            ingest_stage(job, sample_rows(params, job), store=False),
+            first_pass(job, sample_rows(params, job), store=False),
             *kmeans_stages(
                 job, params.n_leaves, training, params.kmeans_n_iters, "lower kmeans_n_rows_train"
             ),

@@ -11,7 +11,7 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array
 from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
-from ...stages.ingest import load_sample
+from ...stages.first_pass import load_sample
 from ...stages.job import Job
 from ...stages.kmeans import load_centroids
 from ...stages.metrics import as_compared

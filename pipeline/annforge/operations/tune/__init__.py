@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, notice, quietly
 from ...indexes import KINDS, kind_named, kind_spelled
-from ...kernels.arrays import Host, ceil_div
+from ...kernels.arrays import Host
 from ...runtime.cluster import Resources, start
-from ...runtime.plan import Progress, task_rng
+from ...runtime.plan import Progress
 from ...runtime.runner import Runner, local_kernels
 from ...stages.metrics import bad_rows
+from ...stages.sample import Sample
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.files import PathLike, free_file, write_file
+from ...storage.scratch import Scratch
 from ...storage.sources import Source, open_source
 from ..build import Builder, BuildOptions
 from ..recall import RecallEvaluator
@@ -43,8 +46,9 @@ def tune(
     )
     if len(kinds) > 1:  # one of each, and the smaller kinds only where a size limit may need them
         candidates = list({each.kind: each for each in reversed(candidates)}.values())[::-1][:2]
-    job, (rows, queries) = free_file(out, MARK, options.overwrite), _sample(source, options)
+    job = free_file(out, MARK, options.overwrite)
     with start(Resources(device=options.device), None, None) as runner, quietly():
+        rows, queries = _sample(source, options, runner)
         for done, candidate in enumerate([None, *candidates]):
             if candidate:
                 _try(candidate, rows, queries, source.rows, options, runner)
@@ -76,20 +80,24 @@ def _auto_kinds() -> list[str]:
     return sorted(filter(ranks.get, ranks), key=ranks.__getitem__)
 
 
-def _sample(source: Source, options: TuneOptions) -> tuple[Host, Any]:
+def _sample(source: Source, options: TuneOptions, runner: Runner) -> tuple[Host, Any]:
     """Rows from all over the source, and queries that are not among them."""
-    rng, blocks = task_rng(0, "tune"), Blocks.even(source.rows, most_block_rows(source.dim))
-    wanted = (
-        min(max(int(_SHARE * source.rows), _FEWEST_ROWS), _MOST_VALUES // source.dim) + _QUERIES
-    )
-    chosen, parts = np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS).round()).astype(int), []
-    for block in chosen.tolist():
-        rows = source.tolerant().read(*blocks[block])
-        rows = rows[np.sort(rng.permutation(len(rows))[: ceil_div(wanted, len(chosen))])]
-        parts.append(
-            np.delete(rows, bad_rows(local_kernels("cpu"), rows, options.metric)[0], axis=0)
-        )
-    sample = rng.permutation(np.concatenate(parts).astype(source.dtype))
+    blocks, tolerant = Blocks.even(source.rows, most_block_rows(source.dim)), source.tolerant()
+    chosen = np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS).round()).astype(int).tolist()
+    joined = Blocks(source.rows - (len(blocks) - len(chosen)) * blocks.size, blocks.size)
+
+    def read(start: int, _: int) -> tuple[Host, Host]:
+        """Only the chosen blocks are sampled, as if they lay end to end."""
+        block = blocks[chosen[start // blocks.size]]
+        return np.arange(*block), tolerant.read(*block)
+
+    wanted = min(max(int(_SHARE * source.rows), _FEWEST_ROWS), _MOST_VALUES // source.dim)
+    with tempfile.TemporaryDirectory() as folder:
+        drawn = Sample(Scratch(Path(folder)), "tune", joined, source.dim, tolerant.dtype, seed=0)
+        runner.run([drawn.stage("sample", read, wanted + _QUERIES, source.chunk_bytes)])
+        sample = drawn.load()[1]
+    bad = bad_rows(local_kernels("cpu"), sample, options.metric)[0]
+    sample = np.delete(sample, bad, axis=0).astype(source.dtype, copy=False)
     if len(sample) < 100:
         raise InputError(f"{source.name} has too few good rows to tune on; build a flat index")
     held = min(_QUERIES, len(sample) // 10)

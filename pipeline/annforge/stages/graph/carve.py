@@ -9,8 +9,8 @@ import numpy as np
 
 from ...kernels import Kernels
 from ...kernels.arrays import Groups, QuantizedVectors, split_ranges
-from ..ingest import spread_picks
 from ..nearest import nearest_ids
+from ..sample import stratified_picks
 from .effort import Effort
 
 MOST_LEADERS = 1000
@@ -50,7 +50,7 @@ def _leaves(
             return
         counts = np.minimum(sets.sizes * fanout // effort.leaf_size, MOST_LEADERS)
         counts = np.minimum(counts, sets.sizes)
-        places = np.repeat(sets.starts, counts) + spread_picks(sets.sizes, counts, rng)
+        places = np.repeat(sets.starts, counts) + stratified_picks(sets.sizes, counts, rng)
         leaders = kernels.take(points, sets.members[kernels.put(places)])
         among = Groups.in_order(kernels.xp, counts)
         labels = nearest_ids(kernels, points, sets, leaders, among, fanout)

@@ -28,7 +28,7 @@ from ...runtime.plan import Plan, Stage
 from ...storage.arrays import Arrays
 from ...storage.blocks import Blocks
 from ...storage.scratch import Slice
-from ..ingest import ingest_stage, load_sample
+from ..first_pass import first_pass, load_sample
 from ..job import Job
 from ..precision import choose_quantizer, quantizer_arrays, quantizer_from
 from .attach import Part, attach
@@ -75,7 +75,7 @@ class Growth:
         merging = spans.size * (effort.degree + 7) * 40
         sending = Stage("assign", self._assign, len(spans), assigning, scratch_bytes=sent)
         return [
-            ingest_stage(job, sampled, store),
+            first_pass(job, sampled, store, keep_sample=True),
             Stage("survey", self._survey, 1, sampled * (20 * job.dim + 16 * effort.fanout)),
             *([sending] if shards > 1 else []),
             Stage("link", self._link, shards, linking + working),

@@ -13,7 +13,7 @@ from ...kernels.arrays import NO_ID, NO_KEY, Array, Host, TopK, key_ids
 from ...runtime.plan import Plan
 from ...storage.blocks import Blocks
 from ...storage.sources import Source, open_source
-from ..ingest import ingest_stage
+from ..first_pass import first_pass
 from ..job import Job
 from ..metrics import as_compared, reported
 from .descent import Descent, fill_short, from_leaves, leaf_neighbours
@@ -50,7 +50,7 @@ def vector_bytes(source: Source, metric: str) -> int:
 
 def knn_plan(job: Job, effort: Effort) -> Plan:
     """Stores `vectors`, `neighbours` and `distances`."""
-    first, job = ingest_stage(job, sample_rows(job, effort), store=True), stored_source(job)
+    first, job = first_pass(job, sample_rows(job, effort), store=True), stored_source(job)
     tasks = (partial(task, job, effort) for task in (_link_all, _link_region, _merge_span))
     size = vector_bytes(job.source, job.metric)
     return [first, *sharded_stages(job, effort, *tasks, summarize=_missing, vector_bytes=size)]

@@ -12,7 +12,7 @@ import numpy as np
 from ...kernels.arrays import padded_width
 from ...runtime.plan import Plan, Stage
 from ...storage.sources import Computed
-from ..ingest import ingest_stage
+from ..first_pass import first_pass
 from ..job import Job
 from .effort import Effort
 from .regions import most_copies
@@ -39,7 +39,7 @@ def stored_source(job: Job) -> Job:
 
 def graph_plan(job: Job, effort: Effort, store: bool = True) -> Plan:
     """Stores `graph` and `pinned`; and `vectors`, unless the source is those already."""
-    first = ingest_stage(job, sample_rows(job, effort), store)
+    first = first_pass(job, sample_rows(job, effort), store, keep_sample=True)
     job = stored_source(job) if store else job
     tasks: list[Any] = [partial(each, job, effort) for each in (link_all, link_region, merge_span)]
     return [first, *sharded_stages(job, effort, *tasks, summarize=degrees)]

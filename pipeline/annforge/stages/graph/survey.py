@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, ceil_div
 from ...kernels.scales import magnification
-from ..ingest import load_sample
+from ..first_pass import load_sample
 from ..job import Job
 from ..metrics import unit_rows
 from ..nearest import nearest_of_all

@@ -10,11 +10,11 @@ from ....kernels import Kernels, active_kernels
 from ....kernels.arrays import Array, Groups, Host, ScalarQuantizer
 from ....kernels.scales import RESIDUAL_REACH, scale_to
 from ....runtime.plan import Plan, Stage
-from ....stages.ingest import spread_picks
 from ....stages.job import Job
 from ....stages.lloyd import means
 from ....stages.nearest import nearest_ids
 from ....stages.pq import Codebook, train_codebook, worth_fitting
+from ....stages.sample import stratified_picks
 from ....storage.blocks import Blocks
 from ..kind import sample_residuals
 from .params import IvfPqParams
@@ -121,7 +121,7 @@ def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int) -> None:
         full = np.flatnonzero(own.sizes >= 4 * books.shape[1])
         if len(full):
             counts = np.full(len(full), books.shape[1])
-            picks = spread_picks(own.sizes[full], counts, job.rng("words", task))
+            picks = stratified_picks(own.sizes[full], counts, job.rng("words", task))
             places = own.starts[full, None] + picks.reshape(len(full), -1)
             books[kernels.put(full)] = parts[own.members[kernels.put(places)]]
         for _ in range(_ROUNDS // 2):
