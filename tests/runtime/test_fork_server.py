@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import annforge
+from annforge.cli import _may_start_workers
 from tests.cluster.components import running, wait_until
 from tests.support import contents, embeddings
 
@@ -57,3 +58,26 @@ def test_workers_are_spawned_where_the_server_has_no_socket(tmp_path):
     line = [ANNFORGE, "build", "flat", "base.npy", "index", "--workers", "1"]
     subprocess.run(line, env=os.environ | {"TMPDIR": str(deep)}, check=True, timeout=120)
     assert annforge.open("index").info()["rows"] == len(BASE)
+
+
+def test_a_lost_server_does_not_fail_the_command():
+    with running(ANNFORGE, *LINE.split(), stderr=subprocess.PIPE, text=True) as job:
+        forks_at_work(job)[0].parent().kill()
+        job.stderr.read()
+        assert job.wait(timeout=60) == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        (LINE, True),
+        ("search index queries.npy --workers 2", True),
+        ("build flat base.npy index", False),
+        ("build flat base.npy index --worker-timeout 5", False),
+        ("plan flat base.npy --workers 64", False),
+        ("build flat --workers 2 --help", False),
+        ("", False),
+    ],
+)
+def test_the_server_starts_only_for_a_command_that_will_have_workers(line, expected):
+    assert _may_start_workers(line.split()) == expected

@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from importlib import import_module
 
 import click
@@ -33,7 +33,7 @@ _VERBS = {
 
 
 class _Verbs(click.Group):
-    """Loads a verb only when it is used, since its flags come from the heavy modules."""
+    """Imports a verb only when it is used, since its flags come from modules that load slowly."""
 
     def list_commands(self, context: click.Context) -> list[str]:
         return list(_VERBS)
@@ -53,8 +53,8 @@ def annforge() -> None:
 
 
 def run() -> None:
-    """The command. It spares itself the collection of garbage among the imports, and at exit."""
-    gc.set_threshold(200_000)
+    """The command's entry point. Unlike `main`, it may change the state of the whole process."""
+    gc.set_threshold(200_000)  # collecting garbage during the imports only slows them
     stopped = []
 
     def stop(number: int, _: object) -> None:
@@ -64,22 +64,23 @@ def run() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
     try:
-        with _workers_getting_ready():
+        with ExitStack() as stack:
+            if _may_start_workers(sys.argv[1:]):
+                from ..runtime.fork_server import start_fork_server
+
+                start_fork_server(stack, "annforge.api")
             main()
     finally:
-        if stopped:  # its claims are let go and its workers stopped, but a thread may be mid-task
+        if stopped:  # leases are released and workers stopped, but a thread may be in a task
             click.echo("stopped; run the same command again to continue", err=True)
             os._exit(1)
-        gc.freeze()
+        gc.freeze()  # which skips the collection at exit
 
 
-def _workers_getting_ready() -> AbstractContextManager[None]:
-    """Flags are parsed only after the slow imports, which the workers need not wait for."""
-    if not any(word.partition("=")[0] == "--workers" for word in sys.argv):
-        return nullcontext()
-    from ..runtime.fork_server import forking_workers
-
-    return forking_workers("annforge.api")
+def _may_start_workers(arguments: Sequence[str]) -> bool:
+    """A guess, since parsing waits for slow imports. A wrong guess costs only start-up time."""
+    flags = {word.partition("=")[0] for word in arguments}
+    return "--workers" in flags and not flags & {"-h", "--help"} and arguments[0] != "plan"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

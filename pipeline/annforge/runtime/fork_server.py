@@ -1,16 +1,17 @@
-"""Starts local CPU workers as forks of one process, which imports while the command does.
+"""Starts local CPU workers as forks of one server, whose imports overlap with the command's.
 
-It is for a command's own process only: the server is global, and keeps its first environment.
+Only the command line may use it, because the server is global and keeps its first environment.
 """
 
 from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
-from multiprocessing import forkserver
+from multiprocessing import forkserver, resource_tracker
+
+import psutil
 
 _METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"  # read when Dask is imported
 _ENVIRONMENT = {
@@ -19,31 +20,25 @@ _ENVIRONMENT = {
 }
 
 
-@contextmanager
-def forking_workers(*modules: str) -> Iterator[None]:
-    """`modules` are what their tasks will import. Where it cannot help, Dask spawns them."""
-    if _METHOD not in os.environ and not find_spec("cupy"):  # each GPU needs a new process
-        with suppress(OSError):  # as when TMPDIR is too long for a socket's name
-            _start_server([f"{__package__}.warm_up", "distributed", *modules])
-    try:
-        yield
-    finally:
-        _end_server()
-
-
-def _start_server(modules: list[str]) -> None:
+def start_fork_server(stack: ExitStack, *modules: str) -> None:
+    """The server imports `modules`, and ends with `stack`. Without it, Dask spawns the workers."""
+    if _METHOD in os.environ or find_spec("cupy"):  # each GPU needs a new process
+        return
     os.environ.update(_ENVIRONMENT)
-    forkserver.set_forkserver_preload(modules)
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which the server inherits
-    try:
+    forkserver.set_forkserver_preload([f"{__package__}.warm_up", "distributed", *modules])
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # the server inherits this
+    with suppress(OSError):  # for example, TMPDIR is too long for a socket's name
+        resource_tracker.ensure_running()  # now, so that the server is the only new child
+        others = set(psutil.Process().children())
         forkserver.ensure_running()
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    os.environ[_METHOD] = "forkserver"
+        os.environ[_METHOD] = "forkserver"
+        stack.callback(_end, set(psutil.Process().children()) - others)
+    signal.signal(signal.SIGINT, handler)
 
 
-def _end_server() -> None:
-    """So that it does not outlive the command, whose CPU time then includes the workers'."""
-    if server := getattr(forkserver._forkserver, "_forkserver_pid", None):
-        os.kill(server, signal.SIGKILL)
-        os.waitpid(server, 0)
+def _end(servers: set[psutil.Process]) -> None:
+    """Waiting for the server also adds the workers' CPU time to the command's."""
+    for server in servers:
+        with suppress(psutil.NoSuchProcess):  # it died, and multiprocessing has replaced it
+            server.kill()
+            server.wait()

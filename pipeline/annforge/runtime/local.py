@@ -1,4 +1,4 @@
-"""Clusters of worker processes on this machine: what cluster files describe, and `--workers`."""
+"""Clusters of worker processes on this machine, for cluster files and for `--workers`."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class LocalWorkers(ClusterFile):
 
     def start(self, stack: ExitStack) -> Watch:
         import dask
-        import distributed  # noqa: F401  # its defaults, which ours are set over
+        import distributed  # noqa: F401  # loads Dask's defaults, before ours override them
 
         # Tasks return only summaries, so there is nothing to spill, and pausing would never end.
         off = ("memory.target", "memory.spill", "memory.pause", "profile.enabled")
@@ -85,7 +85,7 @@ class LocalGpus(LocalWorkers):
     enable_infiniband: bool = Field(False, description="With ucx: use InfiniBand.")
 
     def options(self) -> dict[str, Any]:
-        """For LocalCUDACluster."""
+        """The arguments of LocalCUDACluster."""
         if self.protocol != "ucx" and (self.enable_nvlink or self.enable_infiniband):
             raise InputError("NVLink and InfiniBand need UCX; set protocol = 'ucx'")
         visible = count_gpus()

@@ -15,12 +15,12 @@ def dask_setup(_worker: object) -> None:
 
 
 def _load_kernels() -> None:
-    """Else each worker would wait for its first task, one after another."""
+    """Otherwise each worker would load them at its first task, and hold up that stage."""
     from ..kernels import kernels_of
 
     kernels = kernels_of("cpu")
     kernels.squared_norms(kernels.xp.ones((1, 1), "float32"))  # the first call starts LLVM
 
 
-gc.disable()  # imports leave nothing to collect
+gc.disable()  # imports leave no garbage to collect
 _load_kernels()
