@@ -13,10 +13,9 @@ from pydantic import Field
 from ..errors import notice
 from ..kernels import active_kernels
 from ..kernels.arrays import NO_ID, Host
-from ..runtime.plan import Plan, Stage
+from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.metrics import as_compared
-from ..storage.blocks import Blocks
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.pivots import matrix_header
@@ -67,29 +66,19 @@ def _records(index: StoredIndex, start: int, stop: int) -> Host:
     return records[records != NO_ID]
 
 
-def _measure(export: Export, spans: Blocks, span: int) -> None:
-    blocks = export.manifest.blocks.cover(*spans[span])
-    edges = (np.count_nonzero(export.index.arrays.read("graph", *each) != NO_ID) for each in blocks)
-    export.scratch.save(f"size-{span}", size=4 * (spans.sizes[span] + sum(edges)))
-
-
-def _measured(export: Export, span: int) -> int:
-    return int(export.scratch.load(f"size-{span}")["size"])
-
-
-def _graph(export: Export, peak: int) -> tuple[Plan, list[Part]]:
-    """Records differ in length, so a stage must first find where each part starts."""
-    statistics, widest = export.manifest.statistics, 4 + 4 * export.manifest.params["graph_degree"]
-    size, spans = 24 + 4 * (export.manifest.rows + statistics["edges"]), export.spans(widest)
-    header = Part.of(
-        struct.pack("<QIIQ", size, statistics["largest_degree"], statistics["entry"], 0)
+def _record_bytes(index: StoredIndex, start: int, stop: int) -> int:
+    blocks = (
+        index.arrays.read("graph", *each) for each in index.manifest.blocks.cover(start, stop)
     )
-    parts = export.row_parts(widest, partial(_records, export.index))
-    if not export.writes_in_parts([header, *parts]):
-        return [], [header, *parts]
-    parts = [part._replace(counted=partial(_measured, export, n)) for n, part in enumerate(parts)]
-    counting = Stage.on_host("count edges", partial(_measure, export, spans), len(spans), peak)
-    return [counting], [header, *parts]
+    return 4 * (stop - start + sum(int(np.count_nonzero(lists != NO_ID)) for lists in blocks))
+
+
+def _graph(export: Export) -> list[Part]:
+    index, statistics = export.index, export.manifest.statistics
+    size = 4 * (export.manifest.rows + statistics["edges"])
+    header = struct.pack("<QIIQ", 24 + size, statistics["largest_degree"], statistics["entry"], 0)
+    records = export.uneven_parts(size, partial(_records, index), partial(_record_bytes, index))
+    return [Part.of(header), *records]
 
 
 def search_lines(manifest: Manifest) -> str:
@@ -112,12 +101,14 @@ class Diskann(Format[DiskannOptions]):
         manifest = export.manifest
         dtype = stored_dtype(manifest, bytes_allowed=manifest.metric != "ip")
         peak = 16 * manifest.block_rows * max(manifest.dim, manifest.params["graph_degree"])
-        counting, graph = _graph(export, peak)
-        files: Files = {PREFIX: graph, f"{PREFIX}_metadata.bin": partial(metadata, manifest, dtype)}
+        files: Files = {
+            PREFIX: _graph(export),
+            f"{PREFIX}_metadata.bin": partial(metadata, manifest, dtype),
+        }
         if options.include_dataset:
             rows = partial(stored_block, export.index, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return [*counting, *export.write_stages("write diskann", files | export.id_file(), peak)]
+        return export.write_stages("write diskann", files | export.id_file(), peak)
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,10 +15,10 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..stages.exact import Rows, stored_vectors
+from ..stages.exact import Rows
 from ..storage.blocks import Blocks
 from ..storage.export_folder import Staging
-from ..storage.files import Location
+from ..storage.files import Location, can_write_at_offsets
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
@@ -29,6 +28,7 @@ from .parts import Part as Part
 
 PART_BYTES = 2**26
 Options = TypeVar("Options", bound=Settings)
+RowContents: TypeAlias = Callable[[int, int], bytes | Host]
 Files: TypeAlias = dict[str, Contents | list[Part]]  # a small file needs no parts
 
 
@@ -53,25 +53,30 @@ class Export:
 
     @property
     def vectors(self) -> Rows:
-        return stored_vectors(self.index)
+        return Rows(
+            partial(self.index.arrays.read, "vectors"), self.manifest.blocks, self.manifest.metric
+        )
 
     def spans(self, row_bytes: int) -> Blocks:
         """The rows of each part."""
         return self.manifest.blocks.spans(PART_BYTES // max(row_bytes, 1))
 
-    def row_parts(
-        self,
-        row_bytes: int,
-        contents: Callable[[int, int], bytes | Host],
-        more_before: Callable[[Host], Host] = np.zeros_like,
+    def row_parts(self, row_bytes: int, contents: RowContents) -> list[Part]:
+        """`contents(start, stop)` for every block."""
+        return self.uneven_parts(self.manifest.rows * row_bytes, contents, None)
+
+    def uneven_parts(
+        self, total_bytes: int, contents: RowContents, size_of: Callable[[int, int], int] | None
     ) -> list[Part]:
-        """`contents(start, stop)` for every block. `more_before(rows)` counts any other bytes."""
-        blocks, spans = self.manifest.blocks, self.spans(row_bytes)
-        edges = np.minimum(np.arange(len(spans) + 1) * spans.size, blocks.rows)
-        sizes = np.diff(edges * row_bytes + more_before(edges)).tolist()
+        """The same, where rows differ in length. A task calls `size_of(start, stop)` for a span."""
+        blocks, rows = self.manifest.blocks, self.manifest.rows
         return [
-            Part(size, partial(_each_block, contents, blocks, *span))
-            for size, span in zip(sizes, spans, strict=True)
+            Part(
+                total_bytes * stop // rows - total_bytes * start // rows,
+                partial(_each_block, contents, blocks, start, stop),
+                partial(size_of, start, stop) if size_of else None,
+            )
+            for start, stop in self.spans(total_bytes // rows)
         ]
 
     def npy_parts(
@@ -91,13 +96,11 @@ class Export:
             return {}
         return {"ids.npy": self.npy_parts(shape, ids.shown_dtype.str, partial(_ids, ids))}
 
-    def writes_in_parts(self, parts: list[Part]) -> bool:
-        """Many tasks write a large file, each at its own offset, where the storage allows."""
-        return isinstance(self.folder, Path) and sum(part.size for part in parts) > PART_BYTES
-
     def write_stages(self, name: str, files: Files, peak: int) -> Plan:
+        """Many tasks write a large file, each at its own offset, where the storage allows."""
         parts = {file: [Part(0, own)] if callable(own) else own for file, own in files.items()}
-        cut = {file: own for file, own in parts.items() if self.writes_in_parts(own)}
+        large = {file: own for file, own in parts.items() if sum(p.size for p in own) > PART_BYTES}
+        cut = large if can_write_at_offsets(self.folder) else {}
         whole = {file: own for file, own in parts.items() if file not in cut}
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
@@ -109,7 +112,7 @@ def _ids(ids: Ids, start: int, stop: int) -> Host:
 
 
 def _each_block(
-    contents: Callable[[int, int], bytes | Host], blocks: Blocks, start: int, stop: int
+    contents: RowContents, blocks: Blocks, start: int, stop: int
 ) -> Iterable[bytes | Host]:
     return (contents(*blocks[block]) for block in blocks.within(start, stop))
 

@@ -15,6 +15,7 @@ from ..storage.files import Location
 from ..storage.index import Manifest
 from .diskann import GRAPHS, MOST_ROWS
 from .faiss.flat import float_rows
+from .faiss.hnsw import level_parts
 from .format import Export, Format, Part
 from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
 
@@ -54,18 +55,14 @@ class Hnswlib(Format[HnswlibOptions]):
         degree, upper = manifest.params["graph_degree"], levels.degree
         links = 4 + 4 * degree
         size = links + 4 * manifest.dim + 8
-        header = struct.pack(
-            "<6QiI3QdQ", 0, manifest.rows, manifest.rows, size, size - 8, links, len(levels.sizes),
-            manifest.statistics["entry"], upper, degree, upper, 1 / math.log(upper), EF_CONSTRUCTION,
-        )  # fmt: skip
+        top, entry = len(levels.sizes), manifest.statistics["entry"]
+        header = struct.pack("<6Q", 0, manifest.rows, manifest.rows, size, size - 8, links)
+        header += struct.pack("<iI3Q", top, entry, upper, degree, upper)
+        header += struct.pack("<dQ", 1 / math.log(upper), EF_CONSTRUCTION)
         parts = [
             Part.of(header),
             *export.row_parts(size, partial(_records, export)),
-            *export.row_parts(
-                4,
-                partial(_upper_lists, levels),
-                lambda rows: 4 * (upper + 1) * levels.lists_before(rows),
-            ),
+            *level_parts(levels, 4, 4 * (upper + 1), partial(_upper_lists, levels)),
         ]
         peak = 4 * manifest.block_rows * size
         return [

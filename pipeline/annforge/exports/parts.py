@@ -12,7 +12,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import accumulate, pairwise
-from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,21 +35,23 @@ class Part(NamedTuple):
 
     size: int
     contents: Contents
-    counted: Callable[[], int] | None = None  # the size, where until an earlier stage it is a guess
+    measure: Callable[[], int] | None = None  # if `size` is only an estimate, a task finds it out
 
     @classmethod
-    def of(cls, *pieces: bytes) -> Part:
-        return cls(sum(map(len, pieces)), partial(iter, pieces))
+    def of(cls, *fields: bytes) -> Part:
+        return cls(sum(map(len, fields)), partial(iter, fields))
 
 
 class _Placed(NamedTuple):
-    file: Path
+    """A part, once its offset in its file is known."""
+
+    file: Location
     start: int
     stop: int
 
     @property
     def pages(self) -> tuple[int, int]:
-        """The range of those that it fills."""
+        """The range of the pages that it fills."""
         first = min(round_up(self.start, PAGE_BYTES), self.stop)
         return first, max(first, self.stop - self.stop % PAGE_BYTES)
 
@@ -62,8 +63,10 @@ class _Placed(NamedTuple):
 def write_stages(
     name: str, staging: Staging, whole: dict[str, list[Part]], cut: dict[str, list[Part]], peak: int
 ) -> Plan:
+    """One task writes each file of `whole`, and one writes each part of a file of `cut`."""
     scratch, parts = staging.workspace.scratch, [part for own in cut.values() for part in own]
     sizes = {file: sum(part.size for part in own) for file, own in (whole | cut).items()}
+    measures = [part.measure for part in parts if part.measure]
     wholes = [
         partial(_write_whole, staging, staging.place_for(file, sizes[file]), own)
         for file, own in whole.items()
@@ -71,8 +74,13 @@ def write_stages(
 
     @cache
     def placed() -> list[_Placed]:
-        """Not before the stages that count have run."""
-        return [each for file, own in cut.items() for each in _place(staging.files / file, own)]
+        """Not before the parts have been measured."""
+        measured = (int(scratch.load(f"size-{task}")["size"]) for task in range(len(measures)))
+        found = []
+        for file, own in cut.items():
+            edges = accumulate((next(measured) if p.measure else p.size for p in own), initial=0)
+            found += [_Placed(staging.files / file, *each) for each in pairwise(edges)]
+        return found
 
     def write(task: int) -> Callable[[], None]:
         if task >= len(parts):
@@ -81,6 +89,13 @@ def write_stages(
 
     tasks, joins = len(parts) + len(wholes), ceil_div(len(parts), _PARTS_PER_JOIN)
     seams, total = cache(lambda: _seams(placed())), sum(sizes.values())
+    measuring = Stage.on_host(
+        "measure parts",
+        operator.call,
+        len(measures),
+        peak,
+        inputs=lambda task: partial(_save_size, scratch, task, measures[task]),
+    )
     peak += 4 * PAGE_BYTES * bool(parts)
     writing = Stage.on_host(name, operator.call, tasks, peak, scratch_bytes=total, inputs=write)
     joining = Stage.on_host(
@@ -91,20 +106,18 @@ def write_stages(
         scratch_bytes=min(total, PAGE_BYTES * len(parts)),
         inputs=lambda task: seams()[task::joins],
     )
-    return [writing, joining] if parts else [writing]
+    return [stage for stage in (measuring, writing, joining) if stage.tasks]
 
 
-def _place(file: Location, parts: Sequence[Part]) -> list[_Placed]:
-    assert isinstance(file, Path)
-    sizes = (part.counted() if part.counted else part.size for part in parts)
-    return [_Placed(file, *edges) for edges in pairwise(accumulate(sizes, initial=0))]
+def _save_size(scratch: Scratch, task: int, measure: Callable[[], int]) -> None:
+    scratch.save(f"size-{task}", size=measure())
 
 
-_Seam: TypeAlias = tuple[Path, int, list[tuple[str, str]]]  # a page, and the ends that fill it
+_Seam: TypeAlias = tuple[Location, int, list[tuple[str, str]]]  # a page, and the ends that fill it
 
 
 def _seams(parts: Sequence[_Placed]) -> list[_Seam]:
-    found: dict[tuple[Path, int], list[tuple[str, str]]] = {}
+    found: dict[tuple[Location, int], list[tuple[str, str]]] = {}
     for part in parts:
         first, last = part.pages
         for end, start, stop in (("head", part.start, first), ("tail", last, part.stop)):
@@ -115,13 +128,13 @@ def _seams(parts: Sequence[_Placed]) -> list[_Seam]:
 
 
 def _write_whole(staging: Staging, file: Location, parts: Sequence[Part]) -> None:
-    def pieces() -> Iterator[bytes | Host]:
+    def buffers() -> Iterator[bytes | Host]:
         for part in parts:
             yield from part.contents()
         if not is_within(file, staging.files):
             staging.require_wanted()
 
-    write_output(file, pieces(), sum(part.size for part in parts))
+    write_output(file, buffers(), sum(part.size for part in parts))
 
 
 def _write_part(scratch: Scratch, part: _Placed, contents: Contents) -> None:
@@ -146,10 +159,10 @@ def _write_seams(scratch: Scratch, seams: Sequence[_Seam]) -> None:
         _write_at(file, start, [np.concatenate([scratch.load(*end)[end[1]] for end in ends])])
 
 
-def _write_at(file: Path, start: int, pieces: Iterable[Host]) -> None:
-    with open(os.open(file, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as opened:
+def _write_at(file: Location, start: int, buffers: Iterable[Host]) -> None:
+    with open(os.open(str(file), os.O_WRONLY | os.O_CREAT, 0o666), "wb") as opened:
         opened.seek(start)
-        if (extent := pour(pieces, opened, start)).size:
+        if (extent := pour(buffers, opened, start)).size:
             opened.flush()
             start_syncing(opened.fileno())
             note_written(file, extent)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import starmap
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Host, Metric, RowLists, TopK
 from ..storage.blocks import Blocks, picked
-from ..storage.index import StoredIndex
 from .bitset import Bitset
 from .metrics import stream_compared
 
@@ -64,7 +62,3 @@ class Rows:
     def _among(self, allowed: Bitset | None, start: int, stop: int) -> Host:
         rows = self.read(start, stop)
         return rows[allowed.within(start, stop) - start] if allowed else rows
-
-
-def stored_vectors(index: StoredIndex) -> Rows:
-    return Rows(partial(index.arrays.read, "vectors"), index.manifest.blocks, index.manifest.metric)

@@ -11,7 +11,9 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
+from ..storage.columns import INTEGER_IDS, STRING_IDS
 from ..storage.ids import LONGEST_ID, Ids, as_bytes, buckets_of
+from ..storage.shuffle import Shuffle
 from ..storage.sources import Source
 from .job import Job
 
@@ -74,25 +76,25 @@ def checked_ids(source: Source, start: int, stop: int) -> Host:
     return ids
 
 
+def _by_bucket(job: Job, spans: Blocks) -> Shuffle:
+    return Shuffle(job.scratch, "ids", range(len(spans)), len(spans))
+
+
 def _read(job: Job, source: Source, spans: Blocks, span: int) -> list[int]:
     ids = checked_ids(source, *spans[span])
-    buckets = buckets_of(ids, len(spans))
-    sizes = np.bincount(buckets, minlength=len(spans))
-    job.scratch.save_parts(f"ids-{span}", sizes, ids=ids[np.argsort(buckets, kind="stable")])
+    _by_bucket(job, spans).write(span, buckets_of(ids, len(spans)), ids=ids)
     if ids.dtype.kind == "S":
-        job.scratch.save(f"names-{span}", names=ids)
+        job.scratch.save(f"strings-{span}", strings=ids)
         return [ids.itemsize]
-    job.arrays.write("ids", spans[span][0], ids[:, None])
+    job.arrays.write(INTEGER_IDS, spans[span][0], ids[:, None])
     return [int(ids.min()), int(ids.max())]
 
 
 def _require_distinct(job: Job, name: str, text: bool, spans: Blocks, bucket: int) -> None:
     ids = None
-    for piece in job.scratch.pieces(
-        (f"ids-{span}" for span in range(len(spans))), bucket, spans.size
-    ):
-        parts = [job.scratch.gather([each])["ids"] for each in piece]  # their widths may differ
-        ids = np.sort(np.concatenate(parts if ids is None else [ids, *parts]))
+    for batch in _by_bucket(job, spans).batches(bucket, spans.size):
+        by_writer = [job.scratch.gather([each])["ids"] for each in batch]  # their widths may differ
+        ids = np.sort(np.concatenate(by_writer if ids is None else [ids, *by_writer]))
         _refuse(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
     if text:
         width = 0 if ids is None else np.strings.str_len(ids).max()
@@ -100,18 +102,18 @@ def _require_distinct(job: Job, name: str, text: bool, spans: Blocks, bucket: in
     if ids is None:
         return
     if job.base and job.base.manifest.rows:
-        known = job.base.manifest.statistics
-        if text or (ids[0] <= known["highest_id"] and known["lowest_id"] <= ids[-1]):
-            for held in Ids(job.base).stream():
-                nearest = ids[np.minimum(np.searchsorted(ids, held), len(ids) - 1)]
-                _refuse(held[nearest == held], f"between {name} and {job.base.path}")
+        statistics = job.base.manifest.statistics
+        if text or (ids[0] <= statistics["highest_id"] and statistics["lowest_id"] <= ids[-1]):
+            for old in Ids(job.base).stream():
+                nearest = ids[np.minimum(np.searchsorted(ids, old), len(ids) - 1)]
+                _refuse(old[nearest == old], f"between {name} and {job.base.path}")
 
 
 def _store_text(job: Job, spans: Blocks, span: int) -> None:
     width = max(int(job.scratch.load(f"width-{bucket}")["width"]) for bucket in range(len(spans)))
-    names = job.scratch.load(f"names-{span}")["names"].astype(f"S{width}")
-    job.arrays.create("names", width, np.uint8)
-    job.arrays.write("names", spans[span][0], names.view(np.uint8).reshape(-1, width))
+    strings = job.scratch.load(f"strings-{span}")["strings"].astype(f"S{width}")
+    job.arrays.create(STRING_IDS, width, np.uint8)
+    job.arrays.write(STRING_IDS, spans[span][0], strings.view(np.uint8).reshape(-1, width))
 
 
 def _refuse(repeated: Host, where: str) -> None:

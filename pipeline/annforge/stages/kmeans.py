@@ -13,6 +13,7 @@ import numpy as np
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, QuantizedVectors, ceil_div
 from ..runtime.plan import Plan, Stage
+from ..storage.shuffle import Shuffle
 from .coarse_quantizer import CoarseQuantizer
 from .first_pass import first_pass, load_sample
 from .job import Job
@@ -45,7 +46,9 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
             remedy,
             scratch_bytes=rows * job.dim * job.value_bytes,
         ),
-        Stage("fine centroids", partial(_fine, job, ceil_div(rounds, 4)), tasks, share, remedy),
+        Stage(
+            "fine centroids", partial(_fine, job, tasks, ceil_div(rounds, 4)), tasks, share, remedy
+        ),
         Stage(
             "refine centroids",
             partial(_refine, job, tasks, ceil_div(rounds * 2, 3)),
@@ -78,6 +81,10 @@ def share_out(sizes: Host, k: int) -> Host:
     return counts
 
 
+def _by_group(job: Job, tasks: int) -> Shuffle:
+    return Shuffle(job.scratch, "grouped", [0], tasks)
+
+
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
     kernels = active_kernels()
     vectors = as_compared(kernels, load_sample(job, rows, with_outliers=True)[1], job.metric)
@@ -104,7 +111,7 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     job.scratch.save("groups", **shares, **quantizer_arrays(quantizer), **bulk.arrays())
     by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
     by_group = kernels.get(kernels.take(points, sets.members).values)
-    job.scratch.save_parts("grouped", by_task, points=by_group)
+    _by_group(job, tasks).write_sorted(0, by_task, points=by_group)
 
 
 def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
@@ -130,13 +137,13 @@ def _outlying_centroids(
     return quantizer.vectors(kernels.get(centroids))
 
 
-def _fine(job: Job, rounds: int, task: int) -> None:
+def _fine(job: Job, tasks: int, rounds: int, task: int) -> None:
     kernels, saved = active_kernels(), job.scratch.load("groups")
     mine = slice(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK)
     sizes, counts = (saved[key][mine][saved["sizes"][mine] > 0] for key in ("sizes", "counts"))
     centroids, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
-    for piece in job.scratch.pieces(["grouped"], task, job.rows):
-        points = QuantizedVectors(kernels.put(job.scratch.gather(piece)["points"]), job.dim)
+    for batch in _by_group(job, tasks).read(task, job.rows):
+        points = QuantizedVectors(kernels.put(batch["points"]), job.dim)
         found = lloyd(kernels, points, sizes, counts, rounds, job.rng("fine", task))
         centroids, labels = map(kernels.get, found)
     first = int(saved["counts"][: mine.start].sum())
@@ -146,10 +153,11 @@ def _fine(job: Job, rounds: int, task: int) -> None:
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     kernels, saved = active_kernels(), job.scratch.load("groups")
     quantizer, rng = quantizer_from(saved), job.rng("refine")
-    points = QuantizedVectors(kernels.put(job.scratch.load("grouped", "points")["points"]), job.dim)
+    grouped = _by_group(job, tasks).rows_from(0, 0, int(saved["sizes"].sum()))
+    points = QuantizedVectors(kernels.put(grouped.pop("points")), job.dim)
     fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
     centroids, labels = (
-        kernels.put(np.concatenate([part[key] for part in fine])) for key in ("centroids", "labels")
+        kernels.put(np.concatenate([each[key] for each in fine])) for key in ("centroids", "labels")
     )
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
     coarse = fitted_coarse_quantizer(kernels, identity_quantizer(points), centroids, trial, rng)

@@ -14,7 +14,8 @@ import numpy as np
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
-from ..storage.lists import ENTRY_ARRAYS, Lists, Run
+from ..storage.columns import INTEGER_IDS, LIST_IDS
+from ..storage.lists import Lists, Run
 from .job import Job
 
 Runs: TypeAlias = Callable[[], Sequence[Run]]
@@ -48,13 +49,13 @@ def _lay_out(
     offsets = Lists.of(runs(), lists).offsets
     job.arrays.put("list_offsets", offsets[None])
     job.arrays.create("list_codes", width, dtype, chunk_rows)
-    for name in ("list_rows", "list_ids") if "ids" in job.arrays else ("list_rows",):
+    for name in ("list_rows", LIST_IDS) if INTEGER_IDS in job.arrays else ("list_rows",):
         job.arrays.create(name, 1, np.int64, chunk_rows)
     return balance(np.diff(offsets + (Lists.stored(job.base.arrays).offsets if job.base else 0)))
 
 
 def _merge(job: Job, runs: Runs, ranges: Blocks, task: int) -> None:
     lists, (start, stop) = Lists(runs(), job.arrays.read("list_offsets")[0]), ranges[task]
-    names = [name for name in ENTRY_ARRAYS if name in job.arrays]
+    names = [name for name in ("list_rows", "list_codes", LIST_IDS) if name in job.arrays]
     for name, values in lists.read(names, start, stop).items():
         job.arrays.write(name, start, values)

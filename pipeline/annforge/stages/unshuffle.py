@@ -12,10 +12,11 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Stage
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.scratch import Scratch
+from ..storage.shuffle import Shuffle
 from ..storage.sources import Source
 
 Entries: TypeAlias = Callable[[int, int], tuple[Host, Host]]  # a range's rows, and their vectors
-_BLOCKS_PER_FILE = 4
+_BLOCKS_PER_SPAN = 4
 
 
 class Unshuffled(Source):
@@ -24,37 +25,33 @@ class Unshuffled(Source):
     ) -> None:
         super().__init__(name, shape, np.dtype(dtype))
         self._blocks = Blocks.even(self.rows, most_block_rows(self.dim))
-        self._files = self._blocks.spans(_BLOCKS_PER_FILE * self._blocks.size)
-        self._scratch, self._prefix = scratch, prefix
+        self._spans = self._blocks.spans(_BLOCKS_PER_SPAN * self._blocks.size)
+        self._by_block = Shuffle(scratch, prefix, range(len(self._spans)), len(self._blocks))
 
     @property
     def chunk_bytes(self) -> int:
         return 2 * self._blocks.size * self.dim * self.stored_bytes
 
     def stage(self, entries: Entries) -> Stage:
-        """Fills it."""
-        peak = self._files.size * (12 * self.dim + 64)
+        """It must run before the source is read."""
+        peak = self._spans.size * (12 * self.dim + 64)
         return Stage(
             "sort rows",
             partial(self._sort, entries),
-            len(self._files),
+            len(self._spans),
             peak,
             "",
             scratch_bytes=self.rows * (self.dim * self.stored_bytes + 8),
         )
 
-    def _sort(self, entries: Entries, file: int) -> None:
-        rows, vectors = entries(*self._files[file])
-        order = np.argsort(rows)
-        sizes = np.bincount(rows // self._blocks.size, minlength=len(self._blocks))
-        name = f"{self._prefix}-{file}"
-        self._scratch.save_parts(name, sizes, rows=rows[order], vectors=vectors[order])
+    def _sort(self, entries: Entries, span: int) -> None:
+        rows, vectors = entries(*self._spans[span])
+        self._by_block.write(span, rows // self._blocks.size, rows=rows, vectors=vectors)
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         out = np.empty((stop - start, self.dim), self.dtype)
-        files = [f"{self._prefix}-{file}" for file in range(len(self._files))]
         for block in self._blocks.within(start, stop):
-            saved = self._scratch.gather(self._scratch.pieces(files, block, self.rows)[0])
+            (saved,) = self._by_block.read(block, self.rows)
             wanted = (saved["rows"] >= start) & (saved["rows"] < stop)
             out[saved["rows"][wanted] - start] = saved["vectors"][wanted]
         return out[:, columns]

@@ -53,6 +53,11 @@ def exists(place: Location) -> bool:
     return place.exists() if isinstance(place, Remote) else os.path.exists(place)
 
 
+def can_write_at_offsets(place: Location) -> bool:
+    """Whether many tasks can each write a range of one file there."""
+    return isinstance(place, Path)
+
+
 def is_within(inner: Location, outer: Location) -> bool:
     return f"{inner}/".startswith(f"{str(outer).rstrip('/')}/")
 

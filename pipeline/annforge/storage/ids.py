@@ -11,6 +11,7 @@ import numpy as np
 
 from ..kernels.arrays import Host
 from .blocks import overlaps, picked
+from .columns import INTEGER_IDS, STRING_IDS
 from .index import StoredIndex
 from .sources import Computed, Source, positions_of
 
@@ -56,16 +57,13 @@ class Ids:
         if not self.index.manifest.ids:
             return self.positions(np.arange(start, stop))
         if not self.are_text:
-            return self.index.arrays.read("ids", start, stop)[:, 0]
-        segments, parts = self.index.segments["names"], []
-        for number, first, last in overlaps(self.index.arrays.lengths("names"), start, stop):
-            width = segments[number].shape[1]
-            parts.append(
-                segments[number]
-                .read_into(np.empty((last - first, width), np.uint8), first)
-                .view(f"S{width}")
-            )
-        return np.concatenate(parts)[:, 0]
+            return self.index.arrays.read(INTEGER_IDS, start, stop)[:, 0]
+        segments, found = self.index.segments[STRING_IDS], []
+        for number, first, last in overlaps(self.index.arrays.lengths(STRING_IDS), start, stop):
+            width = segments[number].shape[1]  # each segment is padded to its own longest id
+            padded = segments[number].read_into(np.empty((last - first, width), np.uint8), first)
+            found.append(padded.view(f"S{width}"))
+        return np.concatenate(found)[:, 0]
 
     def stream(self) -> Iterator[Host]:
         return (self.read(*block) for block in self.index.manifest.blocks)

@@ -14,9 +14,7 @@ import numpy as np
 
 from ..kernels.arrays import Host, put_rows, ranks_within
 from .arrays import Arrays
-from .scratch import Scratch
-
-ENTRY_ARRAYS = ("list_rows", "list_codes", "list_ids")
+from .shuffle import Shuffle
 
 
 class Run(Protocol):
@@ -28,24 +26,26 @@ class Run(Protocol):
 
 @dataclass(frozen=True)
 class SavedRun:
-    scratch: Scratch
-    file: str
+    """One writer's file in a shuffle that has a reader for each list."""
+
+    shuffle: Shuffle
+    shard: int
 
     def offsets(self, first: int, stop: int) -> Host:
-        return self.scratch.bounds(self.file, first, stop)
+        return self.shuffle.offsets(self.shard, first, stop)
 
     def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]:
-        return self.scratch.gather([(self.file, start, stop)], *names)
+        return self.shuffle.rows_from(self.shard, start, stop, *names)
 
 
 @dataclass(frozen=True)
 class _StoredRun:
     arrays: Arrays
     first_row: int
-    own_offsets: Host
+    all_offsets: Host
 
     def offsets(self, first: int, stop: int) -> Host:
-        return self.own_offsets[first : stop + 1]
+        return self.all_offsets[first : stop + 1]
 
     def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]:
         first = self.first_row
@@ -70,9 +70,9 @@ class Lists:
 
     @classmethod
     def stored(cls, arrays: Arrays) -> Lists:
-        tables: Any = arrays.read("list_offsets") if "list_offsets" in arrays else []
+        by_segment: Any = arrays.read("list_offsets") if "list_offsets" in arrays else []
         firsts = np.cumsum([0, *arrays.lengths("list_rows")]).tolist()
-        runs = [_StoredRun(arrays, *each) for each in zip(firsts[:-1], tables, strict=True)]
+        runs = [_StoredRun(arrays, *each) for each in zip(firsts[:-1], by_segment, strict=True)]
         return cls.of(runs, arrays.lengths("centres")[0])
 
     def within(self, start: int, stop: int) -> Host:
@@ -89,9 +89,9 @@ class Lists:
         last, names = int(np.searchsorted(self.offsets, stop)), list(names)
         cursors, out = self.offsets[first:last] - start, dict[str, Host]()
         for run in self.runs:
-            own = run.offsets(first, last)
-            low, high = (np.clip(edge - cursors, 0, np.diff(own)) for edge in (0, stop - start))
-            counts, begin = high - low, int(own[0] + low[0])
+            bounds = run.offsets(first, last)
+            low, high = (np.clip(edge - cursors, 0, np.diff(bounds)) for edge in (0, stop - start))
+            counts, begin = high - low, int(bounds[0] + low[0])
             if total := int(counts.sum()):
                 entries = run.read(names, begin, begin + total)
                 if total == stop - start:
@@ -101,5 +101,5 @@ class Lists:
                     if name not in out:
                         out[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
                     put_rows(out[name], places, values)
-            cursors = cursors + np.diff(own)
+            cursors = cursors + np.diff(bounds)
         return out

@@ -24,7 +24,7 @@ from .receipts import Extent, note_written
 
 Arrays = dict[str, Host]
 Slice = tuple[str, int, int]  # a file, and a range of its rows
-_PARTS = "parts"
+OFFSETS = "offsets"  # in a shuffle's file, the one array that is by reader and not by row
 _PAGE = 2**16
 _FIRST_READ = 2**14  # it holds the line, and all of a small file
 
@@ -38,16 +38,16 @@ class Scratch:
         layout = {key: (value.dtype, value.shape) for key, value in values.items()}
         self.save_stream(name, layout, values.values())
 
-    def save_joined(self, name: str, parts: Sequence[Arrays]) -> None:
-        """Each array's parts laid end to end, without a copy."""
+    def save_joined(self, name: str, batches: Sequence[Arrays]) -> None:
+        """Saves some batches laid end to end, without a copy."""
         layout = {
-            key: (first.dtype, (sum(len(part[key]) for part in parts), *first.shape[1:]))
-            for key, first in parts[0].items()
+            key: (first.dtype, (sum(len(batch[key]) for batch in batches), *first.shape[1:]))
+            for key, first in batches[0].items()
         }
-        self.save_stream(name, layout, (part[key] for key in layout for part in parts))
+        self.save_stream(name, layout, (batch[key] for key in layout for batch in batches))
 
-    def save_stream(self, name: str, layout: dict[str, Any], parts: Iterable[Host]) -> None:
-        """`layout` has each array's dtype and shape, and `parts` all their values in turn."""
+    def save_stream(self, name: str, layout: dict[str, Any], values: Iterable[Host]) -> None:
+        """`layout` has each array's dtype and shape, and `values` has all their values in turn."""
         contents, offset = {}, 0
         for key, (dtype, shape) in layout.items():
             contents[key] = dtype.str, shape, offset
@@ -56,7 +56,7 @@ class Scratch:
         table, at = [checksum(line.encode())], 0
         with replacing(self.folder / name, offset, sync="never") as file:
             file.write(line.encode())
-            for data in map(bytes_of, parts):
+            for data in map(bytes_of, values):
                 file.write(data.data)
                 for start in range(-(at % _PAGE), len(data), _PAGE):
                     before = table.pop() if start < 0 else table[-1]
@@ -76,24 +76,14 @@ class Scratch:
             if key in keys or not keys
         }
 
-    def save_parts(self, name: str, sizes: Host, /, **arrays: Host) -> None:
-        """Rows that are sorted by the task that will read them: one file, however many readers."""
-        self.save(name, **{_PARTS: np.concatenate([[0], np.cumsum(sizes)])}, **arrays)
-
-    def pieces(self, names: Iterable[str], part: int, most: int) -> list[list[Slice]]:
-        """Where one part of those files is, in even pieces of at most `most` rows."""
-        slices: list[Any] = [(name, *self.bounds(name, part, part + 1).tolist()) for name in names]
-        total = sum(stop - start for _, start, stop in slices)
-        return list(_cut(slices, math.ceil(total / math.ceil(total / most)))) if total else []
-
-    def gather(self, piece: list[Slice], *keys: str) -> Arrays:
+    def gather(self, slices: list[Slice], *keys: str) -> Arrays:
         """Some ranges of rows, laid end to end: of the named arrays, or of all."""
         out: Arrays = {}
-        total, at = sum(stop - start for _, start, stop in piece), 0
-        for name, start, stop in piece:
+        total, at = sum(stop - start for _, start, stop in slices), 0
+        for name, start, stop in slices:
             file = _File(self.folder, name)
             for key, (dtype, shape, offset) in file.arrays.items():
-                if key in keys or (not keys and key != _PARTS):
+                if key in keys or (not keys and key != OFFSETS):
                     if key not in out:
                         out[key] = np.empty((total, *shape[1:]), dtype)
                     rows = out[key][at : at + stop - start]
@@ -101,17 +91,12 @@ class Scratch:
             at += stop - start
         return out
 
-    def bounds(self, name: str, first: int, stop: int) -> Host:
-        """Where the parts `first:stop` of a file start, and where the last one ends."""
-        file = _File(self.folder, name)
-        return file.fill(np.empty(stop - first + 1, np.int64), file.arrays[_PARTS][2] + 8 * first)
-
 
 class _File:
     def __init__(self, folder: Location, name: str) -> None:
-        self._place, first = folder / name, np.empty(_FIRST_READ, np.uint8)
+        self._location, first = folder / name, np.empty(_FIRST_READ, np.uint8)
         with self._checking():
-            self._first = first[: read_into(self._place, 0, first)]
+            self._first = first[: read_into(self._location, 0, first)]
             line = self._first.tobytes().partition(b"\n")[0]
             if not is_sealed(header := json.loads(line)) or header["name"] != name:
                 raise ValueError
@@ -119,7 +104,7 @@ class _File:
         self._start, self._size = len(line) + 1, header["size"]
 
     def fill(self, out: Host, offset: int) -> Host:
-        """With the rest of its first and last page, to check them."""
+        """Reads into `out`. The rest of its first and last page is read too, to check them."""
         if out.nbytes:
             first, stop = offset // _PAGE, ceil_div(offset + out.nbytes, _PAGE)
             after = min(stop * _PAGE, self._size) - offset - out.nbytes
@@ -144,7 +129,7 @@ class _File:
         if at + size <= len(self._first):
             for buffer in buffers:
                 buffer[:], at = self._first[at : at + len(buffer)], at + len(buffer)
-        elif read_into(self._place, at, *buffers) != size:
+        elif read_into(self._location, at, *buffers) != size:
             raise ValueError
 
     @contextmanager
@@ -152,19 +137,4 @@ class _File:
         try:
             yield
         except (FileNotFoundError, ValueError):
-            raise DamagedScratchError.of(self._place) from None
-
-
-def _cut(slices: list[Slice], size: int) -> Iterator[list[Slice]]:
-    piece: list[Slice] = []
-    room = size
-    for name, start, stop in slices:
-        while start < stop:
-            taken = min(room, stop - start)
-            piece.append((name, start, start + taken))
-            start, room = start + taken, room - taken
-            if room == 0:
-                yield piece
-                piece, room = [], size
-    if piece:
-        yield piece
+            raise DamagedScratchError.of(self._location) from None

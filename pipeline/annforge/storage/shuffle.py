@@ -12,9 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.arrays import Host, ceil_div
-from .scratch import Arrays, Scratch, Slice
-
-_OFFSETS = "parts"
+from .scratch import OFFSETS, Arrays, Scratch, Slice
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Shuffle:
         """For rows that are already in the order of their readers: `sizes[r]` go to reader r."""
         assert len(sizes) == self.readers
         offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self.scratch.save(self._file(writer), **{_OFFSETS: offsets}, **columns)
+        self.scratch.save(self._file(writer), **{OFFSETS: offsets}, **columns)
 
     def read(self, reader: int, most_rows: int, *columns: str) -> Iterator[Arrays]:
         """A reader's rows in even batches: the named columns, or all of them."""
@@ -49,7 +47,7 @@ class Shuffle:
 
     def offsets(self, writer: int | str, first: int, stop: int) -> Host:
         """Where a writer's rows for the readers `first:stop` start, and where the last ones end."""
-        return self.scratch.gather([(self._file(writer), first, stop + 1)], _OFFSETS)[_OFFSETS]
+        return self.scratch.gather([(self._file(writer), first, stop + 1)], OFFSETS)[OFFSETS]
 
     def rows_from(self, writer: int | str, start: int, stop: int, *columns: str) -> Arrays:
         """A range of one writer's rows, between two of its `offsets`."""

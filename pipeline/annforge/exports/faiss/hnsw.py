@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...kernels.arrays import Host
-from ..format import Part
+from ..format import Part, RowContents
 from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels
 from .fields import count, own_header, vector
 from .flat import flat_parts
@@ -37,12 +37,25 @@ def hnsw_parts(levels: Levels) -> list[Part]:
         Part.of(count(manifest.rows + 1), count(0)),
         *export.row_parts(8, partial(_ends, levels)),
         Part.of(count(total)),
-        *export.row_parts(
-            4 * degree, partial(_edges, levels), lambda rows: 4 * upper * levels.lists_before(rows)
-        ),
+        *level_parts(levels, 4 * degree, 4 * upper, partial(_edges, levels)),
         Part.of(ending),
         *flat_parts(export),
     ]
+
+
+def level_parts(
+    levels: Levels, row_bytes: int, list_bytes: int, contents: RowContents
+) -> list[Part]:
+    """A row takes `row_bytes`, and `list_bytes` more for each upper level that it is in."""
+    total = levels.export.manifest.rows * row_bytes + sum(levels.sizes) * list_bytes
+    return levels.export.uneven_parts(
+        total, contents, partial(_size, levels, row_bytes, list_bytes)
+    )
+
+
+def _size(levels: Levels, row_bytes: int, list_bytes: int, start: int, stop: int) -> int:
+    first, last = levels.lists_before(np.array([start, stop])).tolist()
+    return (stop - start) * row_bytes + (last - first) * list_bytes
 
 
 def _level_counts(levels: Levels, start: int, stop: int) -> Host:

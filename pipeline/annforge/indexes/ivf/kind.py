@@ -26,6 +26,7 @@ from ...storage.blocks import Blocks, most_block_rows
 from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists, Run, SavedRun
+from ...storage.shuffle import Shuffle
 from ...storage.sources import Source
 from ..kind import Notices, SearchContext, Values
 from ..probing import ProbingKind, list_counts, skew_remarks
@@ -155,7 +156,9 @@ class Ivf(ProbingKind[P, S]):
                 peak + tables,
                 scratch_bytes=job.rows * (width * np.dtype(dtype).itemsize + 16),
             ),
-            *merge_stages(job, partial(_saved_runs, job), params.n_lists, width, dtype),
+            *merge_stages(
+                job, partial(_saved_runs, job, params.n_lists), params.n_lists, width, dtype
+            ),
             *([moving] if params.moves_centroids else []),
         ]
 
@@ -177,8 +180,13 @@ def _shards(job: Job) -> Blocks:
     return job.blocks.spans(min(job.shard_rows, job.spans.size))
 
 
-def _saved_runs(job: Job) -> list[Run]:
-    return [SavedRun(job.scratch, f"run-{shard}") for shard in range(len(_shards(job)))]
+def _by_list(job: Job, lists: int) -> Shuffle:
+    return Shuffle(job.scratch, "run", range(len(_shards(job))), lists)
+
+
+def _saved_runs(job: Job, lists: int) -> list[Run]:
+    shuffle = _by_list(job, lists)
+    return [SavedRun(shuffle, shard) for shard in range(len(shuffle.writers))]
 
 
 def _stored_runs(arrays: Arrays) -> list[Run]:
@@ -228,7 +236,7 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     }
     if INTEGER_IDS in job.arrays:
         run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[order]
-    job.scratch.save_parts(f"run-{shard}", lists.sizes, **run)
+    _by_list(job, params.n_lists).write_sorted(shard, lists.sizes, **run)
     if params.moves_centroids:
         job.scratch.save(f"sums-{shard}", sums=kernels.get(sums), counts=kernels.get(summed))
 

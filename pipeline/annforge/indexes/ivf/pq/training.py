@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ....stages.nearest import nearest_ids
 from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....stages.sample import stratified_picks
 from ....storage.blocks import Blocks
+from ....storage.shuffle import Shuffle
 from ..kind import sample_residuals
 from .params import IvfPqParams
 
@@ -76,6 +78,10 @@ def _list_ranges(params: IvfPqParams, rows: int) -> Blocks:
     return Blocks.even(params.n_lists, max(1, min(fitting, 1024)))
 
 
+def _by_list(params: IvfPqParams, job: Job, rows: int) -> Shuffle:
+    return Shuffle(job.scratch, "residuals", [0], len(_list_ranges(params, rows)))
+
+
 def _random_rotation(columns: int, dim: int, rng: np.random.Generator) -> Host:
     """(dim, columns), with orthonormal rows: it keeps distances, and may add columns."""
     basis, triangle = np.linalg.qr(rng.normal(size=(columns, dim)))
@@ -101,18 +107,16 @@ def _prepare(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     some = parts[rng.choice(len(parts), min(len(parts), _SHARED_POINTS), replace=False)]
     shared = train_codebook(kernels, some, np.array([0, width]), 2**params.pq_bits, _ROUNDS, rng)
     job.scratch.save("shared", words=shared)
-    ranges = _list_ranges(params, rows)
-    order = np.argsort(labels // ranges.size, kind="stable")
-    sizes = np.bincount(labels // ranges.size, minlength=len(ranges))
-    job.scratch.save_parts("residuals", sizes, rows=residuals[order], labels=labels[order])
+    tasks = labels // _list_ranges(params, rows).size
+    _by_list(params, job, rows).write(0, tasks, rows=residuals, labels=labels)
 
 
 def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int) -> None:
     kernels, (first, stop) = active_kernels(), _list_ranges(params, rows)[task]
     books = kernels.put(np.tile(job.scratch.load("shared")["words"], (stop - first, 1, 1)))
     most = max(1, POINTS_AT_A_TIME // params.pq_dim)
-    for piece in job.scratch.pieces(["residuals"], task, most)[:1]:
-        saved, words = job.scratch.gather(piece), books.reshape(-1, books.shape[2])
+    for saved in islice(_by_list(params, job, rows).read(task, most), 1):  # one batch is enough
+        words = books.reshape(-1, books.shape[2])
         parts = kernels.put(saved["rows"]).reshape(-1, books.shape[2])
         lists = lists_of_parts(kernels, kernels.put(saved["labels"] - first), params.pq_dim)
         own = kernels.group_by_label(
