@@ -4,8 +4,8 @@ from annforge.exports import FORMATS, format_named
 from annforge.indexes import KINDS, kind_named
 from annforge.indexes.kind import Params
 from annforge.jobs.publish import Publishing
-from annforge.jobs.run import Schedule
-from annforge.operations.build import BuildOptions
+from annforge.jobs.spec import Schedule
+from annforge.operations.changes.change import BuildOptions
 from annforge.operations.planning import PlanOptions
 from annforge.operations.tune import TuneOptions
 from annforge.runtime.cluster import CLUSTER_TYPES, Resources

@@ -13,25 +13,27 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .exports.exporter import Exporter
+from .exports.exporter import Exporter, write_exports
 from .indexes.kind import Params
-from .jobs import Build, Target, read_job, run_builds
+from .jobs.files import read_job
+from .jobs.plan import run_jobs
+from .jobs.spec import JobSpec
 from .operations import tune as tuning
-from .operations.build import Builder, BuildOptions, SourceOptions
-from .operations.extend import Extender
+from .operations.changes.build import new_index
+from .operations.changes.change import BuildOptions, SourceOptions, WriteOptions
+from .operations.changes.extend import extended_index
+from .operations.changes.merge import merged_index
 from .operations.index import Index, session_of
 from .operations.ingest import Ingester, IngestOptions
-from .operations.merge import Merger
 from .operations.planning import PlanOptions, describe_plan
-from .operations.queries import open_queries
-from .operations.search import search_in_parts
-from .operations.session import Request, SearchResult
+from .operations.search import search_in_batches
+from .operations.session import SearchResult
 from .operations.verify import verify as verify_path
-from .operations.writer import WriteOptions
 from .runtime.budget import budget_within
 from .runtime.cluster import DeviceChoice, Resources, start
 from .runtime.plan import Progress
-from .storage.files import PathLike
+from .runtime.runner import ThreadRunner
+from .storage.files import PathLike, location_of
 from .storage.index import open_index
 
 Exports = Mapping[str, PathLike | Mapping[str, Any]]
@@ -71,8 +73,7 @@ def build(
         overwrite=overwrite,
     )
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    target = Target(min_recall=min_recall)
-    job = Build(Builder(source, index, params, options), exports or {}, None, target.min_recall)
+    job = JobSpec.of(new_index(source, index, params, options), exports, min_recall)
     return _written(job, [], source, resources, client, progress)
 
 
@@ -100,8 +101,7 @@ def extend(
         array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
     )
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    target = Target(min_recall=min_recall)
-    job = Build(Extender(_path(index), source, options), exports or {}, None, target.min_recall)
+    job = JobSpec.of(extended_index(_path(index), source, options), exports, min_recall)
     return _written(job, [index], source, resources, client, progress)
 
 
@@ -126,7 +126,7 @@ def merge(
     options = WriteOptions(shard_rows=shard_rows, overwrite=overwrite)
     resources = _resources(cluster, workers, memory, worker_timeout, device)
     inputs = [(_path(index), _sources_of(index)) for index in indexes]
-    job = Build(Merger(out, inputs, options), exports or {})
+    job = JobSpec.of(merged_index(out, inputs, options), exports)
     return _written(job, indexes, None, resources, client, progress)
 
 
@@ -151,7 +151,7 @@ def export(
     exporter = Exporter(format, {**options, "path": directory}, stored.path, overwrite)
     exporter.check(stored.manifest)
     with start(resources, client, progress) as runner:
-        return exporter.run(stored, runner)
+        return write_exports([exporter], stored, runner)[0]
 
 
 def open(
@@ -176,13 +176,11 @@ def search(
     progress: Progress | None = None,
     **settings: Any,
 ) -> SearchResult:
-    """`Index.search`, given an index or its path. With a place, or many queries, it is a job."""
+    """`Index.search`, given an index or its path. With workers, or many queries, it is a job."""
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    session = session_of(_opened(index))
-    request = Request.checked(session.index, k, filter, settings)
-    source = open_queries(session.index.manifest, queries)
-    parts = search_in_parts(session, source, request, resources, client, progress)
-    return SearchResult(*map(np.concatenate, zip(*parts, strict=True)))
+    session, where = session_of(_opened(index)), (resources, client, progress)
+    _, batches = search_in_batches(session, queries, k, filter, settings, *where)
+    return SearchResult(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def evaluate(
@@ -216,7 +214,7 @@ def run(
         chosen.update(cluster=cluster, workers=workers)
     given = {"memory": memory, "worker_timeout": worker_timeout, "device": device}
     chosen.update({name: value for name, value in given.items() if value is not None})
-    return {"builds": run_builds(builds, Resources(**chosen), client, progress)}
+    return {"builds": run_jobs(builds, Resources(**chosen), client, progress)}
 
 
 def plan(source: Any, params: Params, **options: Any) -> dict[str, Any]:
@@ -253,9 +251,22 @@ def ingest(
         return ingester.run(runner)
 
 
-def verify(path: Index | PathLike, *, memory: int | str | None = None) -> dict[str, Any]:
+def verify(
+    path: Index | PathLike,
+    *,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
     """Check an index or an export. "ok" says if it is whole, and "problems" what is not."""
-    return verify_path(_path(path), budget_within(memory))
+    resources = _resources(cluster, workers, memory, worker_timeout, "cpu")
+    if (client, cluster, workers, worker_timeout) == (None,) * 4:  # even beside a default client
+        return verify_path(location_of(_path(path)), ThreadRunner(budget_within(memory), progress))
+    with start(resources, client, progress) as runner:
+        return verify_path(location_of(_path(path)), runner)
 
 
 def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[str, Any]:
@@ -284,7 +295,7 @@ def _sources_of(index: Index | PathLike) -> Sequence[Any]:
 
 
 def _written(
-    job: Build,
+    job: JobSpec,
     inputs: Sequence[Index | PathLike],
     source: Any,
     resources: Resources,
@@ -292,9 +303,9 @@ def _written(
     progress: Progress | None,
 ) -> Index:
     """The result, which keeps hold of those of its sources that have no path."""
-    (report,) = run_builds([job], resources, client, progress)
+    (report,) = run_jobs([job], resources, client, progress)
     sources = [each for index in inputs for each in _sources_of(index)]
     if source is not None and report["sources"] and not report["sources"][-1]["path"]:
         sources.append(source)
-    path, memory = job.writer.path, resources.memory
-    return open(str(path), source=sources, memory=memory, device=resources.search_device)
+    stored = open_index(job.change.path)
+    return Index(stored, sources, resources.memory, resources.search_device, report)

@@ -16,7 +16,7 @@ import pytest
 import zarr
 
 import annforge
-from annforge.storage import claims, remote, retries
+from annforge.storage import leases, remote, retries
 from annforge.storage.export_folder import RECORD
 from annforge.storage.files import listing, location_of, names_in, remove, write_file
 from tests.cluster.components import free_port, s3_server
@@ -175,15 +175,15 @@ def test_each_format(build, s3, tmp_path, name):
 
 
 def test_a_live_claim_refuses_and_a_dead_one_does_not(s3, monkeypatch):
-    monkeypatch.setattr(claims, "_RENEW_SECONDS", 0.1)
-    with claims.exclusive(s3, s3), pytest.raises(annforge.InputError, match="another job"):
+    monkeypatch.setattr(leases, "_RENEW_SECONDS", 0.1)
+    with leases.exclusive(s3, s3), pytest.raises(annforge.InputError, match="another job"):
         annforge.build(BASE, str(s3), annforge.FlatParams())
-    write_file(s3 / claims.LEASE, b"a job that was killed")
-    monkeypatch.setattr(claims, "_DEAD_SECONDS", 0.5)
+    write_file(s3 / leases.LEASE, b"a job that was killed")
+    monkeypatch.setattr(leases, "_DEAD_SECONDS", 0.5)
     older = annforge.build(BASE, str(s3), annforge.FlatParams()).info()
 
     def steal(*_):
-        write_file(s3 / claims.LEASE, b"a job that took this one for dead")
+        write_file(s3 / leases.LEASE, b"a job that took this one for dead")
 
     with pytest.raises(OSError, match="taken over"):
         annforge.build(BASE[:9], str(s3), annforge.FlatParams(), overwrite=True, progress=steal)

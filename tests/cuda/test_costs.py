@@ -81,15 +81,14 @@ def test_the_next_batch_is_on_its_way_while_one_is_used(kernels):
 
 
 def test_a_shard_crosses_once_each_way(build, monkeypatch):
-    moved, run = {}, ThreadRunner._run_tasks
+    moved, run = {}, ThreadRunner._run_calls
 
-    def run_stage(runner, name, *more):
+    def run_stage(runner, calls, ended):
         counts.clear()
-        results = run(runner, name, *more)
-        moved[name] = Counter(counts)
-        return results
+        run(runner, calls, ended)
+        moved[calls[0][0].stage] = Counter(counts)
 
-    monkeypatch.setattr(ThreadRunner, "_run_tasks", run_stage)
+    monkeypatch.setattr(ThreadRunner, "_run_calls", run_stage)
     rows = embeddings(1500, 512)[0]
     build(rows, good_params("vamana"))
     assert rows.nbytes <= moved["link"]["bytes_up"] < 1.1 * rows.nbytes

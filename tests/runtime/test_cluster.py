@@ -43,17 +43,18 @@ def test_workers_give_the_bytes_that_threads_give(build, tmp_path, cluster, kind
 
 @pytest.mark.parametrize("kind", PARAMS)
 def test_every_task_can_run_twice(build, tmp_path, monkeypatch, kind):
-    once, run = build_all(build, kind, tmp_path / "a"), Runner.run
+    once, run = build_all(build, kind, tmp_path / "a"), Runner.run_together
 
     def twice(task, item):
         summary = task(item)
         assert task(item) == summary
         return summary
 
-    def doubled(runner, plan, journal=None):
-        return run(runner, [replace(stage, task=partial(twice, stage.task)) for stage in plan])
+    def doubled(runner, plans):
+        plans = [[replace(s, task=partial(twice, s.task)) for s in plan] for plan, _ in plans]
+        return run(runner, [(plan, None) for plan in plans])
 
-    monkeypatch.setattr(Runner, "run", doubled)
+    monkeypatch.setattr(Runner, "run_together", doubled)
     assert build_all(build, kind, tmp_path / "b") == once
 
 

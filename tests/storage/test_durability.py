@@ -70,7 +70,7 @@ def test_a_first_result_is_whole_or_absent(tmp_path, monkeypatch):
     assert cut_at_every_step(tmp_path, monkeypatch, "rebuild", first=True) == {None, 90}
 
 
-@pytest.mark.parametrize("left_out", ["drafts.sync_tree", "files.sync_open"])
+@pytest.mark.parametrize("left_out", ["index_folder.sync_tree", "files.sync_open"])
 def test_the_model_notices_a_missing_sync(tmp_path, monkeypatch, left_out):
     monkeypatch.setattr(f"annforge.storage.{left_out}", str)
     with pytest.raises((AssertionError, annforge.DamagedIndexError)):

@@ -37,32 +37,31 @@ def progress() -> Iterator[Progress]:
         bars.TimeElapsedColumn(),
     )
     with bars.Progress(*columns, console=console.Console(stderr=True)) as shown:
-        last = "", 0
+        running: dict[str, Any] = {}  # stages may run side by side, and a name may come again
 
         def advance(stage: str, done: int, total: int) -> None:
-            nonlocal last
-            if (stage, done - 1) != last:
-                shown.add_task(stage, total=total)
-            shown.update(shown.task_ids[-1], completed=done)
-            last = stage, done
+            if stage not in running:
+                running[stage] = shown.add_task(stage, total=total)
+            shown.update(running.pop(stage) if done == total else running[stage], completed=done)
 
         yield advance
 
 
 class _LogLines:
-    _began = _told = 0.0
-    _last = "", 0
+    def __init__(self) -> None:
+        self._running: dict[str, tuple[float, float]] = {}  # when each began, and was last told of
 
     def __call__(self, stage: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        starting, self._last = (stage, done - 1) != self._last, (stage, done)
-        if starting:
-            self._began = self._told = now
+        now, running = time.monotonic(), self._running
+        if stage not in running:
+            running[stage] = now, now
             if done:
                 click.echo(f"{stage}: {done}/{total} tasks were done earlier", err=True)
-        elif done == total or now - self._told >= _LOG_EVERY_SECONDS:
-            self._told = now
-            click.echo(f"{stage}: {done}/{total} tasks, {now - self._began:.1f} s", err=True)
+        elif done == total or now - running[stage][1] >= _LOG_EVERY_SECONDS:
+            running[stage] = running[stage][0], now
+            click.echo(f"{stage}: {done}/{total} tasks, {now - running[stage][0]:.1f} s", err=True)
+        if done == total:
+            del running[stage]
 
 
 def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> None:
@@ -88,7 +87,7 @@ def planned(report: Report) -> str:
         cells = (
             each if isinstance(each, str) else format_bytes(each) if each else "-" for each in sizes
         )
-        return f"{name:<16}{tasks:>10}" + "".join(f"{cell:>14}" for cell in cells)
+        return f"{name:<20}{tasks:>10}" + "".join(f"{cell:>14}" for cell in cells)
 
     totals = (
         report[key] for key in ("tasks", "peak_host_bytes", "peak_device_bytes", "scratch_bytes")

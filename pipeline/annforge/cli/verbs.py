@@ -12,18 +12,13 @@ from .. import api
 from ..errors import InputError
 from ..exports import FORMATS, format_named
 from ..indexes import KINDS, kind_named, kind_spelled
-from ..jobs import Build, Target, run_builds
-from ..operations.build import Builder, BuildOptions, SourceOptions
-from ..operations.extend import Extender
-from ..operations.index import session_of
+from ..jobs.spec import Target
+from ..operations.changes.change import BuildOptions, SourceOptions, WriteOptions
+from ..operations.index import Index, report_of, session_of
 from ..operations.ingest import IngestOptions
-from ..operations.merge import Merger
 from ..operations.planning import PlanOptions
-from ..operations.queries import open_queries
-from ..operations.search import search_in_parts
-from ..operations.session import Request
+from ..operations.search import search_in_batches
 from ..operations.tune import TuneOptions
-from ..operations.writer import WriteOptions, Writer
 from ..runtime.cluster import DeviceChoice, Resources, Workers
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
@@ -53,21 +48,29 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def _write(writer: Writer, options: dict[str, Any], verb: str, flags: dict[str, Any]) -> None:
-    job = Build(
-        writer, _exports(flags["targets"], options), None, Target(**given(flags, Target)).min_recall
-    )
+def _write(
+    verb: Callable[..., Index], done: str, export_options: dict[str, Any], flags: dict[str, Any]
+) -> None:
+    """Calls `api.build`, `api.extend` or `api.merge`, each of which has only its own flags."""
+    exports, options = _exports(flags["targets"], export_options), (BuildOptions, Target, Resources)
     with display.progress() as progress:
-        (report,) = run_builds([job], Resources(**given(flags, Resources)), None, progress)
-    display.show(report, partial(display.built, verb=verb), flags["as_json"])
+        index = verb(exports=exports, progress=progress, **given(flags, *options))
+    display.show(report_of(index), partial(display.built, verb=done), flags["as_json"])
 
 
-class _Kinds(click.Group):
-    def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        return super().get_command(context, kind_spelled(name))
+class _ByKind(click.Group):
+    """It has a command for each registered kind, which its `command_for` makes when asked."""
+
+    command_for: Callable[[str], click.Command]
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return sorted(KINDS)
+
+    def get_command(self, context: click.Context, name: str) -> click.Command:
+        return self.command_for(kind_spelled(name))
 
 
-@click.group(cls=_Kinds, options_metavar="", subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
+@click.group(cls=_ByKind, options_metavar="", subcommand_metavar="KIND SOURCE INDEX [OPTIONS]")
 def build() -> None:
     """Build an index of some KIND from SOURCE: Zarr, Parquet, .npy, HDF5, .fbin and others.
 
@@ -76,23 +79,25 @@ def build() -> None:
     """
 
 
-def _add_build_command(name: str) -> None:
+def _build_command(name: str) -> click.Command:
     params = kind_named(name).params
     served_by = [each.options for each in map(format_named, FORMATS) if name in each.kinds]
 
-    @build.command(name, help=KINDS[name].help)
+    @click.command(name, help=KINDS[name].help)
     @click.argument("source")
     @click.argument("index")
     @flags_for(params, BuildOptions, Target, *served_by, Resources)
     @_export_flag
     @json_flag
     def command(source: str, index: str, **flags: Any) -> None:
-        own, options = given(flags, params), BuildOptions(**given(flags, BuildOptions))
-        exporting = {k: v for k, v in given(flags, *served_by).items() if k not in own}
-        _write(Builder(source, index, params(**own), options), exporting, "Built the", flags)
+        chosen = given(flags, params)
+        exporting = {k: v for k, v in given(flags, *served_by).items() if k not in chosen}
+        _write(partial(api.build, source, index, params(**chosen)), "Built the", exporting, flags)
+
+    return command
 
 
-@click.group(cls=_Kinds, options_metavar="", subcommand_metavar="KIND [SOURCE] [OPTIONS]")
+@click.group(cls=_ByKind, options_metavar="", subcommand_metavar="KIND [SOURCE] [OPTIONS]")
 def plan() -> None:
     """Show the stages, memory and storage that a build would need, without reading its vectors.
 
@@ -101,16 +106,21 @@ def plan() -> None:
     """
 
 
-def _add_plan_command(name: str) -> None:
+def _plan_command(name: str) -> click.Command:
     params = kind_named(name).params
 
-    @plan.command(name, help=KINDS[name].help)
+    @click.command(name, help=KINDS[name].help)
     @click.argument("source", required=False)
     @flags_for(params, PlanOptions)
     @json_flag
     def command(source: str | None, as_json: bool, **flags: Any) -> None:
         report = api.plan(source, params(**given(flags, params)), **given(flags, PlanOptions))
         display.show(report, display.planned, as_json)
+
+    return command
+
+
+build.command_for, plan.command_for = _build_command, _plan_command
 
 
 def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -127,11 +137,6 @@ def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str,
     return exports
 
 
-for _name in KINDS:
-    _add_build_command(_name)
-    _add_plan_command(_name)
-
-
 @click.command()
 @click.argument("index")
 @click.argument("source")
@@ -144,8 +149,8 @@ def extend(index: str, source: str, **flags: Any) -> None:
     \b
     annforge extend index todays-vectors.zarr
     """
-    writer = Extender(index, source, SourceOptions(**given(flags, SourceOptions)))
-    _write(writer, given(flags, *_EXPORT_OPTIONS), "Extended to the", flags)
+    exporting = given(flags, *_EXPORT_OPTIONS)
+    _write(partial(api.extend, index, source), "Extended to the", exporting, flags)
 
 
 @click.command()
@@ -160,9 +165,8 @@ def merge(out: str, indexes: list[str], **flags: Any) -> None:
     \b
     annforge merge year january february
     """
-    options = WriteOptions(**given(flags, WriteOptions))
-    writer = Merger(out, [(index, []) for index in indexes], options)
-    _write(writer, given(flags, *_EXPORT_OPTIONS), "Merged into the", flags)
+    exporting = given(flags, *_EXPORT_OPTIONS)
+    _write(partial(api.merge, out, indexes), "Merged into the", exporting, flags)
 
 
 @click.command()
@@ -204,12 +208,12 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
     """
     session, path = session_of(api.open(index, source=flags["sources"])), local_path(out)
     require_free(path)
-    request = Request.checked(session.index, k, flags["filter"], given(flags, *_SEARCH_SETTINGS))
-    source, resources = open_queries(session.index.manifest, queries), given(flags, Resources)
-    with display.progress() as progress:
-        parts = search_in_parts(session, source, request, Resources(**resources), None, progress)
-        save_results(path, (source.rows, k), session.ids.shown_dtype.str, parts)
-    display.show({"queries": source.rows, "k": k, "out": str(path)}, display.searched, as_json)
+    asked = queries, k, flags["filter"], given(flags, *_SEARCH_SETTINGS)
+    resources = Resources(**given(flags, Resources))
+    with display.progress() as progress:  # unlike `api.search`, this never holds all the results
+        count, batches = search_in_batches(session, *asked, resources, None, progress)
+        save_results(path, (count, k), session.ids.shown_dtype.str, batches)
+    display.show({"queries": count, "k": k, "out": str(path)}, display.searched, as_json)
 
 
 @click.command()
@@ -249,15 +253,16 @@ def info(index: str, as_json: bool) -> None:
 
 @click.command()
 @click.argument("path", metavar="INDEX_OR_EXPORT")
-@click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's.")
+@flags_for(Workers)
 @json_flag
-def verify(path: str, memory: str | None, as_json: bool) -> None:
+def verify(path: str, as_json: bool, **flags: Any) -> None:
     """Check every file's checksum; and of an index, its ids and its graph. Damage gives status 1.
 
     \b
     annforge verify index
     """
-    report = api.verify(path, memory=memory)
+    with display.progress() as progress:
+        report = api.verify(path, progress=progress, **given(flags, Workers))
     display.show(report, display.verified, as_json)
     click.get_current_context().exit(0 if report["ok"] else 1)
 

@@ -1,18 +1,20 @@
-"""One export, in any format: checked, then written beside its folder and swapped in."""
+"""Exports, in any format: checked, then written beside its folder and swapped in."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from itertools import combinations
 from typing import Any
 
 from ..errors import InputError, notice
 from ..runtime.budget import require_room
+from ..runtime.plan import Plan
 from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
-from ..storage.damage import export_damage
-from ..storage.export_folder import ExportFolder, read_record
+from ..stages.damage import export_damage
+from ..storage.export_folder import ExportFolder, ExportTransaction, Staging, read_record
 from ..storage.files import Location, PathLike, is_within, location_of
 from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
@@ -44,35 +46,51 @@ class Exporter:
         require_outside(self.folder.path, manifest.sources)
         self._format.check(manifest, self._options)
 
-    def run(self, index: StoredIndex, runner: Runner) -> dict[str, Any]:
-        options, path, seconds = self._options.model_dump(), self.folder.path, dict[str, float]()
+    def key(self, index: StoredIndex) -> str:
+        """It follows from all that decides the export's bytes."""
+        options = self._options.model_dump()
         pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
-        key = key_of(
-            index.identity,
-            self._format.name,
-            options,
-            pivots and pivot_checksums(pivots),
-            code_version(),
-        )
-        if (read_record(path) or {}).get("key") == key and not export_damage(path):
-            notice(f"{path} is up to date")
-            self.folder.tidy()
-        else:
-            with self.folder.staging(key) as (staging, publish):
-                plan = self._format.plan(Export(index, staging), self._options)
-                journal = staging.workspace.journal
-                if not journal.finished():
-                    require_room(path, sum(stage.scratch_bytes for stage in plan))
-                runner.require_access([index.path], staging.workspace.folder)
-                outcome = runner.run(plan, journal)
-                publish(extents_of(outcome.receipts))
-                seconds = outcome.seconds
+        checksums = pivots and pivot_checksums(pivots)
+        return key_of(index.identity, self._format.name, options, checksums, code_version())
+
+    def stages(self, index: StoredIndex, staging: Staging) -> Plan:
+        return self._format.plan(Export(index, staging), self._options)
+
+    def report(self, manifest: Manifest, seconds: dict[str, float]) -> dict[str, Any]:
         return {
             "format": self._format.name,
             "path": str(self.folder.path),
             "seconds": seconds,
-            "how_to_open": snippet(self._format, path, index.manifest),
+            "how_to_open": snippet(self._format, self.folder.path, manifest),
         }
+
+
+def write_exports(
+    exporters: Sequence[Exporter], index: StoredIndex, runner: Runner
+) -> list[dict[str, Any]]:
+    """They run side by side, and each is committed as soon as its own stages have finished."""
+    seconds: dict[Exporter, dict[str, float]] = {}
+    with ExitStack() as stack:
+        pending, plans = [], []
+        for exporter in exporters:
+            path, key = exporter.folder.path, exporter.key(index)
+            transaction = stack.enter_context(ExportTransaction(exporter.folder))
+            if (read_record(path) or {}).get("key") == key and not export_damage(path, runner):
+                notice(f"{path} is up to date")
+                transaction.tidy_at_the_end()
+                continue
+            staging = transaction.stage(key)
+            stages, journal = exporter.stages(index, staging), staging.workspace.journal
+            if not journal.finished():
+                require_room(path, sum(stage.scratch_bytes for stage in stages))
+            runner.require_access([index.path], staging.workspace.folder)
+            pending.append((exporter, transaction, staging))
+            plans.append((stages, journal))
+        for number, outcome in runner.run_together(plans):
+            exporter, transaction, staging = pending[number]
+            transaction.commit(staging, extents_of(outcome.receipts))
+            seconds[exporter] = outcome.seconds
+    return [exporter.report(index.manifest, seconds.get(exporter, {})) for exporter in exporters]
 
 
 def require_apart(outputs: Iterable[Location]) -> None:

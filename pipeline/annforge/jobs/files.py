@@ -9,20 +9,23 @@ from typing import Any
 from ..errors import DamagedIndexError, InputError
 from ..indexes import kind_named
 from ..indexes.kind import Kind
-from ..operations.build import Builder, BuildOptions, SourceOptions
-from ..operations.extend import REPAIR_EXTENDED, Extender
+from ..operations.changes.build import new_index
+from ..operations.changes.change import BuildOptions, SourceOptions
+from ..operations.changes.extend import REPAIR_EXTENDED, extended_index
+from ..operations.recall.stages import Evaluation
 from ..runtime.cluster import Resources
 from ..settings import toml_file, unknown
 from ..storage.files import PathLike, local_path, location_of
 from ..storage.index import find_index
 from .publish import Publishing
-from .run import EVALUATE_FILES, Build, Schedule
+from .spec import JobSpec, Schedule
 
+_EVALUATE_FILES = ("queries", "filter", "ground_truth", "report")
 _OWN_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
-_PATH_KEYS = ("source", "index", "codebooks", "path", "cluster", *EVALUATE_FILES)
+_PATH_KEYS = ("source", "index", "codebooks", "path", "cluster", *_EVALUATE_FILES)
 
 
-def read_job(path: PathLike, overwrite: bool) -> tuple[list[Build], Resources]:
+def read_job(path: PathLike, overwrite: bool) -> tuple[list[JobSpec], Resources]:
     """Top-level keys are shared by every [[build]]. Without any, the file is one build."""
     file = local_path(path)
     with toml_file(file, "the path of a TOML job file") as shared:
@@ -64,7 +67,7 @@ def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
         if not isinstance(table.get(key, {}), dict):
             example = "export.diskann = 'DIR'" if key == "export" else "evaluate.queries = 'FILE'"
             raise InputError(f"{key} must be a table, as in {example}")
-    allowed = {"k", *EVALUATE_FILES, *kind.search_params.model_fields}
+    allowed = {"k", *_EVALUATE_FILES, *kind.search_params.model_fields}
     for key in table.get("evaluate", {}).keys() - allowed:
         raise unknown(f"search setting for a {name} index:", key, sorted(allowed))
     return kind
@@ -75,7 +78,7 @@ def _output(target: Any, folder: Path) -> dict[str, Any]:
     return _anchored(target if isinstance(target, dict) else {"path": target}, folder)
 
 
-def _build(table: dict[str, Any], folder: Path) -> Build:
+def _build(table: dict[str, Any], folder: Path) -> JobSpec:
     params_class = _checked_kind(table).params
     table = _anchored(table, folder)
     exports = {name: _output(target, folder) for name, target in table.get("export", {}).items()}
@@ -84,17 +87,17 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
         table["ids"] = str(folder / ids)
     params = params_class(**_take(table, params_class.model_fields))
     options = BuildOptions(**_take(table, BuildOptions.model_fields))
-    evaluate = _anchored(table["evaluate"], folder) if "evaluate" in table else None
+    evaluation = (
+        Evaluation.of(**_anchored(table["evaluate"], folder)) if "evaluate" in table else None
+    )
     schedule = Schedule(**_take(table, Schedule.model_fields))
     publish = Publishing(**_output(table["publish"], folder)) if "publish" in table else None
-    writer: Builder | Extender
     if schedule.extend and _holds_index(table["index"]):
-        own = SourceOptions(**options.model_dump(exclude={"seed"}))
-        writer = Extender(table["index"], table["source"], own, scheduled=True)
-        writer.require_made_with(params)
+        adding = SourceOptions(**options.model_dump(exclude={"seed"}))
+        change = extended_index(table["index"], table["source"], adding, scheduled=params)
     else:
-        writer = Builder(table["source"], table["index"], params, options)
-    return Build(writer, exports, evaluate, schedule.min_recall, publish)
+        change = new_index(table["source"], table["index"], params, options)
+    return JobSpec.of(change, exports, schedule.min_recall, evaluation, publish)
 
 
 def _holds_index(path: str) -> bool:

@@ -3,41 +3,41 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
 from ..errors import InputError, notice
 from ..exports import FORMATS
-from ..exports.exporter import Exporter
+from ..exports.exporter import Exporter, write_exports
 from ..operations.copy import copy_index
 from ..runtime.runner import Runner
 from ..settings import Settings
-from ..storage.damage import export_damage, index_damage
-from ..storage.drafts import remove_index
-from ..storage.durable import sync
+from ..stages.damage import export_damage, index_damage
 from ..storage.export_folder import remove_export
 from ..storage.files import (
     Location,
     PathText,
     finished_name,
+    link_target,
     location_of,
     names_in,
     remove_files,
     remove_if_empty,
+    replace_link,
     require_creatable,
     write_file,
 )
 from ..storage.index import Manifest, StoredIndex, open_index
-from ..storage.leases import LEASE, exclusive
+from ..storage.index_folder import SCRATCH, remove_index
+from ..storage.leases import LEASE
 from ..storage.provenance import require_outside
+from ..storage.transactions import Transaction
 
 _POINTER = "current.json"
-_LINK, _NEW_LINK = "current", ".current"
+_LINK = "current"
 _VERSIONS = "versions"
 _MARK = "annforge-version.json"
 
@@ -68,21 +68,25 @@ class Publisher:
             exporter.check(manifest)
 
     def run(self, index: StoredIndex, runner: Runner, evaluation: Any) -> dict[str, Any]:
-        self.path.mkdir(parents=True, exist_ok=True)
-        with exclusive(self.path, self.path) as confirm:
+        with Transaction(self.path, self.path, self.path / SCRATCH) as transaction:
+            transaction.lock()
             current = _read(self.path / _POINTER)
             made = {
                 "index": index.identity,
                 **self._settings.model_dump(mode="json", exclude={"path", "keep"}),
             }
-            if current.get("made_from") != made or self._is_damaged(current):
+            damage = self._damage(current, runner) if current.get("made_from") == made else []
+            notice(*(f"{problem}, so a new version is published" for problem in damage[:1]))
+            if current.get("made_from") != made or damage:
                 number = self._next_number(current, made)
                 current = {"version": number, "path": str(self._folder(number)), "made_from": made}
                 current |= {"rows": index.manifest.rows, "evaluation": evaluation}
                 self._fill(self._folder(number), current, index, runner)
-                confirm()
+                if damage := self._damage(current, runner):
+                    raise OSError(f"{damage[0]}, so it is not published; run the job again")
+                transaction.lock()
                 write_file(self.path / _POINTER, json.dumps(current, indent=2).encode())
-            self._link(self._folder(current["version"]))
+            replace_link(self.path / _LINK, f"{_VERSIONS}/{self._folder(current['version']).name}")
             ours = (n for n in self._numbers() if _read(self._folder(n) / _MARK))
             for number in sorted(n for n in ours if n <= current["version"])[
                 : -self._settings.keep
@@ -95,8 +99,8 @@ class Publisher:
         entry = self.path / name
         if name == _POINTER:
             return any(map(_read, (entry, *(self._folder(n) / _MARK for n in self._numbers()))))
-        if name in (_LINK, _NEW_LINK) and isinstance(entry, Path):
-            return entry.is_symlink() and entry.resolve().parent.name == _VERSIONS
+        if name in (_LINK, f".{_LINK}"):
+            return (target := link_target(entry)) is not None and target.parent.name == _VERSIONS
         return name.startswith(".")
 
     def _numbers(self) -> list[int]:
@@ -112,20 +116,20 @@ class Publisher:
             return last if free else last + 1
         return last + 1
 
-    def _is_damaged(self, current: dict[str, Any]) -> bool:
+    def _damage(self, current: dict[str, Any], runner: Runner) -> list[str]:
         folder = self._folder(current["version"])
         problems = [
-            each for name in self._settings.formats for each in export_damage(folder / name)
+            each for name in self._settings.formats for each in export_damage(folder / name, runner)
         ]
         if _read(folder / _MARK) != current:
             problems.append(f"{self.path / _POINTER} and {folder / _MARK} differ")
         try:
-            problems += index_damage(open_index(folder / "index")) if self._keeps_index else []
+            problems += (
+                index_damage(open_index(folder / "index"), runner) if self._keeps_index else []
+            )
         except InputError as error:
             problems.append(str(error).partition(";")[0])
-        if problems:
-            notice(f"{problems[0]}, so a new version is published")
-        return bool(problems)
+        return problems
 
     @property
     def _keeps_index(self) -> bool:
@@ -148,18 +152,9 @@ class Publisher:
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_file(folder / _MARK, json.dumps(record, indent=2).encode())
-        for exporter in self._exporters(folder):
-            exporter.run(index, runner)
+        write_exports(self._exporters(folder), index, runner)
         if self._keeps_index:
             copy_index(index, folder / "index", runner)
-
-    def _link(self, folder: Location) -> None:
-        if isinstance(self.path, Path):
-            sync(self.path)  # an earlier job may have died before its pointer was on the disk
-            (fresh := self.path / _NEW_LINK).unlink(missing_ok=True)
-            fresh.symlink_to(f"{_VERSIONS}/{folder.name}")
-            os.replace(fresh, self.path / _LINK)
-            sync(self.path)
 
 
 def _read(file: Location) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.budget import budget_within
-from ..storage.files import PathLike, free_file, write_file
+from ..storage.files import PathLike, for_users
 from ..storage.index import StoredIndex
 from .originals import as_sources
 from .queries import open_queries
-from .recall import RecallEvaluator
-from .report import MARK, report_page
+from .recall.evaluator import evaluating_here
+from .recall.stages import Evaluation
 from .session import Request, SearchResult, SearchSession
 
 
@@ -20,9 +20,14 @@ class Index:
     """Made by `annforge.open` and `annforge.build`. Data is loaded by the first search."""
 
     def __init__(
-        self, stored: StoredIndex, source: Any, memory: int | str | None, device: str
+        self,
+        stored: StoredIndex,
+        source: Any,
+        memory: int | str | None,
+        device: str,
+        report: dict[str, Any] | None = None,
     ) -> None:
-        self._stored = stored
+        self._stored, self._report = stored, report or {}
         self._session = SearchSession(stored, as_sources(source), budget_within(memory), device)
 
     def __repr__(self) -> str:
@@ -32,21 +37,11 @@ class Index:
     @property
     def path(self) -> Path | str:
         """A `Path`, or the text of a URL."""
-        return self._stored.path if isinstance(self._stored.path, Path) else str(self._stored.path)
+        return for_users(self._stored.path)
 
     def info(self) -> dict[str, Any]:
         """The manifest, with the index's path and its size in bytes."""
-        return {
-            "path": str(self.path),
-            "format_version": self._stored.format_version,
-            "metric": self._stored.manifest.metric,
-            "bytes": self._stored.arrays.nbytes,
-            **asdict(self._stored.manifest),
-            "sources": [
-                {key: value for key, value in source.items() if key != "contents"}
-                for source in self._stored.manifest.sources
-            ],
-        }
+        return describe(self._stored)
 
     def search(
         self, queries: Any, k: int = 10, *, filter: Any = None, **settings: Any
@@ -74,15 +69,29 @@ class Index:
         Without queries, some rows stand in for them, and finding the row itself does not count.
         `ground_truth` has each query's true ids, best first. `report` is an HTML file to write.
         """
-        page = None if report is None else free_file(report, MARK)
-        request = Request.checked(self._stored, k, filter, settings)
-        trial = RecallEvaluator(self._session, queries, request, ground_truth)
-        result = trial.run()
-        if page:
-            write_file(page, report_page(self._stored, result, trial).encode(errors="replace"))
-            result["report"] = str(page)
-        return result
+        evaluation = Evaluation(queries, k, filter, ground_truth, report, settings)
+        with evaluating_here(self._session, evaluation) as evaluator:
+            return evaluator.reported(evaluator.run())
+
+
+def describe(index: StoredIndex) -> dict[str, Any]:
+    return {
+        "path": str(index.path),
+        "format_version": index.format_version,
+        "metric": index.manifest.metric,
+        "bytes": index.arrays.nbytes,
+        **asdict(index.manifest),
+        "sources": [
+            {key: value for key, value in source.items() if key != "contents"}
+            for source in index.manifest.sources
+        ],
+    }
 
 
 def session_of(index: Index) -> SearchSession:
     return index._session
+
+
+def report_of(index: Index) -> dict[str, Any]:
+    """Of the job that has just written it: its description, its recall and its exports."""
+    return index._report

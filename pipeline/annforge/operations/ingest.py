@@ -17,10 +17,10 @@ from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..settings import Settings
 from ..stages.ids import checked_ids, form_of
-from ..stages.rechunk import Rechunked, reads_slowly
+from ..stages.source_copy import SourceCopy, is_dask_array, reads_slowly
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks, most_block_rows
-from ..storage.export_folder import ExportFolder
+from ..storage.export_folder import ExportFolder, ExportTransaction
 from ..storage.files import PathLike, is_within, location_of
 from ..storage.journal import key_of
 from ..storage.provenance import files_of, require_unchanged
@@ -56,16 +56,17 @@ class Ingester:
         read = [source, ids] if ids else [source]
         identities = [each.identity() for each in read]
         key = key_of(identities, files_of(source, ids), code_version())
-        with self._folder.staging(key) as (staging, publish):
+        with ExportTransaction(self._folder) as transaction:
+            staging = transaction.stage(key)
             arrays = NewArrays(staging.files, Blocks.even(source.rows, most_block_rows(source.dim)))
             rows = source.tolerant() if source.dtype.kind == "f" else source
             described = with_receipt(partial(_describe, rows, ids, arrays), sync=False)
-            plan = _vector_stages(rows, arrays, staging.workspace.scratch)
+            plan = _vector_stages(rows, arrays, staging.workspace.scratch, runner)
             plan += [_id_stage(ids, arrays)] if ids else []
-            runner.require_access(source.places, staging.workspace.folder)
+            runner.require_access(source.locations, staging.workspace.folder)
             outcome = runner.run(plan, staging.workspace.journal)
             require_unchanged(read, identities)
-            publish(extents_of([described, *outcome.receipts]))
+            transaction.commit(staging, extents_of([described, *outcome.receipts]))
         shape = {"rows": source.rows, "dim": source.dim, "dtype": source.dtype.name}
         return {"path": str(path), **shape}
 
@@ -79,13 +80,20 @@ def _describe(source: Source, ids: Source | None, arrays: NewArrays) -> None:
         write_output(folder / "zarr.json", [_id_array(ids, arrays)[0]["zarr.json"].to_bytes()])
 
 
-def _vector_stages(source: Source, arrays: NewArrays, scratch: Scratch) -> list[Stage]:
+def _vector_stages(
+    source: Source, arrays: NewArrays, scratch: Scratch, runner: Runner
+) -> list[Stage]:
     blocks = arrays.blocks
-    copy = Rechunked(source, blocks, scratch) if reads_slowly(source, blocks) else None
+    on_workers = is_dask_array(source) and not runner.in_process
+    copy = (
+        SourceCopy(source, blocks, scratch) if on_workers or reads_slowly(source, blocks) else None
+    )
     task = partial(_write_rows, copy or source, arrays)
     peak = 12 * blocks.size * source.dim + source.chunk_bytes * (not copy)
-    writing = Stage.on_host("write vectors", task, len(blocks), peak, local=not source.shared)
-    return [copy.stage(source), writing] if copy else [writing]
+    writing = Stage.on_host(
+        "write vectors", task, len(blocks), peak, local=not (copy or source).shared
+    )
+    return [copy.stage(source, runner), writing] if copy else [writing]
 
 
 def _id_spans(arrays: NewArrays) -> Blocks:

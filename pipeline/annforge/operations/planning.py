@@ -15,9 +15,10 @@ from ..kernels.arrays import ceil_div
 from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.drafts import Draft
 from ..storage.sources import Declared, Source, open_source
-from .build import Builder, BuildOptions
+from .changes.build import new_index
+from .changes.change import BuildOptions, Change
+from .changes.write import build_stages, shard_rows_for, stored_bytes
 
 _MOST_ROWS = 2**31 - 1
 
@@ -67,9 +68,9 @@ class PlanOptions(Settings):
 def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str, Any]:
     source, budget = options.source(given), options.budget()
     notice(*source.notices)
-    builder = _builder(source, params, options.shard_rows)
-    shard_rows = builder.shard_rows(budget)
-    plan = _plan(builder, shard_rows)
+    change = _change(source, params, options.shard_rows)
+    shard_rows = shard_rows_for(change, budget)
+    plan = build_stages(change, shard_rows)[1]
     stages: list[dict[str, Any]] = [
         {
             "name": stage.name,
@@ -93,18 +94,14 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
         "peak_host_bytes": max(stage["host_bytes"] for stage in stages),
         "peak_device_bytes": max(stage["device_bytes"] for stage in stages),
         "scratch_bytes": sum(stage.scratch_bytes for stage in plan),
-        "index_bytes": builder.stored_bytes(),
+        "index_bytes": stored_bytes(change),
         "most_rows_in_one_shard": _most_rows(source, params, budget),
         "refusal": _refusal(plan, budget),
     }
 
 
-def _builder(source: Source, params: Params, shard_rows: int | None) -> Builder:
-    return Builder(source, os.devnull, params, BuildOptions(shard_rows=shard_rows))
-
-
-def _plan(builder: Builder, shard_rows: int) -> Plan:
-    return builder.planned(Draft.imagined(builder.path), shard_rows)[1]
+def _change(source: Source, params: Params, shard_rows: int | None) -> Change:
+    return new_index(source, os.devnull, params, BuildOptions(shard_rows=shard_rows))
 
 
 def _refusal(plan: Plan, budget: Budget) -> str | None:
@@ -121,7 +118,7 @@ def _most_rows(like: Source, params: Params, budget: Budget) -> int:
     while low < high:
         rows, fits = (low + high + 1) // 2, True
         with suppress(InputError):  # too few rows for the parameters
-            builder = _builder(Declared(like.name, (rows, like.dim), like.dtype), params, None)
-            fits = _refusal(_plan(builder, rows), budget) is None
+            change = _change(Declared(like.name, (rows, like.dim), like.dtype), params, None)
+            fits = _refusal(build_stages(change, rows)[1], budget) is None
         low, high = (rows, high) if fits else (low, rows - 1)
     return low

@@ -1,4 +1,4 @@
-"""A search of many queries, as a job: each worker loads the index, and takes long runs of them."""
+"""A search of many queries, as a job: each worker loads the index, and takes large batches."""
 
 from __future__ import annotations
 
@@ -13,13 +13,23 @@ from ..runtime.cluster import Resources, start
 from ..runtime.plan import Progress, Stage
 from ..storage.blocks import Blocks
 from ..storage.sources import ArraySource, Source
+from .queries import open_queries
 from .session import Request, SearchResult, SearchSession
 
 _MANY_QUERIES = 65_536
 _TASK_BYTES = 2**27
 
 
-def search_in_parts(
+def search_in_batches(
+    session: SearchSession, queries: Any, k: int, filter: Any, settings: dict[str, Any], *where: Any
+) -> tuple[int, Iterator[SearchResult]]:
+    """How many queries there are, and the results of one batch after another."""
+    request = Request.checked(session.index, k, filter, settings)
+    source = open_queries(session.index.manifest, queries)
+    return source.rows, _batches(session, source, request, *where)
+
+
+def _batches(
     session: SearchSession,
     queries: Source,
     request: Request,
@@ -27,10 +37,14 @@ def search_in_parts(
     client: Any,
     progress: Progress | None,
 ) -> Iterator[SearchResult]:
-    """The results of one run of queries after another. Only a run per worker is held at once."""
-    placed = any(place is not None for place in (client, resources.cluster, resources.workers))
+    """Only one batch for each worker is held at once."""
+    has_workers = any(each is not None for each in (client, resources.cluster, resources.workers))
     per_query = 36 * request.k + (0 if queries.shared else 8 * queries.dim)
-    if not placed and queries.rows <= _MANY_QUERIES and queries.rows * per_query <= _TASK_BYTES:
+    if (
+        not has_workers
+        and queries.rows <= _MANY_QUERIES
+        and queries.rows * per_query <= _TASK_BYTES
+    ):
         if resources.memory is not None or resources.device != "auto":
             session = replace(
                 session, host_budget=budget_within(resources.memory), device=resources.device
@@ -41,26 +55,27 @@ def search_in_parts(
         budget = runner.budget
         session = replace(session, host_budget=budget, device=budget.device, in_task=True)
         most = max(1, min(_TASK_BYTES, budget.on_host // 4) // per_query)
-        runs = Blocks.even(queries.rows, min(most, ceil_div(queries.rows, budget.workers)))
-        for first, stop in Blocks(len(runs), budget.workers):
+        batches = Blocks.even(queries.rows, min(most, ceil_div(queries.rows, budget.workers)))
+        for first, stop in Blocks(len(batches), budget.workers):
             stage = Stage(
                 "search",
                 partial(_search, session, request),
                 stop - first,
                 budget.usable,  # the index may take it all
-                summarize=lambda parts: {"parts": parts},
-                inputs=partial(_run_of, queries, runs, first),
+                inputs=partial(_batch_of, queries, batches, first),
             )
-            yield from runner.run([stage]).statistics["parts"]
+            yield from runner.run([stage]).summaries
 
 
-def _run_of(queries: Source, runs: Blocks, first: int, task: int) -> tuple[Source, int, int]:
-    start, stop = runs[first + task]
+def _batch_of(queries: Source, batches: Blocks, first: int, task: int) -> tuple[Source, int, int]:
+    start, stop = batches[first + task]
     if queries.shared:
         return queries, start, stop
     name = f"{queries.name} from row {start} on" if start else queries.name
     return ArraySource(queries.read(start, stop), name), 0, stop - start
 
 
-def _search(session: SearchSession, request: Request, run: tuple[Source, int, int]) -> SearchResult:
-    return session.search(*run, request)
+def _search(
+    session: SearchSession, request: Request, batch: tuple[Source, int, int]
+) -> SearchResult:
+    return session.search(*batch, request)

@@ -61,17 +61,17 @@ class SearchSession:
 
     def search(self, queries: Source, start: int, stop: int, request: Request) -> SearchResult:
         manifest, k = self.index.manifest, request.k
-        if 36 * (stop - start) * k > self._budget.usable:
+        if 36 * (stop - start) * k > self.budget.usable:
             raise InputError(
                 f"{k:,} results for each of {stop - start:,} queries do not fit in memory; "
                 "lower k, search fewer at a time, or raise --memory"
             )
         if (
-            self._budget.device == "cpu"
+            self.budget.device == "cpu"
             and "preferred_smem_carveout" in request.settings.model_fields_set
         ):
             notice("preferred_smem_carveout has no effect on a CPU")
-        size = max(256, min(_RESULTS_AT_A_TIME // k, self._budget.usable // (64 * manifest.dim)))
+        size = max(256, min(_RESULTS_AT_A_TIME // k, self.budget.usable // (64 * manifest.dim)))
         batches = (
             read_queries(self.kernels, manifest, queries, at, min(at + size, stop))
             for at in range(start, stop, size)
@@ -100,11 +100,11 @@ class SearchSession:
 
     @cached_property
     def kernels(self) -> Kernels:
-        return active_kernels() if self.in_task else local_kernels(self._budget.device)
+        return active_kernels() if self.in_task else local_kernels(self.budget.device)
 
     @cached_property
     def searcher(self) -> Searcher[Any]:
-        opened = SearchContext(self.index, self.kernels, self._budget, self.originals)
+        opened = SearchContext(self.index, self.kernels, self.budget, self.originals)
         return kind_named(self.index.manifest.kind).searcher(opened)
 
     def originals(self) -> Rows:
@@ -115,7 +115,7 @@ class SearchSession:
         return Rows(find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric)
 
     @cached_property
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         """Left to choose, it takes a GPU only if the whole index fits there."""
         if self.device == "cpu":
             return self.host_budget
@@ -137,7 +137,7 @@ class SearchSession:
         manifest = self.index.manifest
         fits = (
             manifest.ids
-            and self.ids.shown_dtype.itemsize * manifest.rows <= self._budget.on_host // 8
+            and self.ids.shown_dtype.itemsize * manifest.rows <= self.budget.on_host // 8
         )
         return self.ids.read(0, manifest.rows) if fits else None
 

@@ -19,7 +19,7 @@ from .plan import Plan, Stage
 __all__ = [
     "CPU_COUNT",
     "Budget",
-    "Gate",
+    "MemoryGate",
     "budget_within",
     "format_bytes",
     "machine_memory",
@@ -126,7 +126,7 @@ def budget_within(memory: int | str | None) -> Budget:
     return Budget(machine_memory() if memory is None else min(parse_size(memory), machine_memory()))
 
 
-class Gate:
+class MemoryGate:
     """Holds a task back until its estimate fits beside those that are running in this process."""
 
     def __init__(self) -> None:

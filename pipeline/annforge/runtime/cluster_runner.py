@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from itertools import groupby
 from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
@@ -14,18 +15,18 @@ from uuid import uuid4
 from ..errors import notice
 from ..storage.files import Location
 from ..storage.journal import Journal
-from ..storage.receipts import Receipt
 from .admission import admit, count_running, dispatcher
 from .budget import Budget, format_bytes
 from .plan import Plan, Progress
 from .preflight import require_access, require_same_software
-from .runner import Item, Outcome, Runner, Task
+from .runner import Call, Ended, Outcome, Runner
 from .waiting import Wait
 from .watch import Watch
 
 GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
 _RETRIES = 2  # after an exception, and also after Dask itself has given a task up
 _QUIET_SECONDS = 3
+_LARGEST_GRAPH_BYTES = 2**24
 _BUSY = "the workers are busy with others' tasks, or do not answer"
 
 
@@ -55,11 +56,19 @@ class ClusterRunner(Runner):
         self._places = inputs, output  # for those that join during the next run
         self._admit(self._watch.workers())
 
-    def run(self, plan: Plan, journal: Journal | None = None) -> Outcome:
+    def run_together(
+        self, plans: Sequence[tuple[Plan, Journal | None]]
+    ) -> Iterator[tuple[int, Outcome]]:
         try:
-            return super().run(plan, journal)
+            yield from super().run_together(plans)
         finally:
             self._places = None
+
+    def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
+        from distributed import futures_of
+
+        ours = all(future.client is self._watch.client for future in futures_of(array))
+        return list(array.rechunk(chunks).to_delayed().flat) if ours and _travels(array) else None
 
     def _admit(self, workers: Collection[str]) -> dict[str, int]:
         """Checks them, and lets them run tasks. Returns the memory of each that answered."""
@@ -83,18 +92,15 @@ class ClusterRunner(Runner):
                     f"planned for {format_bytes(self.budget.memory)}; if it runs out, set --memory"
                 )
 
-    def _run_tasks(
-        self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
-    ) -> list[tuple[Receipt, int]]:
+    def _run_calls(self, calls: list[Call], ended: Ended) -> None:
         from distributed import KilledWorker
 
-        resource = GPU_RESOURCE if task.device == "cuda" else None
-        tasks = _Submitted(self._watch.client, name, dispatcher(self._job, task), items, resource)
-        results: dict[int, tuple[Receipt, int]] = {}
+        resource = GPU_RESOURCE if calls[0][0].device == "cuda" else None
+        tasks, finished = _Submitted(self._watch.client, self._job, calls, resource), set[int]()
         losses: Counter[int] = Counter()
-        again: Collection[int] = range(len(items))
+        again: Collection[int] = range(len(calls))
         try:
-            while len(results) < len(items):
+            while len(finished) < len(calls):
                 self._watch.require_connection()
                 tasks.submit(again)
                 outcomes, strangers = self._await_outcomes(tasks, resource), set()
@@ -103,13 +109,13 @@ class ClusterRunner(Runner):
                         strangers.add(outcome)
                     elif isinstance(outcome, KilledWorker | CancelledError):
                         losses[number] += 1
-                        self._weigh_loss(name, outcome, losses[number])
+                        self._weigh_loss(calls[number][0].stage, outcome, losses[number])
                     elif isinstance(outcome, BaseException):
                         raise outcome
                     else:
-                        results[number] = outcome
-                        ended()
-                again = [number for number in outcomes if number not in results]
+                        finished.add(number)
+                        ended(number, *outcome)
+                again = [number for number in outcomes if number not in finished]
                 if strangers:
                     self._admit_late(strangers)
         except BaseException as error:
@@ -118,7 +124,6 @@ class ClusterRunner(Runner):
                 self._watch.require_connection()
                 self._let_tasks_end()
             raise
-        return [results[number] for number in range(len(items))]
 
     def _await_outcomes(self, tasks: _Submitted, resource: str | None) -> dict[int, Any]:
         """A task may take any time: the job is waiting only while none is running."""
@@ -175,30 +180,46 @@ class ClusterRunner(Runner):
         return sum(count for count in counts if isinstance(count, int))
 
 
-class _Submitted:
-    """A stage's tasks that are with the scheduler."""
+def _travels(array: Any) -> bool:
+    """A Dask array stays in the client if it holds an open file, or the rows themselves."""
+    from distributed.protocol.pickle import dumps
 
-    def __init__(
-        self, client: Any, stage: str, function: Any, items: list[Item], resource: str | None
-    ) -> None:
-        self._client, self._function, self._items = client, function, items
-        self._options = {
-            "key": "annforge-" + stage.replace(" ", "-"),
-            "resources": {resource: 1} if resource else None,
-        }
+    try:
+        buffers: list[Any] = []  # NumPy's arrays go here, and are not copied
+        size = len(dumps(array, buffer_callback=buffers.append))
+    except Exception:  # a library may raise anything
+        return False
+    return size + sum(each.raw().nbytes for each in buffers) <= _LARGEST_GRAPH_BYTES
+
+
+class _Submitted:
+    """The calls that are with the scheduler."""
+
+    def __init__(self, client: Any, job: str, calls: list[Call], resource: str | None) -> None:
+        self._client, self._job, self._calls = client, job, calls
+        self._options = {"retries": _RETRIES, "resources": {resource: 1} if resource else None}
         self._futures: dict[int, Any] = {}
         self._ended: SimpleQueue[tuple[int, Any]] = SimpleQueue()
 
     def submit(self, numbers: Collection[int]) -> None:
-        if not numbers:
-            return
-        arguments = [{"item": self._items[number]} for number in numbers]
-        futures = self._client.map(
-            self._function, arguments, pure=False, retries=_RETRIES, **self._options
-        )
-        for number, future in zip(numbers, futures, strict=True):
-            self._futures[number] = future
-            self._client.loop.add_callback(self._follow, number, future)
+        for _, group in groupby(sorted(numbers), lambda number: self._calls[number][0].stage):
+            of_stage = list(group)
+            for number, future in zip(of_stage, self._futures_for(of_stage), strict=True):
+                self._futures[number] = future
+                self._client.loop.add_callback(self._follow, number, future)
+
+    def _futures_for(self, numbers: list[int]) -> list[Any]:
+        from dask.base import is_dask_collection
+        from dask.delayed import delayed
+
+        task, (_, first_input) = self._calls[numbers[0]]
+        function, key = dispatcher(self._job, task), "annforge-" + task.stage.replace(" ", "-")
+        arguments = [{"item": self._calls[number][1]} for number in numbers]
+        if not (isinstance(first_input, list) and any(map(is_dask_collection, first_input))):
+            return self._client.map(function, arguments, key=key, pure=False, **self._options)
+        # As one graph, so that Dask stores each tile before it computes many more.
+        lazy = [delayed(function)(each, dask_key_name=f"{key}-{uuid4().hex}") for each in arguments]
+        return self._client.compute(lazy, optimize_graph=False, **self._options)
 
     async def _follow(self, number: int, future: Any) -> None:
         try:

@@ -1,29 +1,31 @@
-"""Runs a plan, stage by stage, on threads in this process unless a subclass has workers."""
+"""Runs plans, stage by stage: on threads in this process, unless a subclass has workers."""
 
 from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Location
 from ..storage.journal import Journal, task_name
 from ..storage.receipts import Receipt, with_receipt
-from .budget import CPU_COUNT, Budget, Gate
+from .budget import CPU_COUNT, Budget, MemoryGate
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
 
 Item: TypeAlias = tuple[str, Any]  # a task's name in the journal, and its input
+Ended: TypeAlias = Callable[[int, Receipt, int], None]  # a call's number, receipt and peak memory
+Result = TypeVar("Result")
 _MOST_REPAIRS = 3
-_CHECK_BYTES = 2**24
-gate = Gate()
+_SMALL_BYTES = 2**24
+_memory_gate = MemoryGate()
 
 
 class Outcome(NamedTuple):
@@ -31,6 +33,58 @@ class Outcome(NamedTuple):
     seconds: dict[str, float]
     peaks: dict[str, int]  # the most that any worker's process held
     receipts: list[Receipt]  # of every task, whenever it ran
+
+    @property
+    def summaries(self) -> list[Any]:
+        return [receipt.summary for receipt in self.receipts]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A stage's function, with all that a worker needs to run it."""
+
+    stage: str
+    work: Callable[[Any], Any]
+    peak_bytes: int
+    usable: int
+    device: Device
+    journal: Journal | None
+    syncs: bool  # whether it syncs its outputs itself
+
+    def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
+        name, work = item[0], partial(with_receipt, partial(self.work, item[1]), self.syncs)
+        kernels_of(self.device).use_threads(threads)
+        with _memory_gate.admit(self.peak_bytes, self.usable), running_on(self.device):
+            return metered(partial(self.journal.once, name, work) if self.journal else work)
+
+
+Call: TypeAlias = tuple[Task, Item]
+
+
+@dataclass
+class _Running:
+    """How far one plan has come."""
+
+    plan: Plan
+    journal: Journal | None
+    done: dict[str, Receipt]
+    position: int = 0
+    outcome: Outcome = field(default_factory=lambda: Outcome({}, {}, {}, []))
+
+    @property
+    def stage(self) -> Stage:
+        return self.plan[self.position]
+
+    @property
+    def names(self) -> list[str]:
+        return _task_names(self.position, self.stage)
+
+    def end_stage(self) -> None:
+        receipts = [self.done[name] for name in self.names]
+        self.outcome.receipts.extend(receipts)
+        if summarize := self.stage.summarize:
+            self.outcome.statistics.update(summarize([each.summary for each in receipts]))
+        self.position += 1
 
 
 def local_kernels(device: Device) -> Kernels:
@@ -48,44 +102,81 @@ class Runner(ABC):
 
     def run(self, plan: Plan, journal: Journal | None = None) -> Outcome:
         """With a journal, a task that has finished is run again only if its files are damaged."""
-        self.budget.require_fit(plan)
-        for _ in range(_MOST_REPAIRS if journal else 0):
-            try:
-                return self._run_stages(plan, journal)
-            except DamagedScratchError:
-                if not (journal and journal.heading()):
-                    raise
-        return self._run_stages(plan, journal)
-
-    def _run_stages(self, plan: Plan, journal: Journal | None) -> Outcome:
-        outcome, done = Outcome({}, {}, {}, []), self._still_done(plan, journal) if journal else {}
-        for position, stage in enumerate(plan):
-            began, names = time.perf_counter(), _task_names(position, stage)
-            items = [
-                (name, stage.inputs(number) if stage.inputs else number)
-                for number, name in enumerate(names)
-                if name not in done
-            ]
-            runner = ThreadRunner(self.budget, None) if stage.local else self
-            task = runner._task(stage, journal)
-            ended = self._counter(stage, stage.tasks - len(items))
-            results = runner._run_tasks(stage.name, task, items, ended)
-            done |= {name: receipt for (name, _), (receipt, _) in zip(items, results, strict=True)}
-            outcome.seconds[stage.name] = round(time.perf_counter() - began, 3)
-            outcome.peaks[stage.name] = max((peak for _, peak in results), default=0)
-            outcome.receipts.extend(done[name] for name in names)
-            if stage.summarize:
-                outcome.statistics.update(stage.summarize([done[name].summary for name in names]))
+        ((_, outcome),) = self.run_together([(plan, journal)])
         return outcome
 
-    def _still_done(self, plan: Plan, journal: Journal) -> dict[str, Receipt]:
+    def run_together(
+        self, plans: Sequence[tuple[Plan, Journal | None]]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Runs independent plans side by side, and gives each one's number as it finishes."""
+        for plan, _ in plans:
+            self.budget.require_fit(plan)
+        running = {number: self._resumed(*each) for number, each in enumerate(plans)}
+        repairs = 0
+        while running:
+            try:
+                self._run_next_stages([r for r in running.values() if r.position < len(r.plan)])
+            except DamagedScratchError:
+                repairs += 1
+                journals = (each.journal for each in running.values())
+                if repairs > _MOST_REPAIRS or not all(j and j.header() for j in journals):
+                    raise
+                running = {number: self._resumed(*plans[number]) for number in running}
+            for number in [n for n, each in running.items() if each.position == len(each.plan)]:
+                yield number, running.pop(number).outcome
+
+    def call(self, name: str, function: Callable[[], Result]) -> Result:
+        """Runs one small function on a worker, so that the client reads no rows for it."""
+        stage = Stage.on_host(name, lambda _: function(), 1, _SMALL_BYTES)
+        return self._run_quietly(stage, [0])[0]
+
+    def require_access(self, inputs: Sequence[Location], output: Location) -> None:  # noqa: B027
+        """Raises unless every worker can read the inputs, and write in the output."""
+
+    def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
+        """A Dask array's tiles, as inputs that workers compute. None if they cannot."""
+        return None
+
+    def _run_next_stages(self, running: list[_Running]) -> None:
+        """Stages run together if they need the same device, and progress can tell them apart."""
+        if not running:
+            return
+        first, began = running[0].stage, time.perf_counter()
+        alike = [each for each in running if self._place(each.stage) == self._place(first)]
+        runner = ThreadRunner(self.budget, None) if first.local else self
+        chosen = {each.stage.name: each for each in reversed(alike)}
+        calls, left = list[Call](), dict[str, int]()
+
+        def tell(name: str, peak: int) -> None:
+            outcome, tasks = chosen[name].outcome, chosen[name].stage.tasks
+            outcome.seconds[name] = round(time.perf_counter() - began, 3)
+            outcome.peaks[name] = max(peak, outcome.peaks.get(name, 0))
+            if self._progress:
+                self._progress(name, tasks - left[name], tasks)
+
+        def ended(number: int, receipt: Receipt, peak: int) -> None:
+            task, (name, _) = calls[number]
+            chosen[task.stage].done[name] = receipt
+            left[task.stage] -= 1
+            tell(task.stage, peak)
+
+        for each in reversed(chosen.values()):
+            stage, task = each.stage, runner._task(each.stage, each.journal)
+            todo = [(n, name) for n, name in enumerate(each.names) if name not in each.done]
+            calls += [(task, (name, stage.inputs(n) if stage.inputs else n)) for n, name in todo]
+            left[stage.name] = len(todo)
+            tell(stage.name, 0)
+        if calls:
+            runner._run_calls(calls, ended)
+        for each in chosen.values():
+            each.end_stage()
+
+    def _resumed(self, plan: Plan, journal: Journal | None) -> _Running:
         """A task that runs again may write other bytes, so the stages after it start afresh."""
-        if not (finished := sorted(journal.finished())):
-            return {}
-        stage = Stage.on_host("check scratch", journal.checked, len(finished), _CHECK_BYTES)
-        items = [(name, name) for name in finished]
-        results = self._run_tasks(stage.name, self._task(stage, None), items, lambda: None)
-        whole = {name: each.summary for name, (each, _) in zip(finished, results, strict=True)}
+        if not (journal and (finished := sorted(journal.finished()))):
+            return _Running(plan, journal, {})
+        stage = Stage.on_host("check scratch", journal.checked, len(finished), _SMALL_BYTES)
+        whole = dict(zip(finished, self._run_quietly(stage, finished), strict=True))
         kept: dict[str, Receipt] = {}
         for position, stage in enumerate(plan):
             own = {name: whole[name] for name in _task_names(position, stage) if whole.get(name)}
@@ -96,50 +187,29 @@ class Runner(ABC):
             notice(f"some of the job's files are missing or damaged; redoing from {stage.name!r}")
             journal.forget(name for name in finished if whole[name] and name not in kept)
             journal.forget(name for name in finished if not whole[name])
-        return kept
+        return _Running(plan, journal, kept)
+
+    def _run_quietly(self, stage: Stage, inputs: Sequence[Any]) -> list[Any]:
+        """Each task's summary, with no journal and no progress."""
+        task, found = self._task(stage, None), dict[int, Any]()
+        calls = [(task, ("", each)) for each in inputs]
+        self._run_calls(calls, lambda number, receipt, _: found.update({number: receipt.summary}))
+        return [found[number] for number in range(len(inputs))]
+
+    def _place(self, stage: Stage) -> tuple[Device, bool]:
+        return self.budget.device if stage.on_device else "cpu", stage.local
 
     def _task(self, stage: Stage, journal: Journal | None) -> Task:
-        device = self.budget.device if stage.on_device else "cpu"
-        usable, syncs = self.budget.on_host, not self.in_process
-        return Task(stage.task, stage.peak_bytes, usable, device, journal, syncs)
-
-    def require_access(self, inputs: Sequence[Location], output: Location) -> None:  # noqa: B027
-        """Raises unless every worker can read the inputs, and write in the output."""
-
-    def _counter(self, stage: Stage, already: int) -> Callable[[], None]:
-        done = iter(range(already, stage.tasks + 1))
-
-        def tell() -> None:
-            if self._progress:
-                self._progress(stage.name, next(done), stage.tasks)
-
-        tell()
-        return tell
+        (device, _), usable, syncs = self._place(stage), self.budget.on_host, not self.in_process
+        return Task(stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs)
 
     @abstractmethod
-    def _run_tasks(
-        self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
-    ) -> list[tuple[Any, int]]: ...
+    def _run_calls(self, calls: list[Call], ended: Ended) -> None:
+        """They all need the same device."""
 
 
 def _task_names(position: int, stage: Stage) -> list[str]:
     return [task_name(position, number) for number in range(stage.tasks)]
-
-
-@dataclass(frozen=True)
-class Task:
-    work: Callable[[Any], Any]
-    peak_bytes: int
-    usable: int
-    device: Device
-    journal: Journal | None
-    syncs: bool  # its own outputs
-
-    def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
-        name, work = item[0], partial(with_receipt, partial(self.work, item[1]), self.syncs)
-        kernels_of(self.device).use_threads(threads)
-        with gate.admit(self.peak_bytes, self.usable), running_on(self.device):
-            return metered(partial(self.journal.once, name, work) if self.journal else work)
 
 
 class ThreadRunner(Runner):
@@ -147,22 +217,19 @@ class ThreadRunner(Runner):
 
     in_process = True
 
-    def _run_tasks(
-        self, name: str, task: Task, items: list[Item], ended: Callable[[], None]
-    ) -> list[tuple[Any, int]]:
+    def _run_calls(self, calls: list[Call], ended: Ended) -> None:
         release_memory()
-        threads = CPU_COUNT if task.device == "cpu" else 1
-        pool, waiting = ThreadPoolExecutor(threads, "annforge-task"), enumerate(items)
+        threads = CPU_COUNT if calls[0][0].device == "cpu" else 1
+        pool, waiting = ThreadPoolExecutor(threads, "annforge-task"), enumerate(calls)
         running: dict[Future[tuple[Receipt, int]], int] = {}
-        results: dict[int, tuple[Receipt, int]] = {}
         try:
-            while len(results) < len(items):  # so that a failure, or Ctrl-C, starts no more tasks
-                for number, item in islice(waiting, threads - len(running)):
+            while True:  # a few at a time, so that a failure, or Ctrl-C, starts no more tasks
+                for number, (task, item) in islice(waiting, threads - len(running)):
                     running[pool.submit(task.run, CPU_COUNT, item)] = number
+                if not running:
+                    return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    results[running.pop(future)] = future.result()
-                    ended()
-            return [results[number] for number in range(len(items))]
+                    ended(running.pop(future), *future.result())
         except Exception:
             pool.shutdown()  # so that no task writes after the failure has been tidied up
             raise

@@ -17,7 +17,7 @@ from .metrics import bad_rows
 _MOST_SKIPPED = 100_000  # the manifest lists them
 _MOST_TASKS = 4096
 
-Run: TypeAlias = tuple[int, int]
+Range: TypeAlias = tuple[int, int]
 
 
 def bad_rows_stage(source: Source, metric: str) -> Stage:
@@ -26,7 +26,7 @@ def bad_rows_stage(source: Source, metric: str) -> Stage:
     chunk_spans = source.chunk_spans(max(block, source.rows // _MOST_TASKS))
     return Stage(
         "find bad rows",
-        partial(_screen, source.tolerant(), metric),
+        partial(_find, source.tolerant(), metric),
         len(chunk_spans),
         16 * block * source.dim + 2 * source.chunk_bytes,
         "rechunk the source",
@@ -37,21 +37,23 @@ def bad_rows_stage(source: Source, metric: str) -> Stage:
     )
 
 
-def _screen(source: Source, metric: str, stretch: tuple[int, int]) -> list[Run]:
-    """Runs stay small even if every row that a header claims is bad."""
-    at, found = stretch[0], list[int]()
-    for rows in source.stream(*stretch):
+def _find(source: Source, metric: str, span: tuple[int, int]) -> list[Range]:
+    """As ranges, which stay few even if every row that a header claims is bad."""
+    at, found = span[0], list[int]()
+    for rows in source.stream(*span):
         found += (at + bad_rows(active_kernels(), rows, metric)[0]).tolist()
         at += len(rows)
         _require_few(source, len(found), found[:1])
-    runs = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1) if found else []
-    return [(int(run[0]), int(run[-1]) + 1) for run in runs]
+    ranges = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1) if found else []
+    return [(int(each[0]), int(each[-1]) + 1) for each in ranges]
 
 
-def _skipped(source: Source, found: list[list[Run]]) -> dict[str, list[int]]:
-    runs = [run for own in found for run in own]
-    _require_few(source, sum(stop - start for start, stop in runs), [run[0] for run in runs[:1]])
-    return {"skipped": [row for run in runs for row in range(*run)]}
+def _skipped(source: Source, found: list[list[Range]]) -> dict[str, list[int]]:
+    ranges = [each for of_task in found for each in of_task]
+    _require_few(
+        source, sum(stop - start for start, stop in ranges), [each[0] for each in ranges[:1]]
+    )
+    return {"skipped": [row for each in ranges for row in range(*each)]}
 
 
 def _require_few(source: Source, count: int, first: list[int]) -> None:

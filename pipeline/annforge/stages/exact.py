@@ -38,12 +38,7 @@ class Rows:
         batches = stream_compared(kernels, (self._among(allowed, *b) for b in blocks), self.metric)
         for block, vectors in zip(blocks, batches, strict=True):
             ids = kernels.put(allowed.within(*block)) if allowed else xp.arange(*block)
-            if measure.by_products:
-                kernels.exact_search(queries, vectors, ids, measure.inner_product, best)
-            else:
-                one_list = RowLists(kernels.put(np.array([0, len(ids)])), ids, vectors)
-                probes = xp.zeros((len(queries), 1), np.int64)
-                kernels.scan_rows(one_list, queries, probes, measure, best)
+            compare_all(kernels, queries, vectors, ids, measure, best)
         return best
 
     def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> TopK:
@@ -62,3 +57,15 @@ class Rows:
     def _among(self, allowed: Bitset | None, start: int, stop: int) -> Host:
         rows = self.read(start, stop)
         return rows[allowed.within(start, stop) - start] if allowed else rows
+
+
+def compare_all(
+    kernels: Kernels, queries: Array, vectors: Array, ids: Array, metric: Metric, best: TopK
+) -> None:
+    """Updates each query's top-k with one block of rows."""
+    if metric.by_products:
+        kernels.exact_search(queries, vectors, ids, metric.inner_product, best)
+    else:
+        one_list = RowLists(kernels.put(np.array([0, len(ids)])), ids, vectors)
+        probes = kernels.xp.zeros((len(queries), 1), np.int64)
+        kernels.scan_rows(one_list, queries, probes, metric, best)

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -17,9 +16,10 @@ from typing import Any
 
 from ..errors import DamagedScratchError, InputError
 from .checksums import is_sealed, sealed
-from .durable import SyncError, sync, sync_path, sync_tree
+from .durable import sync, sync_path, sync_tree
 from .files import (
     Location,
+    can_rename,
     entries_below,
     exists,
     is_within,
@@ -34,10 +34,10 @@ from .files import (
     write_file,
 )
 from .journal import key_of
-from .leases import exclusive
 from .receipts import Extents
 from .remote import Remote
-from .workspaces import Workspace, random_number, remove_workspaces
+from .transactions import Transaction
+from .workspaces import Workspace, remove_workspaces
 
 RECORD = "annforge-export.json"
 _READY, _ASIDE = "ready", "replaced"
@@ -81,7 +81,7 @@ class ExportFolder:
         """It may be absent, empty, or an earlier export with nothing added."""
         path = self.path
         if path.parent == path or (
-            isinstance(path, Path) and (os.path.ismount(path) or path == Path.cwd())
+            can_rename(path) and (os.path.ismount(path) or path == Path.cwd())
         ):
             raise InputError(f"an export replaces its folder whole; name a folder inside {path}")
         if is_within(path, self.index) or is_within(self.index, path):
@@ -106,55 +106,11 @@ class ExportFolder:
         if record and not self._origin.items() <= record.items() and not self.overwrite:
             raise InputError(f"{path} holds another export; pass --overwrite to replace it")
 
-    @contextmanager
-    def staging(self, key: str) -> Iterator[tuple[Staging, Callable[[Extents], None]]]:
-        """With a function that publishes. Unfinished work is taken up if its key is the same."""
-        with self._claimed() as confirm:
-            self.require_free()
-            work = _work_folder(self.path)
-            own = Workspace.find(work, key) or Workspace(work, key, random_number())
-            own.journal.begin()
-            remove_workspaces(work, but=own)
-            (staging := Staging(self, own)).open()
-
-            def publish(written: Extents) -> None:
-                confirm()
-                with own.journal.forgetting_if(SyncError):
-                    self._publish(staging, written)
-
-            try:
-                yield staging, publish
-            except InputError:
-                confirm()
-                remove_workspaces(work)
-                raise
-            confirm()
-            remove_workspaces(work)
-
-    def tidy(self) -> None:
-        """After a job that died once its export was in place."""
-        if exists(work := _work_folder(self.path)):
-            with suppress(InputError), self._claimed():
-                sync_path(self.path.parent)
-                remove_workspaces(work)
-
     def announce(self, sizes: dict[str, int]) -> None:
         """Names files that are about to appear. Until it has a key again, it is not whole."""
         self._write_record(self.path, files=(read_record(self.path) or {}).get("files", {}) | sizes)
 
-    @contextmanager
-    def _claimed(self) -> Iterator[Callable[[], None]]:
-        (work := _work_folder(self.path)).mkdir(parents=True, exist_ok=True)
-        try:
-            with exclusive(work, self.path) as confirm:
-                if isinstance(work, Path) and not exists(self.path):
-                    for earlier in work.glob(f"*/{_ASIDE}"):  # it died between two renames
-                        earlier.rename(str(self.path))
-                yield confirm
-        finally:
-            remove_if_empty(work)
-
-    def _publish(self, staging: Staging, written: Extents) -> None:
+    def replace_with(self, staging: Staging, written: Extents) -> None:
         places, checksums = dict[str, Location](), {}
         for folder in (staging.files, self.path):
             for file in (file for file in written if is_within(file, folder)):
@@ -166,8 +122,7 @@ class ExportFolder:
                 places[name], checksums[name] = file, [each[1:] for each in extents]
         sizes = {name: sum(size for size, _ in checksums[name]) for name in sorted(places)}
         record = {"key": staging.workspace.key, "files": sizes, "checksums": checksums}
-        if isinstance(self.path, Path):
-            assert isinstance(staging.files, Path)
+        if can_rename(self.path) and can_rename(staging.files):
             self._swap_in(staging.files, self.path, record)
         else:
             self._copy_in(places, self.path, record)
@@ -185,12 +140,12 @@ class ExportFolder:
             ready.rename(path)
         sync_path(path.parent)
 
-    def _copy_in(self, places: dict[str, Location], path: Remote, record: dict[str, Any]) -> None:
+    def _copy_in(self, places: dict[str, Location], path: Location, record: dict[str, Any]) -> None:
         self.require_free()
         earlier = (read_record(path) or {}).get("files", {}).keys() & entries_below(path)
         self.announce(record["files"])
         for name, file in places.items():
-            if isinstance(file, Remote) and file != path / name:
+            if isinstance(file, Remote) and isinstance(path, Remote) and file != path / name:
                 file.copy_to(path / name, record["files"][name])
         remove_files(path, earlier - places.keys())
         self._write_record(path, **record)
@@ -216,7 +171,7 @@ class Staging:
 
     def open(self) -> None:
         """A job that died as it published has moved its files. Receipts say which still serve."""
-        if isinstance(self.files, Path):
+        if can_rename(self.files):
             remove(self.files.with_name(_ASIDE))
             if (ready := self.files.with_name(_READY)).exists():
                 remove(self.files)
@@ -226,15 +181,42 @@ class Staging:
     def place_for(self, name: str, size: int) -> Location:
         """A file that the store cannot copy goes straight in, if no whole export is there."""
         final = self.export.path
-        if isinstance(final, Path) or size <= final.largest_copy or _is_whole(final):
+        if not isinstance(final, Remote) or size <= final.largest_copy or _is_whole(final):
             return self.files / name
         self.export.announce({name: size})
         return final / name
 
     def require_wanted(self) -> None:
         """Before such a file appears. A later job removes this one's workspace as it starts."""
-        if not self.workspace.journal.heading():
+        if not self.workspace.journal.header():
             raise OSError(f"another job has taken over {self.export.path}")
+
+
+class ExportTransaction(Transaction):
+    def __init__(self, folder: ExportFolder) -> None:
+        super().__init__(folder.path, *[_work_folder(folder.path)] * 2)
+        self._folder = folder
+
+    def stage(self, key: str) -> Staging:
+        (staging := Staging(self._folder, self.workspace("export", key))).open()
+        return staging
+
+    def commit(self, staging: Staging, written: Extents) -> None:
+        with self.committing(staging.workspace):
+            self._folder.replace_with(staging, written)
+
+    def tidy_at_the_end(self) -> None:
+        """For a job that died once its export was in place."""
+        if exists(self._scratch):
+            with suppress(InputError):
+                self.lock()
+                sync_path(self.target.parent)
+
+    def _recover(self) -> None:
+        if can_rename(self._scratch) and not exists(self.target):
+            for earlier in self._scratch.glob(f"*/{_ASIDE}"):  # a job died between two renames
+                earlier.rename(str(self.target))
+        self._folder.require_free()
 
 
 def _is_whole(folder: Location) -> bool:

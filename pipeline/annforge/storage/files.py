@@ -10,12 +10,12 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, TypeAlias
+from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, TypeAlias, TypeGuard
 
 from pydantic import BeforeValidator
 
 from ..errors import InputError
-from .durable import start_syncing, sync_open, sync_path
+from .durable import start_syncing, sync, sync_open, sync_path
 from .remote import Remote
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -47,6 +47,30 @@ def local_path(path: PathLike) -> Path:
     if isinstance(place := location_of(path), Remote):
         raise InputError(f"{place} must be a local file; give a path on this machine")
     return place
+
+
+def can_rename(location: Location) -> TypeGuard[Path]:
+    """A file system can, and has links too. Object storage has neither."""
+    return isinstance(location, Path)
+
+
+def for_users(location: Location) -> Path | str:
+    """A `Path`, or the text of a URL."""
+    return location if isinstance(location, Path) else str(location)
+
+
+def link_target(link: Location) -> Location | None:
+    return link.resolve() if isinstance(link, Path) and link.is_symlink() else None
+
+
+def replace_link(link: Location, target: str) -> None:
+    """In one step, by way of a hidden link beside it. It does nothing in object storage."""
+    if isinstance(link, Path):
+        sync(link.parent)  # an earlier job may have died before its files were on the disk
+        (fresh := link.with_name(f".{link.name}")).unlink(missing_ok=True)
+        fresh.symlink_to(target)
+        os.replace(fresh, link)
+        sync(link.parent)
 
 
 def exists(place: Location) -> bool:

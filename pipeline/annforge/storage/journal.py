@@ -17,7 +17,7 @@ from .checksums import is_sealed, sealed
 from .files import Location, names_in, relative, remove_files, write_file
 from .receipts import Extent, Receipt
 
-_HEADING = "job.json"
+_HEADER = "job.json"
 
 
 def key_of(*parts: Any) -> str:
@@ -36,12 +36,18 @@ class Journal:
     folder: Location
     root: Location  # all that the job writes is below this
 
-    def heading(self) -> dict[str, Any]:
-        return self._read(_HEADING)
+    def header(self) -> dict[str, Any]:
+        return self._read(_HEADER)
 
-    def begin(self, **heading: Any) -> None:
+    def begin(self, **header: Any) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._write(_HEADING, heading)
+        self._write(_HEADER, header)
+
+    def section(self, *key: Any) -> Journal:
+        """A journal of its own, for stages that are chosen only as the job runs."""
+        section = Journal(self.folder / key_of(*key), self.root)
+        section.begin()
+        return section
 
     def finished(self) -> set[str]:
         return {name for name in names_in(self.folder) if re.fullmatch(r"\d+-\d+", name)}

@@ -1,4 +1,4 @@
-"""One job at a time writes to a place. A killed job's claim blocks nothing."""
+"""One job at a time writes to a folder. A killed job's lease blocks nothing."""
 
 from __future__ import annotations
 
@@ -25,12 +25,12 @@ _RENEW_SECONDS, _DEAD_SECONDS = 2.0, 20.0
 
 @contextmanager
 def exclusive(folder: Location, target: Location) -> Iterator[Callable[[], None]]:
-    """Gives a function that raises unless the claim still holds."""
+    """Gives a function that raises unless the lease still holds."""
     busy = InputError(f"another job is writing {target}; wait for it, or choose another path")
     lost = OSError(f"{target} was removed, or taken over by another job; run this one again")
-    claim = folder / LEASE
+    lease = folder / LEASE
     with (
-        _leased(claim, busy, lost) if isinstance(claim, Remote) else _locked(claim, busy, lost)
+        _leased(lease, busy, lost) if isinstance(lease, Remote) else _locked(lease, busy, lost)
     ) as confirm:
         yield confirm
 
@@ -64,13 +64,13 @@ def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[]
 
 
 @contextmanager
-def _leased(claim: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
+def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
     owner = uuid.uuid4().hex.encode()
-    if not (claim.put_if(owner, None) or claim.put_if(owner, _dead(claim, busy))):
+    if not (lease.put_if(owner, None) or lease.put_if(owner, _dead(lease, busy))):
         raise busy
     turns, guard, over = count(), threading.Lock(), threading.Event()
-    hasty = replace(claim, patient=False)  # so that a job can stop during an outage
+    hasty = replace(lease, patient=False)  # so that a job can stop during an outage
 
     def renew() -> None:
         with guard:
@@ -107,13 +107,13 @@ def _leased(claim: Remote, busy: InputError, lost: OSError) -> Iterator[Callable
         patiently(release)
 
 
-def _dead(claim: Remote, busy: InputError) -> Any:
-    """The tag of a claim that nobody renews. An outage does not count towards that."""
+def _dead(lease: Remote, busy: InputError) -> Any:
+    """The tag of a lease that nobody renews. An outage does not count towards that."""
     with suppress(FileNotFoundError):
-        first = claim.read_tagged()
+        first = lease.read_tagged()
         for _ in range(round(2 * _DEAD_SECONDS / _RENEW_SECONDS)):
             time.sleep(_RENEW_SECONDS / 2)
-            if claim.read_tagged() != first:
+            if lease.read_tagged() != first:
                 raise busy
         return first[1]
     return None

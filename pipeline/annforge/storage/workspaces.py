@@ -1,4 +1,4 @@
-"""The folder of one unfinished job: its scratch and its journal.
+"""The folder of one unfinished step of a job: its scratch and its journal.
 
 Its name ends in a random number. A task of a job that was stopped may still be running somewhere,
 and that number keeps it from the files of any later job.
@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from .files import Location, names_in, remove, remove_if_empty
 from .journal import Journal
@@ -26,12 +27,8 @@ def random_number() -> int:
 @dataclass(frozen=True)
 class Workspace:
     parent: Location
-    key: str  # of the job
+    key: str  # it follows from all that decides the result
     number: int = 0
-
-    @classmethod
-    def find(cls, parent: Location, key: str) -> Workspace | None:
-        return next((each for each in workspaces_in(parent) if each.key == key), None)
 
     @property
     def folder(self) -> Location:
@@ -45,18 +42,23 @@ class Workspace:
     def journal(self) -> Journal:
         return Journal(self.folder / "done", self.parent.parent)
 
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """Those that it was begun under. A later job resumes it only under the same ones."""
+        return self.journal.header().get("conditions", {})
+
 
 def workspaces_in(parent: Location) -> Iterator[Workspace]:
-    """Those whose work can be taken up."""
+    """Those whose work can be resumed."""
     for match in map(_NAME.fullmatch, sorted(names_in(parent))):
         if match and match["number"]:
             found = Workspace(parent, match["key"], int(match["number"]))
-            if found.journal.heading():
+            if found.journal.header():
                 yield found
 
 
-def remove_workspaces(parent: Location, but: Workspace | None = None) -> None:
+def remove_workspaces(parent: Location, but: Collection[Workspace] = ()) -> None:
     for name in filter(_NAME.fullmatch, names_in(parent)):
-        if not (but and but.folder.name == name):
+        if all(kept.folder.name != name for kept in but):
             remove(parent / name)
     remove_if_empty(parent)

@@ -9,7 +9,6 @@ from ...indexes import kind_named
 from ...kernels.arrays import Host, ceil_div
 from ...runtime.budget import format_bytes
 from ...storage.index import StoredIndex
-from ..recall import RecallEvaluator
 from .charts import bars, curve
 
 MARK = "<!doctype html><!-- annforge -->"
@@ -24,13 +23,13 @@ text { font-size: 11px; fill: currentColor } .grid { stroke: #8884 }
 """
 
 
-def report_page(index: StoredIndex, result: dict[str, Any], trial: RecallEvaluator) -> str:
-    manifest, runs = index.manifest, trial.curve() or [result]
+def report_page(index: StoredIndex, result: dict[str, Any], runs: list[dict[str, Any]]) -> str:
+    manifest, runs = index.manifest, runs or [result]
+    setting = kind_named(manifest.kind).search_setting
     points = [
-        (run["recall"], run["queries_per_second"], str(run.get(trial.effort or "", "")))
-        for run in runs
+        (run["recall"], run["queries_per_second"], str(run.get(setting or "", ""))) for run in runs
     ]
-    title = "Recall against query rate" + (f", by {trial.effort}" if trial.effort else "")
+    title = "Recall against query rate" + (f", by {setting}" if setting else "")
     sections = {title: curve(points, f"recall@{result['k']}", "queries a second")}
     histograms = kind_named(manifest.kind).histograms(index)
     sections |= {name: _histogram(counts) for name, counts in histograms.items()}

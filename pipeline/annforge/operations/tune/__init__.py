@@ -20,9 +20,12 @@ from ...storage.blocks import Blocks, most_block_rows
 from ...storage.files import PathLike, free_file, write_file
 from ...storage.scratch import Scratch
 from ...storage.sources import Source, open_source
-from ..build import Builder, BuildOptions
-from ..recall import RecallEvaluator
-from ..session import Request, SearchSession
+from ..changes.build import new_index
+from ..changes.change import BuildOptions
+from ..changes.write import write_index
+from ..recall.evaluator import evaluating_here
+from ..recall.stages import Evaluation
+from ..session import SearchSession
 from .candidates import Candidate, candidates_of, summary, within_size
 from .job_text import MARK, job_text
 from .options import TuneOptions
@@ -118,20 +121,19 @@ def _try(
     kind, share = kind_named(candidate.kind), len(rows) / total
     params = kind.scaled_to_sample(candidate.params, share)
     with tempfile.TemporaryDirectory() as folder:
-        builder = Builder(
+        change = new_index(
             rows, folder, kind.params(metric=options.metric, **params), BuildOptions()
         )
-        index = builder.run(builder.manifest(runner.budget), runner)
+        with change.transaction() as transaction:
+            index = write_index(change, transaction, runner)
         session = SearchSession(index, [rows], runner.budget, runner.budget.device)
         steps = kind.refine_steps(params)
         spare = (1 - options.recall) / 3  # more rows lie closer together, and codes lose more
-        for search in steps:
-            trial = RecallEvaluator(
-                session, queries, Request.checked(index, options.k, None, search)
-            )
-            widest = {trial.effort: trial.efforts()[-1]} if trial.effort else {}
-            if search is steps[-1] or 1 - trial.run(**widest)["recall"] <= spare:
-                break
-        run = trial.least_effort(options.recall)
+        with evaluating_here(session, Evaluation(queries, options.k)) as trial:
+            widest = {trial.setting: trial.values[-1]} if trial.setting else {}
+            for search in steps:
+                if search is steps[-1] or 1 - trial.run(**search, **widest)["recall"] <= spare:
+                    break
+            run = trial.calibrate(options.recall, **search)
     candidate.search, candidate.recall = search, run["recall"]
     candidate.rate = run["queries_per_second"] * share**kind.query_cost_exponent

@@ -61,7 +61,7 @@ class Source(ABC):
         return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_SPANS))))
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
-        """One stretch, in pieces of about a block or a chunk."""
+        """One of the `chunk_spans`, in batches of about a block or a chunk."""
         for first, last in Blocks(stop - start, self._whole_chunks(most_block_rows(self.dim))):
             yield self.read(start + first, start + last)
 
@@ -151,7 +151,7 @@ class Source(ABC):
         return uuid.uuid4().hex
 
     @property
-    def places(self) -> list[Location]:
+    def locations(self) -> list[Location]:
         """What a worker must be able to see."""
         return []
 
@@ -187,5 +187,5 @@ class FileSource(Source):
         return key_of(self.path, self.array, listing(self.path))
 
     @property
-    def places(self) -> list[Location]:
+    def locations(self) -> list[Location]:
         return [self.path]

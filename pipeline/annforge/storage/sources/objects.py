@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -105,12 +107,22 @@ class ArraySource(Source):
         self.chunk = getattr(values, "chunksize", None) or getattr(values, "chunks", None) or (1, 1)
         if not isinstance(self.chunk[0], int):  # xarray lists the size of every chunk
             self.chunk = values.data.chunksize
+        lazy = getattr(values, "_data", values)  # xarray keeps its array there
+        self.dask_array = lazy if is_instance(lazy, "dask.array", "Array") else None
+
+    def converter(self) -> Callable[[Any, int], Host]:
+        """Does to values that a worker has computed, from some row on, what `read` would do."""
+        bare = copy.copy(self)
+        bare._values = bare.dask_array = None
+        return lambda values, start: bare._as_given(bare._unmasked(values, start))
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        values = _computed(self._values[self._window(start, stop, columns)])
+        return self._unmasked(_computed(self._values[self._window(start, stop, columns)]), start)
+
+    def _unmasked(self, values: Any, start: int) -> Host:
         if not np.ma.isMaskedArray(values):
             return on_host(values)
-        masked = np.asarray(np.ma.getmaskarray(values).reshape(stop - start, -1).any(axis=1))
+        masked = np.asarray(np.ma.getmaskarray(values).reshape(len(values), -1).any(axis=1))
         return self._with_nulls(values.data, masked, start, "is masked")
 
     def identity(self) -> str:

@@ -78,8 +78,8 @@ class _Unpacked(Source):
             self.converted = f"{codes.dtype} packed with scale_factor and add_offset"
 
     @property
-    def places(self) -> list[Location]:
-        return self._codes.places
+    def locations(self) -> list[Location]:
+        return self._codes.locations
 
     def identity(self) -> str:
         return key_of(self._codes.identity(), self._packing)

@@ -45,8 +45,8 @@ class Joined(Source):
         return [file for part in self._parts for file in part.files]
 
     @property
-    def places(self) -> list[Location]:
-        return self._parts[0].places
+    def locations(self) -> list[Location]:
+        return self._parts[0].locations
 
     def where(self, row: int) -> str:
         part, own, _ = next(self._overlaps(row, row + 1))

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..kernels import active_kernels
-from ..runtime.plan import Stage
-from ..runtime.runner import Runner
-from ..stages.ids import checked_ids
-from ..stages.metrics import bad_rows
-from ..storage.blocks import most_block_rows
-from ..storage.checked_sources import checksum_as
-from ..storage.checksums import combined
-from ..storage.ids import Ids
-from ..storage.index import StoredIndex
-from ..storage.provenance import Digest, Held
-from ..storage.sources import Source, Without
-from ..storage.windows import Window
+from ...errors import InputError
+from ...kernels import active_kernels
+from ...runtime.plan import Stage
+from ...runtime.runner import Runner
+from ...stages.ids import checked_ids
+from ...stages.metrics import bad_rows
+from ...storage.blocks import most_block_rows
+from ...storage.checked_sources import checksum_as
+from ...storage.checksums import combined
+from ...storage.ids import Ids
+from ...storage.index import StoredIndex
+from ...storage.provenance import Digest, Held
+from ...storage.sources import Source, Without
+from ...storage.windows import Window
 
 _ID_BLOCKS = 4
 
@@ -39,7 +39,7 @@ class Case(NamedTuple):
         return self.start, self.start + self.held.file.rows
 
 
-class _Stretch(NamedTuple):
+class _SpanDigest(NamedTuple):
     skipped: list[int]
     sums: list[tuple[int, int]]  # the checksum and the size of each batch
 
@@ -86,21 +86,21 @@ def _digests(
         owners += [((start, stop), dtype)] * (len(cuts) - 1)
     task, peak = partial(_read, source.tolerant(), metric), 16 * block * source.dim
     found = _run(runner, "compare source", task, items, peak + 2 * source.chunk_bytes, source)
-    parts: dict[Any, list[_Stretch | None]] = {}
-    for owner, stretch in zip(owners, found, strict=True):
-        parts.setdefault(owner, []).append(stretch)
+    parts: dict[Any, list[_SpanDigest | None]] = {}
+    for owner, digest in zip(owners, found, strict=True):
+        parts.setdefault(owner, []).append(digest)
     return {owner: _joined(own, owner[0][0]) for owner, own in parts.items()}
 
 
-def _joined(chunk_spans: Sequence[_Stretch | None], start: int) -> Digest | None:
+def _joined(chunk_spans: Sequence[_SpanDigest | None], start: int) -> Digest | None:
     if len(whole := [each for each in chunk_spans if each]) < len(chunk_spans):
         return None
     skipped = [row - start for each in whole for row in each.skipped]
     return Digest(skipped, combined(one for each in whole for one in each.sums))
 
 
-def _read(source: Source, metric: str, item: tuple[int, int, str]) -> _Stretch | None:
-    (at, stop, dtype), found = item, _Stretch([], [])
+def _read(source: Source, metric: str, item: tuple[int, int, str]) -> _SpanDigest | None:
+    (at, stop, dtype), found = item, _SpanDigest([], [])
     for rows in source.stream(at, stop):
         bad = bad_rows(active_kernels(), rows, metric)[0]
         good = np.delete(rows, bad, axis=0) if len(bad) else rows
@@ -128,4 +128,4 @@ def _run(
     stage = Stage.on_host(
         name, task, len(items), peak, local=not of.shared, inputs=items.__getitem__
     )
-    return [receipt.summary for receipt in runner.run([stage]).receipts] if items else []
+    return runner.run([stage]).summaries if items else []

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from ..errors import DamagedIndexError
-from .checksums import file_checksum
-from .export_folder import RECORD, is_intact, read_record
-from .files import Location, listing
-from .groups import is_whole_group
-from .index import StoredIndex
-from .segments import Segment
+from ..runtime.plan import Stage
+from ..runtime.runner import Runner
+from ..storage.blocks import Blocks
+from ..storage.checksums import file_checksum
+from ..storage.export_folder import RECORD, is_intact, read_record
+from ..storage.files import Location, listing
+from ..storage.groups import is_whole_group
+from ..storage.index import StoredIndex
+from ..storage.segments import Segment
 
-_READERS = 4
+Check: TypeAlias = Callable[[], str | None]  # it gives the problem, if there is one
+_CHUNKS_PER_TASK, _READ_BYTES = 16, 2**24
 
 
-def index_damage(index: StoredIndex) -> list[str]:
-    segments = [segment for own in index.segments.values() for segment in own]
-    chunks = [(segment, number) for segment in segments for number in range(len(segment.chunks))]
-    groups = (folder for folder in index.generation_folders if not is_whole_group(folder))
-    return [
-        *(f"{folder / 'zarr.json'} is missing or changed" for folder in groups),
-        *_found(_description, [(segment,) for segment in segments]),
-        *_found(_chunk, chunks),
-    ]
+def index_damage(index: StoredIndex, runner: Runner) -> list[str]:
+    segments = [segment for of_array in index.segments.values() for segment in of_array]
+    checks: list[Check] = [partial(_group, folder) for folder in index.generation_folders]
+    checks += [partial(_description, segment) for segment in segments]
+    checks += [partial(_chunk, each, n) for each in segments for n in range(len(each.chunks))]
+    largest = max(segment.file_bytes for segment in segments)
+    return _run(runner, checks, _CHUNKS_PER_TASK, largest)
 
 
 def lost_chunks(index: StoredIndex) -> list[str]:
@@ -42,13 +44,13 @@ def lost_chunks(index: StoredIndex) -> list[str]:
     return problems
 
 
-def export_damage(folder: Location) -> list[str]:
+def export_damage(folder: Location, runner: Runner) -> list[str]:
     record, present = read_record(folder), listing(folder)
     if not (record and is_intact(record)):
         return [f"{folder / RECORD} is damaged"]
     if "key" not in record:
         return [f"{folder / RECORD} says that its export has not finished"]
-    problems, extents = [], []
+    problems, checks = [], list[Check]()
     for name, size in record["files"].items():
         if name not in present:
             problems.append(f"{folder / name} is missing")
@@ -58,15 +60,27 @@ def export_damage(folder: Location) -> list[str]:
             problems.append(f"{folder / RECORD} is damaged")
         else:
             starts = accumulate((length for length, _ in parts), initial=0)
-            extents += [
-                (folder / name, start, *part) for start, part in zip(starts, parts, strict=False)
-            ]
-    return problems + _found(_extent, extents)
+            for start, (length, checksum) in zip(starts, parts, strict=False):
+                checks.append(partial(_extent, folder / name, start, length, checksum))
+    return problems + _run(runner, checks, 1, _READ_BYTES)
 
 
-def _found(check: Callable[..., str | None], cases: Iterable[tuple[Any, ...]]) -> list[str]:
-    with ThreadPoolExecutor(_READERS) as pool:
-        return list(dict.fromkeys(filter(None, pool.map(lambda case: check(*case), cases))))
+def _run(runner: Runner, checks: Sequence[Check], per_task: int, peak_bytes: int) -> list[str]:
+    """They have no journal, since they must see the files as they are now."""
+    batches = [checks[start:stop] for start, stop in Blocks(len(checks), per_task)]
+    peak_bytes = min(peak_bytes, runner.budget.on_host)  # no budget is too small to check under
+    stage = Stage.on_host(
+        "check files", _problems, len(batches), peak_bytes, inputs=batches.__getitem__
+    )
+    return list(dict.fromkeys(each for found in runner.run([stage]).summaries for each in found))
+
+
+def _problems(checks: Sequence[Check]) -> list[str]:
+    return [problem for check in checks if (problem := check())]
+
+
+def _group(folder: Location) -> str | None:
+    return None if is_whole_group(folder) else f"{folder / 'zarr.json'} is missing or changed"
 
 
 def _description(segment: Segment) -> str | None:

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
-from ..errors import InputError, notice
-from ..runtime.runner import Runner
-from ..storage.files import is_within, location_of
-from ..storage.index import StoredIndex
-from ..storage.provenance import FileRows, Held, files_of_format_1, held_in, ranges_of
-from ..storage.sources import Source
+from ...errors import InputError, notice
+from ...runtime.runner import Runner
+from ...storage.files import is_within, location_of
+from ...storage.index import StoredIndex
+from ...storage.provenance import FileRows, Held, files_of_format_1, held_in, ranges_of
+from ...storage.sources import Source
+from ..originals import matches
 from .compare import Case, same_rows
-from .originals import matches
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,59 @@
+"""What a job is asked to do for one index. Making one checks its outputs, and writes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import Field
+
+from ..exports.exporter import Exporter
+from ..operations.changes.change import Change
+from ..operations.recall.stages import Evaluation
+from ..settings import Settings
+from ..storage.files import Location
+from .publish import Publisher, Publishing
+
+
+class Target(Settings):
+    min_recall: float | None = Field(
+        None,
+        gt=0,
+        le=1,
+        description="Store the search setting that meets this recall, or fail and export nothing.",
+    )
+
+
+class Schedule(Target):
+    extend: bool = Field(False, description="If the index exists, add the source's rows to it.")
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    change: Change
+    exporters: list[Exporter]
+    min_recall: float | None
+    evaluation: Evaluation | None
+    publisher: Publisher | None
+
+    @classmethod
+    def of(
+        cls,
+        change: Change,
+        exports: Mapping[str, Any] | None,
+        min_recall: float | None = None,
+        evaluation: Evaluation | None = None,
+        publish: Publishing | None = None,
+    ) -> JobSpec:
+        min_recall = Target(min_recall=min_recall).min_recall
+        change.require_free()
+        path, overwrite = change.path, change.options.overwrite
+        exporters = [Exporter(*export, path, overwrite) for export in (exports or {}).items()]
+        publisher = Publisher(publish, path) if publish else None
+        return cls(change, exporters, min_recall, evaluation, publisher)
+
+    @property
+    def outputs(self) -> list[Location]:
+        published = [self.publisher.path] if self.publisher else []
+        return [self.change.path, *(each.folder.path for each in self.exporters), *published]

@@ -1,0 +1,1 @@
+"""Build, extend and merge. Each describes a `Change`, and `write.py` carries any of them out."""

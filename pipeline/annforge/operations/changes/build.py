@@ -1,0 +1,63 @@
+"""A new index from a source."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...errors import InputError
+from ...indexes import kind_named
+from ...indexes.kind import Params
+from ...runtime.runner import Runner
+from ...storage.files import PathLike, location_of
+from ...storage.index import StoredIndex
+from ...storage.index_folder import require_free
+from ...storage.journal import key_of
+from ...storage.provenance import held_in
+from ..originals import matches
+from .change import BuildOptions, Change
+from .compare import cases_of, same_rows
+from .inputs import Input
+
+
+def new_index(source: Any, index: PathLike, params: Params, options: BuildOptions) -> Change:
+    if not isinstance(params, Params) or not hasattr(params, "kind"):
+        raise InputError(f"params cannot be {params!r}; pass VamanaParams(...) or its like")
+    path, kind = location_of(index), kind_named(params.kind)
+    given = Input.open(source, options.array, options.ids, options.on_bad_row == "skip", path)
+    notices = given.notices
+    if params.changed("metric_arg") and str(params.metric) != "minkowski":
+        notices.append(f"metric_arg has no effect under {params.metric}")
+    if given.ids and not params.adds_rows:
+        raise InputError("this build adds no rows, so it takes no ids; give them to extend")
+    resolved = kind.resolve_defaults(params, given.vectors, notices)
+    identity = [given.identities, resolved.kind, resolved.model_dump(), options.seed]
+    key = key_of("Builder", options.shard_rows, identity)  # as released manifests have it
+    return Change(
+        path, options, key, resolved, options.seed, given.rows, given.row_ids, kind.plan, _compare,
+        notices, given.locations, given.files, input=given, asked=params,
+    )  # fmt: skip
+
+
+def _compare(change: Change, runner: Runner) -> Change:
+    if not (earlier := change.earlier_result()):
+        return change
+    if _has_same_rows(change, earlier, runner):
+        return change.done_if_whole(earlier, runner)
+    require_free(change.path, change.options.overwrite)
+    return change
+
+
+def _has_same_rows(change: Change, earlier: StoredIndex, runner: Runner) -> bool:
+    """The key covers only the files' sizes and times, which a copy can keep."""
+    assert change.input
+    vectors, files = change.input.vectors, change.input.files
+    if not earlier.manifest.sources:  # it was only trained, so there is nothing to compare
+        return not change.options.overwrite
+    (record,) = earlier.manifest.sources
+    if not (held := list(held_in(record))):  # format 1 knows only the first and last rows
+        return matches(record, vectors, [(0, vectors.rows)])
+    if [each.file.rows for each in held] != [file.rows for file in files]:
+        return False
+    pairs = zip(cases_of(held), files, strict=True)
+    cases = [case for case, file in pairs if case.held.file != file]
+    return all(same_rows(runner, earlier, vectors, change.input.ids, cases))

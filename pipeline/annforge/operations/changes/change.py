@@ -1,0 +1,114 @@
+"""What a job is to write, as data. Making one checks its arguments, and writes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ...errors import InputError, notice
+from ...indexes import kind_named
+from ...indexes.kind import Kind, Params
+from ...runtime.plan import Plan
+from ...runtime.runner import Runner
+from ...settings import Settings
+from ...stages.damage import index_damage
+from ...stages.job import Job
+from ...storage.files import Location
+from ...storage.index import Manifest, StoredIndex, open_index
+from ...storage.index_folder import IndexTransaction, require_free
+from ...storage.provenance import Record
+from ...storage.scratch import Scratch
+from ...storage.sources import Source
+from .inputs import Input
+
+
+class WriteOptions(Settings):
+    shard_rows: int | None = Field(
+        None, ge=1, description="Rows that one shard owns. Default: from memory."
+    )
+    overwrite: bool = Field(False, description="Replace an existing index or export.")
+
+
+class SourceOptions(WriteOptions):
+    array: str | None = Field(
+        None, description="The array, dataset or column of vectors, if SOURCE has several."
+    )
+    ids: Any = Field(
+        None,
+        description="Your own ids: a column or array of SOURCE, or a path. Default: row numbers.",
+    )
+    on_bad_row: Literal["fail", "skip"] = Field(
+        "fail", description="For a row that is null, ragged or not finite. Others keep their ids."
+    )
+
+
+class BuildOptions(SourceOptions):
+    seed: int = Field(0, ge=0, description="Seeds every random choice.")
+
+
+@dataclass(frozen=True)
+class Change:
+    path: Location
+    options: WriteOptions
+    key: str  # it follows from all that decides the result, and is stored in the manifest
+    params: Params
+    seed: int
+    source: Source  # the rows to write
+    ids: Source | None
+    stages: Callable[[Params, Job], Plan]  # one of the kind's plans
+    compare: Callable[[Change, Runner], Change]  # with what is stored, to see what is left to do
+    notices: Sequence[str] = ()
+    reads: Sequence[Location] = ()  # what workers must be able to read
+    stamps: Any = ()  # of the inputs: unfinished work is resumed only while these stay the same
+
+    input: Input | None = None  # the user's source, unless this is a merge
+    asked: Params | None = None  # before their defaults were resolved, if they follow the rows
+    sorted_source: Callable[[Scratch], tuple[Source, Plan]] | None = None  # if stages must fill it
+
+    base: StoredIndex | None = None  # the index that the rows are added to
+    earlier_sources: Sequence[Record] = ()  # where the rows before the input's came from
+    inherited: Sequence[Manifest] = ()  # the indexes whose statistics still hold
+    replaces: StoredIndex | None = None  # it must still be at the path when the job starts
+    finished: StoredIndex | None = None  # the result, if there is nothing left to do
+
+    @property
+    def kind(self) -> Kind[Any, Any]:
+        return kind_named(self.params.kind)
+
+    @property
+    def records(self) -> list[Record]:
+        """Where all the rows of the result come from."""
+        if self.input and (self.base or self.params.adds_rows):
+            return [*self.earlier_sources, self.input.record]
+        return list(self.earlier_sources)
+
+    def with_input(self, new: Input) -> Change:
+        return replace(self, input=new, source=new.rows, ids=new.row_ids, stamps=new.files)
+
+    def transaction(self) -> IndexTransaction:
+        return IndexTransaction(self.path, self.options.overwrite, self.finished or self.replaces)
+
+    def require_free(self) -> None:
+        if not self.earlier_result():
+            require_free(self.path, self.options.overwrite or bool(self.replaces))
+
+    def earlier_result(self) -> StoredIndex | None:
+        """The index at the path, if a job with the same key wrote it."""
+        with suppress(InputError):
+            index = open_index(self.path)
+            return index if index.manifest.job == self.key else None
+        return None
+
+    def done_if_whole(self, earlier: StoredIndex, runner: Runner) -> Change:
+        if not (problems := index_damage(earlier, runner)):
+            return replace(self, finished=earlier)
+        notice(f"{problems[0]}, so the index is built again")
+        return replace(self, replaces=earlier)
+
+
+def params_of(manifest: Manifest) -> Params:
+    return kind_named(manifest.kind).params(**manifest.params)

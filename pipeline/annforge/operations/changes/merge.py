@@ -1,0 +1,148 @@
+"""One index from several: by copying where they share their model, and otherwise by building."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, MissingSourceError
+from ...indexes import kind_named
+from ...runtime.plan import Plan, Stage
+from ...runtime.runner import Runner
+from ...stages.unshuffle import Unshuffled
+from ...storage.files import Location, PathLike, is_within, location_of
+from ...storage.ids import Ids
+from ...storage.index import Manifest, StoredIndex, open_index
+from ...storage.index_folder import require_free
+from ...storage.journal import key_of
+from ...storage.provenance import held_in, is_untouched
+from ...storage.scratch import Scratch
+from ...storage.sources import Declared, Joined, Source
+from ..originals import compared, locate_sources
+from .change import Change, WriteOptions, params_of
+from .compare import cases_of, same_rows
+
+
+def merged_index(
+    out: PathLike, inputs: Sequence[tuple[PathLike, Sequence[Any]]], options: WriteOptions
+) -> Change:
+    """Each input is an index, and any of its sources that are not where its manifest says."""
+    path, indexes = location_of(out), _compatible([open_index(each) for each, _ in inputs])
+    moved = {location_of(each): sources for each, sources in inputs}
+    replaces = next((index for index in indexes if index.path == path), None)
+    for index in indexes:
+        if index.path == path:
+            require_free(path, options.overwrite)
+        elif is_within(path, index.path):
+            raise InputError(f"{path} would be inside {index.path}; choose another path")
+    manifests = [index.manifest for index in indexes]
+    largest = max(manifests, key=lambda manifest: manifest.rows)
+    identity = [(index.path, index.identity, len(moved[index.path])) for index in indexes]
+    dtype, shape = np.dtype(largest.dtype), (sum(each.rows for each in manifests), largest.dim)
+    return Change(  # as if by copy, until `_compare` has looked at the models
+        path, options, key_of("Merger", options.shard_rows, identity), params_of(largest),
+        largest.seed, Declared(str(path), shape, dtype),
+        Joined([Ids(each).source() for each in indexes]) if largest.ids else None,
+        partial(kind_named(largest.kind).merge_by_copy, indexes=indexes),
+        partial(_compare, indexes, moved), reads=[index.path for index in indexes],
+        earlier_sources=[record for each in manifests for record in each.sources],
+        inherited=manifests, replaces=replaces,
+    )  # fmt: skip
+
+
+def _compare(
+    indexes: list[StoredIndex],
+    moved: Mapping[Location, Sequence[Any]],
+    change: Change,
+    runner: Runner,
+) -> Change:
+    if earlier := change.earlier_result():
+        change = change.done_if_whole(earlier, runner)
+    if change.finished or (kind := change.kind).can_merge_by_copy(indexes):
+        return change
+    notices, vectors = list[str](), [kind.stored_vectors(index) for index in indexes]
+    for number, index in enumerate(indexes):
+        if not (kind.lossless or vectors[number]):
+            vectors[number] = _originals(index, moved[index.path], runner, notices)
+    sorted_source = partial(_best_vectors, indexes, vectors)
+    source = sorted_source(Scratch(change.path))[0]
+    return replace(
+        change,
+        params=kind.resolve_defaults(change.params.adding_rows(), source, notices),
+        source=source,
+        sorted_source=sorted_source,
+        stages=partial(kind.merge_by_rebuild, first=indexes[0]),
+        notices=notices,
+        stamps=list(map(bool, vectors)),
+        inherited=change.inherited[: kind.keeps_first(indexes[0], source.rows)],
+    )
+
+
+def _originals(
+    index: StoredIndex, moved: Sequence[Any], runner: Runner, notices: list[str]
+) -> Source | None:
+    records = index.manifest.sources
+    with suppress(MissingSourceError):
+        sources = locate_sources(index, moved)
+        firsts = accumulate((source.rows for source in sources), initial=0)
+        cases = [
+            case
+            for record, first in zip(records, firsts, strict=False)
+            if moved or not is_untouched(record)
+            for case in cases_of(held_in(record), first)
+        ]
+        if all(same_rows(runner, index, Joined(sources), None, cases)):
+            return Joined(list(map(compared, records, sources)))
+    notices.append(
+        f"the source of {index.path} is gone or has changed, so its rows are "
+        "encoded again from their codes, which costs recall"
+    )
+    return None
+
+
+def _best_vectors(
+    indexes: list[StoredIndex], at_hand: list[Source | None], scratch: Scratch
+) -> tuple[Source, Plan]:
+    """Where an index's vectors are not at hand, a stage decodes them and sorts them by row."""
+    sources, sorting = list[Source](), list[Stage]()
+    for index, vectors in zip(indexes, at_hand, strict=True):
+        manifest, kind = index.manifest, kind_named(index.manifest.kind)
+        if not vectors:
+            shape, dtype = (manifest.rows, manifest.dim), manifest.dtype if kind.lossless else "f4"
+            vectors = Unshuffled(str(index.path), shape, dtype, scratch, f"input-{len(sorting)}")
+            sorting.append(vectors.stage(partial(kind.entries, index)))
+        sources.append(vectors)
+    return Joined(sources), sorting
+
+
+def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
+    """Those that have rows, once it is sure that they can be one index."""
+    filled = [index for index in indexes if index.manifest.rows]
+    if not filled:
+        raise InputError("there are no rows to merge; name indexes that have some")
+    first, wanted = filled[0], _traits(filled[0].manifest)
+    for index in indexes:
+        for trait, value in _traits(index.manifest).items():
+            if value != wanted[trait] and (index.manifest.rows or trait != "ids"):
+                raise InputError(
+                    f"the indexes differ in {trait}: {first.path} has {wanted[trait]}, and "
+                    f"{index.path} has {value}; build one of them again to match"
+                )
+    return filled
+
+
+def _traits(manifest: Manifest) -> dict[str, Any]:
+    power = f" with p = {manifest.params['metric_arg']:g}" if manifest.metric == "minkowski" else ""
+    ids = manifest.ids or "row numbers"
+    return {
+        "kind": manifest.kind,
+        "metric": manifest.metric + power,
+        "width": manifest.dim,
+        "ids": ids,
+    }

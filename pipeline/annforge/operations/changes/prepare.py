@@ -1,0 +1,68 @@
+"""The two passes that may come before a build: a copy of the source, and a search for bad rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...runtime.plan import Stage
+from ...runtime.preflight import code_version
+from ...runtime.runner import Runner
+from ...stages.bad_rows import bad_rows_stage
+from ...stages.source_copy import SourceCopy, is_dask_array
+from ...storage.blocks import Blocks, most_block_rows
+from ...storage.index_folder import IndexTransaction
+from ...storage.journal import key_of
+from ...storage.sources import Source
+from ...storage.workspaces import Workspace
+from .change import Change
+
+
+def copy_source(change: Change, transaction: IndexTransaction, runner: Runner) -> Change:
+    """Puts an array from the client's process into scratch, where workers can read it."""
+    if not (given := change.input) or runner.in_process:
+        return change
+    lazy_ids = given.ids and is_dask_array(given.ids) and given.ids.dtype.kind in "iu"
+    if given.vectors.shared and not lazy_ids:
+        return change
+    workspace, stages = _workspace("copy source", change, transaction, runner), list[Stage]()
+
+    def copied(source: Source, name: str) -> Source:
+        source = source.tolerant() if given.skips_bad_rows else source
+        blocks = Blocks.even(source.rows, most_block_rows(source.dim))
+        copy = SourceCopy(source, blocks, workspace.scratch, name)
+        stages.append(replace(copy.stage(source, runner), name=f"copy {name}"))
+        return copy
+
+    vectors = given.vectors if given.vectors.shared else copied(given.vectors, "source")
+    ids = copied(given.ids, "ids") if given.ids and lazy_ids else given.ids
+    runner.run(stages, workspace.journal)
+    return change.with_input(replace(given, vectors=vectors, ids=ids))
+
+
+def skip_bad_rows(change: Change, transaction: IndexTransaction, runner: Runner) -> Change:
+    if not ((given := change.input) and given.skips_bad_rows):
+        return change
+    rows, workspace = (
+        given.taken(given.vectors),
+        _workspace("bad rows", change, transaction, runner),
+    )
+    outcome = runner.run([bad_rows_stage(rows, change.params.metric)], workspace.journal)
+    if not (skipped := outcome.statistics["skipped"]):
+        return change
+    named = "; ".join(map(rows.where, skipped[:5]))
+    told = f"{len(skipped):,} bad rows are skipped, starting with {named}"
+    change = change.with_input(replace(given, skipped=skipped))
+    if change.asked:
+        params = change.kind.resolve_defaults(change.asked, change.source, [])
+        change = replace(change, params=params)
+    return replace(change, notices=[*change.notices, told])
+
+
+def _workspace(
+    step: str, change: Change, transaction: IndexTransaction, runner: Runner
+) -> Workspace:
+    assert change.input
+    inputs = key_of(change.stamps, change.input.skips_bad_rows, runner.in_process, code_version())
+    workspace = transaction.workspace(step, key_of(step, change.key), inputs=inputs)
+    runner.require_access(change.reads, workspace.folder)
+    return workspace

@@ -1,0 +1,189 @@
+"""Plans the index that a `Change` describes, runs its stages, and commits it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+from ...errors import InputError, notice
+from ...runtime.budget import Budget, require_room
+from ...runtime.meter import held_now
+from ...runtime.plan import Plan
+from ...runtime.preflight import code_version
+from ...runtime.runner import Outcome, Runner
+from ...stages.ids import form_of, id_stages
+from ...stages.job import Job
+from ...stages.source_copy import SourceCopy, reads_slowly
+from ...storage.arrays import NewArrays
+from ...storage.blocks import Blocks, most_block_rows
+from ...storage.checked_sources import Checksummed
+from ...storage.files import Location
+from ...storage.groups import generation_of
+from ...storage.index import Manifest, StoredIndex
+from ...storage.index_folder import IndexTransaction, unfinished_conditions
+from ...storage.journal import key_of
+from ...storage.receipts import extents_of
+from ...storage.scratch import Scratch
+from ...storage.segments import Segment
+from ...storage.sources import Declared
+from .change import Change
+
+_MOST_SHARDS = 100_000
+_TOTALS: dict[str, Callable[[list[Any]], Any]] = {
+    "longest_norm": max,
+    "lowest_id": min,
+    "highest_id": max,
+    "longest_id": max,
+    "rows_in_two_leaves": sum,
+}
+
+
+def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
+    manifest, outline = checked_plan(change, runner)
+    notice(*manifest.notices)
+    workspace, generation = transaction.stage(
+        change.key,
+        shard_rows=manifest.shard_rows,
+        plan=key_of(code_version(), manifest.device, [(each.name, each.tasks) for each in outline]),
+        inputs=key_of(change.stamps),
+    )
+    runner.require_access(change.reads, workspace.folder)
+    folders = workspace.folder, generation.folder
+    job, plan = build_stages(change, manifest.shard_rows, runner.in_process, folders)
+    change.kind.create_columns(change.params, job, manifest.ids)
+    held = held_now() if runner.in_process else 0
+    outcome = runner.run(plan, workspace.journal)
+
+    if change.input:
+        assert isinstance(job.source, Checksummed)
+        with workspace.journal.forgetting_if(InputError):
+            contents = change.input.contents(job.source, job.blocks.size, outcome.receipts)
+        if manifest.sources:
+            learnt = {"fingerprint": runner.call("fingerprint", job.source.fingerprint)}
+            last = manifest.sources[-1] | learnt | {"contents": contents}
+            manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
+    if outcome.statistics.get("precision") == "int8":  # until now, estimates allowed for float32
+        plan = build_stages(change, manifest.shard_rows, runner.in_process, quantized=True)[1]
+    manifest = replace(manifest, memory=_memory(runner.budget, held, plan, outcome))
+    segments = job.arrays.segments(extents_of(outcome.receipts))
+    index = _result(change, manifest, generation.final_folder, segments, outcome)
+    transaction.commit(index, workspace, generation)
+    return index
+
+
+def build_stages(
+    change: Change,
+    shard_rows: int,
+    in_process: bool = True,
+    folders: tuple[Location, Location] | None = None,
+    quantized: bool = False,
+) -> tuple[Job, Plan]:
+    """`folders` are for scratch and for the new arrays. Without them, the stages cannot be run."""
+    scratch_folder, arrays_folder = folders or (change.path, change.path)
+    scratch = Scratch(scratch_folder)
+    source, filling = change.sorted_source(scratch) if change.sorted_source else (change.source, [])
+    blocks = Blocks(source.rows, Blocks.even(shard_rows, most_block_rows(source.dim)).size)
+    if reads_slowly(source, blocks) or not (source.shared or in_process):
+        copy = SourceCopy(source, blocks, scratch)
+        source, filling = copy, [*filling, copy.stage(source)]
+    job = Job(
+        change.input.checksummed(source, blocks) if change.input else source,
+        NewArrays(arrays_folder, blocks), scratch, change.params.metric, change.seed, shard_rows,
+        change.base, quantized,
+    )  # fmt: skip
+    ids = id_stages(job, change.ids) if change.ids else []
+    return job, [*ids, *filling, *change.stages(change.params, job)]
+
+
+def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
+    """What will be there, and its stages. It raises unless they fit the memory and the disk."""
+    budget, earlier = (
+        runner.budget,
+        unfinished_conditions(change.path, change.key).get("shard_rows"),
+    )
+    with suppress(InputError):  # an unfinished run's shards serve on any workers that they fit
+        if earlier:
+            return _fitting(change, earlier, runner)
+    manifest, plan = _fitting(change, shard_rows_for(change, budget), runner)
+    require_room(change.path, stored_bytes(change) + sum(stage.scratch_bytes for stage in plan))
+    return manifest, plan
+
+
+def shard_rows_for(change: Change, budget: Budget) -> int:
+    total = change.source.rows + (change.base.manifest.rows if change.base else 0)
+    source = Declared(change.source.name, (total, change.source.dim), change.source.dtype)
+    rows = change.options.shard_rows or change.kind.shard_rows(change.params, source, budget)
+    if rows < min(most_block_rows(source.dim), total // _MOST_SHARDS):
+        raise InputError(
+            f"shards of {rows:,} rows are too small for {total:,} rows; "
+            "raise --shard-rows or --memory"
+        )
+    return min(rows, total)
+
+
+def stored_bytes(change: Change) -> int:
+    return change.kind.stored_bytes(change.params, change.source, form_of(change.ids))
+
+
+def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest, Plan]:
+    job, plan = build_stages(change, shard_rows, runner.in_process)
+    runner.budget.require_fit(plan)
+    sources = change.records
+    return Manifest(
+        kind=change.params.kind,
+        rows=sum(source["rows"] for source in sources),
+        dim=job.dim,
+        dtype=job.source.dtype.name,
+        params=change.params.model_dump(),
+        seed=change.seed,
+        shard_rows=shard_rows,
+        block_rows=job.blocks.size,
+        sources=sources,
+        built_by=f"annforge {version('annforge')}",
+        notices=list(change.notices),
+        ids=form_of(change.ids),
+        device=runner.budget.device,
+        job=change.key,
+        search=change.base.manifest.search if change.base else {},
+    ), plan
+
+
+def _result(
+    change: Change, manifest: Manifest, folder: Location, new: dict[str, Segment], outcome: Outcome
+) -> StoredIndex:
+    segments = dict(change.base.segments) if change.base else {}
+    replaced = change.kind.replaced_by_extend(change.params, change.source)
+    for name, segment in new.items():
+        kept = () if name in replaced else segments.get(name, ())
+        segments[name] = *kept, replace(segment, folder=folder / name)
+    statistics = _combined([*(each.statistics for each in change.inherited), outcome.statistics])
+    notice(*(remarks := change.kind.remarks(statistics)))
+    manifest = replace(
+        manifest, notices=manifest.notices + remarks, statistics=statistics, seconds=outcome.seconds
+    )
+    return StoredIndex(change.path, generation_of(folder), manifest, segments)
+
+
+def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+    stages = {
+        stage.name: {
+            "predicted": budget.host_peak(stage, held),
+            "measured": outcome.peaks[stage.name],
+        }
+        for stage in plan
+    }
+    most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
+    return {**most, "stages": stages}
+
+
+def _combined(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    found: dict[str, list[Any]] = {}
+    for part in parts:
+        for name, value in part.items():
+            found.setdefault(name, []).append(value)
+    return {
+        name: _TOTALS[name](all_) if name in _TOTALS else all_[-1] for name, all_ in found.items()
+    }

@@ -1,0 +1,199 @@
+"""The folder of an index. A job fills a new generation, then names it in the root's zarr.json."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import DamagedIndexError, InputError
+from .durable import sync, sync_tree
+from .files import (
+    Location,
+    can_rename,
+    entries_below,
+    exists,
+    finished_name,
+    names_in,
+    remove,
+    remove_files,
+    remove_if_empty,
+    remove_partials,
+    require_creatable,
+)
+from .groups import generation_folder, generations_in, is_marked, is_whole_group, write_group
+from .index import StoredIndex, find_index
+from .leases import LEASE
+from .transactions import Transaction
+from .workspaces import LEAST_NUMBER, Workspace, workspaces_in
+
+SCRATCH = "annforge-scratch"
+_ARRAY_FILE = re.compile(r"[a-z0-9_]+/(zarr\.json|c(\.[0-9]+)+)")
+_NONE, _DAMAGED = 0, -1  # in place of a generation
+
+
+@dataclass(frozen=True)
+class StagedGeneration:
+    """It is filled under a random number, and renamed to a small one where folders can be."""
+
+    path: Location
+    staged: int
+    number: int
+
+    @property
+    def folder(self) -> Location:
+        return generation_folder(self.path, self.staged)
+
+    @property
+    def final_folder(self) -> Location:
+        return generation_folder(self.path, self.number) if can_rename(self.path) else self.folder
+
+    def open(self) -> None:
+        """Creates it; or undoes `finish`, if a job died before the root named it."""
+        final = self.final_folder
+        if can_rename(final) and not exists(self.folder) and is_marked(final):
+            final.rename(str(self.folder))
+        self.folder.mkdir(exist_ok=True)
+        write_group(self.folder)
+
+    def finish(self) -> None:
+        """Gives it its lasting name, with every file on the disk. The root can then name it."""
+        if can_rename(folder := self.folder):
+            final = folder.rename(str(self.final_folder))
+            remove_partials(final)
+            sync_tree(final)
+            sync(self.path)
+
+
+class IndexTransaction(Transaction):
+    """`current` is the index that must still be at the path, if the job depends on one."""
+
+    def __init__(self, path: Location, overwrite: bool, current: StoredIndex | None) -> None:
+        super().__init__(path, path, path / SCRATCH)
+        self._overwrite, self._current, self._generation = overwrite, current, _NONE
+
+    def workspace(self, step: str, key: str, **conditions: Any) -> Workspace:
+        self.lock()
+        return super().workspace(step, key, replaces=self._generation, **conditions)
+
+    def stage(self, key: str, **conditions: Any) -> tuple[Workspace, StagedGeneration]:
+        """Room for a build's scratch and for its arrays."""
+        workspace = self.workspace("build", key, **conditions)
+        if not (number := workspace.journal.header().get("generation")):
+            taken = 0, self._generation, *generations_in(self.target)
+            number = 1 + max(each for each in taken if each < LEAST_NUMBER)
+            workspace.journal.begin(conditions=workspace.conditions, generation=number)
+            self._mark_generations()
+        (generation := StagedGeneration(self.target, workspace.number, number)).open()
+        return workspace, generation
+
+    def commit(
+        self, index: StoredIndex, workspace: Workspace, generation: StagedGeneration
+    ) -> None:
+        with self.committing(workspace):
+            generation.finish()
+            index.commit()
+            self._generation = index.generation
+
+    def tidy_at_the_end(self) -> None:
+        """For a job with nothing to write, since an earlier one may have died as it tidied up."""
+        if exists(self._scratch):
+            with suppress(InputError, OSError):
+                self.lock()
+
+    def _recover(self) -> None:
+        self._generation = require_free(self.target, self._overwrite or bool(self._current))
+        if self._current and not self._current.is_current():
+            raise InputError(f"another job has just changed {self.target}; run this one again")
+        if self._generation == _NONE:
+            write_group(self.target)  # marks the folder as ours, should this process be killed
+
+    def _mark_generations(self) -> None:
+        """Those of the index that is replaced, so that they are removed even if damaged."""
+        index = find_index(self.target) if self._generation > 0 else None
+        for folder in index.generation_folders if index else ():
+            if exists(folder) and not is_whole_group(folder):
+                write_group(folder)
+
+    def _tidy(self, keep: list[Workspace]) -> None:
+        sync(self.target)  # an earlier job may have died before its root was on the disk
+        numbers = [(each.number, each.journal.header().get("generation")) for each in keep]
+        spared = {number for pair in numbers for number in pair}
+        with suppress(DamagedIndexError):  # its arrays stay until something replaces it
+            _remove_generations(self.target, find_index(self.target), spared)
+        remove_files(self.target, _unfinished_roots(self.target))
+        super()._tidy(keep)
+
+    def _close(self) -> None:
+        """Another job's work stays for as long as that job could resume it."""
+        others = (each for each in workspaces_in(self._scratch) if each not in self._opened)
+        keep = [each for each in others if each.conditions.get("replaces") == self._generation]
+        self._tidy(keep)
+        if self._generation == _NONE and not keep:
+            remove(self.target / "zarr.json")
+
+
+def unfinished_conditions(path: Location, key: str) -> dict[str, Any]:
+    """Those that a build was last begun under, if it has not finished."""
+    return next((each.conditions for each in workspaces_in(path / SCRATCH) if each.key == key), {})
+
+
+def require_free(path: Location, overwrite: bool) -> int:
+    """Check that a job may write here, and return the generation in use."""
+    try:
+        index = find_index(path)
+    except DamagedIndexError:
+        if not overwrite:
+            raise
+        return _DAMAGED
+    if index and not overwrite:
+        raise InputError(f"{path} already holds an index; pass --overwrite to replace it")
+    if index:
+        return index.generation
+    if not exists(path):
+        require_creatable(path)
+    elif path.is_file() or (not is_marked(path) and names_in(path) - _leftovers(path)):
+        raise InputError(
+            f"{path} holds something that is not an annforge index; choose another path"
+        )
+    return _NONE
+
+
+def remove_index(path: Location) -> None:
+    """All that annforge wrote of it, and nothing else."""
+    _remove_generations(path, None)
+    remove_files(path, [*_unfinished_roots(path), *["zarr.json"] * is_marked(path)])
+    remove_if_empty(path)
+
+
+def _remove_generations(
+    path: Location, but: StoredIndex | None, spared: Collection[int | None] = ()
+) -> None:
+    named = (
+        {segment.folder for segments in but.segments.values() for segment in segments}
+        if but
+        else set()
+    )
+    for number in generations_in(path):
+        folder = generation_folder(path, number)
+        if number not in spared and (number >= LEAST_NUMBER or is_marked(folder)):
+            kept = {each.name for each in named if each.parent == folder}
+            ours = (n for n in entries_below(folder) if _ARRAY_FILE.fullmatch(finished_name(n)))
+            remove_files(folder, [name for name in ours if name.partition("/")[0] not in kept])
+            if not kept:
+                for name in names_in(folder):
+                    remove_if_empty(folder / name)
+                remove_files(folder, ["zarr.json", *_unfinished_roots(folder)])
+                remove_if_empty(folder)
+
+
+def _unfinished_roots(folder: Location) -> list[str]:
+    return [name for name in names_in(folder) - {"zarr.json"} if finished_name(name) == "zarr.json"]
+
+
+def _leftovers(path: Location) -> set[str]:
+    """What a killed job, or a task that outlived it, may leave in a folder that is not marked."""
+    staged = (generation_folder(path, n).name for n in generations_in(path) if n >= LEAST_NUMBER)
+    return {LEASE, SCRATCH, *staged, *_unfinished_roots(path)}
