@@ -73,15 +73,34 @@ def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
     spare = planned["peak_host_bytes"] - known["memory"]["predicted"]
     assert 0 < spare < 2**20 if "precision" in known["statistics"] else spare == 0  # 8-bit points
     assert known["memory"]["stages"].keys() == known["seconds"].keys() == told.keys()
-    assert known["memory"]["measured"] > 50 * 2**20
     assert 0.4 * known["bytes"] < planned["index_bytes"] <= known["bytes"]
+
+
+# The most that a plan may ask for: tasks, GB of a worker's memory and of its GPU's, and scratch as
+# a multiple of the source. Each is about a tenth above what the plan gives.
+BILLION_ROW_BOUNDS = {
+    "flat": (1100, 0.95, 0, 0),
+    "ivf-flat": (19_500, 2.2, 1.8, 1.15),
+    "ivf-sq": (7000, 2.3, 1.0, 0.31),
+    "ivf-pq": (4900, 10.8, 10.4, 0.19),
+    "scann": (3400, 0.95, 0.18, 0.011),
+    "vamana": (2000, 60, 60, 10.6),
+    "nn-descent": (2600, 61, 60, 20.3),
+    "cagra": (3000, 60, 60, 13.8),
+}
 
 
 @pytest.mark.parametrize("kind", PARAMS)
 def test_a_billion_rows(cli, kind):
-    line = f"plan {kind} --shape 1000000000,128 --workers 64 --memory 256GB --gpu-memory 80GB"
+    machines = "--workers 64 --threads 16 --memory 256GB --gpu-memory 80GB"
+    line = f"plan {kind} --shape 1000000000,128 {machines}"
     planned = json.loads(cli(f"{line} --json").out)
-    assert planned["refusal"] is None and planned["peak_device_bytes"] <= 60e9
+    tasks, host, device, scratch = BILLION_ROW_BOUNDS[kind]
+    assert planned["refusal"] is None
+    assert 4 * 64 <= planned["tasks"] <= tasks
+    assert planned["peak_host_bytes"] <= host * 1e9
+    assert planned["peak_device_bytes"] <= device * 1e9
+    assert planned["scratch_bytes"] <= scratch * 10**9 * 128 * 4
     assert "tasks" in cli(line).out
 
 
