@@ -1,5 +1,6 @@
 import os
 import sys
+from collections import Counter
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.rounding"]
+# Kinds that share most of their stages and kernels.
+FAMILIES = {
+    "ivf-flat": "ivf",
+    "ivf-sq": "ivf",
+    "ivf-pq": "ivf",
+    "vamana": "graph",
+    "cagra": "graph",
+}
 
 
 def pytest_addoption(parser):
@@ -25,12 +34,15 @@ def pytest_addoption(parser):
         choices=["cpu", "cuda", "emulated"],
         help="cuda runs the tests marked each_device; emulated runs those and tests/cuda",
     )
-    parser.addoption("--quick", action="store_true", help="one case of each test for each kind")
+    parser.addoption(
+        "--quick", action="store_true", help="a few cases of each test, with every kind"
+    )
     parser.addoption("--clusters", action="store_true", help="run tests/cluster, and nothing else")
     parser.addoption("--cases", type=int, default=8, help="random cases for each kernel check")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "thinned: --quick runs one kind of each family")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
     os.environ["OMP_NUM_THREADS"] = "1"  # and so do the engines'
     os.environ["ANNFORGE_STORAGE_TIMEOUT"] = "2"  # or storage that is down is tried for minutes
@@ -71,13 +83,44 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("clusters"):
         items[:] = [test for test in items if test.path.parent.name == "cluster"]
     if config.getoption("quick"):
-        cases = {}
-        for test in items:
-            kind = getattr(getattr(test, "callspec", None), "params", {}).get("kind")
-            if kind == "nn-descent" and test.path.parent.name not in ("cuda", "cluster"):
-                continue  # the slowest to emulate. It searches as flat does, and has its own tests
+        items[:] = _quick_cases(items)
+
+
+def _quick_cases(items):
+    """One case of each test for each kind. A test marked `thinned` may need fewer."""
+    cases, chosen, uses = {}, [], Counter()
+    for test in items:
+        kind = _parameters(test).get("kind")
+        if kind == "nn-descent" and test.path.parent.name not in ("cuda", "cluster"):
+            continue  # the slowest to emulate. It searches as flat does, and has its own tests
+        if test.get_closest_marker("thinned"):
+            cases.setdefault(test.originalname, []).append(test)
+        else:
             cases.setdefault((test.originalname, kind) if kind else test, []).append(test)
-        items[:] = [own[turn % len(own)] for turn, own in enumerate(cases.values())]
+    for turn, own in enumerate(cases.values()):
+        is_thinned = own[0].get_closest_marker("thinned")
+        chosen += _covering(own, uses) if is_thinned else [own[turn % len(own)]]
+    return chosen
+
+
+def _covering(cases, uses):
+    """Cases with each value of each parameter, and one kind of each family. Kinds take turns."""
+
+    def values(test):
+        return {(name, FAMILIES.get(each, each)) for name, each in _parameters(test).items()}
+
+    def merit(test):
+        return len(values(test) & missing), -uses[_parameters(test).get("kind")]
+
+    missing = set().union(*map(values, cases))
+    while missing:
+        yield (best := max(cases, key=merit))
+        missing -= values(best)
+        uses[_parameters(best).get("kind")] += 1
+
+
+def _parameters(test):
+    return test.callspec.params if hasattr(test, "callspec") else {}
 
 
 @pytest.fixture(scope="session")

@@ -43,9 +43,8 @@ def embeddings(rows, dim=32, seed=0, queries=200):
     """Rows and queries near a curved 12-dimensional surface: unlike noise, they have neighbours."""
     rng = np.random.default_rng(seed)
     centroids = rng.normal(size=(30, 12))
-    latent = centroids[rng.integers(30, size=rows + queries)] + rng.normal(
-        size=(rows + queries, 12)
-    )
+    count = rows + queries
+    latent = centroids[rng.integers(30, size=count)] + rng.normal(size=(count, 12))
     values = np.sin(latent @ rng.normal(size=(12, dim)) / 5)
     values = (values + rng.normal(0, 0.02, values.shape)).astype(np.float32)
     return values[:rows], values[rows:]
@@ -131,7 +130,7 @@ def digest(folder, skip=()):
 
 
 def contents(index):
-    """An index's files. A segment goes by its array and its place, whatever its generation."""
+    """An index's files. A segment is named by its array and position, not its generation."""
     arrays = zarr.open_group(index.path, mode="r").attrs["annforge"]["arrays"]
     segments = {
         f"annforge-{segment['generation']}/{name}": f"{name}/{place}"

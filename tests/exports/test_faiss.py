@@ -1,6 +1,6 @@
 """The real Faiss opens every export, and agrees with our own search."""
 
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -73,6 +73,16 @@ def test_odd_widths(build, faiss):
         base = as_dtype(base, dtype)
         indexes = [build(base, good_params(kind)) for kind in ("flat", "ivf-sq", "ivf-pq", "cagra")]
         assert_agree(faiss, indexes, as_dtype(queries, dtype), ties=True)
+
+
+def test_one_or_two_rows(build, faiss, tmp_path):
+    kinds = (FlatParams, IvfFlatParams, IvfSqParams, IvfPqParams)
+    cases = list(product(kinds, (1, 2)))
+    folders = [tmp_path / str(number) for number in range(len(cases))]
+    for (params, rows), folder in zip(cases, folders, strict=True):
+        build(BASE[:rows], params(), exports={"faiss": folder})
+    for (_, rows), ids in zip(cases, faiss(BASE[:2], *folders, k=1)["ids"], strict=True):
+        assert ids.ravel().tolist() == [0, rows - 1]
 
 
 @threshold

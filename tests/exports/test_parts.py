@@ -5,7 +5,7 @@ import pytest
 import annforge
 from tests.support import PARAMS, digest, embeddings, exports_of, good_params
 
-BASE = embeddings(2500)[0]
+BASE = embeddings(2103)[0]  # so that the last shard has only three rows
 
 
 @pytest.mark.parametrize("kind", PARAMS)

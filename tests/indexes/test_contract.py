@@ -5,7 +5,7 @@ import pytest
 
 import annforge
 from annforge.indexes import KINDS, kind_named
-from benchmarks.measure import Judge
+from benchmarks.measure import Judge, graph_recall
 from tests.support import (
     GRAPHS,
     LOSSY,
@@ -17,6 +17,7 @@ from tests.support import (
     contents,
     embeddings,
     good_params,
+    stored,
     threshold,
 )
 
@@ -44,7 +45,9 @@ def test_search_finds_the_nearest_and_reports_their_distances(
     assert_sound(index)
     ids, distances = annforge.search(index.path, queries, 10)
     assert (ids.dtype, distances.dtype) == (np.int64, np.float32)
-    assert judge.recall(ids) >= (1 if kind == "flat" else 0.96)
+    assert judge.recall(ids) >= (1 if kind in ("flat", "nn-descent") else 0.96)
+    if kind == "nn-descent":  # its searches are exact, so only its lists show how good it is
+        assert graph_recall(base, stored(index, "neighbours"), metric) >= 0.96
     assert index.evaluate(queries)["recall"] == pytest.approx(judge.recall(ids), abs=0.001)
     costs = judge.costs(ids)
     lengths = np.linalg.norm(queries.astype(float), axis=1, keepdims=True)
@@ -57,7 +60,7 @@ def test_search_finds_the_nearest_and_reports_their_distances(
 
 @every_kind
 def test_the_number_of_threads_does_not_change_the_index(build, monkeypatch, device, kind):
-    base = embeddings(30_000 if device == "cpu" else 1000)[0]  # enough to need all threads
+    base = embeddings(30_000 if device == "cpu" else 400)[0]  # on a CPU, enough for all threads
     built = []
     for threads in (1, 5):
         monkeypatch.setattr("annforge.runtime.runner.CPU_COUNT", threads)
@@ -65,6 +68,7 @@ def test_the_number_of_threads_does_not_change_the_index(build, monkeypatch, dev
     assert built[0] == built[1]
 
 
+@pytest.mark.thinned
 @every_kind
 def test_another_seed_gives_another_index(build, kind):
     inexact = {"intermediate_graph_degree": 6, "max_iterations": 0} if kind == "nn-descent" else {}
@@ -82,6 +86,7 @@ def test_an_index_beyond_the_budget_gives_the_same_answers(build, base, kind):
 
 
 @threshold
+@pytest.mark.thinned
 @every_kind
 def test_without_queries_a_row_finding_itself_does_not_count(shared_build, kind):
     base, index = BASE[:1000], shared_build(BASE[:1000], good_params(kind))
@@ -123,6 +128,7 @@ def test_filters_give_the_nearest_allowed_rows(shared_build, base, kind, metric)
 
 
 @threshold
+@pytest.mark.thinned
 @every_kind
 def test_own_ids_come_back_and_can_be_filtered(build, shared_build, kind):
     ids = np.random.default_rng(0).permutation(1000) + 2**53 + 1
@@ -138,11 +144,8 @@ def test_own_ids_come_back_and_can_be_filtered(build, shared_build, kind):
 @every_kind
 def test_one_vector_is_one_query(shared_build, base, kind):
     index = shared_build(base, good_params(kind))
-    assert (
-        index.search(base[7], 1).ids.tolist()
-        == index.search([list(base[7])], 1).ids.tolist()
-        == [[7]]
-    )
+    for query in (base[7], [list(base[7])]):
+        assert index.search(query, 1).ids.tolist() == [[7]]
 
 
 @every_kind

@@ -81,6 +81,7 @@ def test_insertion_of_few_or_equal_rows(build, rows):
 
 @threshold
 @each_device
+@pytest.mark.thinned
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("shards", [1, 5])
 def test_the_knn_export_has_true_neighbours_and_distances(build, device, tmp_path, metric, shards):
