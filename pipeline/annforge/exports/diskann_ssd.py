@@ -14,7 +14,7 @@ from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
-from ..stages.outliers import Bulk, best_products, distinct
+from ..stages.outliers import InlierBox, best_products, distinct
 from ..stages.pq import Codebook, encode_around, worth_fitting
 from ..stages.sample import Sample, sample_of_index
 from ..storage.blocks import Blocks
@@ -111,16 +111,16 @@ def _training_rows(manifest: Manifest) -> int:
     return min(manifest.rows, _TRAINING_ROWS, max(16 * CODEWORDS, _TRAINING_VALUES // manifest.dim))
 
 
-def _prepare(export: Export, drawn: Sample, book: str | Codebook, _: int) -> float:
+def _prepare(export: Export, drawn: Sample, codebook: str | Codebook, _: int) -> float:
     kernels, manifest = active_kernels(), export.manifest
     rows, ip = drawn.load()[1], manifest.metric == "ip"
     radius = _fitted_radius(kernels, manifest, rows) if ip else np.inf
     sample = kernels.put(_as_stored(manifest, rows, radius))
-    mean = Bulk.of(kernels, sample).mean(kernels, sample)
+    mean = InlierBox.of(kernels, sample).mean(kernels, sample)
     export.scratch.save("sampled", mean=kernels.get(mean), radius=radius)
-    if isinstance(book, Codebook):
+    if isinstance(codebook, Codebook):
         fitted = _to_train_on(kernels, sample - mean, kernels.put(rows) if ip else None)
-        book.offer(kernels.get(fitted))
+        codebook.save_training_rows(kernels.get(fitted))
     return radius if ip else 0
 
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..stages.exact import Rows
+from ..stages.exact import VectorReader
 from ..storage.blocks import Blocks
 from ..storage.export_folder import Staging
 from ..storage.files import Location, can_write_at_offsets
@@ -52,8 +52,8 @@ class Export:
         return self.index.manifest
 
     @property
-    def vectors(self) -> Rows:
-        return Rows(
+    def vectors(self) -> VectorReader:
+        return VectorReader(
             partial(self.index.arrays.read, "vectors"), self.manifest.blocks, self.manifest.metric
         )
 
@@ -98,10 +98,12 @@ class Export:
 
     def write_stages(self, name: str, files: Files, peak: int) -> Plan:
         """Many tasks write a large file, each at its own offset, where the storage allows."""
-        parts = {file: [Part(0, own)] if callable(own) else own for file, own in files.items()}
-        large = {file: own for file, own in parts.items() if sum(p.size for p in own) > PART_BYTES}
+        parts = {file: [Part(0, each)] if callable(each) else each for file, each in files.items()}
+        large = {
+            file: each for file, each in parts.items() if sum(p.size for p in each) > PART_BYTES
+        }
         cut = large if can_write_at_offsets(self.folder) else {}
-        whole = {file: own for file, own in parts.items() if file not in cut}
+        whole = {file: each for file, each in parts.items() if file not in cut}
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
         return write_stages(name, self.staging, whole, cut, peak)

@@ -28,9 +28,7 @@ class Knn(Format[KnnOptions]):
 
     def plan(self, export: Export, options: KnnOptions) -> Plan:
         manifest, index = export.manifest, export.index
-        width = min(
-            manifest.params["graph_degree"], manifest.rows - 1
-        )  # few rows leave columns empty
+        width = min(manifest.params["graph_degree"], manifest.rows - 1)  # the rest is padding
         files: Files = {
             file: export.npy_parts(
                 (manifest.rows, width), dtype, partial(_columns, index, name, width)

@@ -64,12 +64,12 @@ def write_stages(
     name: str, staging: Staging, whole: dict[str, list[Part]], cut: dict[str, list[Part]], peak: int
 ) -> Plan:
     """One task writes each file of `whole`, and one writes each part of a file of `cut`."""
-    scratch, parts = staging.workspace.scratch, [part for own in cut.values() for part in own]
-    sizes = {file: sum(part.size for part in own) for file, own in (whole | cut).items()}
+    scratch, parts = staging.workspace.scratch, [part for each in cut.values() for part in each]
+    sizes = {file: sum(part.size for part in each) for file, each in (whole | cut).items()}
     measures = [part.measure for part in parts if part.measure]
     wholes = [
-        partial(_write_whole, staging, staging.place_for(file, sizes[file]), own)
-        for file, own in whole.items()
+        partial(_write_whole, staging, staging.place_for(file, sizes[file]), each)
+        for file, each in whole.items()
     ]
 
     @cache
@@ -77,9 +77,9 @@ def write_stages(
         """Not before the parts have been measured."""
         measured = (int(scratch.load(f"size-{task}")["size"]) for task in range(len(measures)))
         found = []
-        for file, own in cut.items():
-            edges = accumulate((next(measured) if p.measure else p.size for p in own), initial=0)
-            found += [_Placed(staging.files / file, *each) for each in pairwise(edges)]
+        for file, each in cut.items():
+            edges = accumulate((next(measured) if p.measure else p.size for p in each), initial=0)
+            found += [_Placed(staging.files / file, *edge) for edge in pairwise(edges)]
         return found
 
     def write(task: int) -> Callable[[], None]:

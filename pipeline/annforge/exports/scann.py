@@ -33,9 +33,9 @@ class ScannOptions(Settings):
     pass
 
 
-def _table(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
-    table = index.arrays.read(name)
-    yield from (npy_header(table.shape, "<f4"), table)
+def _model_array(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
+    values = index.arrays.read(name)
+    yield from (npy_header(values.shape, "<f4"), values)
 
 
 def _rows(export: Export, name: str, shape: tuple[int, ...], dtype: str) -> list[Part]:
@@ -100,8 +100,10 @@ def most_leaves(dim: int) -> int:
 
 def _codebook(index: StoredIndex, name: str) -> Iterator[bytes]:
     codebook = index.arrays.read(name)
-    for words in np.split(codebook, index.manifest.dim // index.manifest.params["pq_dim"], axis=1):
-        yield message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in words))
+    for subspace in np.split(
+        codebook, index.manifest.dim // index.manifest.params["pq_dim"], axis=1
+    ):
+        yield message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in subspace))
 
 
 def _assets(assets: dict[str, str]) -> Iterator[bytes]:
@@ -124,9 +126,9 @@ class Scann(Format[ScannOptions]):
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
         codes = manifest.rows, manifest.dim // manifest.params["pq_dim"]
         files: Files = {
-            "centers.npy": partial(_table, index, "centres"),
+            "centers.npy": partial(_model_array, index, "centres"),
             "datapoint_to_token.npy": _rows(export, "leaves", (2 * manifest.rows,), "<i4"),
-            "pq_codebook.npy": partial(_table, index, "codebook"),
+            "pq_codebook.npy": partial(_model_array, index, "codebook"),
             "hashed_dataset.npy": _rows(export, "codes", codes, "u1"),
             "hashed_dataset_soar.npy": _rows(export, "soar_codes", codes, "u1"),
             "cuvs_metadata.bin": partial(_cuvs_metadata, manifest),

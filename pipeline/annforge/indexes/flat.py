@@ -21,8 +21,8 @@ class FlatSearcher(Searcher[AnyMetricSearch]):
     def search(
         self, queries: Array, k: int, settings: AnyMetricSearch, allowed: Bitset | None
     ) -> TopK:
-        measure = metric_of(self._manifest.params, settings.metric_udf)
-        return self._context.originals().search(self._kernels, queries, k, allowed, measure)
+        metric = metric_of(self._manifest.params, settings.metric_udf)
+        return self._context.originals().search(self._kernels, queries, k, allowed, metric)
 
     exhaustive = search
 

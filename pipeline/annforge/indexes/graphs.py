@@ -26,7 +26,7 @@ from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_
 from ..stages.graph.regions import shard_overlap
 from ..stages.job import Job
 from ..stages.metrics import as_compared
-from ..stages.outliers import Bulk
+from ..stages.outliers import InlierBox
 from ..storage.arrays import concatenated
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.columns import Column
@@ -117,7 +117,7 @@ class GraphSearcher(Searcher[GraphSearch]):
         room = context.budget.usable // 2
         self._vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
         self._graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
-        self._factor = magnification(Bulk.of_ordered(kernels, self._vectors).radius)
+        self._factor = magnification(InlierBox.of_ordered(kernels, self._vectors).radius)
         if self._factor != 1:  # a walk compares float32 squares
             self._vectors *= np.float32(self._factor)
 

@@ -18,7 +18,7 @@ from ..settings import Settings
 from ..stages.bitset import Bitset
 from ..stages.checks import id_checks
 from ..stages.copy import copy_model, copy_rows, end_to_end
-from ..stages.exact import Rows
+from ..stages.exact import VectorReader
 from ..stages.first_pass import kept_sample_bytes
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
@@ -80,7 +80,7 @@ class SearchContext:
     index: StoredIndex
     kernels: Kernels
     budget: Budget
-    originals: Callable[[], Rows]  # the index's own copy of the vectors, or else its source
+    originals: Callable[[], VectorReader]  # the index's own copy of the vectors, or else its source
 
 
 class Searcher(ABC, Generic[S]):

@@ -19,7 +19,7 @@ from ..runtime.budget import Budget
 from ..runtime.runner import local_kernels
 from ..settings import Settings
 from ..stages.bitset import Bitset
-from ..stages.exact import Rows
+from ..stages.exact import VectorReader
 from ..stages.metrics import reported
 from ..storage.ids import Ids
 from ..storage.index import StoredIndex
@@ -107,12 +107,14 @@ class SearchSession:
         opened = SearchContext(self.index, self.kernels, self.budget, self.originals)
         return kind_named(self.index.manifest.kind).searcher(opened)
 
-    def originals(self) -> Rows:
+    def originals(self) -> VectorReader:
         """A source is looked for anew each time, since it may have changed."""
         manifest = self.index.manifest
         if vectors := kind_named(manifest.kind).stored_vectors(self.index):
-            return Rows(vectors.read, manifest.blocks, manifest.metric)
-        return Rows(find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric)
+            return VectorReader(vectors.read, manifest.blocks, manifest.metric)
+        return VectorReader(
+            find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric
+        )
 
     @cached_property
     def budget(self) -> Budget:

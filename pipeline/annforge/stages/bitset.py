@@ -18,11 +18,11 @@ class Bitset(NamedTuple):
 
     @classmethod
     def of_masks(cls, masks: Iterable[Host], rows: int) -> Bitset:
-        """From the masks of one run of rows after another."""
+        """From the masks of consecutive ranges of rows."""
         packed, at, size = np.zeros(ceil_div(rows, 32) * 4, np.uint8), 0, 0
         for mask in masks:
-            part = np.packbits(np.append(np.zeros(at % 8, bool), mask), bitorder="little")
-            packed[at // 8 : at // 8 + len(part)] |= part
+            bits = np.packbits(np.append(np.zeros(at % 8, bool), mask), bitorder="little")
+            packed[at // 8 : at // 8 + len(bits)] |= bits
             at, size = at + len(mask), size + int(np.count_nonzero(mask))
         return cls(packed.view(np.uint32), rows, size)
 

@@ -45,8 +45,8 @@ def _one_task(name: str, task: Callable[[int], list[str]], peak_bytes: int) -> P
 
 
 def _repeated_ids(index: StoredIndex, buckets: int, bucket: int) -> list[str]:
-    parts = [ids[buckets_of(ids, buckets) == bucket] for ids in Ids(index).stream()]
-    ids = np.sort(np.concatenate(parts))
+    by_block = [ids[buckets_of(ids, buckets) == bucket] for ids in Ids(index).stream()]
+    ids = np.sort(np.concatenate(by_block))
     return [f"the id {id_} is there twice" for id_ in ids[1:][ids[1:] == ids[:-1]][:3]]
 
 

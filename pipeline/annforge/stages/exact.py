@@ -16,7 +16,7 @@ from .metrics import stream_compared
 
 
 @dataclass(frozen=True)
-class Rows:
+class VectorReader:
     """Vectors in storage. Queries are as `as_compared` gives them, in float32."""
 
     read: Callable[[int, int], Host]
@@ -29,16 +29,17 @@ class Rows:
         queries: Array,
         k: int,
         allowed: Bitset | None = None,
-        measure: Metric | None = None,
+        override: Metric | None = None,
     ) -> TopK:
-        xp, measure = kernels.xp, measure or Metric(self.metric == "ip")
+        """`override` is for metrics other than L2, inner product and cosine."""
+        xp, metric = kernels.xp, override or Metric(self.metric == "ip")
         best, blocks = TopK.empty(xp, len(queries), k), list(self.blocks)
         if allowed:
             blocks = [block for block in blocks if len(allowed.within(*block))]
         batches = stream_compared(kernels, (self._among(allowed, *b) for b in blocks), self.metric)
         for block, vectors in zip(blocks, batches, strict=True):
             ids = kernels.put(allowed.within(*block)) if allowed else xp.arange(*block)
-            compare_all(kernels, queries, vectors, ids, measure, best)
+            compare_all(kernels, queries, vectors, ids, metric, best)
         return best
 
     def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> TopK:

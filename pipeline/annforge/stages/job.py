@@ -63,8 +63,8 @@ class Job:
         batches = (self.source.read(*self.blocks[block]) for block in blocks)
         return zip(blocks, stream_compared(kernels, batches, self.metric), strict=True)
 
-    def table(self, name: str) -> Host:
-        """What training gave: in this job, or in the build of the index that it extends."""
+    def model(self, name: str) -> Host:
+        """An array that training gave: in this job, or in the build of the index it extends."""
         return (self.base.arrays if self.base else self.arrays).read(name)
 
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:

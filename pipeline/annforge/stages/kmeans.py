@@ -19,15 +19,15 @@ from .first_pass import first_pass, load_sample
 from .job import Job
 from .lloyd import as_points, fitted_coarse_quantizer, identity_quantizer, lloyd, refine
 from .metrics import as_compared
-from .nearest import nearest_of_all
-from .outliers import EVERYWHERE, FAR, Bulk, distinct, repeated_share
+from .nearest import nearest_of_all, rows_by_label
+from .outliers import EVERYWHERE, FAR, InlierBox, distinct, repeated_share
 from .precision import TRIAL_ROWS, choose_quantizer, quantizer_arrays, quantizer_from
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
 _OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centroids
 _ONE_EACH = 1 / 8  # of the centroids: up to so many outliers get one each
-_FEW_REPEATS = 0.002
+_FEW_DUPLICATES = 0.002
 
 
 def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
@@ -36,35 +36,24 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     tasks = ceil_div(groups, _GROUPS_PER_TASK)
     points = rows * (job.dim * job.value_bytes + 64) + k * job.dim * 16
     share = points * min(tasks, 2) // tasks
+    grouped, refining = rows * job.dim * job.value_bytes, points + 48 * rows + 16 * k * job.dim
     coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
+    fine = partial(_fine, job, tasks, ceil_div(rounds, 4))
+    together = partial(_refine, job, tasks, ceil_div(rounds * 2, 3))
     return [
-        Stage(
-            "coarse centroids",
-            coarse,
-            1,
-            2 * points,
-            remedy,
-            scratch_bytes=rows * job.dim * job.value_bytes,
-        ),
-        Stage(
-            "fine centroids", partial(_fine, job, tasks, ceil_div(rounds, 4)), tasks, share, remedy
-        ),
-        Stage(
-            "refine centroids",
-            partial(_refine, job, tasks, ceil_div(rounds * 2, 3)),
-            1,
-            points + 48 * rows + 16 * k * job.dim,
-            remedy,
-        ),
+        Stage("coarse centroids", coarse, 1, 2 * points, remedy, scratch_bytes=grouped),
+        Stage("fine centroids", fine, tasks, share, remedy),
+        Stage("refine centroids", together, 1, refining, remedy),
     ]
 
 
-def reuse_centroids(job: Job, table: str, store: bool) -> Plan:
+def reuse_centroids(job: Job, name: str) -> Plan:
     """In place of training: the first pass, and then the centroids of the extended index."""
     assert job.base
     rows = min(job.rows, TRIAL_ROWS, job.blocks.size)
-    peak = 16 * job.dim * (rows + job.base.arrays.lengths(table)[0])
-    return [first_pass(job, rows, store), Stage("route", partial(_reuse, job, table), 1, peak)]
+    peak = 16 * job.dim * (rows + job.base.arrays.lengths(name)[0])
+    reusing = Stage("reuse centroids", partial(_reuse, job, name), 1, peak)
+    return [first_pass(job, rows, store=False), reusing]
 
 
 def load_centroids(job: Job) -> tuple[Host, CoarseQuantizer]:
@@ -73,7 +62,7 @@ def load_centroids(job: Job) -> tuple[Host, CoarseQuantizer]:
 
 
 def share_out(sizes: Host, k: int) -> Host:
-    """k centroids among groups, by size: at least one for each that has rows, at most one a row."""
+    """Divides k centroids among groups by size. Each gets from one up to as many as its rows."""
     counts = np.minimum(sizes, 1)
     quotas = (sizes - counts) * (k - counts.sum()) / max((sizes - counts).sum(), 1)
     counts += quotas.astype(np.int64)
@@ -88,11 +77,11 @@ def _by_group(job: Job, tasks: int) -> Shuffle:
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
     kernels = active_kernels()
     vectors = as_compared(kernels, load_sample(job, rows, with_outliers=True)[1], job.metric)
-    vectors = vectors[_few_repeats(kernels, vectors, k)]
-    bulk, outlying = Bulk.of(kernels, vectors), np.empty((0, job.dim), np.float32)
-    if (far := bulk.outliers(kernels, vectors)) is not None:
+    vectors = vectors[_deduplicated(kernels, vectors, k)]
+    box, outlying = InlierBox.of(kernels, vectors), np.empty((0, job.dim), np.float32)
+    if (far := box.outliers(kernels, vectors)) is not None:
         if int((~far).sum()) < k:
-            bulk = EVERYWHERE
+            box = EVERYWHERE
         else:
             share = float(far.mean())
             outlying = _outlying_centroids(kernels, vectors[far], k, share, rounds, job.rng("far"))
@@ -100,23 +89,20 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     quantizer, rows, k = choose_quantizer(kernels, vectors), len(vectors), k - len(outlying)
     points, few = kernels.scalar_quantize(vectors, quantizer), min(rows, _ROWS_PER_GROUP * groups)
     del vectors
-    first, one = (
-        QuantizedVectors(points.values[:few], job.dim),
-        (np.array([few]), np.array([groups])),
-    )
-    heads = as_points(kernels, lloyd(kernels, first, *one, rounds, job.rng("coarse"))[0], points)
-    numbers = kernels.xp.arange(rows, dtype=np.int32)
-    sets = kernels.group_by_label(numbers, nearest_of_all(kernels, points, heads, 1), groups)
+    first, rng = QuantizedVectors(points.values[:few], job.dim), job.rng("coarse")
+    found = lloyd(kernels, first, np.array([few]), np.array([groups]), rounds, rng)[0]
+    coarse = as_points(kernels, found, points)
+    sets = rows_by_label(kernels, nearest_of_all(kernels, points, coarse, 1), groups)
     shares = {"sizes": sets.sizes, "counts": share_out(sets.sizes, k), "outlying": outlying}
-    job.scratch.save("groups", **shares, **quantizer_arrays(quantizer), **bulk.arrays())
+    job.scratch.save("groups", **shares, **quantizer_arrays(quantizer), **box.arrays())
     by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
     by_group = kernels.get(kernels.take(points, sets.members).values)
     _by_group(job, tasks).write_sorted(0, by_task, points=by_group)
 
 
-def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
-    """Copies of a row would draw many equal centroids, which take up an engine's probes."""
-    if repeated_share(kernels, vectors) < _FEW_REPEATS:
+def _deduplicated(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
+    """Selects few of the duplicates, since they would draw equal centroids and waste probes."""
+    if repeated_share(kernels, vectors) < _FEW_DUPLICATES:
         return slice(None)
     kept = np.zeros(len(vectors), bool)
     kept[distinct(kernels, vectors)] = True
@@ -127,7 +113,7 @@ def _few_repeats(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
 def _outlying_centroids(
     kernels: Kernels, outliers: Array, k: int, share: float, rounds: int, rng: np.random.Generator
 ) -> Host:
-    """With these they stay findable, and their residuals are small if they are few or alike."""
+    """These keep outliers findable, and make their residuals small if they are few or alike."""
     rows = outliers[kernels.put(rng.permutation(distinct(kernels, outliers)))]
     most = len(rows) if len(rows) <= _ONE_EACH * k else round(k * np.clip(share, *_OUTLYING_SHARE))
     if len(rows) <= most or most == 0:
@@ -163,25 +149,28 @@ def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     coarse = fitted_coarse_quantizer(kernels, identity_quantizer(points), centroids, trial, rng)
     centroids = kernels.get(refine(kernels, points, centroids, labels, coarse, rounds, rng))
     coarse = CoarseQuantizer(
-        quantizer, quantizer.vectors(coarse.cells), coarse.width, Bulk.of_arrays(saved)
+        quantizer,
+        quantizer.vectors(coarse.coarse_centroids),
+        coarse.n_probes,
+        InlierBox.of_arrays(saved),
     )
     centroids = np.concatenate([quantizer.vectors(centroids), saved["outlying"]])
     job.scratch.save("centroids", centroids=centroids, **coarse.arrays())
 
 
-def _reuse(job: Job, table: str, _: int) -> None:
-    """The new rows may all be outliers, so the centroids say first which of them count."""
-    kernels, xp, stored = active_kernels(), active_kernels().xp, job.table(table)
+def _reuse(job: Job, name: str, _: int) -> None:
+    """The new rows may all be outliers, so the stored centroids decide which ones are inliers."""
+    kernels, xp, stored = active_kernels(), active_kernels().xp, job.model(name)
     centroids = kernels.put(stored)
     sample = as_compared(kernels, load_sample(job)[1], job.metric)
-    middle, radius = Bulk.of_ordered(kernels, centroids)
-    sample = sample[Bulk(middle, FAR * radius).inliers(kernels, sample)]
+    middle, radius = InlierBox.of_ordered(kernels, centroids)
+    sample = sample[InlierBox(middle, FAR * radius).inliers(kernels, sample)]
     both = xp.concatenate([sample, centroids.astype(sample.dtype)])
-    bulk = Bulk.of(kernels, both)
+    box = InlierBox.of(kernels, both)
     if radius < np.inf:  # or else a few alike rows would leave the centroids outside
-        bulk = Bulk(middle, max(radius, bulk.radius + np.abs(bulk.median - middle).max()))
-    both, centroids = (each[bulk.inliers(kernels, each)] for each in (both, centroids))
+        box = InlierBox(middle, max(radius, box.radius + np.abs(box.median - middle).max()))
+    both, centroids = (each[box.inliers(kernels, each)] for each in (both, centroids))
     quantizer = choose_quantizer(kernels, both)
     trial = kernels.scalar_quantize(both[: min(len(sample) or len(both), 2048)], quantizer)
     coarse = fitted_coarse_quantizer(kernels, quantizer, centroids, trial, job.rng("cells"))
-    job.scratch.save("centroids", centroids=stored, **coarse._replace(bulk=bulk).arrays())
+    job.scratch.save("centroids", centroids=stored, **coarse._replace(box=box).arrays())

@@ -14,7 +14,7 @@ import numpy as np
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
-from ..storage.columns import INTEGER_IDS, LIST_IDS
+from ..storage.columns import INTEGER_IDS, LIST_IDS, Column
 from ..storage.lists import Lists, Run
 from .job import Job
 
@@ -22,18 +22,13 @@ Runs: TypeAlias = Callable[[], Sequence[Run]]
 _CHUNK_BYTES, _CHUNKS_PER_TASK = 2**22, 8
 
 
-def entry_chunks(rows: int, code_bytes: int) -> Blocks:
-    return Blocks.even(rows, max(1, _CHUNK_BYTES // (code_bytes + 16)))
-
-
-def merge_stages(job: Job, runs: Runs, lists: int, width: int, dtype: Any) -> Plan:
-    code_bytes = width * np.dtype(dtype).itemsize
-    chunks = entry_chunks(job.rows, code_bytes)
+def merge_stages(job: Job, runs: Runs, lists: int, codes: Column) -> Plan:
+    chunks = Blocks.even(job.rows, max(1, _CHUNK_BYTES // (codes.row_bytes + 16)))
     ranges = chunks.spans(min(_CHUNKS_PER_TASK * chunks.size, job.shard_rows))
-    laying = partial(_lay_out, job, runs, lists, width, dtype, chunks.size)
-    peak = ranges.size * (3 * code_bytes + 80) + 80 * lists
+    storing = partial(_store_offsets, job, runs, lists, codes, chunks.size)
+    peak = ranges.size * (3 * codes.row_bytes + 80) + 80 * lists
     return [
-        Stage.on_host("lay out lists", laying, 1, 80 * lists, summarize=lambda one: one[0]),
+        Stage.on_host("list offsets", storing, 1, 80 * lists, summarize=lambda one: one[0]),
         Stage("merge", partial(_merge, job, runs, ranges), len(ranges), peak, on_device=False),
     ]
 
@@ -43,12 +38,12 @@ def balance(sizes: Host) -> dict[str, Any]:
     return {"list_skew": skew, "empty_lists": int((sizes == 0).sum())}
 
 
-def _lay_out(
-    job: Job, runs: Runs, lists: int, width: int, dtype: Any, chunk_rows: int, _: int
+def _store_offsets(
+    job: Job, runs: Runs, lists: int, codes: Column, chunk_rows: int, _: int
 ) -> dict[str, Any]:
     offsets = Lists.of(runs(), lists).offsets
     job.arrays.put("list_offsets", offsets[None])
-    job.arrays.create("list_codes", width, dtype, chunk_rows)
+    job.arrays.create("list_codes", codes.width, codes.dtype, chunk_rows)
     for name in ("list_rows", LIST_IDS) if INTEGER_IDS in job.arrays else ("list_rows",):
         job.arrays.create(name, 1, np.int64, chunk_rows)
     return balance(np.diff(offsets + (Lists.stored(job.base.arrays).offsets if job.base else 0)))

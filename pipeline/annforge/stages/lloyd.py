@@ -1,6 +1,6 @@
-"""Lloyd's rounds over points, with small clusters moved to split large ones.
+"""Lloyd's algorithm, balanced by moving the centroids of small clusters into large ones.
 
-Centroids are float32 rows in the points' own quantizer.
+It runs on quantized vectors, called points. Centroids are float32, on the same scale as the points.
 """
 
 from __future__ import annotations
@@ -23,15 +23,15 @@ from ..kernels.arrays import (
 from .coarse_quantizer import CoarseQuantizer
 from .nearest import nearest_ids
 
-_MANY_CENTROIDS, _CELL_SIZE = 2048, 128
+_MANY_CENTROIDS, _GROUP_SIZE = 2048, 128
 _SMALL = 0.25  # of the mean size
-_NEIGHBOURS = 24, 96  # between these, finding them costs about as much as trying them
+_NEIGHBOURS = 24, 96  # centroids tried: in this range, finding them costs as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
 _PATIENCE = 10
 
 
 class Plateau:
-    """Rounding, ties and moved clusters can keep labels changing for ever, to no purpose."""
+    """Ends training whose labels keep changing only through rounding, ties or moved centroids."""
 
     def __init__(self) -> None:
         self._best, self._idle = -np.inf, 0
@@ -52,7 +52,7 @@ def lloyd(
     rounds: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Centroids and labels for many problems at once: `sizes[g]` shuffled rows in `counts[g]`."""
+    """Centroids and labels. Group g has `sizes[g]` shuffled rows and `counts[g]` centroids."""
     sets, among = Groups.in_order(kernels.xp, sizes), Groups.in_order(kernels.xp, counts)
     firsts = np.repeat(sets.starts, counts) + ranks_within(counts)
     centroids = _rows(points, kernels.put(firsts))
@@ -73,18 +73,21 @@ def refine(
     rounds: int,
     rng: np.random.Generator,
 ) -> Array:
-    """More rounds for one problem. A row tries only the centroids that are nearest to its own.
+    """More rounds over all rows. A row tries only the centroids that are nearest to its own.
 
     A row pulls its own centroid towards it, which in many dimensions is enough to keep it there.
     So, as in Hartigan's method, costs allow for both centroids moving if the row does.
     """
     xp, count = kernels.xp, len(centroids)
     tried = int(np.clip(5 * points.size // (4 * count), *_NEIGHBOURS))
-    everyone, own = Groups.in_order(xp, [points.size]), xp.arange(count, dtype=np.int32)[:, None]
+    everyone, current = (
+        Groups.in_order(xp, [points.size]),
+        xp.arange(count, dtype=np.int32)[:, None],
+    )
 
-    def assign(centroids: Array, homes: Array, labels: Array) -> Array:
-        near = coarse.nearest(kernels, homes, centroids, min(tried, count))
-        near = xp.where(near == own, near + count, near)  # its own centroid is a second copy
+    def assign(centroids: Array, unmoved: Array, labels: Array) -> Array:
+        near = coarse.nearest(kernels, unmoved, centroids, min(tried, count))
+        near = xp.where(near == current, near + count, near)  # a second copy has its own weight
         among = Groups.of_sizes(near.reshape(-1), np.full(count, near.shape[1]))
         sets = kernels.group_by_label(everyone.members, labels.reshape(-1, 1), count)
         sizes, weights = np.maximum(sets.sizes, _STEADY), np.zeros((2 * count, 2), np.float32)
@@ -106,22 +109,22 @@ def fitted_coarse_quantizer(
     trial: QuantizedVectors,
     rng: np.random.Generator,
 ) -> CoarseQuantizer:
-    """`trial` is some rows, as points in the quantizer."""
+    """Two-level if there are many centroids. `trial` has some points, to choose probes by."""
     plain = CoarseQuantizer(quantizer, np.empty((0, trial.dim), np.float32), 0)
     if len(centroids) < _MANY_CENTROIDS:
         return plain
-    count = max(math.isqrt(len(centroids)), len(centroids) // _CELL_SIZE)
+    count = max(math.isqrt(len(centroids)), len(centroids) // _GROUP_SIZE)
     shuffled = kernels.scalar_quantize(
         centroids[kernels.put(rng.permutation(len(centroids)))], quantizer
     )
-    cells, _ = lloyd(kernels, shuffled, np.array([len(centroids)]), np.array([count]), 10, rng)
-    return plain._replace(cells=quantizer.vectors(kernels.get(cells))).fitted(
+    coarse, _ = lloyd(kernels, shuffled, np.array([len(centroids)]), np.array([count]), 10, rng)
+    return plain._replace(coarse_centroids=quantizer.vectors(kernels.get(coarse))).fitted(
         kernels, centroids, trial
     )
 
 
 def identity_quantizer(points: QuantizedVectors) -> ScalarQuantizer:
-    """For centroids of these points."""
+    """For centroids of these points, which are on their scale already."""
     return ScalarQuantizer(np.zeros(points.dim), 1.0, points.values.dtype != np.float32)
 
 
@@ -154,16 +157,18 @@ def _rounds(
     for left in reversed(range(rounds)):
         members = kernels.xp.bincount(labels, minlength=len(centroids))
         sums = kernels.sum_by_label(points.values, labels, len(centroids))[:, : points.dim]
-        homes = centroids = means(kernels, sums, members, centroids)
+        unmoved = centroids = means(kernels, sums, members, centroids)
         settled = before is not None and bool((labels == before).all())
         if left == 0 or settled or plateau.reached(centroids, sums):
             break
         sizes = kernels.get(members)
         if len(small := np.flatnonzero(sizes <= _SMALL * (sets.sizes / counts)[group])):
             rows = _in_large_clusters(kernels, labels, sizes, sets.pick(group[small]), rng)
-            centroids = homes.copy()
-            centroids[kernels.put(small)] = 0.75 * homes[labels[rows]] + 0.25 * _rows(points, rows)
-        labels, before = assign(centroids, homes, labels), labels
+            centroids = unmoved.copy()
+            centroids[kernels.put(small)] = 0.75 * unmoved[labels[rows]] + 0.25 * _rows(
+                points, rows
+            )
+        labels, before = assign(centroids, unmoved, labels), labels
     return centroids, labels
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Groups, QuantizedVectors, key_ids
 
@@ -24,3 +26,9 @@ def nearest_of_all(
     """Every query against every target. With fewer than k targets, there are fewer columns."""
     rows, among = (Groups.in_order(kernels.xp, [side.size]) for side in (queries, targets))
     return nearest_ids(kernels, queries, rows, targets, among, min(k, targets.size))
+
+
+def rows_by_label(kernels: Kernels, labels: Array, count: int) -> Groups:
+    """For each of `count` labels, the rows that have it. A row may have several."""
+    numbers = kernels.xp.arange(len(labels), dtype=np.int32)
+    return kernels.group_by_label(numbers, labels.reshape(len(labels), -1), count)

@@ -1,6 +1,6 @@
-"""What the bulk of a sample is like, so that no origin, range or scale is set by a few outliers.
+"""Tells inliers from outliers, so that no origin, range or scale is set by a few far rows.
 
-Repeated rows count once: most of a set may be one placeholder.
+Duplicates count once, since most of a set may be one placeholder.
 """
 
 from __future__ import annotations
@@ -19,21 +19,22 @@ _MEASURED_ROWS = 256
 _PROBES, _ANSWERS = 64, 10
 
 
-class Bulk(NamedTuple):
-    """The cube around the columns' medians that holds all rows but the outliers."""
+class InlierBox(NamedTuple):
+    """The cube around the dimensions' medians that holds all rows but the outliers."""
 
     median: Host
     radius: float
 
     @classmethod
-    def of(cls, kernels: Kernels, sample: Array) -> Bulk:
+    def of(cls, kernels: Kernels, sample: Array) -> InlierBox:
         """`sample` is shuffled."""
         rows = kernels.get(sample[kernels.put(first_distinct(kernels, sample, _MEASURED_ROWS))])
         median = np.sort(rows, axis=0)[len(rows) // 2].astype(np.float64)
         return cls(median, FAR * usual(np.abs(rows - median).max(axis=1)) or np.inf)
 
     @classmethod
-    def of_ordered(cls, kernels: Kernels, rows: Array) -> Bulk:
+    def of_ordered(cls, kernels: Kernels, rows: Array) -> InlierBox:
+        """For rows that are not shuffled."""
         picks = np.random.default_rng(0).choice(len(rows), min(len(rows), 2048), replace=False)
         return cls.of(kernels, rows[kernels.put(picks)])
 
@@ -49,7 +50,7 @@ class Bulk(NamedTuple):
         return ((vectors < least) | (vectors > most)).any(axis=1)
 
     def inliers(self, kernels: Kernels, vectors: Array) -> Array | slice:
-        """An index for them."""
+        """An index that selects them, and copies nothing if there are no outliers."""
         far = self.outliers(kernels, vectors)
         return slice(None) if far is None else kernels.xp.flatnonzero(~far)
 
@@ -65,18 +66,18 @@ class Bulk(NamedTuple):
         return self.median - self.radius, self.median + self.radius
 
     @classmethod
-    def of_arrays(cls, saved: Arrays) -> Bulk:
-        return cls(saved["bulk_median"], float(saved["bulk_radius"]))
+    def of_arrays(cls, saved: Arrays) -> InlierBox:
+        return cls(saved["box_median"], float(saved["box_radius"]))
 
     def arrays(self) -> Arrays:
-        return {"bulk_median": self.median, "bulk_radius": np.array(self.radius)}
+        return {"box_median": self.median, "box_radius": np.array(self.radius)}
 
 
-EVERYWHERE = Bulk(np.zeros(1), np.inf)
+EVERYWHERE = InlierBox(np.zeros(1), np.inf)
 
 
 def usual(sizes: Host) -> float:
-    """What nine in ten do not exceed; or seven in ten, if the rest are on another scale.
+    """The 90th percentile; or the 70th, if the values above that are on another scale.
 
     Zeros say nothing of a scale, and are left out.
     """
@@ -88,7 +89,7 @@ def usual(sizes: Host) -> float:
 
 
 def distinct(kernels: Kernels, rows: Array) -> Host:
-    """The place of each row's first copy, in order."""
+    """The rising positions of the rows that are not duplicates of an earlier one."""
     direction = kernels.put(np.random.default_rng(0).normal(size=(1, rows.shape[1])))
     hashes = kernels.dot_by_label(rows, kernels.xp.zeros(len(rows), np.int32), direction)
     return np.sort(np.unique(kernels.get(hashes), return_index=True)[1])
@@ -105,7 +106,7 @@ def first_distinct(kernels: Kernels, rows: Array, count: int) -> Host:
 
 
 def best_products(kernels: Kernels, sample: Array) -> Host:
-    """The places of the rows that some others find by inner product, with repeats.
+    """The positions of the top results of some trial queries by inner product, with repeats.
 
     Long rows are the answers there, so they matter however few they are.
     """

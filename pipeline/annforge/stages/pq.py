@@ -16,17 +16,17 @@ from ..storage.scratch import Scratch
 from .lloyd import Plateau
 from .outliers import FAR, best_products, distinct, repeated_share, usual
 
-_COLUMNS_PER_TASK = 32
+_DIMENSIONS_PER_TASK = 32
 _SEEDING_ROWS = 1024
-_FULL_ROUNDS, _ROWS_PER_WORD = 3, 16
+_FULL_ROUNDS, _ROWS_PER_CODEWORD = 3, 16
 _MOST_PARTIAL_ROUNDS = 32
 _LONGEST_FITTED = 3  # times the usual length
-_WIDE, _LEAP = 2, 3  # ratios of lengths
+_WIDE, _JUMP = 2, 3  # ratios of lengths
 
 
 @dataclass(frozen=True)
 class Codebook:
-    """One in training. `offer` it rows, run its `stage`, then `load` it."""
+    """A codebook in training. Call `save_training_rows`, run its `stage`, and then `load` it."""
 
     scratch: Scratch
     name: str
@@ -40,28 +40,30 @@ class Codebook:
 
     @property
     def _tasks(self) -> Blocks:
-        return Blocks.even(self.subspaces, max(1, _COLUMNS_PER_TASK * self.subspaces // self.dim))
+        per_task = max(1, _DIMENSIONS_PER_TASK * self.subspaces // self.dim)
+        return Blocks.even(self.subspaces, per_task)
 
-    def offer(self, rows: Host) -> None:
-        """Save the training rows, which should be shuffled, centred and `worth_fitting`."""
+    def save_training_rows(self, rows: Host) -> None:
+        """They should be shuffled, centred and `worth_fitting`."""
         for task, (first, stop) in enumerate(self._tasks):
-            columns = rows[:, self.bounds[first] : self.bounds[stop]]
-            self.scratch.save(f"{self.name}-rows-{task}", rows=columns)
+            subvectors = rows[:, self.bounds[first] : self.bounds[stop]]
+            self.scratch.save(f"{self.name}-rows-{task}", rows=subvectors)
 
     def stage(self, rows: int, rounds: int, seed: int) -> Stage:
         peak = rows * ceil_div(self.dim, self.subspaces) * self._tasks.size * 10
-        return Stage(self.name, partial(self._train, rounds, seed), len(self._tasks), peak, "")
+        training = partial(self._train, rounds, seed)
+        return Stage(f"train {self.name}", training, len(self._tasks), peak, "")
 
     def load(self) -> Host:
         files = (f"{self.name}-{task}" for task in range(len(self._tasks)))
-        return np.concatenate([self.scratch.load(file)["words"] for file in files], axis=1)
+        return np.concatenate([self.scratch.load(file)["codebook"] for file in files], axis=1)
 
     def _train(self, rounds: int, seed: int, task: int) -> None:
         (first, stop), rng = self._tasks[task], task_rng(seed, self.name, task)
         rows = self.scratch.load(f"{self.name}-rows-{task}")["rows"]
         bounds = self.bounds[first : stop + 1] - self.bounds[first]
-        words = train_codebook(active_kernels(), rows, bounds, self.codewords, rounds, rng)
-        self.scratch.save(f"{self.name}-{task}", words=words)
+        codebook = train_codebook(active_kernels(), rows, bounds, self.codewords, rounds, rng)
+        self.scratch.save(f"{self.name}-{task}", codebook=codebook)
 
 
 def worth_fitting(
@@ -70,7 +72,7 @@ def worth_fitting(
     """An index for the rows to train on. Long ones would take the codewords that the rest need.
 
     `by_product` is the rows themselves, if they are searched by inner product. `lengths` are what
-    to judge them by, if not their own.
+    to judge them by, in place of the residuals' norms.
     """
     if lengths is None:
         lengths = np.sqrt(kernels.get(kernels.squared_norms(residuals)))
@@ -88,10 +90,10 @@ def worth_fitting(
 def _thinned(lengths: Host) -> Host:
     """Where lengths vary widely, a mask under which each row counts by its relative error.
 
-    A leap between deciles marks near copies, which need no codewords to tell them apart.
+    A jump between deciles marks near duplicates, which need no codewords to tell them apart.
     """
     deciles = np.quantile(lengths, np.arange(9, 2, -1) / 10)
-    steady = np.cumprod(deciles[:-1] < _LEAP * deciles[1:]).sum()
+    steady = np.cumprod(deciles[:-1] < _JUMP * deciles[1:]).sum()
     if deciles[0] <= _WIDE * deciles[steady]:
         return np.ones(len(lengths), bool)
     return np.random.default_rng(0).random(len(lengths)) * lengths**2 < deciles[steady] ** 2
@@ -107,8 +109,8 @@ def encode_around(
 
 def decoded(kernels: Kernels, codes: Array, codebook: Array) -> Array:
     """For subspaces of equal width."""
-    words = codebook.reshape(len(codebook), codes.shape[1], -1)
-    return words[codes, kernels.xp.arange(codes.shape[1])].reshape(len(codes), -1)
+    by_subspace = codebook.reshape(len(codebook), codes.shape[1], -1)
+    return by_subspace[codes, kernels.xp.arange(codes.shape[1])].reshape(len(codes), -1)
 
 
 def train_codebook(
@@ -121,31 +123,31 @@ def train_codebook(
 ) -> Host:
     xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
-    words = _spread_seeds(kernels, vectors[:_SEEDING_ROWS], edges, codewords, rng)
-    parts = Blocks.even(len(rows), _ROWS_PER_WORD * codewords)
+    codebook = _kmeans_plus_plus(kernels, vectors[:_SEEDING_ROWS], edges, codewords, rng)
+    batches = Blocks.even(len(rows), _ROWS_PER_CODEWORD * codewords)
     partial_rounds, plateau = min(rounds - _FULL_ROUNDS, _MOST_PARTIAL_ROUNDS), Plateau()
     for turn in range(rounds):
-        # Words move far at first, and a few new rows each round show them the way as well as all.
-        part = parts[(rounds - 1 - turn) % len(parts)]
-        some = vectors[slice(*part)] if turn < partial_rounds else vectors
-        codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), words, edges)
+        # Codewords move far at first, so the early rounds need only a mini-batch each.
+        batch = batches[(rounds - 1 - turn) % len(batches)]
+        some = vectors[slice(*batch)] if turn < partial_rounds else vectors
+        codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), codebook, edges)
         sums, counts = kernels.pq_sums(some, codes, edges, codewords)
         counts = counts[:, subspace]
-        moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), words)
-        words, before = xp.ascontiguousarray(moved, np.float32), words
+        moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), codebook)
+        codebook, before = xp.ascontiguousarray(moved, np.float32), codebook
         if len(some) == len(vectors) and (
-            bool((words == before).all()) or plateau.reached(words, sums)
+            bool((codebook == before).all()) or plateau.reached(codebook, sums)
         ):
             break
-    return kernels.get(words)
+    return kernels.get(codebook)
 
 
-def _spread_seeds(
+def _kmeans_plus_plus(
     kernels: Kernels, rows: Array, bounds: Array, codewords: int, rng: np.random.Generator
 ) -> Array:
-    """k-means++, so that repeated values do not waste codewords."""
-    # The largest gap over an exponential wait is a draw in proportion to the gaps.
+    """Spread seeds, so that repeated values do not waste codewords."""
+    # Taking the largest distance / exponential wait draws a row in proportion to its distance.
     waits = rng.standard_exponential((codewords, len(rows)), np.float32) + np.float32(2**-20)
-    luck = kernels.put(waits.min(axis=1, keepdims=True) / waits)
+    weights = kernels.put(waits.min(axis=1, keepdims=True) / waits)
     factor = np.float32(magnification(float(kernels.xp.abs(rows).max())))
-    return kernels.pq_seeds(rows * factor, bounds, luck) / factor
+    return kernels.pq_seeds(rows * factor, bounds, weights) / factor

@@ -8,7 +8,7 @@ from ..kernels import Kernels
 from ..kernels.arrays import Array, Host, ScalarQuantizer, TopK
 from ..kernels.scales import scale_to
 from ..storage.scratch import Arrays
-from .outliers import Bulk, first_distinct
+from .outliers import InlierBox, first_distinct
 
 TRIAL_ROWS = 16_384
 _MEASURED_ROWS = 2048
@@ -19,14 +19,18 @@ _SUITS_FLOATS = 2.0**-20, 2.0**20
 
 
 def choose_quantizer(kernels: Kernels, sample: Array) -> ScalarQuantizer:
-    """8-bit points where they will do, as their products are several times faster than floats'."""
-    (low, high), trial, bulk = kernels.extent(sample), sample[:TRIAL_ROWS], Bulk.of(kernels, sample)
+    """Chooses 8-bit values if they keep enough neighbours, as they are several times faster."""
+    (low, high), trial, box = (
+        kernels.extent(sample),
+        sample[:TRIAL_ROWS],
+        InlierBox.of(kernels, sample),
+    )
     mean = kernels.get(trial[:_MEASURED_ROWS].mean(axis=0, dtype=np.float64))
     spread = float((high - low).max())
-    size = min(bulk.radius, spread)
+    size = min(box.radius, spread)
     suits = _SUITS_FLOATS[0] <= size <= _SUITS_FLOATS[1]
-    floats = ScalarQuantizer(bulk.median, 1.0 if suits else 1 / scale_to(1, size), quantized=False)
-    if sample.dtype == np.float32 and not bulk.holds(low, high):
+    floats = ScalarQuantizer(box.median, 1.0 if suits else 1 / scale_to(1, size), quantized=False)
+    if sample.dtype == np.float32 and not box.holds(low, high):
         return floats
 
     def kept(quantizer: ScalarQuantizer) -> float:

@@ -4,7 +4,7 @@
     stage = sample.stage("sample queries", read, count=1000)  # it goes in the plan
     rows, vectors = sample.load()                             # in a task of a later stage
 
-For an index's own vectors, `sample_of_index` gives both, and prefers the sample that it stores.
+For an index's vectors, `sample_of_index` gives both, and prefers the sample that it stores.
 """
 
 from __future__ import annotations
@@ -60,15 +60,15 @@ class Sample:
         room = count + with_outliers * min(_MOST_OUTLIERS, count // 16)
         rows, vectors = np.empty(room, np.int64), np.empty((room, self.dim), self.dtype)
 
-        def place(file: str, own: Host, at: Host) -> tuple[Host, Host]:
+        def place(file: str, numbers: Host, at: Host) -> tuple[Host, Host]:
             """Returns the file's outliers that are not in the sample already."""
             saved, wanted = self.scratch.load(file, "vectors")["vectors"], at < count
-            rows[at[wanted]] = own[wanted]
+            rows[at[wanted]] = numbers[wanted]
             put_rows(vectors, at[wanted], saved if wanted.all() else saved.compress(wanted, axis=0))
             if not with_outliers:
                 return rows[:0], vectors[:0]
             outliers = self.scratch.load(file, "outlier_rows", "outliers")
-            new = ~np.isin(outliers["outlier_rows"], own[wanted])
+            new = ~np.isin(outliers["outlier_rows"], numbers[wanted])
             return outliers["outlier_rows"][new], outliers["outliers"][new]
 
         readers, filled = min(_MOST_READERS, 1 + (len(files) - 1) // _FILES_PER_READER), count

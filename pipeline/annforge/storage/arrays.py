@@ -20,12 +20,12 @@ from .receipts import Extents
 from .segments import Segment
 from .sources import Computed, Source
 
-_TABLE_CHUNK_BYTES = 2**24
+_MODEL_CHUNK_BYTES = 2**24
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """Each is one or more segments laid end to end, since an extend only adds a segment."""
+    """Each array is one or more segments laid end to end, since an extend adds a segment."""
 
     segments: Mapping[str, tuple[Segment, ...]]
     blocks: Blocks
@@ -67,17 +67,17 @@ class NewArrays:
         return (self.folder / name / "zarr.json").is_file()
 
     def create(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> None:
-        """An array with a row per vector."""
+        """A column, which tasks then `write`."""
         height = min(chunk_rows or self.blocks.size, self.blocks.rows)
         Segment(
             self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height
         ).create()
 
-    def put(self, name: str, table: Host) -> None:
-        """A small array, whole."""
-        chunks = Blocks.even(len(table), max(1, _TABLE_CHUNK_BYTES // table[0].nbytes))
-        Segment(self.folder / name, table.shape, table.dtype.name, chunks.size).create()
-        self.write(name, 0, table)
+    def put(self, name: str, values: Host) -> None:
+        """Stores a small array whole, such as one of the model."""
+        chunks = Blocks.even(len(values), max(1, _MODEL_CHUNK_BYTES // values[0].nbytes))
+        Segment(self.folder / name, values.shape, values.dtype.name, chunks.size).create()
+        self.write(name, 0, values)
 
     def write(self, name: str, start: int, rows: Host) -> None:
         self._open(name).write(start, rows)
@@ -89,7 +89,7 @@ class NewArrays:
             raise DamagedScratchError.of(self.folder / name) from None
 
     def segments(self, written: Extents) -> dict[str, Segment]:
-        """Once every task has finished, with the checksums that they found."""
+        """The arrays, once every task has finished, with the checksums from the tasks' receipts."""
         present, found = listing(self.folder), {}
         names = {name.partition("/")[0] for name in present if "/" in name}
         names |= {file.parent.name for file in written if file.parent.parent == self.folder}

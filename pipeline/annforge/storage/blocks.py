@@ -53,8 +53,8 @@ class Blocks:
 
     def cover(self, start: int, stop: int) -> list[tuple[int, int]]:
         """A range, cut where blocks end."""
-        own = (self[block] for block in self.within(start, stop))
-        return [(max(first, start), min(last, stop)) for first, last in own if start < stop]
+        blocks = (self[block] for block in self.within(start, stop))
+        return [(max(first, start), min(last, stop)) for first, last in blocks if start < stop]
 
     def within(self, start: int, stop: int) -> range:
         return range(start // self.size, ceil_div(stop, self.size))
@@ -63,13 +63,13 @@ class Blocks:
 def picked(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:
     """The rows with these rising numbers, at least one. Only their blocks are read."""
     numbers, firsts = np.unique(rows // blocks.size, return_index=True)
-    parts = zip(numbers.tolist(), np.split(rows % blocks.size, firsts[1:]), strict=True)
-    return np.concatenate([read(*blocks[number])[own] for number, own in parts])
+    by_block = zip(numbers.tolist(), np.split(rows % blocks.size, firsts[1:]), strict=True)
+    return np.concatenate([read(*blocks[number])[picks] for number, picks in by_block])
 
 
 def overlaps(lengths: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
     """For arrays laid end to end: each one that `start:stop` touches, and the range within it."""
-    for part, length in enumerate(lengths):
+    for number, length in enumerate(lengths):
         if max(start, 0) < min(stop, length):
-            yield part, max(start, 0), min(stop, length)
+            yield number, max(start, 0), min(stop, length)
         start, stop = start - length, stop - length

@@ -81,7 +81,7 @@ class StoredIndex:
         """It follows from the contents, as far as the segments have checksums."""
         manifest, segments = self.manifest, self.segments.items()
         by_job = f"{manifest.job}-{self.generation}-{key_of(manifest.search)[:8]}"
-        checksums = {name: [segment.checksums for segment in own] for name, own in segments}
+        checksums = {name: [segment.checksums for segment in each] for name, each in segments}
         if not any(map(any, checksums.values())):
             return by_job
         facts = {

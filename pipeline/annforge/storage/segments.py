@@ -79,11 +79,11 @@ class Segment:
             chunk = np.ascontiguousarray(rows[first - start : stop - start], self.dtype)
             if missing := self.chunk_rows - len(chunk):
                 chunk = np.concatenate([chunk, np.zeros((missing, *self.shape[1:]), self.dtype)])
-            ending = (own := checksum(chunk)).to_bytes(_ENDING, "little")
+            ending = (crc := checksum(chunk)).to_bytes(_ENDING, "little")
             with replacing(self.file(number), sync="soon") as file:
                 file.writelines([chunk.data, ending])
-            # Apart, since all bytes that end in their own CRC have one and the same CRC.
-            extents = Extent(0, chunk.nbytes, own), Extent(chunk.nbytes, _ENDING, checksum(ending))
+            # The CRC gets its own extent, since all bytes that end in their CRC have the same CRC.
+            extents = Extent(0, chunk.nbytes, crc), Extent(chunk.nbytes, _ENDING, checksum(ending))
             note_written(self.file(number), *extents)
 
     def read_into(self, out: Host, start: int) -> Host:

@@ -26,7 +26,9 @@ class Shuffle:
         """Sends each row to one reader. The rows for a reader keep their order."""
         order = np.argsort(reader_of_row, kind="stable")
         sizes = np.bincount(reader_of_row, minlength=self.readers)
-        self.write_sorted(writer, sizes, **{name: own[order] for name, own in columns.items()})
+        self.write_sorted(
+            writer, sizes, **{name: values[order] for name, values in columns.items()}
+        )
 
     def write_sorted(self, writer: int | str, sizes: Host, /, **columns: Host) -> None:
         """For rows that are already in the order of their readers: `sizes[r]` go to reader r."""

@@ -41,21 +41,21 @@ class Faiss(Format[FaissOptions]):
             )
 
     def plan(self, export: Export, options: FaissOptions) -> Plan:
-        manifest, first = export.manifest, []
+        manifest, stages = export.manifest, []
         if manifest.kind in GRAPHS:
-            first = Levels(export).stages()
+            stages = Levels(export).stages()
             parts = with_ids(export, [*transforms(export), *hnsw_parts(Levels(export))])
         elif manifest.kind == "flat":
             parts = with_ids(export, [*transforms(export), *flat_parts(export)])
         else:
             parts = [*transforms(export), *ivf_parts(export)]
-        tables = 16 * manifest.dim * manifest.params.get("n_lists", 0)
+        centroid_bytes = 16 * manifest.dim * manifest.params.get("n_lists", 0)
         peak = (
             16 * manifest.block_rows * (manifest.dim + manifest.params.get("graph_degree", 0) + 8)
-            + tables
+            + centroid_bytes
         )
         return [
-            *first,
+            *stages,
             *export.write_stages(
                 "write faiss", {FILE: parts, **export.id_file(only_text=True)}, peak
             ),

@@ -27,7 +27,7 @@ def header(tag: bytes, dim: int, rows: int, metric: str, power: float = 0) -> by
     return tag + fields + (struct.pack("<f", power) if code > 1 else b"")
 
 
-def own_header(tag: bytes, manifest: Manifest, dim: int | None = None) -> bytes:
+def index_header(tag: bytes, manifest: Manifest, dim: int | None = None) -> bytes:
     return header(
         tag, dim or manifest.dim, manifest.rows, manifest.metric, manifest.params["metric_arg"]
     )
@@ -43,4 +43,4 @@ def with_ids(export: Export, inner: list[Part]) -> list[Part]:
     if not export.ids.are_other_numbers:
         return inner
     ids = export.row_parts(np.dtype(np.int64).itemsize, export.ids.read)
-    return [Part.of(own_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), *ids]
+    return [Part.of(index_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), *ids]

@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.arrays import Host
 from ..diskann import stored_rows
 from ..format import Export, Part
-from .fields import count, flat_tag, own_header, vector
+from .fields import count, flat_tag, index_header, vector
 
 
 def transforms(export: Export) -> list[Part]:
@@ -23,13 +23,13 @@ def transforms(export: Export) -> list[Part]:
         steps.append(b"LTra\0" + vector(rotation.T) + count(0) + sizes)
     if not steps:
         return []
-    return [Part.of(own_header(b"IxPT", manifest), struct.pack("<i", len(steps)), *steps)]
+    return [Part.of(index_header(b"IxPT", manifest), struct.pack("<i", len(steps)), *steps)]
 
 
 def flat_parts(export: Export) -> list[Part]:
     manifest = export.manifest
     head = Part.of(
-        own_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
+        index_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
     )
     return [head, *export.row_parts(4 * manifest.dim, partial(float_rows, export))]
 

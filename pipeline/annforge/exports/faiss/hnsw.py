@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.arrays import Host
 from ..format import Part, RowContents
 from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels
-from .fields import count, own_header, vector
+from .fields import count, index_header, vector
 from .flat import flat_parts
 
 
@@ -31,7 +31,7 @@ def hnsw_parts(levels: Levels) -> list[Part]:
     )
     return [
         Part.of(
-            own_header(b"IHNf", manifest), vector(chances), vector(slots), count(manifest.rows)
+            index_header(b"IHNf", manifest), vector(chances), vector(slots), count(manifest.rows)
         ),
         *export.row_parts(4, partial(_level_counts, levels)),
         Part.of(count(manifest.rows + 1), count(0)),

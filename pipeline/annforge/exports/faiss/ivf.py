@@ -20,7 +20,7 @@ from ...storage.index import StoredIndex
 from ...storage.lists import Lists
 from ..diskann import stored_rows
 from ..format import PART_BYTES, Export, Part
-from .fields import count, flat_tag, header, own_header, vector
+from .fields import count, flat_tag, header, index_header, vector
 
 _SQ_TYPES = {8: 0, 16: 4}
 _BY_RESIDUAL, _NO_DIRECT_MAP = b"\1", b"\0" + count(0)
@@ -60,7 +60,7 @@ def _head(index: StoredIndex, tag: bytes, code_bytes: int) -> Iterator[bytes]:
     lists, dim = centroids.shape
     probes = min(manifest.search.get("n_probes", DEFAULT_PROBES), lists)
     probing = "ip" if manifest.metric == "ip" else "l2"
-    yield own_header(tag, manifest, dim) + count(lists) + count(probes)
+    yield index_header(tag, manifest, dim) + count(lists) + count(probes)
     yield from (header(flat_tag(probing), dim, lists, probing), vector(centroids), _NO_DIRECT_MAP)
     if tag == b"IwPQ":
         yield _product_quantizer(index, code_bytes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ...kernels.arrays import ceil_div
+from ...kernels.arrays import ceil_div, round_up
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
 
@@ -27,9 +27,7 @@ def largest_array(manifest: Manifest) -> int:
     code_bytes = floats  # also of 16-bit codes, which may be exported as floats
     if manifest.kind == "ivf-pq":
         code_bytes = ceil_div(params["pq_dim"] * params["pq_bits"], 8)
-        floats = (
-            4 * params["pq_dim"] * ceil_div(manifest.dim, params["pq_dim"])
-        )  # a rotation may pad
+        floats = 4 * round_up(manifest.dim, params["pq_dim"])  # a rotation may pad
     elif params.get("sq_bits") == 8:
         code_bytes = manifest.dim
     skew = manifest.statistics.get("list_skew", 1) + 0.005  # it was rounded

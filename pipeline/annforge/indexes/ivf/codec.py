@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Host, TopK
 
+ReadModel: TypeAlias = Callable[[str], Host]  # gives an array of the model, by its name
+
 
 class Codec(ABC):
-    """Made from an index's tables, which it keeps on the device. `labels` name rows' lists."""
+    """Made from an index's model, which it keeps on the device. `labels` name rows' lists."""
 
-    def __init__(
-        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
-    ) -> None:
+    def __init__(self, kernels: Kernels, params: Mapping[str, Any], model: ReadModel) -> None:
         self._kernels, self._params = kernels, params
-        self._centroids = kernels.put(table("centres"))
+        self._centroids = kernels.put(model("centres"))
 
     @abstractmethod
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
@@ -28,7 +28,7 @@ class Codec(ABC):
 
     @abstractmethod
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> Any:
-        """Entries that are sorted by list, as `scan` takes them."""
+        """Puts some entries, which are sorted by list, in the form that `scan` takes."""
 
     @abstractmethod
     def scan(

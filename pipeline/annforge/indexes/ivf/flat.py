@@ -50,8 +50,8 @@ class WholeRows(Codec):
         best: TopK,
         allowed: Array | None,
     ) -> None:
-        measure = metric_of(self._params, settings.metric_udf)
-        self._kernels.scan_rows(lists, queries, probes.ids, measure, best, allowed)
+        metric = metric_of(self._params, settings.metric_udf)
+        self._kernels.scan_rows(lists, queries, probes.ids, metric, best, allowed)
 
 
 class IvfFlat(Ivf[IvfFlatParams, IvfFlatSearch]):

@@ -21,6 +21,7 @@ from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, load_centroids, reuse_centroids
 from ...stages.lists import merge_stages
 from ...stages.metrics import as_compared, stream_compared
+from ...stages.nearest import rows_by_label
 from ...storage.arrays import Arrays
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
@@ -51,11 +52,11 @@ class Ivf(ProbingKind[P, S]):
         """The width and dtype of a stored code."""
 
     def training_rows(self, params: P) -> int:
-        """The most that the codec trains on."""
+        """The most rows that the codec trains on."""
         return 0
 
     def training(self, params: P, job: Job, rows: int) -> Plan:
-        """Stores the codec's tables."""
+        """Trains and stores the codec's part of the model."""
         return []
 
     def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
@@ -71,7 +72,7 @@ class Ivf(ProbingKind[P, S]):
         return params.model_copy(update={"n_lists": lists})
 
     def shard_rows(self, params: P, source: Source, budget: Budget) -> int:
-        """Tasks hold a shard or less, and so does the sample."""
+        """No task holds more than a shard, and the sample is no larger than one."""
         working = 8 * 4 * source.dim * min(source.rows, most_block_rows(source.dim))
         fitting = max(budget.usable - working, budget.usable // 4) // (16 * source.dim + 128)
         return max(256, fitting)
@@ -108,14 +109,14 @@ class Ivf(ProbingKind[P, S]):
         ]
 
     def extension(self, params: P, job: Job) -> Plan:
-        return [*reuse_centroids(job, "centres", store=False), *self._adding(params, job)]
+        return [*reuse_centroids(job, "centres"), *self._adding(params, job)]
 
     def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
         runs = partial(_stored_runs, end_to_end(indexes))
-        shape = self.code_shape(params, job.source)
+        codes = self.columns(params, job.source)["list_codes"]
         return [
             *copy_model(job, indexes[0].arrays, self.model),
-            *merge_stages(job, runs, params.n_lists, *shape),
+            *merge_stages(job, runs, params.n_lists, codes),
         ]
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
@@ -141,24 +142,17 @@ class Ivf(ProbingKind[P, S]):
         return {"Lists, by their size": np.bincount(np.diff(Lists.stored(index.arrays).offsets))}
 
     def _adding(self, params: P, job: Job) -> Plan:
-        shards, (width, dtype) = _shards(job), self.code_shape(params, job.source)
-        per_row = job.dim * job.source.dtype.itemsize + 2 * width * np.dtype(dtype).itemsize + 48
-        tables = params.n_lists * job.dim * 24
+        """Encodes each shard as a sorted run, and then merges the runs."""
+        shards, codes = _shards(job), self.columns(params, job.source)["list_codes"]
+        per_row = job.dim * job.source.dtype.itemsize + 2 * codes.row_bytes + 48
+        centroids, saved = params.n_lists * job.dim * 24, job.rows * (codes.row_bytes + 16)
         working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
-        peak = min(shards.size, job.rows) * per_row + working
+        peak = min(shards.size, job.rows) * per_row + working + centroids
         encoding = partial(_save_run, self.codec, params, job)
-        moving = Stage.on_host("move centroids", partial(_move_centroids, job), 1, 2 * tables)
+        moving = Stage.on_host("move centroids", partial(_move_centroids, job), 1, 2 * centroids)
         return [
-            Stage(
-                "encode",
-                encoding,
-                len(shards),
-                peak + tables,
-                scratch_bytes=job.rows * (width * np.dtype(dtype).itemsize + 16),
-            ),
-            *merge_stages(
-                job, partial(_saved_runs, job, params.n_lists), params.n_lists, width, dtype
-            ),
+            Stage("encode", encoding, len(shards), peak, scratch_bytes=saved),
+            *merge_stages(job, partial(_saved_runs, job, params.n_lists), params.n_lists, codes),
             *([moving] if params.moves_centroids else []),
         ]
 
@@ -198,7 +192,7 @@ def _store_centroids(job: Job, _: int) -> None:
 
 
 def _in_order(blocks: list[Host], order: Host) -> Host:
-    """Their rows laid end to end and then sorted, with one copy."""
+    """The blocks' rows, laid end to end and then put in that order, with only one copy."""
     places, at = np.empty_like(order), 0
     places[order] = np.arange(len(order))
     out = np.empty((len(order), *blocks[0].shape[1:]), blocks[0].dtype)
@@ -213,10 +207,10 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     trained, coarse = load_centroids(job)
     start, stop = _shards(job)[shard]
 
-    def table(name: str) -> Host:
-        return trained if name == "centres" else job.table(name)
+    def model(name: str) -> Host:
+        return trained if name == "centres" else job.model(name)
 
-    codec, centroids = codec_type(kernels, params.model_dump(), table), kernels.put(trained)
+    codec, centroids = codec_type(kernels, params.model_dump(), model), kernels.put(trained)
     blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
     labels, codes, sums, summed = [], [], 0, 0
     for rows, vectors in zip(blocks, stream_compared(kernels, blocks, job.metric), strict=True):
@@ -226,14 +220,9 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
         if params.moves_centroids:
             more, counts = coarse.sums(kernels, vectors, found, len(centroids))
             sums, summed = sums + more, summed + counts
-    numbers = kernels.xp.arange(stop - start, dtype=np.int32)
-    joined = kernels.xp.concatenate(labels)
-    lists = kernels.group_by_label(numbers, joined.reshape(-1, 1), len(centroids))
+    lists = rows_by_label(kernels, kernels.xp.concatenate(labels), len(centroids))
     order = kernels.get(lists.members).astype(np.int64)
-    run = {
-        "list_rows": start + order[:, None],
-        "list_codes": _in_order(codes, order),
-    }
+    run = {"list_rows": start + order[:, None], "list_codes": _in_order(codes, order)}
     if INTEGER_IDS in job.arrays:
         run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[order]
     _by_list(job, params.n_lists).write_sorted(shard, lists.sizes, **run)
@@ -242,7 +231,7 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
 
 
 def _move_centroids(job: Job, _: int) -> None:
-    """Each centroid is its list's mean, but for outliers, before this and after."""
+    """Moves each centroid to the mean of its list's old and new rows, without the outliers."""
     centroids = load_centroids(job)[0]
     sums, added = np.zeros(centroids.shape), np.zeros((len(centroids), 1), np.int64)
     for shard in range(len(_shards(job))):

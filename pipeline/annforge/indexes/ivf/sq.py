@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -16,12 +16,12 @@ from ...stages.job import Job
 from ...stages.metrics import metric_of
 from ...stages.outliers import best_products, first_distinct, usual
 from ...storage.sources import Source
-from .codec import Codec
+from .codec import Codec, ReadModel
 from .kind import Ivf, sample_residuals
 from .params import IvfParams, RefinedSearch
 
 _TRAINING_ROWS = 65_536
-_MARGIN = 0.05  # of a column's range in the sample, at each end
+_MARGIN = 0.05  # of a dimension's range in the sample, at each end
 _MEASURED_ROWS = 4096
 _EVEN = 4  # a range of up to this many times the median row's is not worth narrowing
 _FINEST_STEP = 1e-37
@@ -43,13 +43,11 @@ class IvfSqParams(IvfParams):
 
 
 class ScalarCodes(Codec):
-    """A value stands for centroid + low + step * code. The table `grid` has the lows and steps."""
+    """A value stands for centroid + low + step * code. The array `grid` has the lows and steps."""
 
-    def __init__(
-        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
-    ) -> None:
-        super().__init__(kernels, params, table)
-        lows, self._steps = map(kernels.put, table("grid"))
+    def __init__(self, kernels: Kernels, params: Mapping[str, Any], model: ReadModel) -> None:
+        super().__init__(kernels, params, model)
+        lows, self._steps = map(kernels.put, model("grid"))
         self._origins = self._centroids + lows
 
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
@@ -94,7 +92,7 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
 
     def training(self, params: IvfSqParams, job: Job, rows: int) -> Plan:
         peak = (12 * rows + 8 * params.n_lists) * job.dim
-        return [Stage("grid", partial(_store_grid, params.sq_bits, job, rows), 1, peak)]
+        return [Stage("train SQ ranges", partial(_store_grid, params.sq_bits, job, rows), 1, peak)]
 
 
 def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
@@ -114,7 +112,7 @@ def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
 def _ranges(
     kernels: Kernels, residuals: Array, by_product: Array | None, bits: int
 ) -> tuple[Host, Host]:
-    """Each column's, over the rows that are worth making room for."""
+    """Each dimension's least and greatest value, over the rows that are worth making room for."""
     low, high = kernels.extent(residuals)
     widest = max(-low.min(), high.max())
     some = residuals[kernels.put(first_distinct(kernels, residuals, _MEASURED_ROWS))]
@@ -132,6 +130,7 @@ def _ranges(
 
 
 def _sizes(kernels: Kernels, rows: Array) -> Host:
+    """Each row's largest absolute value."""
     return kernels.get(kernels.xp.maximum(rows.max(axis=1), -rows.min(axis=1))).astype(np.float64)
 
 

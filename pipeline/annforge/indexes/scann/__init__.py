@@ -58,7 +58,7 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
         ]
 
     def extension(self, params: ScannParams, job: Job) -> Plan:
-        return [*reuse_centroids(job, "trained_centres", store=False), encode_stage(params, job)]
+        return [*reuse_centroids(job, "trained_centres"), encode_stage(params, job)]
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         kernels, arrays, rows = active_kernels(), index.arrays, np.arange(start, stop)

@@ -49,10 +49,10 @@ def avq_centroids(
         wanted += kernels.sum_by_label(vectors, leaves, count, weights)
     scale = 1 / xp.where(total > 0, total, 1)[:, None]
 
-    def times_matrix(table: Array) -> Array:
-        out = table.copy()
+    def times_matrix(centroids: Array) -> Array:
+        out = centroids.copy()
         for vectors, leaves, weights, squares in weighed():
-            along = kernels.dot_by_label(vectors, leaves, table) * weights / squares
+            along = kernels.dot_by_label(vectors, leaves, centroids) * weights / squares
             out += (eta - 1) * scale * kernels.sum_by_label(vectors, leaves, count, along)
         return out
 

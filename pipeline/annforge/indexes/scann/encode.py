@@ -15,7 +15,7 @@ from ...stages.first_pass import load_sample
 from ...stages.job import Job
 from ...stages.kmeans import load_centroids
 from ...stages.metrics import as_compared
-from ...stages.outliers import Bulk
+from ...stages.outliers import InlierBox
 from ...stages.pq import Codebook, encode_around, worth_fitting
 from ...stages.precision import TRIAL_ROWS, neighbours_kept
 from .params import ScannParams
@@ -30,15 +30,13 @@ def sample_rows(params: ScannParams, job: Job) -> int:
 
 
 def encode_stages(params: ScannParams, job: Job) -> Plan:
-    rows, table = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
-    preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * table
+    rows, centroid_bytes = min(job.rows, params.pq_n_rows_train), params.n_leaves * job.dim * 8
+    preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * centroid_bytes
     remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
-    storing = partial(_store_codebooks, params, job)
+    residuals, storing = partial(_prepare, params, job), partial(_store_codebooks, params, job)
     return [
-        Stage(
-            "residuals", partial(_prepare, params, job), 1, preparing, remedy, lambda one: one[0]
-        ),
-        *(book.stage(rows, params.pq_train_iters, job.seed) for book in _codebooks(params, job)),
+        Stage("residuals", residuals, 1, preparing, remedy, lambda one: one[0]),
+        *(each.stage(rows, params.pq_train_iters, job.seed) for each in _codebooks(params, job)),
         Stage.on_host("store codebooks", storing, 1, 4096 * job.dim),
         encode_stage(params, job),
     ]
@@ -73,12 +71,12 @@ def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
     job.arrays.put("trained_centres", trained)
     vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
     labels = coarse.nearest(kernels, vectors, kernels.put(trained))[:, 0]
-    mean = Bulk.of(kernels, vectors).mean(kernels, vectors)
+    mean = InlierBox.of(kernels, vectors).mean(kernels, vectors)
     residuals = kernels.put(centroids)[labels]
-    for book, origins in zip(_codebooks(params, job), (residuals, mean), strict=False):
+    for codebook, origins in zip(_codebooks(params, job), (residuals, mean), strict=False):
         kernels.xp.subtract(vectors, origins, out=residuals)
         fitted = worth_fitting(kernels, residuals, vectors if job.metric == "ip" else None)
-        book.offer(kernels.get(residuals[fitted]))
+        codebook.save_training_rows(kernels.get(residuals[fitted]))
     reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
     if reordering == "float32":
         job.arrays.create("vectors", job.dim, job.source.dtype)
@@ -97,18 +95,18 @@ def _choose_reordering(kernels: Kernels, job: Job, sample: Array) -> str:
 def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
     residual, *plain = _codebooks(params, job)
     job.arrays.put("codebook", residual.load())
-    for book in plain:
-        job.arrays.put("plain_codebook", book.load() + job.scratch.load("encoding")["mean"])
+    for codebook in plain:
+        job.arrays.put("plain_codebook", codebook.load() + job.scratch.load("encoding")["mean"])
 
 
 def _encode(params: ScannParams, job: Job, span: int) -> int:
     kernels, (trained, coarse) = active_kernels(), load_centroids(job)
     xp, in_two_leaves = kernels.xp, 0
-    centroids, residual = (kernels.put(job.table(name)) for name in ("centres", "codebook"))
+    centroids, residual = (kernels.put(job.model(name)) for name in ("centres", "codebook"))
     bounds = kernels.put(_codebooks(params, job)[0].bounds)
-    plain = [kernels.put(job.table("plain_codebook"))] if job.metric == "l2" else []
+    plain = [kernels.put(job.model("plain_codebook"))] if job.metric == "l2" else []
     quantizer = residual, bounds, params.pq_eta(job.dim)
-    factor = np.float32(magnification(coarse.bulk.radius))
+    factor = np.float32(magnification(coarse.box.radius))
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
         if job.base:
             first = coarse.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
@@ -126,9 +124,9 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
         out["soar_codes"][spilled] = kernels.pq_encode(
             vectors[spilled], centroids, second[spilled], *quantizer
         )
-        for words in plain:
-            mean = words.mean(axis=0)
-            out["plain_codes"] = encode_around(kernels, vectors, mean, words - mean, bounds)
+        for codebook in plain:
+            mean = codebook.mean(axis=0)
+            out["plain_codes"] = encode_around(kernels, vectors, mean, codebook - mean, bounds)
         if params.reordering_bf16:
             threshold = params.reordering_noise_shaping_threshold or np.nan
             out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)

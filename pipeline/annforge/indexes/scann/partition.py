@@ -83,7 +83,7 @@ def _assign_leaves(params: ScannParams, job: Job, span: int) -> None:
         counts += np.bincount(labels, minlength=len(centroids)), kernels.get(summed)
         job.scratch.save(f"labels-{block}", labels=labels)
         if params.partitioning_eta != 1:
-            inliers = coarse.bulk.inliers(kernels, vectors)
+            inliers = coarse.box.inliers(kernels, vectors)
             vectors, labels = vectors[inliers], kernels.get(found[inliers])
             tasks, rows = labels // ranges.size, kernels.get(vectors)
             _by_leaf(params, job).write(block, tasks, rows=rows, labels=labels)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...kernels.arrays import Array, CodeLists, Host, TopK
 from ...stages.bitset import Bitset
-from ...stages.exact import Rows
+from ...stages.exact import VectorReader
+from ...stages.nearest import rows_by_label
 from ..adc import AdcScanner
 from ..kind import SearchContext
 from ..probing import ProbingSearcher
@@ -26,8 +27,8 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         bounds = kernels.put(np.arange(0, manifest.dim + 1, manifest.params["pq_dim"]))
         self._scanner = AdcScanner(kernels, self._centroids, codebook, bounds, manifest.metric)
         row_bytes = 6 * len(bounds) + 96  # two entries, while they are being sorted
-        self._segments = self._manifest.blocks.spans(context.budget.usable // 2 // row_bytes)
-        self._held = list(self._read_lists()) if len(self._segments) == 1 else None
+        self._spans = self._manifest.blocks.spans(context.budget.usable // 2 // row_bytes)
+        self._held = list(self._read_lists()) if len(self._spans) == 1 else None
 
     def search(self, queries: Array, k: int, settings: ScannSearch, allowed: Bitset | None) -> TopK:
         kernels, reordering = self._kernels, self._manifest.statistics["reordering"]
@@ -59,25 +60,26 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
 
     def _read_lists(self) -> Iterator[CodeLists]:
         kernels, xp = self._kernels, self._kernels.xp
-        for start, stop in self._segments:
+        for start, stop in self._spans:
             leaves, *both = (
                 kernels.put(self._arrays.read(name, start, stop))
                 for name in ("leaves", "codes", "soar_codes")
             )
             labels = xp.ascontiguousarray(leaves.T).reshape(-1)
-            entries = xp.arange(len(labels), dtype=np.int32)
-            groups = kernels.group_by_label(entries, labels.reshape(-1, 1), len(self._centroids))
+            groups = rows_by_label(kernels, labels, len(self._centroids))
             codes = xp.concatenate(both)[groups.members]
             biases = xp.zeros(len(codes), np.float32)
             if not self._inner_product:
                 biases = self._scanner.biases(codes, labels[groups.members])
             spilled, rows = groups.members >= stop - start, groups.members % (stop - start)
             ids = start + rows.astype(np.int64)
-            homes = xp.where(spilled, labels[rows], np.int32(-1))
-            yield CodeLists(kernels.put(np.append(0, groups.stops)), ids, codes, biases, homes)
+            # A query that probes both of a row's leaves must count the row only once.
+            primary_leaves = xp.where(spilled, labels[rows], np.int32(-1))
+            offsets = kernels.put(np.append(0, groups.stops))
+            yield CodeLists(offsets, ids, codes, biases, primary_leaves)
 
-    def _rounded_rows(self) -> Rows:
-        return Rows(
+    def _rounded_rows(self) -> VectorReader:
+        return VectorReader(
             lambda start, stop: from_bfloat16(self._arrays.read("bfloat16", start, stop)),
             self._manifest.blocks,
             self._manifest.metric,

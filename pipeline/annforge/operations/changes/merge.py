@@ -15,7 +15,7 @@ from ...errors import InputError, MissingSourceError
 from ...indexes import kind_named
 from ...runtime.plan import Plan, Stage
 from ...runtime.runner import Runner
-from ...stages.unshuffle import Unshuffled
+from ...stages.in_row_order import InRowOrder
 from ...storage.files import Location, PathLike, is_within, location_of
 from ...storage.ids import Ids
 from ...storage.index import Manifest, StoredIndex, open_index
@@ -115,7 +115,7 @@ def _best_vectors(
         manifest, kind = index.manifest, kind_named(index.manifest.kind)
         if not vectors:
             shape, dtype = (manifest.rows, manifest.dim), manifest.dtype if kind.lossless else "f4"
-            vectors = Unshuffled(str(index.path), shape, dtype, scratch, f"input-{len(sorting)}")
+            vectors = InRowOrder(str(index.path), shape, dtype, scratch, f"input-{len(sorting)}")
             sorting.append(vectors.stage(partial(kind.entries, index)))
         sources.append(vectors)
     return Joined(sources), sorting

@@ -18,7 +18,7 @@ from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...runtime.runner import local_kernels
 from ...stages.bitset import Bitset
-from ...stages.exact import Rows, compare_all
+from ...stages.exact import VectorReader, compare_all
 from ...stages.metrics import as_compared, metric_of
 from ...stages.sample import Sample
 from ...storage.blocks import Blocks
@@ -111,7 +111,7 @@ class RecallStages:
         return np.arange(start, stop), self._originals.read(start, stop)
 
     @cached_property
-    def _originals(self) -> Rows:
+    def _originals(self) -> VectorReader:
         return self._session.originals()
 
     def _checked_ids(self, given: Any) -> Source:

@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.arrays import KEEP_SELF_LOOPS, NO_KEY, Array, Host, QuantizedVectors, key_ids
 from ...storage.blocks import Blocks
 from ..nearest import nearest_of_all
-from ..outliers import Bulk
+from ..outliers import InlierBox
 from .effort import Effort, Site
 
 _KEYS_AT_A_TIME = 2**21
@@ -70,7 +70,7 @@ class Insertion:
 
 def _medoid(site: Site) -> int:
     kernels, (values, dim) = site.kernels, site.points
-    middle = Bulk.of_ordered(kernels, values).mean(kernels, values)
+    middle = InlierBox.of_ordered(kernels, values).mean(kernels, values)
     mean = QuantizedVectors(middle.reshape(1, -1).astype(values.dtype), dim)
     return int(nearest_of_all(kernels, mean, site.points, 1)[0, 0])
 

@@ -12,7 +12,7 @@ from ...kernels.arrays import Array, Host, QuantizedVectors
 from ..coarse_quantizer import CoarseQuantizer
 from ..job import Job
 from ..lloyd import fitted_coarse_quantizer, identity_quantizer
-from ..outliers import Bulk
+from ..outliers import InlierBox
 from .carve import MOST_LEADERS
 from .effort import Effort
 
@@ -46,7 +46,7 @@ class Regions(NamedTuple):
         if shards > 1:
             labels = kernels.get(router.nearest_points(kernels, sample, leaders, fanout))
             loads = np.bincount(labels.ravel(), minlength=leaders.size)
-            bulk = Bulk.of_ordered(kernels, centroids)  # or outliers choose the cuts
+            bulk = InlierBox.of_ordered(kernels, centroids)  # or outliers choose the cuts
             shard_of = group_leaders(bulk.clipped(kernels.get(centroids)), loads, shards)
         return cls(leaders, kernels.put(shard_of), router)
 

@@ -13,7 +13,7 @@ from ..first_pass import load_sample
 from ..job import Job
 from ..metrics import unit_rows
 from ..nearest import nearest_of_all
-from ..outliers import Bulk
+from ..outliers import InlierBox
 from ..precision import TRIAL_ROWS, choose_quantizer, quantizer_arrays, quantizer_from
 from .bridges import LANDMARKS
 from .effort import Effort
@@ -72,9 +72,9 @@ def survey(job: Job, effort: Effort, _: int) -> dict[str, Any]:
     vectors = placed(kernels, kernels.put(rows), job.metric)
     quantizer = choose_quantizer(kernels, vectors)
     points = kernels.scalar_quantize(vectors, quantizer)
-    bulk = Bulk.of(kernels, vectors)
+    bulk = InlierBox.of(kernels, vectors)
     mean = bulk.mean(kernels, vectors).reshape(1, -1)
-    size = Bulk.of(kernels, kernels.put(rows)).radius if job.metric == "ip" else bulk.radius
+    size = InlierBox.of(kernels, kernels.put(rows)).radius if job.metric == "ip" else bulk.radius
     entry = int(nearest_of_all(kernels, kernels.scalar_quantize(mean, quantizer), points, 1)[0, 0])
     count = min(len(ids), max(job.rows // ROWS_PER_ROUTER, ROWS_PER_ROUTER))
     routers = router_tree(kernels, points, entry, count, max(effort.degree, 8))

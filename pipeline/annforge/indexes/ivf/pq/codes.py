@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,43 +12,43 @@ from ....kernels import Kernels
 from ....kernels.arrays import Array, CodeLists, Host, TopK, ceil_div
 from ....stages.pq import decoded, encode_around
 from ...adc import AdcScanner
-from ..codec import Codec
+from ..codec import Codec, ReadModel
 from .params import IvfPqParams, IvfPqSearch
-from .training import POINTS_AT_A_TIME, lists_of_parts, nearest_own_words
+from .training import POINTS_AT_A_TIME, nearest_codewords, subvector_labels
 
 
 class ProductCodes(Codec):
-    def __init__(
-        self, kernels: Kernels, params: Mapping[str, Any], table: Callable[[str], Host]
-    ) -> None:
-        super().__init__(kernels, params, table)
-        self._own, dim = IvfPqParams(**params), self._centroids.shape[1]
-        self._codebook = kernels.put(table("codebook"))
-        self._rotation = kernels.put(table("rotation")) if self._own.rotates(dim) else None
-        self._bounds = kernels.put(np.arange(self._own.pq_dim + 1) * self._own.subspace_width(dim))
+    def __init__(self, kernels: Kernels, params: Mapping[str, Any], model: ReadModel) -> None:
+        super().__init__(kernels, params, model)
+        self._pq, dim = IvfPqParams(**params), self._centroids.shape[1]
+        self._codebook = kernels.put(model("codebook"))
+        self._rotation = kernels.put(model("rotation")) if self._pq.rotates(dim) else None
+        self._bounds = kernels.put(np.arange(self._pq.pq_dim + 1) * self._pq.subspace_width(dim))
 
     @cached_property
     def _scanner(self) -> AdcScanner:
-        book = self._codebook, self._bounds
-        return AdcScanner(self._kernels, self._centroids, *book, self._own.metric, self._rotation)
+        quantizer = self._codebook, self._bounds
+        return AdcScanner(
+            self._kernels, self._centroids, *quantizer, self._pq.metric, self._rotation
+        )
 
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
-        kernels, book = self._kernels, (self._codebook, self._bounds)
-        if self._rotation is None and not self._own.per_cluster:
-            codes = kernels.pq_encode(vectors, self._centroids, labels, *book)
+        kernels, quantizer = self._kernels, (self._codebook, self._bounds)
+        if self._rotation is None and not self._pq.per_cluster:
+            codes = kernels.pq_encode(vectors, self._centroids, labels, *quantizer)
         else:
             residuals = self._rotated(vectors - self._centroids[labels])
-            if self._own.per_cluster:
+            if self._pq.per_cluster:
                 codes = self._encode_by_list(residuals, labels)
             else:
                 zero = kernels.xp.zeros(residuals.shape[1], np.float32)
-                codes = encode_around(kernels, residuals, zero, *book)
-        return packed(kernels.get(codes), self._own.pq_bits)
+                codes = encode_around(kernels, residuals, zero, *quantizer)
+        return packed(kernels.get(codes), self._pq.pq_bits)
 
     def decode(self, codes: Host, labels: Host) -> Host:
-        kernels, own = self._kernels, self._own
-        numbers, lists = kernels.put(unpacked(codes, own.pq_bits, own.pq_dim)), kernels.put(labels)
-        if own.per_cluster:
+        kernels, pq = self._kernels, self._pq
+        numbers, lists = kernels.put(unpacked(codes, pq.pq_bits, pq.pq_dim)), kernels.put(labels)
+        if pq.per_cluster:
             residuals = self._codebook[lists[:, None], numbers].reshape(len(codes), -1)
         else:
             residuals = decoded(kernels, numbers, self._codebook)
@@ -57,9 +57,9 @@ class ProductCodes(Codec):
         return kernels.get(residuals + self._centroids[lists])
 
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> CodeLists:
-        kernels, own, biases = self._kernels, self._own, None
-        numbers = kernels.put(unpacked(codes, own.pq_bits, own.pq_dim))
-        if not own.per_cluster and own.metric != "ip":
+        kernels, pq, biases = self._kernels, self._pq, None
+        numbers = kernels.put(unpacked(codes, pq.pq_bits, pq.pq_dim))
+        if not pq.per_cluster and pq.metric != "ip":
             biases = self._scanner.biases(numbers, kernels.put(labels))
         return CodeLists(offsets, ids, numbers, biases)
 
@@ -74,7 +74,7 @@ class ProductCodes(Codec):
     ) -> None:
         half_sums, dtype = settings.internal_distance_dtype == "float16", settings.lut_dtype
         dtype = "float16" if half_sums and dtype == "float32" else dtype
-        if dtype != "float32":  # a list's own table spans less, so it rounds less
+        if dtype != "float32":  # a table for one list spans less, so it rounds less
             lists = lists._replace(biases=None)
         self._scanner.scan(
             lists, queries, probes, best, allowed,
@@ -86,13 +86,13 @@ class ProductCodes(Codec):
 
     def _encode_by_list(self, residuals: Array, labels: Array) -> Array:
         kernels = self._kernels
-        subspaces = self._own.pq_dim
+        subspaces = self._pq.pq_dim
         _, codewords, width = self._codebook.shape
         size, found = max(1, POINTS_AT_A_TIME // subspaces), []
         for start in range(0, len(labels), size):
-            parts = residuals[start : start + size].reshape(-1, width)
-            lists = lists_of_parts(kernels, labels[start : start + size], subspaces)
-            found.append(nearest_own_words(kernels, parts, lists, self._codebook) % codewords)
+            subvectors = residuals[start : start + size].reshape(-1, width)
+            lists = subvector_labels(kernels, labels[start : start + size], subspaces)
+            found.append(nearest_codewords(kernels, subvectors, lists, self._codebook) % codewords)
         return kernels.xp.concatenate(found).astype(np.uint8).reshape(-1, subspaces)
 
 

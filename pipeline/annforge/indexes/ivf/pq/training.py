@@ -13,7 +13,7 @@ from ....kernels.scales import RESIDUAL_REACH, scale_to
 from ....runtime.plan import Plan, Stage
 from ....stages.job import Job
 from ....stages.lloyd import means
-from ....stages.nearest import nearest_ids
+from ....stages.nearest import nearest_ids, rows_by_label
 from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....stages.sample import stratified_picks
 from ....storage.blocks import Blocks
@@ -27,15 +27,14 @@ POINTS_AT_A_TIME = 2**19
 
 
 def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
-    width, codewords = params.subspace_width(job.dim), 2**params.pq_bits
+    width, size = params.subspace_width(job.dim), 2**params.pq_bits
     dim, remedy = width * params.pq_dim, "lower max_train_points_per_pq_code"
-    table = 4 * codewords * (params.n_lists * width if params.per_cluster else dim)
+    codebook_bytes = 4 * size * (params.n_lists * width if params.per_cluster else dim)
     if params.per_cluster:
         ranges = _list_ranges(params, rows)
-        peak = POINTS_AT_A_TIME * (16 * width + 128) + ranges.size * codewords * (32 * width + 64)
-        training = Stage(
-            "codebook", partial(_train_lists, params, job, rows), len(ranges), peak, ""
-        )
+        peak = POINTS_AT_A_TIME * (16 * width + 128) + ranges.size * size * (32 * width + 64)
+        by_list = partial(_train_lists, params, job, rows)
+        training = Stage("train codebooks", by_list, len(ranges), peak, "")
     else:
         training = _codebook(params, job).stage(rows, _ROUNDS, job.seed)
     preparing = 4 * rows * (2 * job.dim + dim) + 8 * params.n_lists * job.dim
@@ -44,27 +43,28 @@ def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
     return [
         Stage("residuals", partial(_prepare, params, job, rows), 1, preparing, remedy),
         training,
-        Stage("store codebook", storing, 1, 3 * table, "lower n_lists", on_device=False),
+        Stage("store codebook", storing, 1, 3 * codebook_bytes, "lower n_lists", on_device=False),
     ]
 
 
-def nearest_own_words(kernels: Kernels, parts: Array, lists: Array, books: Array) -> Array:
-    """Each part of a residual, to the nearest word in its list's book. Words are numbered on."""
-    xp, (count, codewords, width) = kernels.xp, books.shape
-    largest = float(xp.abs(books).max())
+def nearest_codewords(kernels: Kernels, subvectors: Array, lists: Array, codebooks: Array) -> Array:
+    """Each subvector's nearest codeword in its list's codebook, counted through all codebooks."""
+    xp, (count, size, width) = kernels.xp, codebooks.shape
+    largest = float(xp.abs(codebooks).max())
     quantizer = ScalarQuantizer(np.zeros(width), 1 / scale_to(1, largest), quantized=False)
-    parts = xp.clip(parts, -RESIDUAL_REACH * largest, RESIDUAL_REACH * largest)
-    sets = kernels.group_by_label(xp.arange(len(parts), dtype=np.int32), lists, count)
-    among = Groups.in_order(xp, np.full(count, codewords))
-    points, words = (
-        kernels.scalar_quantize(each.reshape(-1, width), quantizer) for each in (parts, books)
+    subvectors = xp.clip(subvectors, -RESIDUAL_REACH * largest, RESIDUAL_REACH * largest)
+    sets = rows_by_label(kernels, lists, count)
+    among = Groups.in_order(xp, np.full(count, size))
+    points, codewords = (
+        kernels.scalar_quantize(each.reshape(-1, width), quantizer)
+        for each in (subvectors, codebooks)
     )
-    found = xp.empty(len(parts), np.int32)
-    found[sets.members] = nearest_ids(kernels, points, sets, words, among, 1)[:, 0]
+    found = xp.empty(len(subvectors), np.int32)
+    found[sets.members] = nearest_ids(kernels, points, sets, codewords, among, 1)[:, 0]
     return found
 
 
-def lists_of_parts(kernels: Kernels, labels: Array, subspaces: int) -> Array:
+def subvector_labels(kernels: Kernels, labels: Array, subspaces: int) -> Array:
     return (labels[:, None] + kernels.xp.zeros(subspaces, np.int32)).reshape(-1, 1)
 
 
@@ -100,45 +100,45 @@ def _prepare(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
         residuals = residuals @ kernels.put(rotation)
     residuals, labels = kernels.get(residuals), kernels.get(labels)
     if not params.per_cluster:
-        _codebook(params, job).offer(residuals)
+        _codebook(params, job).save_training_rows(residuals)
         return
-    # A list with too few rows to seed its own book starts from a shared one.
-    parts, rng = residuals.reshape(-1, width), job.rng("codebook")
-    some = parts[rng.choice(len(parts), min(len(parts), _SHARED_POINTS), replace=False)]
-    shared = train_codebook(kernels, some, np.array([0, width]), 2**params.pq_bits, _ROUNDS, rng)
-    job.scratch.save("shared", words=shared)
+    # A list with too few rows to seed its codebook starts from a shared one.
+    subvectors, rng = residuals.reshape(-1, width), job.rng("codebook")
+    picks = rng.choice(len(subvectors), min(len(subvectors), _SHARED_POINTS), replace=False)
+    bounds = np.array([0, width])
+    shared = train_codebook(kernels, subvectors[picks], bounds, 2**params.pq_bits, _ROUNDS, rng)
+    job.scratch.save("shared", codewords=shared)
     tasks = labels // _list_ranges(params, rows).size
     _by_list(params, job, rows).write(0, tasks, rows=residuals, labels=labels)
 
 
 def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int) -> None:
     kernels, (first, stop) = active_kernels(), _list_ranges(params, rows)[task]
-    books = kernels.put(np.tile(job.scratch.load("shared")["words"], (stop - first, 1, 1)))
+    codebooks = kernels.put(np.tile(job.scratch.load("shared")["codewords"], (stop - first, 1, 1)))
     most = max(1, POINTS_AT_A_TIME // params.pq_dim)
     for saved in islice(_by_list(params, job, rows).read(task, most), 1):  # one batch is enough
-        words = books.reshape(-1, books.shape[2])
-        parts = kernels.put(saved["rows"]).reshape(-1, books.shape[2])
-        lists = lists_of_parts(kernels, kernels.put(saved["labels"] - first), params.pq_dim)
-        own = kernels.group_by_label(
-            kernels.xp.arange(len(parts), dtype=np.int32), lists, len(books)
-        )
-        full = np.flatnonzero(own.sizes >= 4 * books.shape[1])
+        codewords = codebooks.reshape(-1, codebooks.shape[2])
+        subvectors = kernels.put(saved["rows"]).reshape(-1, codebooks.shape[2])
+        lists = subvector_labels(kernels, kernels.put(saved["labels"] - first), params.pq_dim)
+        by_list = rows_by_label(kernels, lists, len(codebooks))
+        full = np.flatnonzero(by_list.sizes >= 4 * codebooks.shape[1])
         if len(full):
-            counts = np.full(len(full), books.shape[1])
-            picks = stratified_picks(own.sizes[full], counts, job.rng("words", task))
-            places = own.starts[full, None] + picks.reshape(len(full), -1)
-            books[kernels.put(full)] = parts[own.members[kernels.put(places)]]
+            counts = np.full(len(full), codebooks.shape[1])
+            picks = stratified_picks(by_list.sizes[full], counts, job.rng("words", task))
+            places = by_list.starts[full, None] + picks.reshape(len(full), -1)
+            codebooks[kernels.put(full)] = subvectors[by_list.members[kernels.put(places)]]
         for _ in range(_ROUNDS // 2):
-            found = nearest_own_words(kernels, parts, lists, books)
-            sums = kernels.sum_by_label(parts, found, len(words))
-            words[:] = means(kernels, sums, kernels.xp.bincount(found, minlength=len(words)), words)
-    job.scratch.save(f"books-{task}", books=kernels.get(books))
+            found = nearest_codewords(kernels, subvectors, lists, codebooks)
+            sums = kernels.sum_by_label(subvectors, found, len(codewords))
+            members = kernels.xp.bincount(found, minlength=len(codewords))
+            codewords[:] = means(kernels, sums, members, codewords)
+    job.scratch.save(f"codebooks-{task}", codebooks=kernels.get(codebooks))
 
 
 def _store(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     if params.per_cluster:
-        files = (f"books-{task}" for task in range(len(_list_ranges(params, rows))))
-        codebook = np.concatenate([job.scratch.load(file)["books"] for file in files])
+        files = (f"codebooks-{task}" for task in range(len(_list_ranges(params, rows))))
+        codebook = np.concatenate([job.scratch.load(file)["codebooks"] for file in files])
     else:
         codebook = _codebook(params, job).load()
     job.arrays.put("codebook", codebook)

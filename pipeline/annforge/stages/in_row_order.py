@@ -19,7 +19,7 @@ Entries: TypeAlias = Callable[[int, int], tuple[Host, Host]]  # a range's rows, 
 _BLOCKS_PER_SPAN = 4
 
 
-class Unshuffled(Source):
+class InRowOrder(Source):
     def __init__(
         self, name: str, shape: tuple[int, int], dtype: Any, scratch: Scratch, prefix: str
     ) -> None:
