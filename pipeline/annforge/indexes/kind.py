@@ -154,7 +154,9 @@ class Kind(ABC, Generic[P, S]):
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         """A range of the index in its stored order: the row numbers, and the decoded vectors."""
-        return np.arange(start, stop), index.arrays.read("vectors", start, stop)
+        vectors = self.stored_vectors(index)
+        assert vectors, "a kind that stores no vectors must decode its entries"
+        return np.arange(start, stop), vectors.read(start, stop)
 
     # Building, extending and merging.
 
