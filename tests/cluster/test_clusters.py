@@ -55,7 +55,7 @@ def test_a_worker_is_killed_in_each_stage(tmp_path, request, kind):
         failures.build_in(
             tmp_path / "rough", kind, client=client, progress=failures.Saboteur(struck, kill)
         )
-    assert len(struck) >= stages - 1
+    assert set(struck) == stages
     assert failures.result_in(tmp_path / "rough") == expected
 
 

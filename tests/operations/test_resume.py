@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -21,10 +22,12 @@ from tests.support import PARAMS, ROOT, contents, digest, good_params, stored
 
 @pytest.mark.parametrize("kind", PARAMS)
 def test_the_whole_job_is_killed_in_each_stage(tmp_path, kind):
-    command = [sys.executable, "-m", "tests.failures", tmp_path, kind]
+    gated = kind in ("ivf-sq", "vamana")
+    command = [sys.executable, "-m", "tests.failures", tmp_path, kind, *["gated"] * gated]
     found = json.loads(subprocess.check_output(command, cwd=ROOT, timeout=300))
     assert found["same"] and found["readable"] and found["most runs"] == 1
-    assert found["kills"] >= found["stages"] - 1 >= 3  # two exports have a stage of the same name
+    assert found["kills"] == found["stages"] and len(found["kills"]) >= 4
+    assert gated == ({"find bad rows", "ground truth", "merge top-k"} < set(found["kills"]))
     assert {entry.name for entry in (tmp_path / "rough/index").iterdir()} == {
         "zarr.json",
         "annforge-2",
@@ -47,14 +50,14 @@ def test_the_disk_fills_in_each_stage(tmp_path, monkeypatch, kind):
         return replace(partial, target)
 
     monkeypatch.setattr(Path, "replace", failing)
-    for _ in range(stages + 1):
+    for _ in range(len(stages) + 1):
         try:
             failures.build_in(tmp_path / "rough", kind, progress=Saboteur(struck, full.append))
         except OSError as error:
             assert error.errno == errno.ENOSPC
         full.clear()
         assert failures.still_answers(tmp_path / "rough", older)
-    assert len(struck) >= stages - 1 and most_runs() == 1
+    assert set(struck) == stages and most_runs() == 1
     assert failures.result_in(tmp_path / "rough") == expected
 
 
@@ -113,12 +116,13 @@ def test_a_finished_job_does_nothing_unless_its_result_is_damaged(cli, tmp_path)
     for line in ("build ivf-flat base.npy index --export faiss=out", "extend index more.npy"):
         cli(line)
         before, again = digest(tmp_path), cli(line)
-        assert again.status == 0 and "tasks" not in again.err and digest(tmp_path) == before
+        assert again.status == 0 and digest(tmp_path) == before
+        assert set(re.findall("(.*): .* tasks", again.err)) == {"check files"}
     line = "build flat base.npy flat --overwrite --export faiss=served"
     cli(line)
     for file in ("served/index.faiss", "flat/annforge-1/vectors/c.0.0"):
         Path(file).write_bytes(Path(file).read_bytes()[:-1] + b"?")
-        assert "tasks" in cli(line).err
+        assert re.search("(read|write faiss): 1/1 tasks", cli(line).err)
         assert cli("verify flat").status == cli("verify served").status == 0
 
 

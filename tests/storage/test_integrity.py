@@ -122,14 +122,14 @@ def test_a_job_makes_its_damaged_files_again(tmp_path, kind):
     def stop(_):
         raise KeyboardInterrupt
 
-    for turn in range(stages + 1):
+    for turn in range(len(stages) + 1):
         with suppress(KeyboardInterrupt):
             failures.build_in(folder, kind, progress=failures.Saboteur(struck, stop, after=99))
             break
         files = [file for file in unfinished_files(folder) if file.name != "job.json"]
         for file in rng.permutation(files)[:2]:
             list(HARMS.values())[turn % len(HARMS)](file)
-    assert len(struck) >= stages - 1 and failures.result_in(folder) == expected
+    assert set(struck) == stages and failures.result_in(folder) == expected
 
 
 @pytest.mark.parametrize("harm", HARMS)

@@ -99,7 +99,7 @@ class IndexTransaction(Transaction):
 
     def tidy_at_the_end(self) -> None:
         """For a job with nothing to write, since an earlier one may have died as it tidied up."""
-        if exists(self._scratch):
+        if names_in(self.target) & {SCRATCH, LEASE}:
             with suppress(InputError, OSError):
                 self.lock()
 
