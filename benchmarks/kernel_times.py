@@ -11,8 +11,8 @@ import numpy as np
 
 from annforge.cli import main
 from annforge.kernels import cpu
-from annforge.kernels.arrays import NO_KEY
 from annforge.kernels.cpu import threads
+from annforge.kernels.packed_edges import Edges
 
 from .peak import peak_rate
 
@@ -27,8 +27,8 @@ def _of_nearest(queries, sets, targets, among, *_):
 
 def _of_prune(points, lists, others, *_):
     step = len(lists) // 256 + 1
-    keys = np.sort(np.hstack([lists[::step], others[::step]]), axis=1)
-    counts = ((keys != NO_KEY) & (keys != np.roll(keys, 1, axis=1))).sum(axis=1)
+    ids = Edges.union(np, lists[::step], others[::step]).ids
+    counts = ((ids >= 0) & (ids != np.roll(ids, 1, axis=1))).sum(axis=1)
     return points.values.dtype, (counts**2).sum() / 2 * step * points.dim
 
 

@@ -34,7 +34,7 @@ with ExitStack() as stack:
         report["refusal"] = str(error)
 
     def lose_one(stage, done, total):
-        if (stage, done) == ("link", 1):
+        if (stage, done) == ("build subgraph", 1):
             counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
             report["busy"] = sum(count > 0 for count in counts.values())
             kill_tree(workers[0])

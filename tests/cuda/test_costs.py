@@ -91,8 +91,8 @@ def test_a_shard_crosses_once_each_way(build, monkeypatch):
     monkeypatch.setattr(ThreadRunner, "_run_calls", run_stage)
     rows = embeddings(1500, 512)[0]
     build(rows, good_params("vamana"))
-    assert rows.nbytes <= moved["link"]["bytes_up"] < 1.1 * rows.nbytes
-    assert moved["link"]["bytes_down"] < 1.1 * 1500 * 32 * 4
+    assert rows.nbytes <= moved["build subgraph"]["bytes_up"] < 1.1 * rows.nbytes
+    assert moved["build subgraph"]["bytes_down"] < 1.1 * 1500 * 32 * 4
     assert not moved["read"]
 
 

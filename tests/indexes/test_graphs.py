@@ -7,8 +7,8 @@ import pytest
 
 from annforge import CagraParams, NnDescentParams, VamanaParams
 from annforge.kernels import cpu
-from annforge.kernels.arrays import key_ids
-from annforge.stages.graph import detours, insertion
+from annforge.kernels.packed_edges import Edges
+from annforge.stages.graph import cagra, insertion
 from benchmarks.measure import Judge, graph_recall
 from tests.support import METRICS, assert_sound, contents, embeddings, recall, stored, threshold
 
@@ -52,22 +52,22 @@ def test_insertion_gives_a_better_graph_with_effort_and_more_edges_with_alpha(bu
 def test_insertion_searches_and_reverses_as_much_as_it_is_told(build):
     params = VamanaParams(method="insert", visited_size=20, queue_size=255, reverse_batchsize=320)
     with (
-        mock.patch.object(cpu, "walk", wraps=cpu.walk) as walk,
+        mock.patch.object(cpu, "greedy_search", wraps=cpu.greedy_search) as walk,
         mock.patch.object(insertion, "_add_reverses", wraps=insertion._add_reverses) as reverse,
     ):
         build(BASE[:1000], params)
     assert {call.args[4:6] for call in walk.call_args_list if call.args[4]} == {(20, 128)}
-    assert max(call.args[4].size for call in reverse.call_args_list) == 320
+    assert max(call.args[3].ids.size for call in reverse.call_args_list) == 320
 
 
 def test_batches_grow_from_one_row_to_their_largest_share(build, monkeypatch):
-    sizes, walk = [], cpu.walk
+    sizes, walk = [], cpu.greedy_search
 
     def watched(points, graph, rows, seeds, expanded, *more):
         sizes.extend([len(rows)] * (expanded > 0))
         return walk(points, graph, rows, seeds, expanded, *more)
 
-    monkeypatch.setattr(cpu, "walk", watched)
+    monkeypatch.setattr(cpu, "greedy_search", watched)
     build(
         BASE[:1000], VamanaParams(method="insert", batch_base=3, max_fraction=0.2, vamana_iters=1.5)
     )
@@ -126,14 +126,14 @@ def test_cagra_keeps_the_fewest_detours_and_then_reverses(kernels):
     rows, degree = NOISE[:200], 8
     costs = ((rows[:, None] - rows) ** 2).sum(axis=2)
     near = costs.argsort(axis=1)[:, 1:17]
-    bits = np.take_along_axis(costs, near, axis=1).view(np.uint32).astype(np.uint64)
-    kept = detours._fewest_detours(kernels, bits << 32 | near.astype(np.uint64), degree)
-    for own, found in zip(near, key_ids(kept), strict=True):
+    knn = Edges.of_costs(np, np.take_along_axis(costs, near, axis=1), near)
+    kept = cagra.fewest_detours(kernels, knn, degree)
+    for own, found in zip(near, kept.ids, strict=True):
         counts = [(near[own[:rank]] == end).sum() for rank, end in enumerate(own)]
         assert found.tolist() == own[np.argsort(counts, kind="stable")[:degree]].tolist()
-    first = key_ids(kept).copy()
-    site = detours.Site(kernels, None, np.ones(200, bool), None, None, None)
-    for node, found in enumerate(key_ids(detours._with_reverses(site, kept, degree))):
+    first = kept.ids.copy()
+    cagra.add_reverses(kernels, kept, np.ones(200, bool), degree)
+    for node, found in enumerate(kept.ids):
         reverse = [
             (rank, costs[node, source], source) for source, rank in np.argwhere(first == node)
         ]

@@ -31,7 +31,7 @@ def test_rows_are_assigned_in_as_many_tasks_as_there_are_shards(build, monkeypat
         tasks[stage] = total
 
     build(NOISE[:4002], VamanaParams(), shard_rows=2002, progress=count)
-    assert tasks["assign"] == tasks["link"] == tasks["merge"] == 2
+    assert tasks["assign"] == tasks["build subgraph"] == tasks["merge"] == 2
 
 
 @pytest.mark.parametrize("degree", [8, 21, 64])

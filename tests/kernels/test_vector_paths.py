@@ -11,7 +11,7 @@ import pytest
 from numba.core.codegen import get_host_cpu_features
 
 from annforge.kernels import cpu
-from annforge.kernels.arrays import Groups, ScalarQuantizer, key_costs
+from annforge.kernels.arrays import Groups, ScalarQuantizer
 from annforge.kernels.cpu.inlined.isa import ISA, choose
 from tests.support import ROOT
 
@@ -24,7 +24,7 @@ WITHOUT = {
 }
 # The paths that many processors lack, and the features that choose them.
 SPECIAL = {"avx512-vnni": "avx512bw,avx512vnni", "avx512": "avx512bw", "neon-dot": "dotprod"}
-_OF_BYTES = "nearest or prune or walk or edge_lists or collected"
+_OF_BYTES = "nearest or prune or greedy_search or edge_lists or collected"
 _HERE = Path(__file__).parent
 
 
@@ -80,8 +80,8 @@ def test_sums_in_sixteen_bits_are_exact_up_to_their_limits_and_beyond():
             )
             leaf, square = Groups.in_order(np, [3]), (row**2).sum()
             expected = square * np.array([[0, 1, 4], [0, 1, 4], [0, 1, 1]])
-            costs = key_costs(cpu.nearest(points, leaf, points, leaf, 3))
+            costs = cpu.nearest(points, leaf, points, leaf, 3).costs
             np.testing.assert_allclose(costs, expected, 2**-12)
             others = np.tile(leaf.members, (3, 1))
-            costs = key_costs(cpu.walk(points, others, leaf.members, others, 0, 3))
+            costs = cpu.greedy_search(points, others, leaf.members, others, 0, 3).costs
             np.testing.assert_allclose(costs[:, :2], expected[:, 1:], 2**-22)

@@ -71,7 +71,7 @@ def test_a_worker_killed_mid_build_costs_nothing(build, cluster):
         victim = min(client.run(os.getpid).values())
 
         def kill(stage, done, total):
-            if (stage, done) == ("link", 1):
+            if (stage, done) == ("build subgraph", 1):
                 psutil.Process(victim).kill()
 
         survivor = build(BASE, VamanaParams(), shard_rows=300, client=client, progress=kill)

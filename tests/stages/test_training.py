@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from annforge import IvfFlatParams, ScannParams
 from annforge.kernels.arrays import ScalarQuantizer
 from annforge.stages.coarse_quantizer import CoarseQuantizer
-from annforge.stages.graph.regions import Regions, assign, group_leaders
+from annforge.stages.graph.sharding.partition import Partition, group_leaders
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
 from annforge.stages.precision import choose_quantizer
@@ -62,7 +62,7 @@ def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
     frame = ScalarQuantizer(np.zeros(1), 1.0, quantized=False)
     leaders = kernels.scalar_quantize(np.float32([[0], [1], [100], [101], [102]]), frame)
     router = CoarseQuantizer(frame, np.float32([[0], [100]]), width=1)
-    _, joined = assign(kernels, leaders, Regions(leaders, np.zeros(5, np.int32), router), 3, 2)
+    _, joined = Partition(leaders, np.zeros(5, np.int32), router).assign(kernels, leaders, 3, 2)
     assert joined[[0, 2]].tolist() == [[0, 1, -1], [2, 3, 4]]
 
 

@@ -34,12 +34,12 @@ def killed_at(stage, path):
 
 def test_a_killed_build_leaves_the_old_index_and_blocks_nothing(tmp_path):
     path = tmp_path / "index"
-    killed_at("link", path)
+    killed_at("build subgraph", path)
     with pytest.raises(InputError, match="has not finished"):
         annforge.open(path)
     annforge.build(BASE, path, FlatParams())
     (path / "notes.txt").write_text("mine")
-    killed_at("link", path)
+    killed_at("build subgraph", path)
     np.testing.assert_array_equal(stored(annforge.open(path), "vectors"), BASE)
     annforge.build(BASE[:10], path, FlatParams(), overwrite=True)
     assert annforge.info(path)["rows"] == 10

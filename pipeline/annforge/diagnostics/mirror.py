@@ -10,6 +10,7 @@ import numpy as np
 
 from ..kernels import Kernels
 from ..kernels.arrays import Groups, ScalarQuantizer
+from ..kernels.packed_edges import Edges
 
 
 class Mirror:
@@ -24,7 +25,8 @@ class Mirror:
 
     def _call_twice(self, name: str, *arguments: Any) -> Any:
         (result, changed), again = self._call(name, arguments), self._call(name, arguments)
-        np.testing.assert_equal([result, changed], list(again), f"{name} does not repeat itself")
+        plain = [each.packed if isinstance(each, Edges) else each for each in (result, *again)]
+        np.testing.assert_equal([plain[0], changed], plain[1:], f"{name} does not repeat itself")
         _each_array(arguments, lambda array: np.copyto(array, changed[id(array)]), {})
         return result
 
@@ -47,6 +49,8 @@ def _each_array(value: Any, change: Callable[[Any], Any], done: dict[int, Any]) 
     if id(value) not in done:
         if isinstance(value, Groups):
             new: Any = value._replace(members=_each_array(value.members, change, done))
+        elif isinstance(value, Edges):
+            new = Edges(_each_array(value.packed, change, done))
         elif isinstance(value, tuple) and not isinstance(value, ScalarQuantizer):
             new = getattr(value, "_make", tuple)([_each_array(v, change, done) for v in value])
         else:

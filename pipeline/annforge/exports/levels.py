@@ -1,4 +1,4 @@
-"""The upper levels of an HNSW graph: ever thinner samples, each linked as a small graph."""
+"""The upper levels of an HNSW graph: ever thinner samples, each built as a small graph."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..indexes.vamana import PartitionMethod
 from ..kernels import active_kernels
-from ..kernels.arrays import Host, key_ids
+from ..kernels.arrays import Host
 from ..runtime.plan import Stage, task_rng
-from ..stages.graph.effort import Effort
-from ..stages.graph.partition import Partition
-from ..stages.graph.plan import working_bytes
-from ..stages.graph.shard import link_shard, lone_shard
-from ..stages.graph.survey import placed
+from ..stages.graph.search_graph import reachable_subgraph
+from ..stages.graph.shard import GraphConfig, Shard
+from ..stages.graph.sharding.partition import as_euclidean
+from ..stages.graph.sharding.pipeline import working_bytes
 from ..stages.precision import choose_quantizer
 from .format import Export
 
 EF_CONSTRUCTION, EF_SEARCH = 128, 64
-_MOST_VALUES = 2**25  # in the first level, which one task links
+_MOST_VALUES = 2**25  # in the first level, which one task builds
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Levels:
         """The top level of each row of a range."""
         members, heights = self.members(), np.zeros(stop - start, np.int32)
         for size in self.sizes:
-            own = members[:size]
-            heights[own[(own >= start) & (own < stop)] - start] += 1
+            level = members[:size]
+            heights[level[(level >= start) & (level < stop)] - start] += 1
         return heights
 
     def lists_before(self, rows: Host) -> Host:
@@ -75,23 +75,25 @@ class Levels:
 
     def stages(self) -> list[Stage]:
         manifest, rows = self.export.manifest, max(self.sizes, default=0)
-        per_row = self._effort(rows).bytes_per_row(6 * manifest.dim, manifest.metric == "ip")
+        per_row = self._config(rows).bytes_per_row(6 * manifest.dim, manifest.metric == "ip")
         peak = rows * per_row + working_bytes(manifest.block_rows, manifest.dim)
-        return [Stage("upper levels", self._link, len(self.sizes), peak, "")] if rows else []
+        return [Stage("upper levels", self._build, len(self.sizes), peak, "")] if rows else []
 
-    def _effort(self, rows: int) -> Effort:
-        return Effort.like_insertion(Partition(), rows, self.degree, 1.0, 64, 1)
+    def _config(self, rows: int) -> GraphConfig:
+        return GraphConfig.of(PartitionMethod(), rows, self.degree, alpha=1.0, visited_size=64)
 
-    def _link(self, level: int) -> None:
+    def _build(self, level: int) -> None:
         kernels, manifest = active_kernels(), self.export.manifest
         rows = np.sort(self.members()[: self.sizes[level]])
         rng = task_rng(manifest.seed, "level", level)
-        vectors, effort = kernels.put(self.export.vectors.pick(rows)), self._effort(len(rows))
+        vectors, config = kernels.put(self.export.vectors.pick(rows)), self._config(len(rows))
         norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if manifest.metric == "ip" else None
-        vectors = placed(kernels, vectors, manifest.metric)
+        vectors = as_euclidean(kernels, vectors, manifest.metric)
         quantizer = choose_quantizer(kernels, vectors)
-        shard = lone_shard(kernels, kernels.scalar_quantize(vectors, quantizer), norms, effort, rng)
-        lists, _ = link_shard(kernels, shard, quantizer.scale, 0 * shard.ids, effort, rng)
-        ids = key_ids(kernels.get(lists))[:, : self.degree]
+        points = kernels.scalar_quantize(vectors, quantizer)
+        shard = Shard.standalone(kernels, points, quantizer.scale, norms, config, rng)
+        numbers = kernels.xp.arange(len(rows), dtype=np.int32)
+        lists, _ = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
+        ids = kernels.get(kernels.xp.ascontiguousarray(lists.ids[:, : self.degree]))
         edges = np.where(ids < 0, -1, rows[ids]).astype(np.int32)
         self.export.scratch.save(f"level-{level}", rows=rows, lists=edges)

@@ -6,14 +6,15 @@ from typing import Literal
 
 from pydantic import Field
 
-from ..stages.graph.detours import Detours
-from ..stages.graph.effort import Effort
+from ..stages.graph.cagra import CagraMethod
+from ..stages.graph.shard import GraphConfig
 from ..storage.sources import Source
-from .graphs import FromNearestParams, SearchGraph
+from .graphs import KnnGraphParams, SearchGraph
 from .kind import Notices
+from .vamana import PartitionMethod
 
 
-class CagraParams(FromNearestParams):
+class CagraParams(KnnGraphParams):
     kind = "cagra"
 
     graph_degree: int = Field(64, ge=8, le=512, description="Out-edges per node.")
@@ -21,20 +22,20 @@ class CagraParams(FromNearestParams):
         "partition", description="How the nearest rows are found. partition is the fastest."
     )
 
-    def effort(self, rows: int) -> Effort:
-        method = Detours(self.intermediate_graph_degree, self.build_algo)
-        return Effort.like_insertion(
-            method, rows, self.graph_degree, 1.2, min(self.intermediate_graph_degree // 2, 48), 1
-        )
+    def config(self, rows: int) -> GraphConfig:
+        method = CagraMethod(self.intermediate_graph_degree, self.build_algo)
+        visited_size = min(self.intermediate_graph_degree // 2, 48)
+        return GraphConfig.of(method, rows, self.graph_degree, 1.2, visited_size)
 
 
 class Cagra(SearchGraph[CagraParams]):
     params, fixed_degree = CagraParams, True
+    new_rows_method = PartitionMethod()
 
     def resolve_defaults(
         self, params: CagraParams, source: Source, notices: Notices
     ) -> CagraParams:
-        return super().resolve_defaults(params.with_room(2), source, notices)
+        return super().resolve_defaults(params.with_intermediate_degree(2), source, notices)
 
 
 KIND = Cagra()

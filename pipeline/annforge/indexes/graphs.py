@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import InputError
-from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div
+from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
 from ..kernels.scales import magnification
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan, Stage
@@ -20,10 +20,11 @@ from ..settings import Settings
 from ..stages.bitset import Bitset, bits_on, share_of
 from ..stages.checks import graph_checks
 from ..stages.first_pass import first_pass
-from ..stages.graph.effort import Effort
 from ..stages.graph.growth import Growth, worth_growing
-from ..stages.graph.plan import graph_plan, point_bytes, stored_source, working_bytes
-from ..stages.graph.regions import shard_overlap
+from ..stages.graph.search_graph import SearchGraphBuild
+from ..stages.graph.shard import GraphConfig, Method
+from ..stages.graph.sharding.partition import shard_overlap
+from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
 from ..stages.job import Job
 from ..stages.metrics import as_compared
 from ..stages.outliers import InlierBox
@@ -44,9 +45,9 @@ class GraphParams(Params):
     graph_degree: int
 
     @abstractmethod
-    def effort(self, rows: int) -> Effort: ...
+    def config(self, rows: int) -> GraphConfig: ...
 
-    def fitted(self: G, source: Source, notices: Notices) -> G:
+    def checked(self: G, source: Source, notices: Notices) -> G:
         require_graph_size(source.name, source.rows)
         if source.rows <= self.graph_degree:
             notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
@@ -54,18 +55,18 @@ class GraphParams(Params):
 
     def shard_rows(self, source: Source, budget: Budget, more_bytes: int = 0) -> int:
         point = point_bytes(source.dim, source.dtype, self.metric)
-        per_row = self.effort(source.rows).bytes_per_row(point, self.metric == "ip") + more_bytes
+        per_row = self.config(source.rows).bytes_per_row(point, self.metric == "ip") + more_bytes
         block = min(source.rows, most_block_rows(source.dim))
         fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
         shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
         if source.rows > fitting:
-            owned = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
-            shards = max(shards, -(-source.rows // owned // budget.workers) * budget.workers)
+            primary = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
+            shards = max(shards, round_up(ceil_div(source.rows, primary), budget.workers))
         return ceil_div(source.rows, shards)
 
 
-class FromNearestParams(GraphParams):
-    """For graphs that start as longer lists of each row's nearest."""
+class KnnGraphParams(GraphParams):
+    """For graphs that are cut down from a wider k-NN graph."""
 
     intermediate_graph_degree: int = Field(
         128,
@@ -74,7 +75,7 @@ class FromNearestParams(GraphParams):
         description="Nearest rows found first. It follows a graph_degree that you set.",
     )
 
-    def with_room(self: N, factor: float) -> N:
+    def with_intermediate_degree(self: N, factor: float) -> N:
         if "intermediate_graph_degree" not in self.model_fields_set and self.changed(
             "graph_degree"
         ):
@@ -90,7 +91,7 @@ class FromNearestParams(GraphParams):
 
 
 G = TypeVar("G", bound=GraphParams)
-N = TypeVar("N", bound=FromNearestParams)
+N = TypeVar("N", bound=KnnGraphParams)
 
 
 def require_graph_size(name: str, rows: int) -> None:
@@ -118,7 +119,7 @@ class GraphSearcher(Searcher[GraphSearch]):
         self._vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
         self._graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
         self._factor = magnification(InlierBox.of_ordered(kernels, self._vectors).radius)
-        if self._factor != 1:  # a walk compares float32 squares
+        if self._factor != 1:  # the search compares float32 squares
             self._vectors *= np.float32(self._factor)
 
     def search(self, queries: Array, k: int, settings: GraphSearch, allowed: Bitset | None) -> TopK:
@@ -132,7 +133,7 @@ class GraphSearcher(Searcher[GraphSearch]):
         settings: GraphSearch,
         allowed: Bitset | None,
     ) -> TopK:
-        """A filtered walk passes through any row, so its beam must hold enough allowed ones."""
+        """A filtered search passes through any row, so its beam must hold enough allowed ones."""
         kernels, manifest = self._kernels, self._manifest
         least = int(3 * k / share_of(allowed)) if allowed else k
         if allowed and least > _WIDEST_FILTERED_BEAM:
@@ -140,8 +141,9 @@ class GraphSearcher(Searcher[GraphSearch]):
         best, width = TopK.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
         queries = queries * np.float32(self._factor)
         kernels.beam_search(
-            queries, self._vectors, self._graph, manifest.statistics["entry"], min(width, manifest.rows),
-            manifest.metric == "ip", best, bits_on(kernels, allowed), rows,
+            queries, self._vectors, self._graph, manifest.statistics["entry"],
+            min(width, manifest.rows), manifest.metric == "ip", best, bits_on(kernels, allowed),
+            rows,
         )  # fmt: skip
         return TopK(best.costs / self._factor**2, best.ids)
 
@@ -151,9 +153,10 @@ class SearchGraph(Kind[G, GraphSearch]):
     independent_rows, keeps_sample = False, True
     query_cost_exponent = 0.1
     fixed_degree = False
+    new_rows_method: Method  # when a graph grows, it builds a small one of the new rows alone
 
     def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
-        return params.fitted(source, notices)
+        return params.checked(source, notices)
 
     def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
         return params.shard_rows(source, budget)
@@ -166,30 +169,23 @@ class SearchGraph(Kind[G, GraphSearch]):
         }
 
     def plan(self, params: G, job: Job) -> Plan:
-        return graph_plan(job, params.effort(job.rows))
+        return SearchGraphBuild(job, params.config(job.rows)).plan()
 
     def extension(self, params: G, job: Job) -> Plan:
         assert job.base
         rows = Joined([job.base.arrays.source("vectors"), stored_source(job).source])
         require_graph_size(job.source.name, rows.rows)
         arrays = replace(job.arrays, blocks=Blocks(rows.rows, job.blocks.size))
-        whole, effort = replace(job, source=rows, arrays=arrays), params.effort(rows.rows)
-        if worth_growing(job.base.manifest.rows, rows.rows):
-            linking = Growth(whole, job.base.arrays, effort, self.fixed_degree).plan(store=False)
-        else:
-            linking = graph_plan(whole, effort, store=False)
+        whole = replace(job, source=rows, arrays=arrays)
+        building = self._adding_to(job.base, params, whole).plan(store_vectors=False)
         resizing = Stage("make room", partial(self._resize, params, whole), 1, 0, on_device=False)
-        return [replace(first_pass(job, 0, store=True), name="store"), resizing, *linking]
+        return [replace(first_pass(job, 0, store=True), name="store"), resizing, *building]
 
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:
         return worth_growing(first.manifest.rows, rows)
 
     def merge_by_rebuild(self, params: G, job: Job, first: StoredIndex) -> Plan:
-        if not self.keeps_first(first, job.rows):
-            return self.plan(params, job)
-        return Growth(job, first.arrays, params.effort(job.rows), self.fixed_degree).plan(
-            store=True
-        )
+        return self._adding_to(first, params, job).plan()
 
     def searcher(self, context: SearchContext) -> GraphSearcher:
         return GraphSearcher(context)
@@ -208,6 +204,13 @@ class SearchGraph(Kind[G, GraphSearch]):
         degrees = ((edges != NO_ID).sum(axis=1) for edges in index.arrays.stream("graph"))
         counts = [np.bincount(each, minlength=most + 1) for each in degrees]
         return {"Rows, by their out-degree": np.sum(counts, axis=0)}
+
+    def _adding_to(self, old: StoredIndex, params: G, job: Job) -> Growth | SearchGraphBuild:
+        """The job's source is all the rows, the old ones first."""
+        config = params.config(job.rows)
+        if not self.keeps_first(old, job.rows):
+            return SearchGraphBuild(job, config)
+        return Growth(job, config, old.arrays, self.new_rows_method, self.fixed_degree)
 
     def _resize(self, params: G, whole: Job, _: int) -> None:
         for name, column in self.columns(params, whole.source).items():

@@ -14,16 +14,16 @@ from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.bitset import Bitset
-from ..stages.graph.effort import Effort
-from ..stages.graph.knn import NnDescent, knn_plan, vector_bytes
+from ..stages.graph.nn_descent import Descent, KnnGraphBuild, NnDescentMethod, vector_bytes
+from ..stages.graph.shard import GraphConfig
 from ..stages.job import Job
 from ..storage.columns import Column
 from ..storage.sources import Source
-from .graphs import FromNearestParams
+from .graphs import KnnGraphParams
 from .kind import Kind, Notices, SearchContext, Searcher, Values
 
 
-class NnDescentParams(FromNearestParams):
+class NnDescentParams(KnnGraphParams):
     kind = "nn-descent"
 
     graph_degree: int = Field(64, ge=1, le=512, description="Neighbours per row, besides itself.")
@@ -36,10 +36,10 @@ class NnDescentParams(FromNearestParams):
         "0 cuts nothing short.",
     )
 
-    def effort(self, rows: int) -> Effort:
+    def config(self, rows: int) -> GraphConfig:
         width = max(self.intermediate_graph_degree, 16)  # a shorter list has too few to compare
-        method = NnDescent(self.max_iterations, self.termination_threshold, width)
-        return Effort.like_insertion(method, rows, self.graph_degree, 1.0, 32, 1)
+        method = NnDescentMethod(Descent(self.max_iterations, self.termination_threshold), width)
+        return GraphConfig.of(method, rows, self.graph_degree, alpha=1.0, visited_size=32)
 
 
 class NoSettings(Settings):
@@ -57,7 +57,7 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
     def resolve_defaults(
         self, params: NnDescentParams, source: Source, notices: Notices
     ) -> NnDescentParams:
-        return params.with_room(1.5).fitted(source, notices)
+        return params.with_intermediate_degree(1.5).checked(source, notices)
 
     def shard_rows(self, params: NnDescentParams, source: Source, budget: Budget) -> int:
         return params.shard_rows(source, budget, vector_bytes(source, params.metric))
@@ -70,7 +70,7 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
         }
 
     def plan(self, params: NnDescentParams, job: Job) -> Plan:
-        return knn_plan(job, params.effort(job.rows))
+        return KnnGraphBuild(job, params.config(job.rows)).plan()
 
     def extension(self, params: NnDescentParams, job: Job) -> Plan:
         raise InputError(

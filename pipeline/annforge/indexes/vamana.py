@@ -1,15 +1,34 @@
-"""`vamana`: DiskANN's graph, built by the partition method or by insertion."""
+"""`vamana`: DiskANN's graph, built by the partition method or by insertion.
+
+A build runs these stages, which are in `stages/graph/sharding/`:
+
+1. Read: check and store the vectors, and draw a sample.
+2. Train partition: from the sample, choose the scalar quantizer, the entry point and the top-level
+   leaders. Nearby leaders are grouped into shards that each fit in memory.
+3. Assign: each row joins its nearest leaders, and a replica of it goes to each of their shards.
+4. Build subgraph: in each shard, `PartitionMethod.build` below gives the rows their edges.
+5. Merge: each row keeps its best edges from all its shards. Pinned edges come first, then those
+   that RobustPrune keeps at alpha = 1, and then the nearest of the rest.
+
+With only one shard there is nothing to assign or merge.
+"""
 
 from __future__ import annotations
 
 from typing import Literal
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from ..errors import InputError
-from ..stages.graph.effort import Effort, Method
+from ..kernels.arrays import list_width
+from ..kernels.packed_edges import Tier
 from ..stages.graph.insertion import Insertion
-from ..stages.graph.partition import Partition
+from ..stages.graph.pipnn import ball_carving, leaf_knn
+from ..stages.graph.repair.inner_product import with_mips_edges
+from ..stages.graph.repair.long_range import long_range_edges
+from ..stages.graph.repair.reachability import repair
+from ..stages.graph.shard import GraphConfig, Method, ShardContext, Subgraph, add_to_each
 from ..storage.files import PathText
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source
@@ -17,6 +36,65 @@ from .graphs import GraphParams, SearchGraph
 from .kind import Notices, Values
 
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
+_SLOTS_THAT_PRUNING_FILLS = 32
+_LOW_DIMENSION = 256  # up to this, a search pays more for a hop than for its distances
+
+
+class PartitionMethod:
+    """PiPNN (arXiv 2602.21247): Vamana's edges by brute force in small sets, with no search."""
+
+    def build(self, context: ShardContext) -> Subgraph:
+        """On a shard's distinct rows. The caller chains duplicates, and pins the repair's tree."""
+        kernels, config, points = context.kernels, context.config, context.points
+        width = self._candidates(config)
+
+        # 1. Randomized ball carving. Rows join their nearest few of some random leaders, level by
+        # level, until the overlapping sets are small leaves. The paper's fanouts are 10 and then 3;
+        # ours follow visited_size, and the top level is shared by all shards.
+        carving = ball_carving(context)
+
+        # 2. Leaf k-NN. A row's nearest in each of its leaves are its candidates. A larger k would
+        # add only short edges, which pruning drops again. The paper bounds a row's candidates by
+        # HashPrune, which keeps one for each direction; we simply keep the nearest.
+        edges = leaf_knn(context, carving, k=max(3, min(config.degree // 12, 6)), width=width)
+
+        # Not in the paper: no leaf spans the space between clusters, so edges across it are found
+        # separately. They are measured against the candidates, and added after pruning.
+        long_range = long_range_edges(context, edges)
+
+        # 3. Reverse edges. The paper adds them in each leaf; we reverse the kept candidates once.
+        edges.clear(np.s_[:, width:])
+        reverse = kernels.reverse_edges(edges, width)
+
+        # 4. RobustPrune, over both. It drops a candidate that is alpha times nearer to a kept one.
+        kernels.prune(points, edges, reverse, config.degree, config.alpha)
+        del reverse
+
+        # The rest is not in the paper. Pruning leaves a wide list partly empty. Reverse edges fill
+        # it, as they do under insertion, and a search then takes fewer hops.
+        if config.degree > _SLOTS_THAT_PRUNING_FILLS and points.dim <= _LOW_DIMENSION:
+            reverse = kernels.reverse_edges(edges, config.degree - _SLOTS_THAT_PRUNING_FILLS)
+            reverse.demote(Tier.FILLER)
+            add_to_each(kernels, edges, reverse)
+            del reverse
+        add_to_each(kernels, edges, long_range)
+        del long_range
+
+        # Under inner product, all the above compared directions. The best products are added now.
+        if context.shard.norms is not None:
+            edges = with_mips_edges(context, carving, edges)
+        del carving
+
+        # 5. Repair. Rows whose distances all tie get random edges. Then a spanning tree grows along
+        # the edges and adopts the rows that they miss, so that every row is reachable.
+        return repair(context, edges)
+
+    def slots(self, config: GraphConfig) -> int:
+        return 2 * list_width(self._candidates(config))
+
+    def _candidates(self, config: GraphConfig) -> int:
+        """Forward edges that a row keeps for pruning. As many reverse edges join them."""
+        return max(config.degree, min(config.fanout * config.second_fanout * 3 // 2, 128), 32)
 
 
 class VamanaParams(GraphParams):
@@ -52,17 +130,18 @@ class VamanaParams(GraphParams):
             raise ValueError("it must be a power of two less one, such as 127 or 255")
         return size
 
-    def effort(self, rows: int) -> Effort:
-        method: Method = Partition()
+    def config(self, rows: int) -> GraphConfig:
+        method: Method = PartitionMethod()
         if self.method == "insert":
-            own = (getattr(self, name) for name in _INSERT_ONLY)
-            method = Insertion(self.visited_size, self.vamana_iters, *own)
+            settings = (getattr(self, name) for name in _INSERT_ONLY)
+            method = Insertion(self.visited_size, self.vamana_iters, *settings)
         shared = self.graph_degree, self.alpha, self.visited_size, self.vamana_iters
-        return Effort.like_insertion(method, rows, *shared)
+        return GraphConfig.of(method, rows, *shared)
 
 
 class Vamana(SearchGraph[VamanaParams]):
     params, auto_tune_rank = VamanaParams, 1
+    new_rows_method = PartitionMethod()
 
     def resolve_defaults(
         self, params: VamanaParams, source: Source, notices: Notices

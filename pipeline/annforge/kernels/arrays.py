@@ -12,18 +12,12 @@ from numpy.typing import NDArray
 Host: TypeAlias = NDArray[Any]
 Array: TypeAlias = Any  # on the kernels' device: `Kernels.put` makes one, `Kernels.get` reads one
 
-# A *key* is a uint64: a non-negative float32 cost above a uint32 id. So keys sort by cost, then
-# by id, and a list of the smallest keys does not depend on the order in which they arrived.
-NO_KEY = np.uint64(2**64 - 1)
 NO_ID = np.uint32(2**32 - 1)
-# A *ranked* key holds an edge's claim to a slot in place of its cost: a tier, then 29 bits of
-# order within it. Tier 0 is never evicted; 1 survives strict pruning; 2 needs alpha's slack;
-# 3 only fills a spare slot.
-TIER_SHIFT = 61
-BEAM_WIDTH = 4  # rows that a build's walk expands at a time, so that their loads overlap
-ENDLESS = 2**31 - 1  # the patience of a walk that never gives up
+NO_EDGE, TIER_SHIFT = np.uint64(2**64 - 1), 61  # for the kernels; packed_edges.py explains them
+BEAM_WIDTH = 4  # rows that `greedy_search` expands at a time, so that their loads overlap
+ENDLESS = 2**31 - 1  # the patience of a search that never stops early
 UNREACHED = -1
-KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of some lists: no key is taken for its own node's
+KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of `add_edges`, where ids are not the lists' rows
 
 
 def ceil_div(count: int, divisor: int) -> int:
@@ -49,27 +43,12 @@ def put_rows(out: Host, places: Host, rows: Host) -> None:
 
 
 def padded_width(dim: int, dtype: Any) -> int:
-    """Of a row of points. Like `list_width`, it is the same on every device."""
+    """The width of a row of points. Like `list_width`, it is the same on every device."""
     return round_up(dim, 64 // np.dtype(dtype).itemsize)
 
 
 def list_width(slots: int) -> int:
     return padded_width(slots, np.uint64)
-
-
-def key_ids(keys: Array) -> Array:
-    """The ids as a writable int32 view; -1 where there is no key."""
-    return keys.view(np.int32)[..., 0::2]
-
-
-def key_costs(keys: Array) -> Array:
-    """The costs as a writable float32 view; NaN where there is no key."""
-    return keys.view(np.float32)[..., 1::2]
-
-
-def ranked(keys: Array, tier: Array | int) -> Array:
-    """In a tier, by cost. NO_KEY must be put back by the caller."""
-    return (keys >> 34 << 32 | keys & int(NO_ID)) | tier << TIER_SHIFT
 
 
 class ScalarQuantizer(NamedTuple):
@@ -84,7 +63,7 @@ class ScalarQuantizer(NamedTuple):
 
 
 class QuantizedVectors(NamedTuple):
-    """Vectors in a quantizer, zero-padded to rows of 64 bytes. Distances are in steps squared."""
+    """Points: a scalar quantizer's output, in rows that are zero-padded to 64 bytes."""
 
     values: Array
     dim: int
@@ -119,16 +98,16 @@ class Groups(NamedTuple):
         return Groups(self.members, self.starts[which], self.stops[which])
 
     def cut(self, first: int, stop: int) -> Groups:
-        """A run of groups, with only their own members."""
+        """Consecutive groups, with only their own members."""
         starts, stops = self.starts[first:stop], self.stops[first:stop]
         return Groups(self.members[starts[0] : stops[-1]], starts - starts[0], stops - starts[0])
 
-    def runs(self, members: int) -> Iterator[tuple[int, int]]:
+    def batches(self, members: int) -> Iterator[tuple[int, int]]:
         """Where to `cut` groups that are in order, for about so many members at a time."""
         firsts = np.unique(self.starts // members, return_index=True)[1]
         return pairwise([*firsts, len(self.starts)])
 
-    def heads(self, most: int) -> Groups:
+    def first(self, most: int) -> Groups:
         """The first members of each group."""
         return Groups(self.members, self.starts, np.minimum(self.stops, self.starts + most))
 
@@ -165,7 +144,7 @@ class CodeLists(NamedTuple):
     ids: Array  # int64
     codes: Array  # uint8, a byte per subspace
     biases: Array | None = None  # float32, from `pq_biases`: one table then serves every probe
-    homes: Array | None = None  # int32: another list with a better code for the same id, or -1
+    primaries: Array | None = None  # int32: the list with this id's primary code, or -1
 
 
 class AdcTable(NamedTuple):
@@ -199,7 +178,7 @@ class TopK(NamedTuple):
 
 
 def split_ranges(starts: Host, stops: Host, most: int) -> tuple[Host, Host, Host]:
-    """Cut ranges evenly into pieces of at most `most`: each piece's range number and bounds."""
+    """Cut ranges evenly into shorter ones of at most `most`: each one's parent, and its bounds."""
     sizes = stops - starts
     counts = -(-sizes // most)
     owner = np.repeat(np.arange(len(sizes)), counts)

@@ -1,7 +1,7 @@
 """What a device must provide. Every kernel takes a whole batch, and repeats its result exactly.
 
 `vectors` are C-ordered float32, int8 or uint8 rows; `queries`, centroids and codebooks are
-float32; labels and row numbers are int32. `arrays.py` describes keys and the other layouts.
+float32; labels and row numbers are int32. `arrays.py` and `packed_edges.py` have the layouts.
 `allowed` is a bitset of uint32 words: only the ids whose bits are set can be results.
 """
 
@@ -23,6 +23,7 @@ from .arrays import (
     ScalarQuantizer,
     TopK,
 )
+from .packed_edges import Edges
 
 
 class Kernels(Protocol):
@@ -50,11 +51,11 @@ class Kernels(Protocol):
     def extent(self, vectors: Array) -> tuple[Host, Host]:
         """Each column's least and greatest value."""
 
-    def quick_step(self, centred: Array) -> float:
-        """The finest step at which nearly all these rows, as 8-bit points, multiply quickest."""
+    def fastest_scale(self, centred: Array) -> float:
+        """The finest scale at which nearly all these rows, as 8-bit points, multiply quickest."""
 
     def scalar_quantize(self, vectors: Array, quantizer: ScalarQuantizer) -> QuantizedVectors:
-        """Map vectors into a quantizer. Values are clipped: to 127 if quantized, or LARGEST_POINT."""
+        """Map vectors to points. Values are clipped, to 127 in 8 bits or else to LARGEST_POINT."""
 
     def take(self, points: QuantizedVectors, rows: Array) -> QuantizedVectors:
         """Gather rows."""
@@ -67,8 +68,8 @@ class Kernels(Protocol):
         target_groups: Groups,
         k: int,
         weights: Array | None = None,
-    ) -> Array:
-        """For each member of query group g, the keys of its k nearest in target group g.
+    ) -> Edges:
+        """For each member of query group g, edges to its k nearest in target group g.
 
         The result has a row per entry of `query_groups.members`. A cost is the squared distance
         to 13 bits, or `weights[target, 0] * that + weights[target, 1]`.
@@ -87,38 +88,40 @@ class Kernels(Protocol):
     def dot_by_label(self, vectors: Array, labels: Array, table: Array) -> Array:
         """`vectors[i] . table[labels[i]]`, in float64."""
 
-    # Graphs, as a sorted list of keys per node
+    # Graphs, as a bounded and sorted list of edges for each node
 
-    def empty_lists(self, count: int, width: int) -> Array:
+    def empty_lists(self, count: int, width: int) -> Edges:
         """Lists of at least `width` slots."""
 
-    def add_edges(self, lists: Array, sources: Array, keys: Array, first_id: int = 0) -> None:
-        """Offer `keys[i]` to `lists[sources[i]]`, the list of node `first_id + sources[i]`.
+    def add_edges(self, lists: Edges, sources: Array, edges: Edges, first_id: int = 0) -> None:
+        """Add `edges[i]` to `lists[sources[i]]`, the list of node `first_id + sources[i]`.
 
-        A list keeps its smallest keys, one per id, and none for its own node.
+        A list keeps its best edges, one per id, and none to its own node.
         """
 
-    def collect_edges(self, count: int, width: int, offers: Iterable[tuple[Array, Array]]) -> Array:
-        """New lists from batches of sources and keys, where an edge always has the same cost.
+    def collect_edges(
+        self, count: int, width: int, candidates: Iterable[tuple[Array, Edges]]
+    ) -> Edges:
+        """New lists from batches of sources and edges, where an edge always has the same cost.
 
-        As `add_edges`, but no row of keys repeats an id, and no source is negative.
+        As `add_edges`, but no row of candidates repeats an id, and no source is negative.
         """
 
-    def reverse_edges(self, lists: Array, width: int) -> Array:
-        """New lists that hold each node's cheapest incoming edges."""
+    def reverse_edges(self, forward: Edges, width: int) -> Edges:
+        """New lists that hold each node's best incoming edges, turned round."""
 
     def prune(
-        self, points: QuantizedVectors, lists: Array, others: Array, degree: int, alpha: float
+        self, points: QuantizedVectors, lists: Edges, others: Edges, degree: int, alpha: float
     ) -> None:
-        """RobustPrune each node's two lists together, leaving *ranked* keys in `lists`."""
+        """RobustPrune each node's two lists together. `lists` gets the result, with priorities."""
 
-    def renumber(self, lists: Array, rows: Array, ids: Array) -> Array:
+    def renumber(self, lists: Edges, rows: Array, ids: Array) -> Edges:
         """`lists[rows]`, with each id i replaced by `ids[i]`, and still sorted."""
 
-    def reach(self, lists: Array, seeds: Array, parents: Array) -> None:
-        """Walk breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
+    def reach(self, lists: Edges, seeds: Array, parents: Array) -> None:
+        """Search breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
 
-    def walk(
+    def greedy_search(
         self,
         points: QuantizedVectors,
         graph: Array,
@@ -128,8 +131,8 @@ class Kernels(Protocol):
         kept: int,
         weights: Array | None = None,
         patience: int = ENDLESS,
-    ) -> Array:
-        """For each of `rows`, the keys of the `kept` nearest that a best-first search meets.
+    ) -> Edges:
+        """For each of `rows`, edges to the `kept` nearest that a best-first search meets.
 
         It starts from the row's own `seeds`, expands BEAM_WIDTH rows at a time, and ends once its
         best `expanded` are all expanded, or `patience` steps in a row leave a full list as it was.
@@ -161,18 +164,18 @@ class Kernels(Protocol):
     def exact_search(
         self, queries: Array, vectors: Array, ids: Array | int, inner_product: bool, best: TopK
     ) -> None:
-        """Offer every row of a block to every query. `ids` are int64, or the first of a run."""
+        """Push every row of a block to every query's top-k. `ids` are int64, or the first id."""
 
     def scan_rows(
         self,
         lists: RowLists,
         queries: Array,
         probes: Array,
-        measure: Metric,
+        metric: Metric,
         best: TopK,
         allowed: Array | None = None,
     ) -> None:
-        """Offer each query the rows of the lists that it probes."""
+        """Push to each query's top-k the rows of the lists that it probes."""
 
     def rerank(
         self,
@@ -183,7 +186,7 @@ class Kernels(Protocol):
         inner_product: bool,
         best: TopK,
     ) -> None:
-        """Offer each query those of its int64 candidates that are in this block."""
+        """Push to each query's top-k those of its int64 candidates that are in this block."""
 
     # Quantization. Subspace s of a (codewords, dim) codebook is columns bounds[s]:bounds[s + 1].
 
@@ -201,9 +204,9 @@ class Kernels(Protocol):
         It works at any scale. Values that are far beyond the codebook's are clipped first.
         """
 
-    def pq_seeds(self, vectors: Array, bounds: Array, luck: Array) -> Array:
-        """A codebook of rows. In each subspace, word w is the first row with the most
-        `luck[w, row]` times its squared gap to the nearest earlier word, which at first is 1."""
+    def pq_seeds(self, vectors: Array, bounds: Array, draws: Array) -> Array:
+        """k-means++ seeds. In each subspace, word w is the first row with the most
+        `draws[w, row]` times its squared gap to the nearest earlier word, which at first is 1."""
 
     def pq_sums(
         self, vectors: Array, codes: Array, bounds: Array, codewords: int
@@ -229,13 +232,13 @@ class Kernels(Protocol):
     def scan_lists(
         self,
         lists: CodeLists,
-        lookup: AdcTable,
+        adc: AdcTable,
         queries: Array,
         probes: TopK,
         best: TopK,
         allowed: Array | None = None,
     ) -> None:
-        """Offer each probed entry at the cost of its centroid plus its decoded residual.
+        """Push each probed entry at the cost of its centroid plus its decoded residual.
 
-        `probes` has the centroids' own costs. An entry is passed over if its home is probed too.
+        `probes` has the centroids' own costs. An entry is skipped if its primary is probed too.
         """

@@ -18,7 +18,6 @@ from ..kernels.arrays import (
     QuantizedVectors,
     ScalarQuantizer,
     TopK,
-    key_ids,
 )
 from ..storage.blocks import Blocks
 from ..storage.scratch import Arrays
@@ -108,9 +107,9 @@ class CoarseQuantizer(NamedTuple):
             probed = nearest_of_all(kernels, some, coarse, self.n_probes)
             sets = rows_by_label(kernels, probed, coarse.size)
             lists = kernels.empty_lists(some.size, k)
-            keys = kernels.nearest(some, sets, targets, among, k)
-            kernels.add_edges(lists, sets.members, keys, KEEP_SELF_LOOPS)
-            ids = key_ids(lists)[:, :k]
+            edges = kernels.nearest(some, sets, targets, among, k)
+            kernels.add_edges(lists, sets.members, edges, KEEP_SELF_LOOPS)
+            ids = lists.ids[:, :k]
             found.append(xp.where(ids < 0, ids[:, :1], ids))
         return xp.concatenate(found)
 

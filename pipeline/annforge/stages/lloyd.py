@@ -17,7 +17,6 @@ from ..kernels.arrays import (
     Host,
     QuantizedVectors,
     ScalarQuantizer,
-    key_ids,
     ranks_within,
 )
 from .coarse_quantizer import CoarseQuantizer
@@ -94,8 +93,8 @@ def refine(
         weights[:, 0] = np.append(sizes / (sizes + 1), sizes / (sizes - 1))
         found, targets = xp.empty_like(labels), as_points(kernels, centroids, points)
         targets = QuantizedVectors(xp.concatenate([targets.values, targets.values]), points.dim)
-        keys = kernels.nearest(points, sets, targets, among, 1, kernels.put(weights))
-        found[sets.members] = key_ids(keys)[:, 0] % count
+        edges = kernels.nearest(points, sets, targets, among, 1, kernels.put(weights))
+        found[sets.members] = edges.ids[:, 0] % count
         return found
 
     labels, counts = assign(centroids, centroids, labels), np.array([count])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Groups, QuantizedVectors, key_ids
+from ..kernels.arrays import Array, Groups, QuantizedVectors
 
 
 def nearest_ids(
@@ -17,7 +17,7 @@ def nearest_ids(
     k: int,
 ) -> Array:
     """Within each pair of groups; -1 pads."""
-    return kernels.xp.ascontiguousarray(key_ids(kernels.nearest(queries, sets, targets, among, k)))
+    return kernels.xp.ascontiguousarray(kernels.nearest(queries, sets, targets, among, k).ids)
 
 
 def nearest_of_all(

@@ -37,7 +37,7 @@ def choose_quantizer(kernels: Kernels, sample: Array) -> ScalarQuantizer:
         rounded = kernels.scalar_quantize(trial, quantizer).values[:, : trial.shape[1]]
         return neighbours_kept(kernels, trial, rounded, False)
 
-    if step := kernels.quick_step(trial[:_MEASURED_ROWS] - kernels.put(mean)):
+    if step := kernels.fastest_scale(trial[:_MEASURED_ROWS] - kernels.put(mean)):
         farthest = float(np.maximum(high - mean, mean - low).max())
         coarse = ScalarQuantizer(mean, max(step, farthest / 127, _FINEST_STEP), quantized=True)
         if kept(coarse) >= _NEXT_TO_NO_LOSS:

@@ -1,74 +1,82 @@
-"""Edge lists, RobustPrune and the breadth-first walk."""
+"""Edge lists, RobustPrune, and the searches of a build."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import BEAM_WIDTH, ENDLESS, NO_KEY, UNREACHED, Host, key_ids
+from ...kernels.arrays import BEAM_WIDTH, ENDLESS, UNREACHED, Host
+from ...kernels.packed_edges import Edges
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
 
-_NODES, _ID = 90, 2**32 - 1
+_NODES = 90
 
 
-def _held(keys: Host) -> list[int]:
-    return keys[keys != NO_KEY].tolist()
+def _pairs(edges: Edges) -> list[tuple[float, int]]:
+    """The cost and id of each edge."""
+    filled = edges.is_filled()
+    return list(zip(edges.costs[filled].tolist(), edges.ids[filled].tolist(), strict=True))
 
 
-def _random_lists(kernels: Mirror, rng: Rng, width: int, offers: int) -> tuple[Host, Host, Host]:
-    sources = rng.integers(_NODES, size=offers, dtype=np.int32)
-    shape = offers, one_of(rng, 1, 3, 35)
-    keys = (rng.integers(1, 20, shape) << 32 | rng.integers(_NODES, size=shape)).astype(np.uint64)
-    keys[rng.random(shape) < 0.1] = NO_KEY
+def _with_gaps(rng: Rng, costs: Host, ids: Host) -> Edges:
+    return Edges.of_costs(np, costs, np.where(rng.random(ids.shape) < 0.1, -1, ids))
+
+
+def _random_lists(kernels: Mirror, rng: Rng, width: int, count: int) -> tuple[Edges, Host, Edges]:
+    sources, shape = (
+        rng.integers(_NODES, size=count, dtype=np.int32),
+        (count, one_of(rng, 1, 3, 35)),
+    )
+    edges = _with_gaps(rng, rng.integers(1, 20, shape), rng.integers(_NODES, size=shape))
     lists = kernels.empty_lists(_NODES, width)
-    kernels.add_edges(lists, sources, keys)
-    return lists, sources, keys
+    kernels.add_edges(lists, sources, edges)
+    return lists, sources, edges
 
 
 def check_edge_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
     width, reverse_width = one_of(rng, 8, 24, 64), one_of(rng, 8, 40)
-    lists, sources, keys = _random_lists(kernels, rng, width, 900)
-    for node, row in enumerate(lists):
-        least = {key & _ID: key for key in sorted(_held(keys[sources == node]), reverse=True)}
+    lists, sources, edges = _random_lists(kernels, rng, width, 900)
+    for node in range(_NODES):
+        least = {to: (cost, to) for cost, to in sorted(_pairs(edges[sources == node]))[::-1]}
         least.pop(node, None)
-        assert_equal(_held(row), sorted(least.values())[:width])
+        assert_equal(_pairs(lists[node]), sorted(least.values())[:width])
 
-    flipped = [(key & _ID, key & ~_ID | n) for n, row in enumerate(lists) for key in _held(row)]
-    for node, row in enumerate(kernels.reverse_edges(lists, reverse_width)):
-        assert_equal(_held(row), sorted(key for to, key in flipped if to == node)[:reverse_width])
+    every = [(cost, node, to) for node in range(_NODES) for cost, to in _pairs(lists[node])]
+    for node, reverse in enumerate(kernels.reverse_edges(lists, reverse_width)):
+        incoming = sorted((cost, source) for cost, source, to in every if to == node)
+        assert_equal(_pairs(reverse), incoming[:reverse_width])
 
     ids, rows = (rng.integers(most, size=_NODES, dtype=np.int32) for most in (2**31, _NODES))
     for row, new in zip(rows, kernels.renumber(lists, rows, ids), strict=True):
-        assert_equal(_held(new), sorted(k & ~_ID | int(ids[k & _ID]) for k in _held(lists[row])))
+        assert_equal(_pairs(new), sorted((cost, int(ids[to])) for cost, to in _pairs(lists[row])))
 
 
 def check_collected_edges(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    width, per_offer = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 35)
-    costs, offers = rng.integers(1, 20, (_NODES, _NODES)), []
+    width, per_source = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 35)
+    costs, candidates = rng.integers(1, 20, (_NODES, _NODES)), []
     expected = kernels.empty_lists(_NODES, width)
     for count in (300, 1, 500):
         sources = rng.integers(_NODES, size=count, dtype=np.int32)
-        ids = np.argsort(rng.random((count, _NODES)))[:, :per_offer]
-        keys = (costs[sources[:, None], ids] << 32 | ids).astype(np.uint64, order="C")
-        keys[rng.random(keys.shape) < 0.1] = NO_KEY
-        kernels.add_edges(expected, sources, keys)
-        offers.append((sources, keys))
-    assert_equal(kernels.collect_edges(_NODES, width, tuple(offers)), expected)
+        ids = np.argsort(rng.random((count, _NODES)))[:, :per_source]
+        edges = _with_gaps(rng, costs[sources[:, None], ids], ids).contiguous(np)
+        kernels.add_edges(expected, sources, edges)
+        candidates.append((sources, edges))
+    assert_equal(kernels.collect_edges(_NODES, width, tuple(candidates)).packed, expected.packed)
 
 
 def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:
     lists = _random_lists(kernels, rng, 8, one_of(rng, 10, 100))[0]
-    lists[:40] = NO_KEY
-    lists[:40, 0] = np.arange(1, 41)  # a long chain comes first
+    lists.clear(np.s_[:40])
+    lists[:40, :1] = Edges.pinned(np.arange(1, 41))  # a long chain comes first
     parents, expected = np.full(_NODES, UNREACHED, np.int32), {0}
     parents[0] = 0
     kernels.reach(lists, np.zeros(1, np.int32), parents)
     for _ in range(_NODES):
-        expected |= {key & _ID for node in expected for key in _held(lists[node])}
+        expected |= {to for _, to in _pairs(lists[sorted(expected)])}
     assert_equal(np.flatnonzero(parents != UNREACHED).tolist(), sorted(expected))
     ancestors = np.array(sorted(expected))
-    require([n in key_ids(lists[parents[n]]) for n in ancestors[1:]], "a parent has the edge")
+    require([n in lists.ids[parents[n]] for n in ancestors[1:]], "a parent has the edge")
     for _ in range(_NODES):
         ancestors = parents[ancestors]
     require(ancestors == 0, "the parents form a tree")
@@ -81,7 +89,7 @@ def _random_graph(rng: Rng, degree: int) -> Host:
     ).astype(np.int32)
 
 
-def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
+def check_greedy_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
     values, points = whole_points(kernels, rng, _NODES, dtype)
     graph = _random_graph(rng, one_of(rng, 5, 40))
     expanded, kept = one_of(rng, 0, 3, 40, 40), one_of(rng, 40, 50, 800)
@@ -89,18 +97,18 @@ def check_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
     rows, costs = rng.integers(_NODES, size=9, dtype=np.int32), squared(values, values)
     costs = costs if weights is None else costs * weights[:, 0] + weights[:, 1]
     seeds = rng.integers(-1, _NODES, (9, one_of(rng, 1, 35)), dtype=np.int32)
-    keys = costs.astype(np.float32).view(np.uint32).astype(np.int64) << 32 | np.arange(_NODES)
-    patience = one_of(rng, 1, 2, ENDLESS)
-    found = kernels.walk(points, graph, rows, seeds, expanded, kept, weights, patience)
-    for row, offered, result in zip(rows, seeds, found, strict=True):
-        beam, done, idle = list[int](), set[int](), 0
-        while offered is not None and idle < patience:
-            before, beam = beam, sorted({*beam, *keys[row, offered[offered >= 0]].tolist()})[:kept]
+    costs, patience = costs.astype(np.float32), one_of(rng, 1, 2, ENDLESS)
+    found = kernels.greedy_search(points, graph, rows, seeds, expanded, kept, weights, patience)
+    for row, met, result in zip(rows, seeds, found, strict=True):
+        beam, done, idle = list[tuple[float, int]](), set[int](), 0
+        while met is not None and idle < patience:
+            candidates = ((float(costs[row, to]), to) for to in met[met >= 0].tolist())
+            before, beam = beam, sorted({*beam, *candidates})[:kept]
             idle = idle + 1 if beam == before and len(beam) == kept else 0
-            waiting = [key & _ID for key in beam[:expanded] if key & _ID not in done]
-            offered = graph[waiting[:BEAM_WIDTH]].ravel() if waiting else None
+            waiting = [to for _, to in beam[:expanded] if to not in done]
+            met = graph[waiting[:BEAM_WIDTH]].ravel() if waiting else None
             done.update(waiting[:BEAM_WIDTH])
-        assert_equal(_held(result), [key for key in beam if key & _ID != row])
+        assert_equal(_pairs(result), [(cost, to) for cost, to in beam if to != row])
 
 
 def check_detours(kernels: Mirror, rng: Rng, dtype: str) -> None:
@@ -118,16 +126,16 @@ def check_prune(kernels: Mirror, rng: Rng, dtype: str) -> None:
     distances, both = squared(values, values).astype(np.float32), []
     for _ in range(2):
         ids = rng.integers(_NODES, size=(_NODES, rng.integers(1, 41)))
-        costs = np.take_along_axis(distances, ids, axis=1).view(np.uint32).astype(np.uint64)
+        edges = Edges.of_costs(np, np.take_along_axis(distances, ids, axis=1), ids)
         both.append(kernels.empty_lists(_NODES, 40))
-        nodes = np.arange(_NODES, dtype=np.int32)
-        kernels.add_edges(both[-1], nodes, costs << 32 | ids.astype(np.uint64))
-    offered = [[key & _ID for key in sorted(set(_held(row)))] for row in np.hstack(both)]
+        kernels.add_edges(both[-1], np.arange(_NODES, dtype=np.int32), edges)
+    union = Edges.union(np, *both)
     kernels.prune(points, *both, degree, alpha)
-    for node, keys in enumerate(both[0]):
-        expected = _plain_prune(node, offered[node], distances, degree, alpha)
-        assert_equal([key & _ID for key in _held(keys)], expected)
-        require(keys[:-1] <= keys[1:], "a pruned list is sorted")
+    for node, pruned in enumerate(both[0]):
+        candidates = [to for _, to in sorted(set(_pairs(union[node])))]
+        expected = _plain_prune(node, candidates, distances, degree, alpha)
+        assert_equal([to for _, to in _pairs(pruned)], expected)
+        require(~pruned[:-1].is_worse_than(pruned[1:]), "a pruned list is sorted")
 
 
 def _plain_prune(

@@ -65,12 +65,12 @@ def check_pq_encode(kernels: Mirror, rng: Rng, dtype: str) -> None:
 
 def check_pq_seeds(kernels: Mirror, rng: Rng, dtype: str) -> None:
     case = _Quantizer.draw(rng, dtype, one_of(rng, 5, 77), (1, 1), (7, 3), (40, 1), (12, 6))
-    luck = rng.uniform(0.01, 1, (16, len(case.rows))).astype(np.float32)
-    words = kernels.pq_seeds(case.rows, case.bounds, luck)
+    draws = rng.uniform(0.01, 1, (16, len(case.rows))).astype(np.float32)
+    words = kernels.pq_seeds(case.rows, case.bounds, draws)
     for s in range(len(case.bounds) - 1):
         rows, own = (side[:, case.subspace_of == s] for side in (case.rows, words))
         gaps = ((own[:, None].astype(float) - rows) ** 2).sum(axis=2)
-        scores = luck * np.vstack([np.ones(len(rows)), np.minimum.accumulate(gaps[:-1])])
+        scores = draws * np.vstack([np.ones(len(rows)), np.minimum.accumulate(gaps[:-1])])
         assert_allclose(np.where(gaps == 0, scores, -1).max(axis=1), scores.max(axis=1), 1e-5)
 
 
@@ -95,7 +95,7 @@ def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
     case = _Quantizer.draw(rng, dtype, 1200, (12, 4), (60, 60))
     codes, order = kernels.pq_encode(*case), np.argsort(case.labels)
     offsets = np.append(0, np.cumsum(np.bincount(case.labels, minlength=7)))
-    homes = np.where(rng.random(1200) < 0.3, (case.labels + 1) % 7, -1).astype(np.int32)
+    primaries = np.where(rng.random(1200) < 0.3, (case.labels + 1) % 7, -1).astype(np.int32)
     biases, mask = kernels.pq_biases(codes, *case[1:]), rng.random(1200) < 0.5
     queries = vectors(rng, 5, case.rows.shape[1], dtype).astype(np.float32)
     for table_dtype, precision in (("float32", 1e-5), ("float16", 1e-3), ("uint8", 2e-2)):
@@ -108,18 +108,18 @@ def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
             decoded += case.centroids[case.labels]
         biased = not inner_product and not own_books and rng.random() < 0.5
         lists = CodeLists(offsets, order, codes[order], biases[order] if biased else None)
-        lists = lists._replace(homes=one_of(rng, None, homes[order]))
-        lookup = AdcTable(words, case.centroids, inner_product, table_dtype, half_sums)
+        lists = lists._replace(primaries=one_of(rng, None, primaries[order]))
+        adc = AdcTable(words, case.centroids, inner_product, table_dtype, half_sums)
         probes, best = TopK.empty(np, 5, 5), TopK.empty(np, 5, one_of(rng, 5, 40))
         kernels.exact_search(queries, case.centroids, 0, inner_product, probes)
-        kernels.scan_lists(lists, lookup, queries, probes, best, bitset(mask) if filtered else None)
+        kernels.scan_lists(lists, adc, queries, probes, best, bitset(mask) if filtered else None)
 
         costs, probed = costs_of(queries, decoded, inner_product), probes.ids[:, :, None]
         scale = np.abs(costs).max() + (queries**2).sum(axis=1).max()
         slack = (precision + 4e-3 * half_sums) * scale
         costs[~(probed == case.labels).any(axis=1) | (filtered & ~mask)] = np.inf
-        if lists.homes is not None:
-            costs[(probed == homes).any(axis=1)] = np.inf
+        if lists.primaries is not None:
+            costs[(probed == primaries).any(axis=1)] = np.inf
         assert_allclose(best.costs, np.sort(costs, axis=1)[:, : best.ids.shape[1]], atol=slack)
         found = np.where(best.ids < 0, np.inf, np.take_along_axis(costs, best.ids, axis=1))
         assert_allclose(found, best.costs, atol=slack)

@@ -27,8 +27,8 @@ def check_points(kernels: Mirror, rng: Rng, dtype: str) -> None:
     wide = rows.astype(float)
     assert_allclose(kernels.squared_norms(rows), (wide**2).sum(axis=1))
     assert_array_equal(kernels.extent(rows), [wide.min(axis=0), wide.max(axis=0)])
-    step = kernels.quick_step(wide)
-    assert_allclose(kernels.quick_step(4 * wide), 4 * step, err_msg="a step follows the scale")
+    scale = kernels.fastest_scale(wide)
+    assert_allclose(kernels.fastest_scale(4 * wide), 4 * scale, err_msg="it follows the rows")
     for quantized in (True, False):
         points = kernels.scalar_quantize(rows, ScalarQuantizer(np.ones(dim), 0.25, quantized))
         expected = (rows.astype(np.float32) - 1) * 4

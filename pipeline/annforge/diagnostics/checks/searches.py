@@ -5,17 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ...kernels.arrays import (
-    NO_ID,
-    NO_KEY,
-    Groups,
-    Host,
-    Metric,
-    RowLists,
-    TopK,
-    key_costs,
-    key_ids,
-)
+from ...kernels.arrays import NO_ID, Groups, Host, Metric, RowLists, TopK
 from ..mirror import Mirror
 from .cases import DIMS, Rng, bitset, costs_of, one_of, require, squared, vectors, whole_points
 
@@ -30,21 +20,21 @@ def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
         for s in sizes
     )
     counts, factors = rng.integers([1, 5], [5, 41]), rng.uniform(0.5, 2, (2200, 2)).astype("f4")
-    others = one_of(rng, among, asking.heads(120)), asking
+    others = one_of(rng, among, asking.first(120)), asking
     for k, groups in zip(rng.permutation(counts), others, strict=True):
         weights: Host | None = factors if groups is not asking and rng.random() < 0.5 else None
-        keys = kernels.nearest(points, asking, points, groups, int(k), weights)
+        edges = kernels.nearest(points, asking, points, groups, int(k), weights)
         for start, stop, first, last in zip(*asking[1:], *groups[1:], strict=True):
             costs, slack = squared(values[asking.members[start:stop]], values), 0.0
             if weights is not None:
                 costs, slack = costs * weights[:, 0] + weights[:, 1], 1e-6 * points.dim * most**2
-            targets, found = groups.members[first:last], keys[start:stop, : last - first]
-            assert_array_equal(keys[start:stop, last - first :], NO_KEY)
-            require(np.isin(key_ids(found), targets), "neighbours come from the group")
-            require(np.diff(np.sort(key_ids(found)), axis=1) > 0, "no neighbour repeats")
+            targets, found = groups.members[first:last], edges[start:stop, : last - first]
+            require(edges[start:stop, last - first :].is_empty(), "spare slots are empty")
+            require(np.isin(found.ids, targets), "neighbours come from the group")
+            require(np.diff(np.sort(found.ids), axis=1) > 0, "no neighbour repeats")
             least = np.sort(costs[:, targets], axis=1)[:, :k]
-            assert_allclose(np.take_along_axis(costs, key_ids(found), 1), least, 2**-12, slack)
-            assert_allclose(key_costs(found), least, 2**-12, slack)
+            assert_allclose(np.take_along_axis(costs, found.ids, 1), least, 2**-12, slack)
+            assert_allclose(found.costs, least, 2**-12, slack)
 
 
 def check_exact_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
@@ -78,17 +68,17 @@ def check_scan_rows(kernels: Mirror, rng: Rng, dtype: str) -> None:
         rows = origins[labels] + scales * rows
     queries = (rows[rng.integers(count, size=9)] + rng.integers(-2, 3, (9, dim))).astype("f4")
     probes = rng.permuted(np.tile(np.arange(5), (9, 1)), axis=1)[:, :3].copy()
-    for measure in (Metric(), Metric(True), Metric(power=one_of(rng, 1, 3))):
+    for metric in (Metric(), Metric(True), Metric(power=one_of(rng, 1, 3))):
         mask, best = rng.random(count) < one_of(rng, 0.05, 0.7, 1), TopK.empty(np, 9, k)
         kernels.scan_rows(
-            lists, queries, probes, measure, best, None if mask.all() else bitset(mask)
+            lists, queries, probes, metric, best, None if mask.all() else bitset(mask)
         )
-        costs = (np.abs(queries[:, None] - rows) ** measure.power).sum(axis=2)
-        costs = costs_of(queries, rows, True) if measure.inner_product else costs
+        costs = (np.abs(queries[:, None] - rows) ** metric.power).sum(axis=2)
+        costs = costs_of(queries, rows, True) if metric.inner_product else costs
         costs[~(probes[:, :, None] == labels).any(axis=1) | ~mask[ids]] = np.inf
         costs = costs[:, ids.argsort()]
         assert_allclose(best.costs, np.sort(costs, axis=1)[:, :k], 1e-12)
-        if measure.power != 3:  # a GPU's pow is not exact, so ties may part
+        if metric.power != 3:  # a GPU's pow is not exact, so ties may part
             order = costs.argsort(axis=1, kind="stable")[:, :k]
             assert_array_equal(best.ids, np.where(np.isinf(best.costs), -1, order))
 

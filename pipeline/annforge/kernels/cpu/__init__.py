@@ -5,15 +5,15 @@ import numpy as xp
 from .anisotropic import soar, to_bfloat16
 from .edges import add_edges, collect_edges, empty_lists, renumber, reverse_edges
 from .exact import exact_search, rerank, scan_rows
+from .greedy_search import count_detours, greedy_search
 from .labels import dot_by_label, group_by_label, sum_by_label
 from .nearest import nearest
-from .points import extent, get, put, quick_step, scalar_quantize, squared_norms, stream, take
+from .points import extent, fastest_scale, get, put, scalar_quantize, squared_norms, stream, take
 from .prune import prune
 from .quantize import pq_encode, pq_seeds, pq_sums, sq_encode
 from .scan import pq_biases, scan_lists
 from .threads import use_threads
 from .traverse import beam_search, reach
-from .walk import count_detours, walk
 
 __all__ = [
     "add_edges",
@@ -24,7 +24,9 @@ __all__ = [
     "empty_lists",
     "exact_search",
     "extent",
+    "fastest_scale",
     "get",
+    "greedy_search",
     "group_by_label",
     "nearest",
     "pq_biases",
@@ -33,7 +35,6 @@ __all__ = [
     "pq_sums",
     "prune",
     "put",
-    "quick_step",
     "reach",
     "renumber",
     "rerank",
@@ -49,6 +50,5 @@ __all__ = [
     "take",
     "to_bfloat16",
     "use_threads",
-    "walk",
     "xp",
 ]  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Host, Metric, QuantizedVectors, RowLists, TopK, aligned_empty, split_ranges
-from .inlined.best import EVERY_ID, exact_cost, offer, permits
+from .inlined.best import EVERY_ID, exact_cost, permits, push
 from .inlined.distances import address_of, direct_cost
 from .inlined.emit import prefetch
 from .inlined.isa import PANEL
@@ -48,7 +48,7 @@ def scan_rows(
     lists: RowLists | Coded,
     queries: Host,
     probes: Host,
-    measure: Metric,
+    metric: Metric,
     best: TopK,
     allowed: Host | None = None,
 ) -> None:
@@ -62,14 +62,14 @@ def scan_rows(
     owner, start, stop = split_ranges(lists.offsets[label], lists.offsets[label + 1], _JOB_ROWS)
     jobs = np.stack([label[owner], start, stop, first[owner], last[owner]], axis=1)
     work = np.cumsum(np.append(0, (stop - start) * dim * ((last - first)[owner] + PANEL)))
-    runs = int(np.clip(work[-1] // _WORTH_A_THREAD, 1, thread_count()))
-    bounds = np.searchsorted(work, work[-1] * np.arange(runs + 1) // runs)
+    slices = int(np.clip(work[-1] // _WORTH_A_THREAD, 1, thread_count()))
+    bounds = np.searchsorted(work, work[-1] * np.arange(slices + 1) // slices)
     # Filled with the worst so far, a thread's own results take only what would be kept.
     found = [best] + [
         TopK(*(np.repeat(side[:, -1:], side.shape[1], axis=1) for side in best))
-        for _ in range(runs - 1)
+        for _ in range(slices - 1)
     ]
-    function = 0 if measure.function is None else address_of(measure.function)
+    function = 0 if metric.function is None else address_of(metric.function)
 
     def scan(run: int, _: int) -> None:
         rows = QuantizedVectors(padded_rows(_TILE + 1, dim, np.float32), dim)
@@ -77,16 +77,16 @@ def scan_rows(
             lists, EVERY_ID if allowed is None else allowed, jobs[bounds[run] : bounds[run + 1]],
             asking.members, queries, *found[run], rows.values,
         )  # fmt: skip
-        if measure.by_products:
+        if metric.by_products:
             _scan_by_products(
-                *shared, measure.inner_product, numbers, room_for(_TILE, rows),
+                *shared, metric.inner_product, numbers, room_for(_TILE, rows),
                 room_for(_TILE, rows), aligned_empty((_TILE, PANEL), np.float32),
                 np.empty(_TILE, np.float32), np.empty(_TILE, np.int64),
             )  # fmt: skip
         else:
-            _scan_directly(*shared, float(measure.power), function)
+            _scan_directly(*shared, float(metric.power), function)
 
-    in_parallel(scan, runs)
+    in_parallel(scan, slices)
     for others in found[1:]:
         _merge(*others, *best)
 
@@ -143,7 +143,7 @@ def _scan_by_products(
                         if table[t, lane] <= limits[t]:
                             _decode(lists, label, entries[panel * PANEL + lane], row)
                             cost = exact_cost(queries[q], row, inner_product)
-                            offer(costs[q], ids[q], cost, lists.ids[entries[panel * PANEL + lane]])
+                            push(costs[q], ids[q], cost, lists.ids[entries[panel * PANEL + lane]])
                             limits[t] = scale * costs[q, -1]
 
 
@@ -168,7 +168,7 @@ def _scan_directly(
                 _decode(lists, label, entry, row)
                 for q in asking[first:last]:
                     cost = direct_cost(queries[q], row, power, function)
-                    offer(costs[q], ids[q], cost, lists.ids[entry])
+                    push(costs[q], ids[q], cost, lists.ids[entry])
 
 
 @helper
@@ -200,7 +200,7 @@ def _pack_scaled(values: Host, ids: Host, into: Packed, norm_factor: float) -> N
 def _merge(other_costs: Host, other_ids: Host, costs: Host, ids: Host) -> None:
     for q in range(len(ids)):
         for slot in range(ids.shape[1]):
-            offer(costs[q], ids[q], other_costs[q, slot], other_ids[q, slot])
+            push(costs[q], ids[q], other_costs[q, slot], other_ids[q, slot])
 
 
 def rerank(
@@ -230,4 +230,4 @@ def _rerank(
                 prefetch(vectors, ahead)
             if first_id <= id_ < first_id + len(vectors):
                 cost = exact_cost(queries[q], vectors[id_ - first_id], inner_product)
-                offer(costs[q], ids[q], cost, id_)
+                push(costs[q], ids[q], cost, id_)

@@ -10,16 +10,17 @@ from .threads import by_owner, in_parallel
 
 
 def group_by_label(members: Host, labels: Host, count: int) -> Groups:
-    """A counting sort, in parallel over runs of rows."""
-    runs = int(np.clip(labels.size // (8 * count + 65_536), 1, 64))
-    bounds = len(labels) * np.arange(runs + 1) // runs
-    cursors = np.zeros((runs, count), np.int64)
-    in_parallel(lambda a, b: _count(labels, bounds[a : b + 1], cursors[a:b]), runs)
+    """A counting sort, in parallel over slices of rows."""
+    slices = int(np.clip(labels.size // (8 * count + 65_536), 1, 64))
+    bounds = len(labels) * np.arange(slices + 1) // slices
+    cursors = np.zeros((slices, count), np.int64)
+    in_parallel(lambda a, b: _count(labels, bounds[a : b + 1], cursors[a:b]), slices)
     sizes = cursors.sum(axis=0)
     groups = Groups.of_sizes(np.empty(sizes.sum(), np.int32), sizes)
     cursors = np.cumsum(cursors, axis=0) - cursors + groups.starts
     in_parallel(
-        lambda a, b: _place(members, labels, bounds[a : b + 1], cursors[a:b], groups.members), runs
+        lambda a, b: _place(members, labels, bounds[a : b + 1], cursors[a:b], groups.members),
+        slices,
     )
     return groups
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Groups, Host, QuantizedVectors, aligned_empty, split_ranges
-from .edges import no_keys
+from ..packed_edges import Edges
+from .edges import no_edges
 from .inlined.isa import PANEL
 from .inlined.packing import pack, pack_panel, panels, prefetch_rows, room_for
 from .inlined.strips import Packed
@@ -23,8 +24,8 @@ def nearest(
     target_groups: Groups,
     k: int,
     weights: Host | None = None,
-) -> Host:
-    keys = no_keys(len(query_groups.members), k)
+) -> Edges:
+    edges = no_edges(len(query_groups.members), k)
     group, starts, stops = split_ranges(query_groups.starts, query_groups.stops, TARGETS)
     jobs = np.stack([starts, stops, target_groups.starts[group], target_groups.stops[group]], 1)
     shared = queries is targets and query_groups.members is target_groups.members
@@ -37,12 +38,12 @@ def nearest(
             room_for(PANEL, queries),
             room_for(min(TARGETS, (mine[:, 3] - mine[:, 2]).max()), targets),
             aligned_empty((TARGETS // PANEL, k, PANEL), np.int32),
-            aligned_empty((TARGETS, PANEL), np.int32), keys,
+            aligned_empty((TARGETS, PANEL), np.int32), edges,
         )  # fmt: skip
 
     if len(jobs):
         in_parallel(work, len(jobs))
-    return keys
+    return Edges(edges)
 
 
 @kernel
@@ -58,7 +59,7 @@ def _nearest(
     packed_targets: Packed,
     best: Host,
     table: Host,
-    keys: Host,
+    edges: Host,
 ) -> None:
     """Each panel's rows are fetched from memory while the panel before it is multiplied."""
     held = (0, 0)  # the targets that are packed now
@@ -70,7 +71,7 @@ def _nearest(
             if shared and wanted == (start, stop):
                 _select_among(queries, query_ids[start:], len(ids), packed_targets, best, table)
                 for panel in range(panels(len(ids))):
-                    _collect(best[panel], ids, keys[start + panel * PANEL : stop], fresh)
+                    _collect(best[panel], ids, edges[start + panel * PANEL : stop], fresh)
             else:
                 if wanted != held:
                     pack(targets, ids, packed_targets)
@@ -79,7 +80,7 @@ def _nearest(
                     pack_panel(queries, query_ids[row:stop], panel_of_queries, 0)
                     prefetch_rows(queries, query_ids[row + PANEL : row + 2 * PANEL])
                     select(best[0], panel_of_queries, 0, packed_targets, len(ids))
-                    _collect(best[0], ids, keys[row:stop], fresh)
+                    _collect(best[0], ids, edges[row:stop], fresh)
             held = wanted
 
 
@@ -106,20 +107,20 @@ def _weigh(packed: Packed, ids: Host, weights: Host) -> None:
 
 
 @helper
-def _collect(best: Host, ids: Host, keys: Host, fresh: bool) -> None:
-    """Turn a panel's tagged costs into keys, merging with those of earlier targets."""
+def _collect(best: Host, ids: Host, edges: Host, fresh: bool) -> None:
+    """Turn a panel's tagged costs into edges, merging with those of earlier targets."""
     k = len(best)
-    for lane in range(min(PANEL, len(keys))):
+    for lane in range(min(PANEL, len(edges))):
         for slot in range(min(k, len(ids))):
             tagged = best[slot, lane]
             cost = max(tagged & -TARGETS, 0)  # rounding can take a distance below zero
-            key = np.uint64(cost << 32 | ids[min(tagged & (TARGETS - 1), len(ids) - 1)])
+            edge = np.uint64(cost << 32 | ids[min(tagged & (TARGETS - 1), len(ids) - 1)])
             at = slot
             if not fresh:
                 at = k - 1
-                if key >= keys[lane, at]:
+                if edge >= edges[lane, at]:
                     break
-                while at > 0 and key < keys[lane, at - 1]:
-                    keys[lane, at] = keys[lane, at - 1]
+                while at > 0 and edge < edges[lane, at - 1]:
+                    edges[lane, at] = edges[lane, at - 1]
                     at -= 1
-            keys[lane, at] = key
+            edges[lane, at] = edge

@@ -79,7 +79,7 @@ def _widen(vectors: Host, low: Host, high: Host) -> None:
             high[j] = max(max(max(a[j], b[j]), max(c[j], d[j])), high[j])
 
 
-def quick_step(centred: Host) -> float:
+def fastest_scale(centred: Host) -> float:
     if ISA.product != "pmaddwd":
         return 0
     squares = np.pad(centred.astype(np.float64), ((0, 0), (0, -centred.shape[1] % 4))) ** 2

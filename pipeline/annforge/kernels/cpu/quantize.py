@@ -69,7 +69,7 @@ def pq_encode(
             np.empty((3, PANEL), np.float32), codes[start:stop],
         )  # fmt: skip
 
-    in_parallel(work, count, max(1024, 2**18 // dim))  # short runs only contend for the GIL
+    in_parallel(work, count, max(1024, 2**18 // dim))  # short slices only contend for the GIL
     return codes
 
 
@@ -187,17 +187,17 @@ def _shape_noise(best: Host, along: Host, eta: float, picks: Host, scratch: Host
             best[s, 0, lane] = picks[s, lane]
 
 
-def pq_seeds(vectors: Host, bounds: Host, luck: Host) -> Host:
-    words = np.empty((len(luck), vectors.shape[1]), np.float32)
+def pq_seeds(vectors: Host, bounds: Host, draws: Host) -> Host:
+    words = np.empty((len(draws), vectors.shape[1]), np.float32)
     gaps, scores = np.empty((2, len(vectors)), np.float32)
     by_column = np.ascontiguousarray(vectors.T, np.float32)
-    _seed(by_column, bounds, luck, gaps, scores, scores.view(np.int32), words)
+    _seed(by_column, bounds, draws, gaps, scores, scores.view(np.int32), words)
     return words
 
 
 @kernel
 def _seed(
-    by_column: Host, bounds: Host, luck: Host, gaps: Host, scores: Host, bits: Host, words: Host
+    by_column: Host, bounds: Host, draws: Host, gaps: Host, scores: Host, bits: Host, words: Host
 ) -> None:
     """`bits` are the scores as integers, whose maximum vectorises."""
     rows = len(gaps)
@@ -205,7 +205,7 @@ def _seed(
         gaps[:] = 1
         for word in range(len(words)):
             for i in range(rows):
-                scores[i] = gaps[i] * luck[word, i]
+                scores[i] = gaps[i] * draws[word, i]
             most, pick = bits[0], 0
             for i in range(rows):
                 most = max(most, bits[i])

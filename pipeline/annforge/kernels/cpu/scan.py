@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import AdcTable, CodeLists, Host, Metric, TopK
 from .exact import Coded, scan_rows
-from .inlined.best import EVERY_ID, offer, permits
+from .inlined.best import EVERY_ID, permits, push
 from .inlined.emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
 from .jit import helper, kernel
 from .threads import in_parallel
@@ -44,32 +44,32 @@ def _biases(
 
 def scan_lists(
     lists: CodeLists,
-    lookup: AdcTable,
+    adc: AdcTable,
     queries: Host,
     probes: TopK,
     best: TopK,
     allowed: Host | None = None,
 ) -> None:
-    if _better_decoded(lists, lookup, probes):
-        words = np.ascontiguousarray(lookup.words.transpose(0, 2, 1))
-        coded = Coded(*lists[:3], lookup.centroids, words=words)
-        scan_rows(coded, queries, probes.ids, Metric(lookup.inner_product), best, allowed)
+    if _better_decoded(lists, adc, probes):
+        words = np.ascontiguousarray(adc.words.transpose(0, 2, 1))
+        coded = Coded(*lists[:3], adc.centroids, words=words)
+        scan_rows(coded, queries, probes.ids, Metric(adc.inner_product), best, allowed)
         return
-    shape, per_probe = (lists.codes.shape[1], lookup.words.shape[2]), lookup.per_probe(lists)
+    shape, per_probe = (lists.codes.shape[1], adc.words.shape[2]), adc.per_probe(lists)
     lists = lists._replace(
         biases=np.empty(0, np.float32) if lists.biases is None else lists.biases,
-        homes=np.empty(0, np.int32) if lists.homes is None else lists.homes,
+        primaries=np.empty(0, np.int32) if lists.primaries is None else lists.primaries,
     )
-    top = lookup.top(shape[0])
+    top = adc.top(shape[0])
     order = np.argsort(probes.ids[:, 0])  # queries that share lists find them in the cache
 
     def work(start: int, stop: int) -> None:
         costs = np.empty(shape, np.float32)
-        table = np.empty(shape, _TABLE_DTYPES[lookup.table_dtype]) if top else costs
-        probed_by = np.full(len(lists.offsets), -1)  # the spare last one answers for home -1
+        table = np.empty(shape, _TABLE_DTYPES[adc.table_dtype]) if top else costs
+        probed_by = np.full(len(lists.offsets), -1)  # the spare last one stands for a primary of -1
         _scan(
-            lists, EVERY_ID if allowed is None else allowed, lookup.words, lookup.centroids,
-            lookup.inner_product, per_probe, np.float32(top), lookup.half_sums, queries,
+            lists, EVERY_ID if allowed is None else allowed, adc.words, adc.centroids,
+            adc.inner_product, per_probe, np.float32(top), adc.half_sums, queries,
             order[start:stop], *probes, costs, table, np.empty(_AT_ONCE, np.float32), probed_by,
             *best,
         )  # fmt: skip
@@ -77,11 +77,11 @@ def scan_lists(
     in_parallel(work, len(queries), 4)
 
 
-def _better_decoded(lists: CodeLists, lookup: AdcTable, probes: TopK) -> bool:
+def _better_decoded(lists: CodeLists, adc: AdcTable, probes: TopK) -> bool:
     """Products beat lookups on narrow subspaces, once enough queries share a list's decoding."""
-    narrow = lookup.centroids.shape[1] <= 8 * lists.codes.shape[1]
-    shared = probes.ids.size >= 8 * len(lookup.centroids)
-    return narrow and shared and lookup.table_dtype == "float32" and lists.homes is None
+    narrow = adc.centroids.shape[1] <= 8 * lists.codes.shape[1]
+    shared = probes.ids.size >= 8 * len(adc.centroids)
+    return narrow and shared and adc.table_dtype == "float32" and lists.primaries is None
 
 
 @kernel
@@ -127,8 +127,8 @@ def _scan(
                     cost += lists.biases[entry] if len(lists.biases) else 0
                     if cost > costs[q, -1] or not permits(allowed, lists.ids[entry]):
                         continue
-                    if len(lists.homes) == 0 or probed_by[lists.homes[entry]] != q:
-                        offer(costs[q], ids[q], cost, lists.ids[entry])
+                    if len(lists.primaries) == 0 or probed_by[lists.primaries[entry]] != q:
+                        push(costs[q], ids[q], cost, lists.ids[entry])
 
 
 @helper

@@ -29,7 +29,7 @@ os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its
 
 
 def in_parallel(work: Callable[[int, int], None], total: int, least: int = 1) -> None:
-    """Call `work(start, stop)` over all of range(total), in runs of at least `least`."""
+    """Call `work(start, stop)` over all of range(total), in slices of at least `least`."""
     _run(work, total, min(8 * _count, total // least))
 
 
@@ -44,11 +44,11 @@ def by_owner(work: Callable[[int, int], None], total: int, items: int) -> None:
     _run(work, total, min(_count, total, items // 20_000))
 
 
-def _run(work: Callable[[int, int], None], total: int, runs: int) -> None:
-    if _count == 1 or runs <= 1:
+def _run(work: Callable[[int, int], None], total: int, slices: int) -> None:
+    if _count == 1 or slices <= 1:
         work(0, total)
         return
-    bounds = pairwise(total * i // runs for i in range(runs + 1))
+    bounds = pairwise(total * i // slices for i in range(slices + 1))
     futures = [_pool(_count).submit(work, start, stop) for start, stop in bounds]
     wait(futures)
     for future in futures:

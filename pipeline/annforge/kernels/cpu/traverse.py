@@ -1,21 +1,22 @@
-"""Walks over a graph: breadth first from seeds, and best first towards a query."""
+"""Searches of a graph: breadth first from seeds, and best first towards a query."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_ID, NO_KEY, UNREACHED, Host, TopK
-from .inlined.best import EVERY_ID, exact_cost, offer, permits
+from ..arrays import NO_EDGE, NO_ID, UNREACHED, Host, TopK
+from ..packed_edges import Edges
+from .inlined.best import EVERY_ID, exact_cost, permits, push
+from .inlined.edges import ID
 from .inlined.emit import prefetch
-from .inlined.keys import ID
 from .jit import helper, kernel
 from .threads import in_parallel
 
 
-def reach(lists: Host, seeds: Host, parents: Host) -> None:
+def reach(lists: Edges, seeds: Host, parents: Host) -> None:
     queue = np.empty(len(lists), np.int32)
     queue[: len(seeds)] = seeds
-    _reach(lists, parents, queue, len(seeds))
+    _reach(lists.packed, parents, queue, len(seeds))
 
 
 @kernel
@@ -23,9 +24,9 @@ def _reach(lists: Host, parents: Host, queue: Host, tail: int) -> None:
     head = 0
     while head < tail:
         prefetch(lists, queue[min(head + 4, tail - 1)])
-        for key in lists[queue[head]]:
-            if key != NO_KEY and parents[key & ID] == UNREACHED:
-                parents[key & ID], queue[tail] = queue[head], key & ID
+        for edge in lists[queue[head]]:
+            if edge != NO_EDGE and parents[edge & ID] == UNREACHED:
+                parents[edge & ID], queue[tail] = queue[head], edge & ID
                 tail += 1
         head += 1
 
@@ -41,14 +42,14 @@ def beam_search(
     allowed: Host | None = None,
     absent: Host | None = None,
 ) -> None:
-    shunned = np.full(len(queries), entry) if absent is None else absent
+    excluded = np.full(len(queries), entry) if absent is None else absent
 
     def work(start: int, stop: int) -> None:
         slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()
-        while start < stop:  # a walk that fills its table of seen rows starts again with more
+        while start < stop:  # a search that fills its table of seen rows starts again with more
             start += _beam_search(
                 queries[start:stop], vectors, graph, entry, inner_product,
-                EVERY_ID if allowed is None else allowed, shunned[start:stop],
+                EVERY_ID if allowed is None else allowed, excluded[start:stop],
                 np.empty(slots, np.uint32), np.empty(graph.shape[1], np.uint32),
                 np.empty(width, np.float32), np.empty(width, np.int64),
                 best.costs[start:stop], best.ids[start:stop],
@@ -66,7 +67,7 @@ def _beam_search(
     entry: int,
     inner_product: bool,
     allowed: Host,
-    shunned: Host,
+    excluded: Host,
     seen: Host,
     fresh: Host,
     costs: Host,
@@ -78,7 +79,7 @@ def _beam_search(
     for q in range(len(queries)):
         seen[:] = NO_ID
         _is_new(seen, entry)
-        _is_new(seen, shunned[q])
+        _is_new(seen, excluded[q])
         costs[0], beam[0] = _cost(queries[q], vectors[entry], inner_product), entry
         size, cursor, room = 1, 0, len(seen) * 3 // 4
         while cursor < size:
@@ -109,7 +110,7 @@ def _beam_search(
         for i in range(size):
             if wanted and permits(allowed, ~beam[i]):
                 cost = exact_cost(queries[q], vectors[~beam[i]], inner_product)
-                offer(best_costs[q], best_ids[q], cost, ~beam[i])
+                push(best_costs[q], best_ids[q], cost, ~beam[i])
                 wanted -= 1
     return len(queries)
 

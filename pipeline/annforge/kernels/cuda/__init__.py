@@ -4,13 +4,14 @@ import cupy as xp
 
 from .anisotropic import soar, to_bfloat16
 from .edges import add_edges, collect_edges, empty_lists, prune, reach, renumber, reverse_edges
+from .greedy_search import count_detours, greedy_search
 from .nearest import nearest
 from .quantize import pq_biases, pq_encode, pq_seeds, pq_sums, sq_encode
 from .rows import (
     dot_by_label,
     extent,
+    fastest_scale,
     group_by_label,
-    quick_step,
     scalar_quantize,
     squared_norms,
     sum_by_label,
@@ -19,7 +20,6 @@ from .rows import (
 from .scan import scan_lists, scan_rows
 from .search import beam_search, exact_search, rerank
 from .transfer import get, put, stream
-from .walk import count_detours, walk
 
 __all__ = [
     "add_edges",
@@ -30,7 +30,9 @@ __all__ = [
     "empty_lists",
     "exact_search",
     "extent",
+    "fastest_scale",
     "get",
+    "greedy_search",
     "group_by_label",
     "nearest",
     "pq_biases",
@@ -39,7 +41,6 @@ __all__ = [
     "pq_sums",
     "prune",
     "put",
-    "quick_step",
     "reach",
     "renumber",
     "rerank",
@@ -55,7 +56,6 @@ __all__ = [
     "take",
     "to_bfloat16",
     "use_threads",
-    "walk",
     "xp",
 ]  # fmt: skip
 

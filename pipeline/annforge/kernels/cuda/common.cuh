@@ -10,7 +10,7 @@ typedef unsigned long long u64;
 
 constexpr int THREADS = 128, WARP = 32, WARPS = THREADS / WARP;
 constexpr u32 ALL = 0xffffffffu, NO_ID = 0xffffffffu;
-constexpr u64 NO_KEY = ~0ull;
+constexpr u64 NO_EDGE = ~0ull;
 
 #ifndef DYNAMIC_SHARED
 #define DYNAMIC_SHARED(name) extern __shared__ u64 name[]
@@ -68,7 +68,7 @@ __device__ inline Result from_lane(Result result, int source) {
   return {__shfl_sync(ALL, result.cost, source), __shfl_sync(ALL, result.id, source)};
 }
 
-__device__ inline void copy_keys(u64* to, const u64* from, int count) {
+__device__ inline void copy_edges(u64* to, const u64* from, int count) {
   for (int at = lane(); at < count; at += WARP) to[at] = from[at];
   __syncwarp();
 }
@@ -89,7 +89,7 @@ __device__ inline void insert(const List& list, Entry entry, int dropped) {
 
 // All lanes bring the same entry. An id keeps only its lowest.
 template <typename List, typename Entry>
-__device__ inline void offer(const List& list, Entry entry) {
+__device__ inline void push(const List& list, Entry entry) {
   int dropped = list.size - 1;
   if (!(entry < list[dropped])) return;
   for (int base = 0; base < list.size; base += WARP) {
@@ -105,18 +105,18 @@ __device__ inline void offer(const List& list, Entry entry) {
 
 // Each lane brings its own entry. Once a list is warm, nearly all fail the first vote.
 template <typename List, typename Entry>
-__device__ inline void offer_each(const List& list, Entry entry, bool real) {
+__device__ inline void push_each(const List& list, Entry entry, bool real) {
   while (u32 waiting = __ballot_sync(ALL, real && entry < list[list.size - 1])) {
-    offer(list, from_lane(entry, first_lane(waiting)));
+    push(list, from_lane(entry, first_lane(waiting)));
     real = real && lane() > first_lane(waiting);
   }
 }
 
 // The same for a list that a whole block shares.
-__device__ inline void offer_in_turn(const Results& best, Result result, bool hopeful) {
+__device__ inline void push_in_turn(const Results& best, Result result, bool hopeful) {
   if (!__syncthreads_or(hopeful)) return;
   for (int turn = 0; turn < WARPS; turn++) {
-    if (turn == warp_in_block()) offer_each(best, result, hopeful);
+    if (turn == warp_in_block()) push_each(best, result, hopeful);
     __syncthreads();
   }
 }
@@ -156,8 +156,8 @@ struct Beam : Keys {
   // Marks the best row that waits among the first few as expanded, and returns it; else NO_ID.
   __device__ u32 expand(int few) const {
     for (int base = 0; base < few; base += WARP) {
-      u64 key = base + lane() < few ? keys[base + lane()] : NO_KEY;
-      if (u32 waiting = __ballot_sync(ALL, key != NO_KEY && key & 1)) {
+      u64 key = base + lane() < few ? keys[base + lane()] : NO_EDGE;
+      if (u32 waiting = __ballot_sync(ALL, key != NO_EDGE && key & 1)) {
         if (lane() == first_lane(waiting)) keys[base + lane()] = key - 1;
         __syncwarp();
         return (u32)from_lane(key, first_lane(waiting)) >> 1;
@@ -167,7 +167,7 @@ struct Beam : Keys {
   }
 };
 
-// Offers a beam some rows. A team of lanes calls `key_of(row)` together, with NO_ID for none.
+// Pushes some rows to a beam. A team of lanes calls `key_of(row)` together, NO_ID for none.
 // The table of seen rows forgets. That costs only time: a row that the beam has turned away can
 // never enter it later, and one that it holds is not taken twice.
 template <int TEAM, typename KeyOf>
@@ -180,14 +180,14 @@ __device__ inline void visit(const Beam& beam, const u32* rows, int count, u32* 
     u32 votes = __ballot_sync(ALL, unseen);
     if (unseen) fresh[__popc(votes & ((1u << lane()) - 1))] = row;
     __syncwarp();
-    u64 mine = NO_KEY;  // lane i ends up with the key of fresh[i]
+    u64 mine = NO_EDGE;  // lane i ends up with the key of fresh[i]
     for (int done = 0; done < __popc(votes); done += WARP / TEAM) {
       int nth = done + lane() / TEAM;
       u64 key = key_of(nth < __popc(votes) ? fresh[nth] : NO_ID);
       key = from_lane(key, lane() % (WARP / TEAM) * TEAM);
       if (lane() >= done) mine = key;
     }
-    offer_each(beam, mine, lane() < __popc(votes));
+    push_each(beam, mine, lane() < __popc(votes));
     __syncwarp();
   }
 }

@@ -1,4 +1,4 @@
-"""Bounded, sorted lists of keys: the edges of a graph while it is built."""
+"""Bounded, sorted lists of packed edges."""
 
 from __future__ import annotations
 
@@ -8,68 +8,70 @@ from itertools import count
 import cupy
 import numpy as np
 
-from ..arrays import KEEP_SELF_LOOPS, NO_KEY, Array, QuantizedVectors, key_ids, list_width
+from ..arrays import KEEP_SELF_LOOPS, NO_EDGE, Array, QuantizedVectors, list_width
+from ..packed_edges import Edges
 from .launch import WARPS, launch, thread_each, warp_each
 from .memory import in_tiles
 
-_SORT_BYTES = 40  # for each offer while they are sorted
+_SORT_BYTES = 40  # for each row of candidates, while they are sorted
 _FIRST_LEVELS, _MOST_BLOCKS = 16, 2048
 
 
-def empty_lists(count: int, width: int) -> Array:
-    return cupy.full((count, list_width(width)), NO_KEY, np.uint64)
+def empty_lists(count: int, width: int) -> Edges:
+    return Edges(cupy.full((count, list_width(width)), NO_EDGE, np.uint64))
 
 
-def add_edges(lists: Array, sources: Array, keys: Array, first_id: int = 0) -> None:
+def add_edges(lists: Edges, sources: Array, edges: Edges, first_id: int = 0) -> None:
     def work(start: int, stop: int) -> None:
-        order, width = cupy.argsort(sources[start:stop]), lists.shape[1]
+        order, width = cupy.argsort(sources[start:stop]), lists.width
         launch(
-            "add_edges", warp_each(len(order)), lists, width, sources[start:stop][order], order,
-            len(order), keys[start:stop], keys.shape[1], first_id, shared=8 * WARPS * width,
+            "add_edges", warp_each(len(order)), lists.packed, width, sources[start:stop][order],
+            order, len(order), edges.packed[start:stop], edges.width, first_id,
+            shared=8 * WARPS * width,
         )  # fmt: skip
 
     in_tiles(work, len(sources), _SORT_BYTES)
 
 
-def collect_edges(count: int, width: int, offers: Iterable[tuple[Array, Array]]) -> Array:
+def collect_edges(count: int, width: int, candidates: Iterable[tuple[Array, Edges]]) -> Edges:
     lists = empty_lists(count, width)
-    for sources, keys in offers:
-        add_edges(lists, sources, keys)
+    for sources, edges in candidates:
+        add_edges(lists, sources, edges)
     return lists
 
 
-def reverse_edges(lists: Array, width: int) -> Array:
-    reverse, own_width = empty_lists(len(lists), width), lists.shape[1]
+def reverse_edges(forward: Edges, width: int) -> Edges:
+    reverse, own_width = empty_lists(len(forward), width), forward.width
 
     def work(start: int, stop: int) -> None:
-        slots, part = (stop - start) * own_width, lists[start:stop]
-        sources, keys = cupy.empty(slots, np.int32), cupy.empty((slots, 1), np.uint64)
-        launch("flip_edges", thread_each(slots), part, slots, own_width, start, sources, keys)
-        add_edges(reverse, sources, keys, KEEP_SELF_LOOPS)
+        slots, part = (stop - start) * own_width, forward.packed[start:stop]
+        sources, edges = cupy.empty(slots, np.int32), cupy.empty((slots, 1), np.uint64)
+        launch("flip_edges", thread_each(slots), part, slots, own_width, start, sources, edges)
+        add_edges(reverse, sources, Edges(edges), KEEP_SELF_LOOPS)
 
-    in_tiles(work, len(lists), own_width * (12 + _SORT_BYTES))
+    in_tiles(work, len(forward), own_width * (12 + _SORT_BYTES))
     return reverse
 
 
-def renumber(lists: Array, rows: Array, ids: Array) -> Array:
-    count, width = len(rows), lists.shape[1]
+def renumber(lists: Edges, rows: Array, ids: Array) -> Edges:
+    count, width = len(rows), lists.width
     out, room = cupy.empty((count, width), np.uint64), 8 * WARPS * width
-    launch("renumber", warp_each(count), lists, width, rows, count, ids, out, shared=room)
-    return out
+    launch("renumber", warp_each(count), lists.packed, width, rows, count, ids, out, shared=room)
+    return Edges(out)
 
 
-def prune(points: QuantizedVectors, lists: Array, others: Array, degree: int, alpha: float) -> None:
+def prune(points: QuantizedVectors, lists: Edges, others: Edges, degree: int, alpha: float) -> None:
     launch(
-        "prune", warp_each(len(lists)), points.values, points.values.shape[1], lists, *lists.shape,
-        others, others.shape[1], degree, alpha,
-        shared=12 * WARPS * (lists.shape[1] + others.shape[1]),
+        "prune", warp_each(len(lists)), points.values, points.values.shape[1], lists.packed,
+        len(lists), lists.width, others.packed, others.width, degree, alpha,
+        shared=12 * WARPS * (lists.width + others.width),
     )  # fmt: skip
 
 
-def reach(lists: Array, seeds: Array, parents: Array) -> None:
+def reach(lists: Edges, seeds: Array, parents: Array) -> None:
     """Levels are launched in ever longer bursts, so the host seldom waits to see if it is over."""
-    nodes, width = lists.shape
-    claims, frontiers = cupy.full(nodes, NO_KEY, np.uint64), cupy.empty((2, nodes), np.int32)
+    nodes, width = len(lists), lists.width
+    claims, frontiers = cupy.full(nodes, NO_EDGE, np.uint64), cupy.empty((2, nodes), np.int32)
     frontiers[0, : len(seeds)] = seeds
     size, levels, burst = len(seeds), count(), _FIRST_LEVELS
     while size:
@@ -77,8 +79,8 @@ def reach(lists: Array, seeds: Array, parents: Array) -> None:
         sizes[:1] = size
         for step, level in zip(range(burst), levels, strict=False):
             launch(
-                "reach_level", min(thread_each(nodes), _MOST_BLOCKS), lists, width, parents,
+                "reach_level", min(thread_each(nodes), _MOST_BLOCKS), lists.packed, width, parents,
                 frontiers[level % 2], frontiers[1 - level % 2], sizes[step:], level, claims,
             )  # fmt: skip
         size, burst = int(sizes[burst]), 2 * burst
-    parents[:] = cupy.where(claims == NO_KEY, parents, key_ids(claims))
+    parents[:] = cupy.where(claims == NO_EDGE, parents, Edges(claims).ids)

@@ -69,7 +69,7 @@ __global__ void scan_rows(const i64* offsets, const i64* entry_ids, const Value*
       u32 votes = __ballot_sync(ALL, wanted);
       result.cost = costs_by_teams(query, row, dim, votes, inner_product, power, best.worst());
 #endif
-      offer_in_turn(best, result, wanted && result.cost <= best.worst());
+      push_in_turn(best, result, wanted && result.cost <= best.worst());
     }
   }
 }

@@ -58,24 +58,24 @@ __device__ inline u64 key_of(float query_norm, float product, const Side& target
 __global__ void select_few(const float* products, i64 tiles, const i64* query_ranges,
                            const float* query_norms, int query_height, const int* target_members,
                            const i64* target_ranges, const float* target_norms, int target_height,
-                           const float* weights, int k, u64* keys) {
+                           const float* weights, int k, u64* edges) {
   Side queries{nullptr, query_ranges, query_norms, query_height};
   Side targets{target_members, target_ranges, target_norms, target_height};
   i64 tile = thread_number() / query_height;
   int query = thread_number() % query_height;
   if (tile >= tiles || query >= queries.count(tile)) return;
-  u64 best[FEW], *out = keys + (queries.start(tile) + query) * k;
+  u64 best[FEW], *out = edges + (queries.start(tile) + query) * k;
 #pragma unroll
-  for (int slot = 0; slot < FEW; slot++) best[slot] = slot < k ? out[slot] : NO_KEY;
+  for (int slot = 0; slot < FEW; slot++) best[slot] = slot < k ? out[slot] : NO_EDGE;
   const float* column = products + tile * target_height * query_height + query;
   float norm = queries.norm(tile, query);
   for (int target = 0, count = targets.count(tile); target < count; target++) {
-    u64 key = key_of(norm, column[(i64)target * query_height], targets, tile, target, weights);
-    if (key >= best[FEW - 1]) continue;
+    u64 edge = key_of(norm, column[(i64)target * query_height], targets, tile, target, weights);
+    if (edge >= best[FEW - 1]) continue;
 #pragma unroll
     for (int slot = 0; slot < FEW; slot++) {
       u64 held = best[slot];
-      best[slot] = min(held, key), key = max(held, key);
+      best[slot] = min(held, edge), edge = max(held, edge);
     }
   }
 #pragma unroll
@@ -88,7 +88,7 @@ __global__ void select_few(const float* products, i64 tiles, const i64* query_ra
 __global__ void select_many(const float* products, i64 tiles, const i64* query_ranges,
                             const float* query_norms, int query_height, const int* target_members,
                             const i64* target_ranges, const float* target_norms, int target_height,
-                            const float* weights, int k, u64* keys) {
+                            const float* weights, int k, u64* edges) {
   DYNAMIC_SHARED(lists);
   Side queries{nullptr, query_ranges, query_norms, query_height};
   Side targets{target_members, target_ranges, target_norms, target_height};
@@ -96,14 +96,14 @@ __global__ void select_many(const float* products, i64 tiles, const i64* query_r
   int query = warp_number() % query_height;
   if (tile >= tiles || query >= queries.count(tile)) return;
   Keys best{lists + warp_in_block() * k, k};
-  u64* out = keys + (queries.start(tile) + query) * k;
-  copy_keys(best.keys, out, k);
+  u64* out = edges + (queries.start(tile) + query) * k;
+  copy_edges(best.edges, out, k);
   const float* row = products + warp_number() * target_height;
   float norm = queries.norm(tile, query);
   for (int base = 0, count = targets.count(tile); base < count; base += WARP) {
     int target = min(base + lane(), count - 1);
-    u64 key = key_of(norm, row[target], targets, tile, target, weights);
-    offer_each(best, key, base + lane() < count);
+    u64 edge = key_of(norm, row[target], targets, tile, target, weights);
+    push_each(best, edge, base + lane() < count);
   }
-  copy_keys(out, best.keys, k);
+  copy_edges(out, best.edges, k);
 }

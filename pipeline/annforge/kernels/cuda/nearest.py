@@ -12,7 +12,8 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from ..arrays import NO_KEY, Array, Groups, Host, QuantizedVectors, split_ranges
+from ..arrays import NO_EDGE, Array, Groups, Host, QuantizedVectors, split_ranges
+from ..packed_edges import Edges
 from .launch import WARPS, launch, thread_each, warp_each
 from .memory import in_tiles
 from .products import products
@@ -55,15 +56,15 @@ def nearest(
     target_groups: Groups,
     k: int,
     weights: Array | None = None,
-) -> Array:
-    keys = cupy.full((len(query_groups.members), k), NO_KEY, np.uint64)
+) -> Edges:
+    edges = cupy.full((len(query_groups.members), k), NO_EDGE, np.uint64)
     shared = queries is targets and query_groups.members is target_groups.members
     for ranges, heights in _batches(query_groups, target_groups):
         on_device = put(ranges)
         asking = _Side(queries, query_groups.members, on_device[0], heights[0])
         among = _Side(targets, target_groups.members, on_device[1], heights[1])
-        _select(asking, asking if shared and np.array_equal(*ranges) else among, weights, keys)
-    return keys
+        _select(asking, asking if shared and np.array_equal(*ranges) else among, weights, edges)
+    return Edges(edges)
 
 
 def _batches(asking: Groups, among: Groups) -> Iterator[tuple[Host, list[int]]]:
@@ -78,15 +79,15 @@ def _batches(asking: Groups, among: Groups) -> Iterator[tuple[Host, list[int]]]:
             yield ranges[:, (shapes == shape).all(axis=1)], _HEIGHTS[shape].tolist()
 
 
-def _select(asking: _Side, among: _Side, weights: Array | None, keys: Array) -> None:
-    k = keys.shape[1]
+def _select(asking: _Side, among: _Side, weights: Array | None, edges: Array) -> None:
+    k = edges.shape[1]
 
     def work(start: int, stop: int) -> None:
         queries, query_norms = asking.gather(start, stop)
         targets, norms = (queries, query_norms) if among is asking else among.gather(start, stop)
         rest = (
             stop - start, asking.ranges[start:stop], query_norms, asking.height,
-            among.members, among.ranges[start:stop], norms, among.height, weights, k, keys,
+            among.members, among.ranges[start:stop], norms, among.height, weights, k, edges,
         )  # fmt: skip
         if k <= _FEW:
             launch("select_few", thread_each(query_norms.size), products(targets, queries), *rest)

@@ -111,7 +111,7 @@ __global__ void pq_shape(const u32* choices, const float* along, i64 rows, int s
 
 // A warp per subspace. Each lane keeps the gaps of its own rows.
 __global__ void pq_seeds(const float* by_column, i64 rows, int dim, const i64* bounds,
-                         int subspaces, const float* luck, int codewords, float* all_gaps,
+                         int subspaces, const float* draws, int codewords, float* all_gaps,
                          float* words) {
   i64 s = warp_number();
   if (s >= subspaces) return;
@@ -119,7 +119,7 @@ __global__ void pq_seeds(const float* by_column, i64 rows, int dim, const i64* b
   for (int word = 0; word < codewords; word++) {
     u64 most = 0;
     for (u32 row = lane(); row < rows; row += WARP) {
-      most = max(most, (u64)__float_as_uint(gaps[row] * luck[word * rows + row]) << 32 | ~row);
+      most = max(most, (u64)__float_as_uint(gaps[row] * draws[word * rows + row]) << 32 | ~row);
     }
     for (int step = WARP / 2; step > 0; step /= 2) {
       most = max(most, __shfl_xor_sync(ALL, most, step));

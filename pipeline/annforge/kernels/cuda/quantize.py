@@ -72,12 +72,15 @@ def _transposed(
     return out
 
 
-def pq_seeds(vectors: Array, bounds: Array, luck: Array) -> Array:
+def pq_seeds(vectors: Array, bounds: Array, draws: Array) -> Array:
     (rows, dim), subspaces = vectors.shape, len(bounds) - 1
-    words, gaps = cupy.empty((len(luck), dim), np.float32), cupy.ones((subspaces, rows), np.float32)
+    words, gaps = (
+        cupy.empty((len(draws), dim), np.float32),
+        cupy.ones((subspaces, rows), np.float32),
+    )
     launch(
         "pq_seeds", warp_each(subspaces), _transposed(vectors, None, None), rows, dim, bounds,
-        subspaces, luck, len(luck), gaps, words,
+        subspaces, draws, len(draws), gaps, words,
     )  # fmt: skip
     return words
 

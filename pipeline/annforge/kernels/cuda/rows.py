@@ -22,7 +22,7 @@ def extent(vectors: Array) -> tuple[Host, Host]:
     return low, high
 
 
-def quick_step(centred: Array) -> float:
+def fastest_scale(centred: Array) -> float:
     return 0  # tensor cores multiply all 8-bit points alike
 
 

@@ -88,7 +88,7 @@ __device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, f
 // A thread per entry. The table is in shared memory, or else in the query's part of `spill`.
 template <typename Cost>
 __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* codes,
-                           const float* biases, const int* homes, int subspaces,
+                           const float* biases, const int* primaries, int subspaces,
                            const float* words, int books, int columns, int codewords,
                            const float* centroids, bool inner_product, bool per_probe, float top,
                            bool half_sums, bool staged, Cost* spill, const float* queries, int dim,
@@ -124,8 +124,8 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
       Result result{cost + (biases ? biases[entry] : 0.f), entry_ids[entry]};
       bool hopeful = base + threadIdx.x < stop && result.cost <= best.worst();
       hopeful = hopeful && permits(allowed, result.id);
-      hopeful = hopeful && !(homes && among(probes, n_probes, homes[entry]));
-      offer_in_turn(best, result, hopeful);
+      hopeful = hopeful && !(primaries && among(probes, n_probes, primaries[entry]));
+      push_in_turn(best, result, hopeful);
     }
   }
 }

@@ -22,24 +22,24 @@ __device__ inline double users_distance(const float* query, const Row& row, int 
 
 def scan_lists(
     lists: CodeLists,
-    lookup: AdcTable,
+    adc: AdcTable,
     queries: Array,
     probes: TopK,
     best: TopK,
     allowed: Array | None = None,
 ) -> None:
-    subspaces, dtype = lists.codes.shape[1], np.dtype(lookup.table_dtype)
-    values = subspaces * lookup.words.shape[2]
+    subspaces, dtype = lists.codes.shape[1], np.dtype(adc.table_dtype)
+    values = subspaces * adc.words.shape[2]
     staged = values * dtype.itemsize <= _ROOM_FOR_A_TABLE
 
     def work(a: int, b: int) -> None:
         launch(
-            "scan_lists", b - a, *lists, subspaces, lookup.words, *lookup.words.shape,
-            lookup.centroids, lookup.inner_product, lookup.per_probe(lists), lookup.top(subspaces),
-            lookup.half_sums, staged, cupy.empty(1 if staged else (b - a) * values, dtype),
+            "scan_lists", b - a, *lists, subspaces, adc.words, *adc.words.shape,
+            adc.centroids, adc.inner_product, adc.per_probe(lists), adc.top(subspaces),
+            adc.half_sums, staged, cupy.empty(1 if staged else (b - a) * values, dtype),
             queries[a:b], queries.shape[1], probes.costs[a:b], probes.ids[a:b],
             probes.ids.shape[1], allowed, best.costs[a:b], best.ids[a:b], best.ids.shape[1],
-            shared=values * dtype.itemsize * staged, carveout=lookup.carveout,
+            shared=values * dtype.itemsize * staged, carveout=adc.carveout,
         )  # fmt: skip
 
     in_tiles(work, len(queries), values * dtype.itemsize * (not staged))
@@ -49,11 +49,11 @@ def scan_rows(
     lists: RowLists,
     queries: Array,
     probes: Array,
-    measure: Metric,
+    metric: Metric,
     best: TopK,
     allowed: Array | None = None,
 ) -> None:
-    if not isinstance(measure.function, str | None):
+    if not isinstance(metric.function, str | None):
         raise InputError(
             "on a GPU, metric_udf must be CUDA C: the body of a function of query, row and dim; "
             "a Python function needs the device cpu"
@@ -61,10 +61,10 @@ def scan_rows(
     try:
         launch(
             "scan_rows", len(queries), *lists, queries.shape[1], queries, probes, probes.shape[1],
-            measure.inner_product, measure.power, allowed, *best, best.ids.shape[1],
-            prelude="" if measure.function is None else _USERS_DISTANCE.format(measure.function),
+            metric.inner_product, metric.power, allowed, *best, best.ids.shape[1],
+            prelude="" if metric.function is None else _USERS_DISTANCE.format(metric.function),
         )  # fmt: skip
     except cupy.cuda.compiler.CompileException as error:
-        if measure.function is None:
+        if metric.function is None:
             raise
         raise InputError(f"NVRTC cannot compile metric_udf; correct it:\n{error}") from None

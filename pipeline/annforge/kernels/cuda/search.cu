@@ -29,7 +29,7 @@ __global__ void select_exact(const float* products, const float* queries, const 
     while (u32 hopeful = __ballot_sync(ALL, real && least <= best.worst())) {
       i64 next = base + first_lane(hopeful);
       double cost = exact_cost(queries + query * dim, vectors + next * dim, dim, inner_product);
-      offer(best, Result{cost, row_ids[next]});
+      push(best, Result{cost, row_ids[next]});
       real = real && lane() > first_lane(hopeful);
     }
   }
@@ -47,7 +47,7 @@ __global__ void rerank(const float* queries, i64 count, const Value* vectors, i6
     for (u32 here = __ballot_sync(ALL, mine >= 0 && mine < rows); here; here &= here - 1) {
       i64 row = __shfl_sync(ALL, mine, first_lane(here));
       double cost = exact_cost(queries + query * dim, vectors + row * dim, dim, inner_product);
-      offer(best, Result{cost, first_id + row});
+      push(best, Result{cost, first_id + row});
     }
   }
 }
@@ -81,18 +81,18 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
   Beam beam{{spill ? spill + number * width : beams + warp_in_block() * width, width}};
   u64 first = beam_key(query, vectors, entry, dim, inner_product);
   for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
-  for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_KEY : first);
+  for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_EDGE : first);
   __syncwarp();
-  u32 shunned = absent ? (u32)absent[number] : NO_ID;
+  u32 excluded = absent ? (u32)absent[number] : NO_ID;
   auto key_of = [=](u32 row) {
     u64 key = beam_key(query, vectors, row, dim, inner_product);
-    return row == shunned ? NO_KEY : key;
+    return row == excluded ? NO_EDGE : key;
   };
   for (u32 node = beam.expand(width); node != NO_ID; node = beam.expand(width)) {
     visit<TEAM>(beam, graph + (i64)node * degree, degree, seen, fresh, key_of);
   }
   for (int at = lane(); at < wanted; at += WARP) {
     i64 row = (u32)beam[at] >> 1;
-    found[number * wanted + at] = beam[at] != NO_KEY && permits(allowed, row) ? row : -1;
+    found[number * wanted + at] = beam[at] != NO_EDGE && permits(allowed, row) ? row : -1;
   }
 }

@@ -1,1 +1,6 @@
-"""A search graph by the partition method (PiPNN, arXiv 2602.21247), in any number of shards."""
+"""Graph builds. `indexes/vamana.py` shows one from top to bottom.
+
+`sharding/` is the pipeline that they all run in, and `shard.py` is what it gives an algorithm.
+The algorithms are in `pipnn.py`, `insertion.py`, `nn_descent.py`, `cagra.py` and `growth/`.
+`search_graph.py` stores those graphs that are searched, and `repair/` suits them to awkward data.
+"""

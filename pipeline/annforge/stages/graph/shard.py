@@ -1,119 +1,141 @@
-"""The graph of one shard, held in one device's memory."""
+"""What an algorithm is given to build the subgraph of one shard, and what it gives back."""
 
 from __future__ import annotations
 
-from functools import cache
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import KEEP_SELF_LOOPS, Array, Groups, QuantizedVectors
+from ...kernels.arrays import Array, QuantizedVectors
+from ...kernels.packed_edges import Edges
 from ..nearest import nearest_of_all
-from .bridges import LANDMARKS
-from .carve import carve
-from .copies import find_copies
-from .effort import Effort, Site
-from .partners import add_opposites, product_weights, with_partners
-from .regions import leader_count
-from .repair import spanning_tree
-from .routers import pin
-from .ties import break_ties
 
-_ROOT_SLOTS = 2
+MOST_LEADERS = 1000  # that one set is carved around
+GLOBAL_SAMPLE_ROWS = 4096  # every shard holds these, so that long-range edges can cross shards
+_LEADERS_PER_SHARD = 24
+
+
+class Method(Protocol):
+    """An algorithm that builds a subgraph."""
+
+    def build(self, context: ShardContext) -> Subgraph: ...
+
+    def slots(self, config: GraphConfig) -> int:
+        """The most edges that it holds for a row at once."""
+
+
+@dataclass(frozen=True)
+class GraphConfig:
+    method: Method
+    degree: int
+    alpha: float
+    fanout: int  # top-level leaders that a row joins
+    second_fanout: int  # leaders that it joins within each of their sets
+    carvings: float  # how often the top-level sets are carved into leaves
+    leaf_size: int  # the mean that carving aims for
+
+    @classmethod
+    def of(
+        cls,
+        method: Method,
+        rows: int,
+        degree: int,
+        alpha: float,
+        visited_size: int,
+        carvings: float = 1,
+    ) -> GraphConfig:
+        """A row joins 22 leaves for a visited_size of 64, and 40 for 128. More gains ever less."""
+        thorough = visited_size > 64  # such a graph is wanted for the last hundredth of recall
+        leaves = max(8, round(math.sqrt((12.5 if thorough else 8) * visited_size)))
+        fanout = min(leaves // 2, 24)
+        second_fanout = min(round(leaves / fanout), 16)
+        leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
+        return cls(method, degree, alpha, fanout, second_fanout, carvings, leaf_size)
+
+    def leader_count(self, rows: int, shards: int) -> int:
+        """For the top level, where a set should be about eight leaves large."""
+        wanted = min(rows * self.fanout // (8 * self.leaf_size), MOST_LEADERS)
+        return max(wanted, 2 * self.fanout, _LEADERS_PER_SHARD * shards)
+
+    def bytes_per_row(self, point_bytes: int, inner_product: bool) -> int:
+        """At the peak of a subgraph's build."""
+        lists = 8 * self.method.slots(self) + inner_product * 16 * (self.degree + 7)
+        memberships = self.fanout * (12 + 4 * self.second_fanout * (1 + self.carvings))
+        return int(2 * point_bytes + lists + memberships + 80)
 
 
 class Shard(NamedTuple):
-    ids: Array  # int32
+    """A shard's rows, on the device."""
+
     points: QuantizedVectors
+    scale: float  # of the quantizer that made the points
+    norms: Array | None  # under inner product, where the points are only directions
     labels: Array  # the top-level leaders that each row joins here; -1 pads
-    home: Array  # whether this is the one shard that must make the row reachable
-    landmark: Array  # whether the row is one of those that every shard holds
-    norms: Array | None  # under inner product, where the points are directions
+    primary: Array  # whether this is the row's primary shard, which must make it reachable
+    in_global_sample: Array
+
+    @classmethod
+    def standalone(
+        cls,
+        kernels: Kernels,
+        points: QuantizedVectors,
+        scale: float,
+        norms: Array | None,
+        config: GraphConfig,
+        rng: np.random.Generator,
+    ) -> Shard:
+        """For a small graph of only these rows, with leaders of their own."""
+        shuffled = rng.permutation(points.size).astype(np.int32)
+        leaders = kernels.take(points, kernels.put(shuffled[: config.leader_count(points.size, 1)]))
+        labels = nearest_of_all(kernels, points, leaders, config.fanout)
+        primary = kernels.xp.ones(points.size, bool)
+        return cls(
+            points, scale, norms, labels, primary, kernels.put(shuffled < GLOBAL_SAMPLE_ROWS)
+        )
+
+    def working_order(self, kernels: Kernels) -> Array:
+        """By leader, which keeps a leaf close in memory; for inner product, longest first."""
+        xp, labels = kernels.xp, self.labels
+        if self.norms is not None:
+            return xp.argsort(-self.norms, kind="stable").astype(np.int32)
+        nearest = labels[xp.arange(len(labels)), (labels >= 0).argmax(axis=1)]
+        return xp.argsort(nearest, kind="stable").astype(np.int32)
 
     def take(self, kernels: Kernels, rows: Array) -> Shard:
         points, norms = kernels.take(self.points, rows), self.norms
-        masks = self.home[rows], self.landmark[rows]
+        masks = self.primary[rows], self.in_global_sample[rows]
         norms = None if norms is None else norms[rows]
-        return Shard(self.ids[rows], points, self.labels[rows], *masks, norms)
+        return Shard(points, self.scale, norms, self.labels[rows], *masks)
 
 
-def link_shard(
-    kernels: Kernels,
-    shard: Shard,
-    step: float,
-    reserved: Array,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> tuple[Array, int | None]:
-    """Ranked lists for the shard's rows, and the id from which its home rows are all reached.
+class TreeLimits(NamedTuple):
+    """For the spanning tree that makes a shard's primary rows reachable."""
 
-    `reserved` counts each row's edges that will be pinned later.
-    """
-    xp = kernels.xp
-    copies = find_copies(kernels, shard.points, working_order(kernels, shard), rng)
-    rows = copies.originals
-    distinct = shard.take(kernels, rows)
-    lists = shard_edges(kernels, distinct, step, effort, rng)
-    if not distinct.home.any():
-        return kernels.renumber(lists, copies.slots, distinct.ids), None
-
-    root, room = int(distinct.home.argmax()), effort.degree - reserved
-    room[copies.previous] -= 1
-    room[rows[root : root + 1]] -= _ROOT_SLOTS
-    roots = xp.full(1, root, np.int32)
-    parents = spanning_tree(kernels, distinct.points, lists, room[rows], distinct.home, roots, rng)
-    lists = kernels.renumber(lists, copies.slots, distinct.ids)
-    linked, chained = parents >= 0, shard.home[copies.rows]
-    sources = xp.concatenate([rows[parents[linked]], copies.previous[chained]])
-    targets = xp.concatenate([rows[linked], copies.rows[chained]])
-    pin(kernels, lists, sources, shard.ids[targets], KEEP_SELF_LOOPS)
-    return lists, int(distinct.ids[root])
+    root: int
+    room: Array  # how many edges each row may keep, beside those that are pinned on it later
 
 
-def working_order(kernels: Kernels, shard: Shard) -> Array:
-    """By region, which keeps a leaf's rows close in memory; for inner product, longest first."""
-    xp = kernels.xp
-    if shard.norms is not None:
-        return xp.argsort(-shard.norms, kind="stable").astype(np.int32)
-    nearest = shard.labels[xp.arange(len(shard.labels)), (shard.labels >= 0).argmax(axis=1)]
-    return xp.argsort(nearest, kind="stable").astype(np.int32)
+class ShardContext(NamedTuple):
+    kernels: Kernels
+    shard: Shard  # in working order
+    config: GraphConfig
+    rng: np.random.Generator
+    tree: TreeLimits | None = None  # None where no row has to be reachable
+
+    @property
+    def points(self) -> QuantizedVectors:
+        return self.shard.points
 
 
-def site_of(
-    kernels: Kernels, shard: Shard, effort: Effort, rng: np.random.Generator
-) -> tuple[Site, Groups]:
-    """With its top-level sets. They are carved only if a method asks for leaves."""
-    rows = kernels.xp.arange(shard.points.size, dtype=np.int32)
-    top = kernels.group_by_label(rows, shard.labels, max(int(shard.labels.max()), 0) + 1)
-    leaves = cache(lambda: list(carve(kernels, shard.points, top, effort, rng)))
-    return Site(kernels, shard.points, shard.home, shard.landmark, leaves, rng), top
+class Subgraph(NamedTuple):
+    edges: Edges
+    parents: Array | None = None  # each row's in the spanning tree, or a negative number
 
 
-def shard_edges(
-    kernels: Kernels, shard: Shard, step: float, effort: Effort, rng: np.random.Generator
-) -> Array:
-    """Ranked lists, for a shard that is in working order."""
-    site, top = site_of(kernels, shard, effort, rng)
-    lists = effort.method.edges(site, effort)
-    if shard.norms is not None:
-        weights = product_weights(kernels, shard.norms, step)
-        lists = with_partners(site, weights, top, lists, effort.degree)
-        add_opposites(kernels, shard.points, shard.norms, step, lists, effort.degree)
-    break_ties(kernels, shard.points, lists, effort.degree, rng)
-    return lists
-
-
-def lone_shard(
-    kernels: Kernels,
-    points: QuantizedVectors,
-    norms: Array | None,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> Shard:
-    """Some rows that are linked among themselves, with leaders of their own."""
-    xp, shuffled = kernels.xp, rng.permutation(points.size).astype(np.int32)
-    leaders = kernels.take(points, kernels.put(shuffled[: leader_count(points.size, 1, effort)]))
-    labels, landmark = nearest_of_all(kernels, points, leaders, effort.fanout), shuffled < LANDMARKS
-    ids, home = xp.arange(points.size, dtype=np.int32), xp.ones(points.size, bool)
-    return Shard(ids, points, labels, home, kernels.put(landmark), norms)
+def add_to_each(kernels: Kernels, lists: Edges, more: Edges | None, first_id: int = 0) -> None:
+    """Adds to each row's list its list in `more`."""
+    if more is not None:
+        kernels.add_edges(lists, kernels.xp.arange(len(lists), dtype=np.int32), more, first_id)

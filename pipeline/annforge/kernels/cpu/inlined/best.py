@@ -33,7 +33,7 @@ def _precedes(cost: float, id_: int, other_cost: float, other_id: int) -> bool:
 
 
 @helper
-def offer(costs: Host, ids: Host, cost: float, id_: int) -> None:
+def push(costs: Host, ids: Host, cost: float, id_: int) -> None:
     """Insert into sorted results, if it belongs there. An id keeps only its lowest cost."""
     slot = len(ids) - 1
     if not _precedes(cost, id_, costs[slot], ids[slot]):

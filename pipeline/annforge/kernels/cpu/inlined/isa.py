@@ -1,6 +1,6 @@
 """The vector instructions that kernels are compiled for.
 
-The choice follows Numba's own view of the processor, which also keys its cache. So
+The choice follows Numba's own view of the processor, which also edges its cache. So
 NUMBA_CPU_NAME and NUMBA_CPU_FEATURES select a narrower path, as the tests do.
 """
 

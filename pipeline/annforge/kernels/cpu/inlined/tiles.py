@@ -166,7 +166,7 @@ def select_and_keep(e: Emitter, best: Buffer, table: Buffer, *operands: Value) -
 
 @emitted()
 def select_back(e: Emitter, best: Buffer, table: Buffer, panel: Value, first: Value) -> None:
-    """Offer a kept table's queries, numbered from `first`, to one panel of its targets."""
+    """Take a kept table's queries, numbered from `first`, as candidates for a panel of targets."""
     for s in range(ISA.strips):
         target = e.add(e.ir.mul(panel, I64(PANEL)), s * LANES)
         with e.loop(0, PANEL, LANES) as query:

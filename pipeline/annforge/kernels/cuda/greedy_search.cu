@@ -1,20 +1,20 @@
-// A build's own walks over the graph that it is making: a warp per row.
+// A build's searches of the graph that it is making: a warp per row.
 
-// Wide beams live in `keys`, where the results go.
+// Wide beams live in `results`, where the results go.
 template <typename Point>
-__global__ void walk(const Point* values, int pitch, const float* weights, const int* graph,
-                     int degree, const int* rows, i64 count, const int* seeds, int per_row,
-                     int expanded, int patience, int abreast, int kept, bool staged, u64* keys,
-                     int width) {
+__global__ void greedy_search(const Point* values, int pitch, const float* weights,
+                              const int* graph, int degree, const int* rows, i64 count,
+                              const int* seeds, int per_row, int expanded, int patience,
+                              int beam_width, int kept, bool staged, u64* results, int width) {
   DYNAMIC_SHARED(beams);
   __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
   i64 number = warp_number();
   if (number >= count) return;
   u32 *seen = all_seen[warp_in_block()], *fresh = all_fresh[warp_in_block()], own = rows[number];
-  u64* out = keys + number * width;
+  u64* out = results + number * width;
   Beam beam{{staged ? beams + warp_in_block() * kept : out, kept}};
   for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
-  for (int at = lane(); at < kept; at += WARP) beam.set(at, NO_KEY);
+  for (int at = lane(); at < kept; at += WARP) beam.set(at, NO_EDGE);
   __syncwarp();
   auto key_of = [=](u32 row) {
     bool real = row != NO_ID;
@@ -27,7 +27,7 @@ __global__ void walk(const Point* values, int pitch, const float* weights, const
   for (int idle = 0; idle < patience;) {
     u64 worst = beam[kept - 1] | 1;  // whatever enters a full beam changes it
     u32 mine = NO_ID;  // lane i holds the ith node
-    for (int nth = 0; nth < abreast; nth++) {
+    for (int nth = 0; nth < beam_width; nth++) {
       u32 node = beam.expand(expanded);
       if (lane() == nth) mine = node;
     }
@@ -37,19 +37,19 @@ __global__ void walk(const Point* values, int pitch, const float* weights, const
       const u32* edges = (const u32*)graph + (i64)__shfl_sync(ALL, mine, nth) * degree;
       visit<PAIR_TEAM>(beam, edges, degree, seen, fresh, key_of);
     }
-    idle = worst != NO_KEY && worst == (beam[kept - 1] | 1) ? idle + 1 : 0;
+    idle = worst != NO_EDGE && worst == (beam[kept - 1] | 1) ? idle + 1 : 0;
   }
   int filled = 0;
   for (int base = 0; base < kept; base += WARP) {
-    u64 key = base + lane() < kept ? beam[base + lane()] : NO_KEY;
-    bool wanted = key != NO_KEY && (u32)key >> 1 != own;
+    u64 key = base + lane() < kept ? beam[base + lane()] : NO_EDGE;
+    bool wanted = key != NO_EDGE && (u32)key >> 1 != own;
     u32 votes = __ballot_sync(ALL, wanted);
     __syncwarp();
     if (wanted) out[filled + __popc(votes & ((1u << lane()) - 1))] = key >> 32 << 32 | (u32)key >> 1;
     filled += __popc(votes);
   }
   __syncwarp();
-  for (int at = filled + lane(); at < width; at += WARP) out[at] = NO_KEY;
+  for (int at = filled + lane(); at < width; at += WARP) out[at] = NO_EDGE;
 }
 
 // The node's own list goes into a small hash table of slots, which its neighbours' ends look up.

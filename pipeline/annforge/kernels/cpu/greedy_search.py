@@ -1,13 +1,14 @@
-"""A build's own walks over the graph that it is making."""
+"""A build's searches of the graph that it is making, and CAGRA's detour counts."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import BEAM_WIDTH, ENDLESS, NO_KEY, Host, QuantizedVectors, aligned_empty, list_width
+from ..arrays import BEAM_WIDTH, ENDLESS, NO_EDGE, Host, QuantizedVectors, aligned_empty, list_width
+from ..packed_edges import Edges
+from .inlined.edges import sink
 from .inlined.emit import prefetch
 from .inlined.gaps import squared_gap
-from .inlined.keys import sink
 from .inlined.packing import prefetch_rows
 from .jit import helper, kernel
 from .threads import in_parallel
@@ -17,7 +18,7 @@ _ONE, _HIGH = np.uint64(1), np.uint64(32)
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
 
-def walk(
+def greedy_search(
     points: QuantizedVectors,
     graph: Host,
     rows: Host,
@@ -26,24 +27,24 @@ def walk(
     kept: int,
     weights: Host | None = None,
     patience: int = ENDLESS,
-) -> Host:
-    keys = aligned_empty((len(rows), list_width(kept)), np.uint64)
+) -> Edges:
+    edges = aligned_empty((len(rows), list_width(kept)), np.uint64)
     most = max(BEAM_WIDTH * graph.shape[1], seeds.shape[1]) + 1
 
     def work(a: int, b: int) -> None:
-        _walk(
+        _search(
             points.values, _NO_WEIGHTS if weights is None else weights, graph, rows[a:b],
             seeds[a:b], expanded, patience, np.zeros(points.size + 1, np.uint8),
             np.empty(most, np.uint32), np.empty(most, np.uint64), np.empty(kept, np.uint64),
-            keys[a:b],
+            edges[a:b],
         )  # fmt: skip
 
     in_parallel(work, len(rows), 16)
-    return keys
+    return Edges(edges)
 
 
 @kernel
-def _walk(
+def _search(
     values: Host,
     weights: Host,
     graph: Host,
@@ -55,18 +56,18 @@ def _walk(
     fresh: Host,
     found: Host,
     beam: Host,
-    keys: Host,
+    edges: Host,
 ) -> None:
-    """The beam holds a cost, a row, and a last bit that is set until the row is expanded."""
+    """The beam's keys hold a cost, a row, and a last bit that is set until the row is expanded."""
     for q, own in enumerate(rows):
         turn = np.uint8(q % 255 + 1)
         if turn == 1 and q:
             seen_by[:] = 0
         size, cursor, idle, count = 0, 0, 0, _unseen(seeds[q], seen_by, turn, fresh)
         while True:
-            worst = beam[size - 1] if size == len(beam) else NO_KEY
+            worst = beam[size - 1] if size == len(beam) else NO_EDGE
             nearer = _nearer(values, weights, own, fresh[:count], worst, found)
-            idle = 0 if nearer or worst == NO_KEY else idle + 1
+            idle = 0 if nearer or worst == NO_EDGE else idle + 1
             if idle == patience:
                 break
             for key in found[:nearer]:
@@ -86,11 +87,11 @@ def _walk(
                 count += _unseen(graph[row], seen_by, turn, fresh[count:])
             for key in beam[cursor : min(cursor + BEAM_WIDTH, size)]:
                 prefetch(graph, np.uint32(key) >> 1)
-        keys[q] = NO_KEY
+        edges[q] = NO_EDGE
         at = 0
         for key in beam[:size]:
             if np.uint32(key) >> 1 != own:
-                keys[q, at], at = key >> _HIGH << _HIGH | np.uint64(np.uint32(key) >> 1), at + 1
+                edges[q, at], at = key >> _HIGH << _HIGH | np.uint64(np.uint32(key) >> 1), at + 1
 
 
 @helper
@@ -105,9 +106,8 @@ def _nearer(
         cost = squared_gap(values, own, row)
         if len(weights):
             cost = max(np.float32(0), cost * weights[row, 0] + weights[row, 1])
-        keys[count] = key = np.uint64(np.float32(cost).view(np.uint32)) << _HIGH | np.uint64(
-            2 * row + 1
-        )
+        bits = np.uint64(np.float32(cost).view(np.uint32))
+        keys[count] = key = bits << _HIGH | np.uint64(2 * row + 1)
         count += np.uint64(key < worst)
     return np.int64(count)
 

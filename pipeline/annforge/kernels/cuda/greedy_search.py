@@ -1,4 +1,4 @@
-"""A build's own walks over the graph that it is making."""
+"""A build's searches of the graph that it is making, and CAGRA's detour counts."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import cupy
 import numpy as np
 
 from ..arrays import BEAM_WIDTH, ENDLESS, Array, QuantizedVectors, list_width
+from ..packed_edges import Edges
 from .launch import WARPS, launch, warp_each
 from .search import WIDEST_SHARED_BEAM
 
 
-def walk(
+def greedy_search(
     points: QuantizedVectors,
     graph: Array,
     rows: Array,
@@ -19,14 +20,14 @@ def walk(
     kept: int,
     weights: Array | None = None,
     patience: int = ENDLESS,
-) -> Array:
-    keys, staged = cupy.empty((len(rows), list_width(kept)), np.uint64), kept <= WIDEST_SHARED_BEAM
+) -> Edges:
+    edges, staged = cupy.empty((len(rows), list_width(kept)), np.uint64), kept <= WIDEST_SHARED_BEAM
     launch(
-        "walk", warp_each(len(rows)), points.values, points.values.shape[1], weights, graph,
-        graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept), patience,
-        BEAM_WIDTH, kept, staged, keys, keys.shape[1], shared=8 * WARPS * kept * staged,
+        "greedy_search", warp_each(len(rows)), points.values, points.values.shape[1], weights,
+        graph, graph.shape[1], rows, len(rows), seeds, seeds.shape[1], min(expanded, kept),
+        patience, BEAM_WIDTH, kept, staged, edges, edges.shape[1], shared=8 * WARPS * kept * staged,
     )  # fmt: skip
-    return keys
+    return Edges(edges)
 
 
 def count_detours(graph: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Reachability: a spanning tree over a shard's own rows, made of its edges wherever it can be.
+"""Reachability: a spanning tree over a shard's primary rows, made of their edges where it can be.
 
 The tree's edges are pinned, so they outlive the merge, and no process needs the whole graph.
 """
@@ -7,77 +7,97 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...kernels import Kernels
-from ...kernels.arrays import NO_KEY, UNREACHED, Array, Groups, QuantizedVectors, key_ids
-from ..nearest import nearest_ids
+from ....kernels import Kernels
+from ....kernels.arrays import UNREACHED, Array, Groups, QuantizedVectors
+from ....kernels.packed_edges import Edges
+from ...nearest import nearest_ids
+from ..shard import ShardContext, Subgraph
+from .ties import break_ties
 
-_FOREIGN = -2
+_OUTSIDE = -2
 _ADOPTIONS = 4  # per node and round, so that no node loses many edges to them
 _PAIRS = 2**25  # compared per round, for orphans with no reached neighbour
 _BATCH = 2**16
 
 
+def repair(context: ShardContext, lists: Edges) -> Subgraph:
+    """The last step of every search graph's subgraph."""
+    kernels, shard, config, rng, tree = context
+    break_ties(kernels, shard.points, lists, config.degree, rng)
+    if tree is None:
+        return Subgraph(lists)
+    roots = kernels.xp.full(1, tree.root, np.int32)
+    parents = spanning_tree(kernels, shard.points, lists, tree.room, shard.primary, roots, rng)
+    return Subgraph(lists, parents)
+
+
+def pin(kernels: Kernels, lists: Edges, sources: Array, targets: Array, first_id: int = 0) -> None:
+    """Adds edges that nothing evicts. `sources` are positions in `lists`; `targets` are ids."""
+    kernels.add_edges(lists, sources.astype(np.int32), Edges.pinned(targets), first_id)
+
+
 def spanning_tree(
     kernels: Kernels,
     points: QuantizedVectors,
-    lists: Array,
+    lists: Edges,
     room: Array,
-    home: Array,
+    primary: Array,
     roots: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Each home row's parent, negative elsewhere. Row i gets at most `room[i]` children.
+    """Each primary row's parent, negative elsewhere. Row i gets at most `room[i]` children.
 
-    Lists are cut to that length. The `roots` count as reached.
+    Lists are cut to that length. The `roots` count as reached. A row that no edge leads to, an
+    orphan, is adopted by a nearby row that has room.
     """
     xp = kernels.xp
     widest = int(room.max())
-    lists[:, widest:] = NO_KEY
+    lists.clear(np.s_[:, widest:])
     cramped = xp.flatnonzero(room < widest)
-    fits = xp.arange(lists.shape[1]) < room[cramped, None]
-    lists[cramped] = xp.where(fits, lists[cramped], NO_KEY)
+    fits = xp.arange(lists.width) < room[cramped, None]
+    lists[cramped] = lists[cramped].where(xp, fits)
 
-    parents = xp.where(home, UNREACHED, _FOREIGN).astype(np.int32)
+    parents = xp.where(primary, UNREACHED, _OUTSIDE).astype(np.int32)
     parents[roots] = roots
-    seeds, strangers = roots, 64
+    seeds, searchers = roots, 64
     while True:
         kernels.reach(lists, seeds, parents)
         orphans = xp.flatnonzero(parents == UNREACHED).astype(np.int32)
         if len(orphans) == 0:
-            parents[roots] = _FOREIGN
+            parents[roots] = _OUTSIDE
             return parents
         orphans = orphans[kernels.put(rng.permutation(len(orphans))[:_BATCH])]
         free = room - xp.bincount(parents[parents >= 0], minlength=len(room))
         free[roots] += 1
         free[parents < 0] = 0
-        adopters = _propose(kernels, points, lists, orphans, free > 0, strangers, rng)
+        adopters = _propose(kernels, points, lists, orphans, free > 0, searchers, rng)
         order = xp.argsort(adopters, kind="stable")
         orphans, adopters = orphans[order], adopters[order]
         turn = xp.arange(len(orphans)) - xp.searchsorted(adopters, adopters)
         taken = (adopters >= 0) & (turn < xp.minimum(free[adopters], _ADOPTIONS))
-        seeds, strangers = orphans[taken], min(2 * strangers, _BATCH)
+        seeds, searchers = orphans[taken], min(2 * searchers, _BATCH)
         parents[seeds] = adopters[taken]
 
 
 def _propose(
     kernels: Kernels,
     points: QuantizedVectors,
-    lists: Array,
+    lists: Edges,
     orphans: Array,
     able: Array,
-    strangers: int,
+    searchers: int,
     rng: np.random.Generator,
 ) -> Array:
     """An adopter for each orphan, or -1: its best able neighbour, else the nearest able row.
 
-    Only a few look beyond their neighbours at first, since one link can reach a whole island.
+    Only a few look beyond their neighbours at first, since one edge can reach a whole island.
     """
     xp = kernels.xp
-    neighbours = key_ids(lists[orphans])
+    neighbours = lists[orphans].ids
     willing = (neighbours >= 0) & able[neighbours]
     first = neighbours[xp.arange(len(orphans)), willing.argmax(axis=1)]
     adopters = xp.where(willing.any(axis=1), first, -1)
-    lost = xp.flatnonzero(adopters < 0)[:strangers]
+    lost = xp.flatnonzero(adopters < 0)[:searchers]
     if len(lost):
         able_rows = xp.flatnonzero(able).astype(np.int32)
         count = min(len(able_rows), max(4096, _PAIRS // len(lost)))

@@ -1,0 +1,183 @@
+"""Adds rows to a stored graph. Each old row goes to one shard, and each new row to a few.
+
+An old row's list is never searched or pruned again. New edges take its free slots, and the best of
+them its last quarter. Its pinned edges stay, so all that was reachable still is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import starmap
+
+import numpy as np
+
+from ....kernels import Kernels, active_kernels
+from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ceil_div
+from ....kernels.packed_edges import Edges, Tier
+from ....storage.arrays import Arrays
+from ....storage.blocks import Blocks
+from ....storage.scratch import Slice
+from ...precision import quantizer_arrays, quantizer_from
+from ..search_graph import Degrees, as_stored, write_graph
+from ..shard import Method
+from ..sharding.partition import Partition, replication_factor
+from ..sharding.pipeline import (
+    Footprint,
+    Replicas,
+    ShardedBuild,
+    ShardEdges,
+    Statistics,
+    TrainingSample,
+    read_points,
+    working_bytes,
+)
+from .attach import GrowingShard, attach
+
+_MOST_GROWTH = 0.25  # beyond this, a fresh build is about as quick, and better
+
+
+def worth_growing(old_rows: int, rows: int) -> bool:
+    return rows - old_rows <= _MOST_GROWTH * old_rows
+
+
+@dataclass(frozen=True)
+class Growth(ShardedBuild[GrowingShard, Degrees]):
+    """The job's source is all the rows, and the first of them are in the old graph."""
+
+    old: Arrays
+    new_rows_method: Method  # for a small graph of the new rows alone
+    fill: bool  # new rows get as many edges as they can hold
+
+    @property
+    def _old_rows(self) -> int:
+        return self.old.blocks.rows
+
+    def train(self, sample: TrainingSample) -> Statistics:
+        """Leaders are old rows, so a new row's primary shard always has some."""
+        kernels, job, old = active_kernels(), self.job, np.flatnonzero(sample.ids < self._old_rows)
+        chosen = old[: self.config.leader_count(job.rows, self.shards)].astype(np.int32)
+        leaders = kernels.take(sample.points, kernels.put(chosen))
+        Partition.train(kernels, job, sample.points, leaders, self.shards, 1).save(kernels, job)
+        job.scratch.save("model", **quantizer_arrays(sample.quantizer))
+        return {}
+
+    def assign(self, start: int, stop: int) -> Iterator[Replicas]:
+        kernels, border = active_kernels(), int(np.clip(self._old_rows, start, stop))
+        leaders, shard_of, coarse = partition = Partition.load(kernels, self.job)
+        for name, first, last in (("old", start, border), ("new", border, stop)):
+            if first == last:
+                yield Replicas(name, np.zeros(self.shards, np.int64), {})
+                continue
+            columns = self._read(kernels, first, last)
+            points = QuantizedVectors(columns["points"], self.job.dim)
+            if name == "old":
+                shards = shard_of[coarse.nearest_points(kernels, points, leaders, 1)]
+            else:
+                replicas = replication_factor(self.shards)
+                shards, _ = partition.assign(kernels, points, self.config.fanout, replicas)
+            groups = kernels.group_by_label(columns["ids"] - first, shards, self.shards)
+            sent = {key: kernels.get(values[groups.members]) for key, values in columns.items()}
+            shard = np.repeat(np.arange(self.shards), groups.sizes)
+            sent["primary"] = kernels.get(shards[groups.members])[:, 0] == shard
+            yield Replicas(name, groups.sizes, sent)
+
+    def receive(self, shard: int) -> Iterable[GrowingShard]:
+        """A shard that outgrows its memory has both its old and its new rows shared out."""
+        shuffles = old_shuffle, new_shuffle = self.row_shuffle("old"), self.row_shuffle("new")
+        old, new = (
+            sum(b - a for batch in each.batches(shard, self.job.rows) for _, a, b in batch)
+            for each in shuffles
+        )
+        if not (old and new):
+            return []
+        count = min(old, ceil_div(old + new, self.capacity))
+        new_batches = new_shuffle.batches(shard, ceil_div(new, count))
+        old_batches = old_shuffle.batches(shard, min(self.capacity, old // len(new_batches)))
+        return starmap(self._gather, zip(old_batches, new_batches, strict=False))
+
+    def read_all(self) -> GrowingShard:
+        kernels, rows = active_kernels(), self.job.rows
+        primary = kernels.xp.ones(rows - self._old_rows, bool)
+        return self._shard(self._read(kernels, 0, rows) | {"primary": primary})
+
+    def build_subgraph(self, rows: GrowingShard, rng: np.random.Generator) -> ShardEdges:
+        kernels = active_kernels()
+        if self.job.rows == self._old_rows:
+            return ShardEdges(np.empty(0, np.int32), kernels.empty_lists(0, 1))
+        return attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)
+
+    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
+        kernels, degree = active_kernels(), self.config.degree
+        graph = np.full((stop - start, degree), -1, np.int32)
+        pinned = np.zeros((stop - start, 1), np.uint16)
+        if kept := max(0, min(stop, self._old_rows) - start):
+            graph[:kept] = self.old.read("graph", start, start + kept).view(np.int32)
+            pinned[:kept] = self.old.read("pinned", start, start + kept)
+        if batches := [each for each in incoming if len(each.ids)]:
+            changed = np.unique(np.concatenate([each.ids for each in batches])) - start
+            lists = _as_edges(kernels, graph[changed], pinned[changed])
+            for ids, edges, _ in batches:
+                places = np.searchsorted(changed, ids - start).astype(np.int32)
+                kernels.add_edges(lists, kernels.put(places), edges, KEEP_SELF_LOOPS)
+            graph[changed], pinned[changed] = as_stored(kernels, lists[:, :degree])
+        return Degrees.total(
+            write_graph(self.job, a, graph[a - start : b - start], pinned[a - start : b - start])
+            for a, b in self.job.blocks.cover(start, stop)
+        )
+
+    def statistics(self, summaries: list[Degrees]) -> Statistics:
+        return Degrees.total(summaries).statistics()
+
+    def footprint(self, point: int) -> Footprint:
+        degree, span, new = self.config.degree, self.spans.size, self.job.rows - self._old_rows
+        building = self.capacity * (2 * point + 8 * degree + 64)
+        building += min(self.capacity, new) * (2048 + 160 * degree)
+        merging, working = (
+            span * (degree + 7) * 40,
+            working_bytes(self.job.blocks.size, self.job.dim),
+        )
+        return Footprint(
+            assign=span * (3 * point + 8 * degree + 64 * self.config.fanout),
+            subgraph=building if self.shards > 1 else max(building, merging - working),
+            merge=merging,
+            replicas=self.job.rows * (point + 4 * degree),
+            edges=min(self.job.rows, new * degree) * 8 * (degree + 1),
+        )
+
+    def _read(self, kernels: Kernels, start: int, stop: int) -> dict[str, Array]:
+        quantizer = quantizer_from(self.job.scratch.load("model"))
+        points, norms = read_points(kernels, self.job, quantizer, start, stop)
+        columns = {"ids": kernels.xp.arange(start, stop, dtype=np.int32), "points": points.values}
+        if start < self._old_rows:
+            stop = min(stop, self._old_rows)
+            columns["graph"] = kernels.put(self.old.read("graph", start, stop).view(np.int32))
+            columns["pinned"] = kernels.put(self.old.read("pinned", start, stop).reshape(-1))
+        return columns if norms is None else {**columns, "norms": norms}
+
+    def _gather(self, old: list[Slice], new: list[Slice]) -> GrowingShard:
+        """The old graph is renumbered, and loses its edges to other shards."""
+        kernels, gather = active_kernels(), self.job.scratch.gather
+        saved = gather(old + new, "ids", "points", "norms")
+        saved |= gather(old, "graph", "pinned") | gather(new, "primary")
+        columns = {key: kernels.put(saved.pop(key)) for key in list(saved)}
+        xp, graph = kernels.xp, columns["graph"]
+        held = columns["ids"][: len(graph)]
+        for start, stop in Blocks(len(graph), 2**14):
+            places = xp.minimum(xp.searchsorted(held, graph[start:stop]), len(held) - 1)
+            graph[start:stop] = xp.where(held[places] == graph[start:stop], places, -1)
+        return self._shard(columns)
+
+    def _shard(self, columns: dict[str, Array]) -> GrowingShard:
+        points = QuantizedVectors(columns.pop("points"), self.job.dim)
+        scale = quantizer_from(self.job.scratch.load("model")).scale
+        return GrowingShard(points, scale, columns.pop("norms", None), **columns)
+
+
+def _as_edges(kernels: Kernels, graph: Host, pinned: Host) -> Edges:
+    """Stored lists have no costs. Only their last quarter gives way to new strict edges."""
+    slots, lists = np.arange(graph.shape[1]), kernels.empty_lists(*graph.shape)
+    tiers = np.where(slots < len(slots) * 3 // 4, Tier.STRICT, Tier.RELAXED).astype(np.uint8)
+    tiers = kernels.put(np.where(slots < pinned, np.uint8(Tier.PINNED), tiers))
+    lists[:, : len(slots)] = Edges.of_slots(kernels.xp, kernels.put(graph), tiers)
+    return lists

@@ -1,0 +1,1 @@
+"""What the published algorithms leave out, and awkward data needs."""

@@ -1,0 +1,1 @@
+"""A graph of any size, built in overlapping shards that each fit in memory."""

@@ -1,0 +1,248 @@
+"""The stages that every graph is built in: train partition, assign, build subgraph and merge."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ....kernels import Kernels, active_kernels
+from ....kernels.arrays import (
+    Array,
+    Host,
+    QuantizedVectors,
+    ScalarQuantizer,
+    ceil_div,
+    padded_width,
+    round_up,
+)
+from ....kernels.packed_edges import Edges
+from ....runtime.plan import Plan, Stage
+from ....storage.blocks import Blocks
+from ....storage.scratch import Arrays
+from ....storage.shuffle import Shuffle
+from ....storage.sources import Computed
+from ...first_pass import first_pass, load_sample
+from ...job import Job
+from ...precision import TRIAL_ROWS, choose_quantizer
+from ..shard import GraphConfig
+from .navigation import ROWS_PER_NAVIGATION_NODE
+from .partition import as_euclidean, shard_overlap
+
+_TRIAL_VALUES = 2**23
+
+Rows = TypeVar("Rows")  # what one subgraph is built from
+Summary = TypeVar("Summary")  # of what one task stored
+Statistics: TypeAlias = dict[str, Any]
+
+
+class TrainingSample(NamedTuple):
+    """It is shuffled, so its first rows are a sample too."""
+
+    ids: Host
+    rows: Host
+    vectors: Array  # from `as_euclidean`
+    quantizer: ScalarQuantizer
+    points: QuantizedVectors
+
+
+class Replicas(NamedTuple):
+    """Rows on their way to their shards, sorted by shard."""
+
+    shuffle: str
+    sizes: Host  # how many go to each shard
+    columns: Arrays
+
+
+class ShardEdges(NamedTuple):
+    ids: Host  # rising
+    edges: Edges  # a list for each of them
+    root: int | None = None  # the id from which the shard's primary rows are all reached
+
+
+class Footprint(NamedTuple):
+    """In bytes: the memory of a task of each stage, and the scratch of the two shuffles."""
+
+    assign: int
+    subgraph: int
+    merge: int
+    replicas: int
+    edges: int
+
+
+def working_bytes(block_rows: int, dim: int) -> int:
+    """For a block on its way in, or else a batch of leaves or a round of repair."""
+    return max(block_rows * dim * 16, 48 * 2**20)
+
+
+def point_bytes(dim: int, dtype: Any, metric: str, quantized: bool = False) -> int:
+    """Whether floats can be quantized is known only once they have been sampled."""
+    small = quantized or (np.dtype(dtype).itemsize == 1 and metric == "l2")
+    return padded_width(dim * (1 if small else 4), np.int8)
+
+
+def stored_source(job: Job) -> Job:
+    """Later passes read the index's own copy, which is raw, and cannot change meanwhile."""
+    read, source = partial(job.arrays.read, "vectors"), job.source
+    return replace(job, source=Computed(read, source.name, (job.rows, job.dim), source.dtype))
+
+
+@dataclass(frozen=True)
+class ShardedBuild(ABC, Generic[Rows, Summary]):
+    """It owns the stages and the shuffles between them. A subclass says what each stage does."""
+
+    job: Job
+    config: GraphConfig
+    keeps_sample: ClassVar[bool] = True  # in the index, for its exports
+
+    @abstractmethod
+    def train(self, sample: TrainingSample) -> Statistics:
+        """Saves the partition, and whatever else the later stages need from the sample."""
+
+    @abstractmethod
+    def assign(self, start: int, stop: int) -> Iterable[Replicas]: ...
+
+    @abstractmethod
+    def receive(self, shard: int) -> Iterable[Rows]:
+        """A shard's rows: in one batch, unless it has outgrown its memory."""
+
+    @abstractmethod
+    def read_all(self) -> Rows:
+        """All the rows, as the only shard."""
+
+    @abstractmethod
+    def build_subgraph(self, rows: Rows, rng: np.random.Generator) -> ShardEdges: ...
+
+    @abstractmethod
+    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Summary:
+        """Stores a range of nodes, given their edges from all shards and every shard's root."""
+
+    def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Summary:
+        return self.merge(0, self.job.rows, [subgraph], roots)
+
+    @abstractmethod
+    def statistics(self, summaries: list[Summary]) -> Statistics: ...
+
+    def shard_statistics(self, rows_per_shard: list[int]) -> Statistics:
+        return {}
+
+    @abstractmethod
+    def footprint(self, point: int) -> Footprint:
+        """`point` is the bytes of one. The plan adds `working_bytes` where they are needed."""
+
+    def plan(self, store_vectors: bool = True) -> Plan:
+        """With the first pass, which stores `vectors` unless the source is that column already."""
+        job, sampled = self.job, self._sample_rows
+        build = replace(self, job=stored_source(job)) if store_vectors else self
+        need = self.footprint(point_bytes(job.dim, job.source.dtype, job.metric, job.quantized))
+        working, spans = working_bytes(job.blocks.size, job.dim), len(self.spans)
+        training = sampled * (20 * job.dim + 16 * self.config.fanout)
+        first = [
+            first_pass(job, sampled, store_vectors, keep_sample=self.keeps_sample),
+            Stage("train partition", build._train, 1, training, summarize=lambda one: one[0]),
+        ]
+        subgraphs = partial(Stage, "build subgraph", peak_bytes=need.subgraph + working)
+        if self.shards == 1:  # nothing has to be shuffled
+            return [*first, subgraphs(build._build_only_shard, 1, summarize=self.statistics)]
+        overlap = self.shard_statistics
+        return [
+            *first,
+            Stage(
+                "assign", build._assign, spans, need.assign + working, scratch_bytes=need.replicas
+            ),
+            subgraphs(build._build_shard, self.shards, summarize=overlap, scratch_bytes=need.edges),
+            Stage("merge", build._merge, spans, need.merge, summarize=self.statistics),
+        ]
+
+    @property
+    def shards(self) -> int:
+        return ceil_div(self.job.rows, self.job.shard_rows)
+
+    @property
+    def capacity(self) -> int:
+        """The most rows that a subgraph is built from."""
+        return min(self.job.rows, shard_overlap(self.shards) * self.job.shard_rows)
+
+    @property
+    def spans(self) -> Blocks:
+        """The rows that one task assigns, and later merges. There are no more spans than shards."""
+        return self.job.blocks.spans(round_up(self.job.shard_rows, self.job.blocks.size))
+
+    def row_shuffle(self, name: str) -> Shuffle:
+        return Shuffle(self.job.scratch, name, range(len(self.spans)), self.shards)
+
+    def _edge_shuffle(self, writers: list[str]) -> Shuffle:
+        return Shuffle(self.job.scratch, "edges", writers, len(self.spans))
+
+    @property
+    def _sample_rows(self) -> int:
+        job, leaders = self.job, self.config.leader_count(self.job.rows, self.shards)
+        navigation = min(job.rows // ROWS_PER_NAVIGATION_NODE, job.shard_rows)
+        trial = min(TRIAL_ROWS, _TRIAL_VALUES // job.dim)
+        return min(job.rows, max(navigation, 2 * leaders, trial))
+
+    def _train(self, _: int) -> Statistics:
+        kernels, (ids, rows) = active_kernels(), load_sample(self.job)
+        vectors = as_euclidean(kernels, kernels.put(rows), self.job.metric)
+        quantizer = choose_quantizer(kernels, vectors)
+        points = kernels.scalar_quantize(vectors, quantizer)
+        return self.train(TrainingSample(ids, rows, vectors, quantizer, points))
+
+    def _assign(self, span: int) -> None:
+        for name, sizes, columns in self.assign(*self.spans[span]):
+            self.row_shuffle(name).write_sorted(span, sizes, **columns)
+
+    def _build_only_shard(self, _: int) -> Summary:
+        subgraph = self.build_subgraph(self.read_all(), self.job.rng("link"))
+        return self.store_only_shard(subgraph, np.array([subgraph.root]))
+
+    def _build_shard(self, shard: int) -> int:
+        """Sends each node's edges to its span's merge. Returns how many nodes there were."""
+        kernels, rng, spans, roots = active_kernels(), self.job.rng("link", shard), self.spans, []
+
+        def build(batch: int, rows: Rows) -> int:
+            ids, edges, root = self.build_subgraph(rows, rng)
+            writer, sizes = f"{shard}-{batch}", np.bincount(ids // spans.size, minlength=len(spans))
+            columns = {"ids": ids, "edges": kernels.get(edges.packed)}
+            self._edge_shuffle([writer]).write_sorted(writer, sizes, **columns)
+            if root is not None:
+                roots.append(root)
+            return len(ids)
+
+        # Unlike a loop, `map` frees each batch before it reads the next.
+        nodes = list(map(build, count(), self.receive(shard)))
+        self.job.scratch.save(f"roots-{shard}", roots=np.array(roots, np.int64), batches=len(nodes))
+        return sum(nodes)
+
+    def _merge(self, span: int) -> Summary:
+        kernels, (start, stop) = active_kernels(), self.spans[span]
+        saved = [self.job.scratch.load(f"roots-{shard}") for shard in range(self.shards)]
+        batches = enumerate(int(each["batches"]) for each in saved)
+        shuffle = self._edge_shuffle([f"{shard}-{n}" for shard, own in batches for n in range(own)])
+        incoming = (
+            ShardEdges(each["ids"], Edges(kernels.put(each["edges"])))
+            for each in shuffle.read(span, stop - start)
+        )
+        return self.merge(start, stop, incoming, np.concatenate([each["roots"] for each in saved]))
+
+
+def read_points(
+    kernels: Kernels, job: Job, quantizer: ScalarQuantizer, start: int, stop: int
+) -> tuple[QuantizedVectors, Array | None]:
+    """A range of rows as points and, under inner product, their norms."""
+    xp, blocks, points, squares = kernels.xp, job.blocks.cover(start, stop), None, []
+    batches = kernels.stream(job.source.read(*block) for block in blocks)
+    for (first, last), vectors in zip(blocks, batches, strict=True):
+        some = kernels.scalar_quantize(as_euclidean(kernels, vectors, job.metric), quantizer)
+        if points is None:  # room for them all, aligned as the kernels like it
+            points = kernels.take(some, xp.zeros(stop - start, np.int32))
+        points.values[first - start : last - start] = some.values
+        if job.metric == "ip":
+            squares.append(kernels.squared_norms(vectors))
+    assert points is not None
+    return points, xp.sqrt(xp.concatenate(squares)) if squares else None
