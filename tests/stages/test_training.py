@@ -61,7 +61,7 @@ def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
 def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
     frame = ScalarQuantizer(np.zeros(1), 1.0, quantized=False)
     leaders = kernels.scalar_quantize(np.float32([[0], [1], [100], [101], [102]]), frame)
-    router = CoarseQuantizer(frame, np.float32([[0], [100]]), width=1)
+    router = CoarseQuantizer(frame, np.float32([[0], [100]]), n_probes=1)
     _, joined = Partition(leaders, np.zeros(5, np.int32), router).assign(kernels, leaders, 3, 2)
     assert joined[[0, 2]].tolist() == [[0, 1, -1], [2, 3, 4]]
 

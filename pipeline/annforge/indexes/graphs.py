@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,22 +13,19 @@ from pydantic import Field
 
 from ..errors import InputError
 from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
-from ..kernels.scales import magnification
 from ..runtime.budget import Budget
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
-from ..stages.bitset import Bitset, bits_on, share_of
+from ..stages.bitset import Bitset, share_of
 from ..stages.checks import graph_checks
 from ..stages.first_pass import first_pass
+from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
 from ..stages.graph.search_graph import SearchGraphBuild
 from ..stages.graph.shard import GraphConfig, Method
 from ..stages.graph.sharding.partition import shard_overlap
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
 from ..stages.job import Job
-from ..stages.metrics import as_compared
-from ..stages.outliers import InlierBox
-from ..storage.arrays import concatenated
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.columns import Column
 from ..storage.index import Manifest, StoredIndex
@@ -109,19 +106,6 @@ class GraphSearch(Settings):
 
 
 class GraphSearcher(Searcher[GraphSearch]):
-    def __init__(self, context: SearchContext) -> None:
-        super().__init__(context)
-        kernels, arrays, manifest = self._kernels, self._arrays, self._manifest
-        compared = (
-            as_compared(kernels, rows, manifest.metric) for rows in arrays.stream("vectors")
-        )
-        room = context.budget.usable // 2
-        self._vectors = kernels.put(concatenated(map(kernels.get, compared), manifest.rows, room))
-        self._graph = kernels.put(concatenated(arrays.stream("graph"), manifest.rows, room))
-        self._factor = magnification(InlierBox.of_ordered(kernels, self._vectors).radius)
-        if self._factor != 1:  # the search compares float32 squares
-            self._vectors *= np.float32(self._factor)
-
     def search(self, queries: Array, k: int, settings: GraphSearch, allowed: Bitset | None) -> TopK:
         return self.search_from_rows(None, queries, k, settings, allowed)
 
@@ -134,18 +118,18 @@ class GraphSearcher(Searcher[GraphSearch]):
         allowed: Bitset | None,
     ) -> TopK:
         """A filtered search passes through any row, so its beam must hold enough allowed ones."""
-        kernels, manifest = self._kernels, self._manifest
         least = int(3 * k / share_of(allowed)) if allowed else k
         if allowed and least > _WIDEST_FILTERED_BEAM:
             return self.exhaustive(queries, k, settings, allowed)
-        best, width = TopK.empty(kernels.xp, len(queries), k), max(settings.search_width, least)
-        queries = queries * np.float32(self._factor)
-        kernels.beam_search(
-            queries, self._vectors, self._graph, manifest.statistics["entry"],
-            min(width, manifest.rows), manifest.metric == "ip", best, bits_on(kernels, allowed),
-            rows,
-        )  # fmt: skip
-        return TopK(best.costs / self._factor**2, best.ids)
+        width = min(max(settings.search_width, least), self._manifest.rows)
+        return self._graph.search(queries, k, width, allowed, rows)
+
+    @cached_property
+    def _graph(self) -> LoadedGraph | StoredGraph:
+        context, room = self._context, self._context.budget.usable // 2
+        if context.few_queries and not LoadedGraph.fits(context.index, room):
+            return StoredGraph(context.index, self._kernels, room, context.budget.device == "cuda")
+        return LoadedGraph(context.index, self._kernels, room)
 
 
 class SearchGraph(Kind[G, GraphSearch]):

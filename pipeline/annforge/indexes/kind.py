@@ -81,6 +81,7 @@ class SearchContext:
     kernels: Kernels
     budget: Budget
     originals: Callable[[], VectorReader]  # the index's own copy of the vectors, or else its source
+    few_queries: bool = False  # so an index beyond the budget is better searched where it is
 
 
 class Searcher(ABC, Generic[S]):
