@@ -20,14 +20,7 @@ from ..stages.sample import Sample, sample_of_index
 from ..storage.blocks import Blocks
 from ..storage.files import Location, PathText
 from ..storage.index import Manifest
-from ..storage.pivots import (
-    CODEWORDS,
-    MOST_CHUNKS,
-    Pivots,
-    matrix,
-    read_pivots,
-    write_pivots,
-)
+from ..storage.pivots import CODEWORDS, MOST_CHUNKS, Pivots, matrix, read_pivots, write_pivots
 from .diskann import (
     GRAPHS,
     MOST_ROWS,

@@ -119,6 +119,10 @@ def _each_block(
     return (contents(*blocks[block]) for block in blocks.within(start, stop))
 
 
+class NoOptions(Settings):
+    pass
+
+
 class Format(ABC, Generic[Options]):
     name: str
     kinds: tuple[str, ...]

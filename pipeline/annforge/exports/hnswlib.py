@@ -10,20 +10,15 @@ import numpy as np
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
-from ..settings import Settings
 from ..storage.files import Location
 from ..storage.index import Manifest
 from .diskann import GRAPHS, MOST_ROWS
 from .faiss.flat import float_rows
 from .faiss.hnsw import level_parts
-from .format import Export, Format, Part
+from .format import Export, Format, NoOptions, Part
 from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
 
 FILE = "index.bin"
-
-
-class HnswlibOptions(Settings):
-    pass
 
 
 def _counted(lists: Host) -> Host:
@@ -47,10 +42,10 @@ def _upper_lists(levels: Levels, start: int, stop: int) -> Host:
     return np.insert(4 * words, after, _counted(levels.lists(start, stop)).ravel())
 
 
-class Hnswlib(Format[HnswlibOptions]):
-    name, kinds, options, most_rows = "hnswlib", GRAPHS, HnswlibOptions, MOST_ROWS
+class Hnswlib(Format[NoOptions]):
+    name, kinds, options, most_rows = "hnswlib", GRAPHS, NoOptions, MOST_ROWS
 
-    def plan(self, export: Export, options: HnswlibOptions) -> Plan:
+    def plan(self, export: Export, options: NoOptions) -> Plan:
         manifest, levels = export.manifest, Levels(export)
         degree, upper = manifest.params["graph_degree"], levels.degree
         links = 4 + 4 * degree
@@ -64,13 +59,11 @@ class Hnswlib(Format[HnswlibOptions]):
             *export.row_parts(size, partial(_records, export)),
             *level_parts(levels, 4, 4 * (upper + 1), partial(_upper_lists, levels)),
         ]
-        peak = 4 * manifest.block_rows * size
-        return [
-            *levels.stages(),
-            *export.write_stages(
-                "write hnswlib", {FILE: parts, **export.id_file(only_text=True)}, peak
-            ),
-        ]
+        files, peak = (
+            {FILE: parts, **export.id_file(only_text=True)},
+            4 * manifest.block_rows * size,
+        )
+        return [*levels.stages(), *export.write_stages("write hnswlib", files, peak)]
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

@@ -6,27 +6,22 @@ from functools import partial
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
-from ..settings import Settings
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from .diskann import MOST_ROWS
-from .format import Export, Files, Format
+from .format import Export, Files, Format, NoOptions
 
 _FILES = ("neighbors.npy", "neighbours", "<i4"), ("distances.npy", "distances", "<f4")
-
-
-class KnnOptions(Settings):
-    pass
 
 
 def _columns(index: StoredIndex, name: str, width: int, start: int, stop: int) -> Host:
     return index.arrays.read(name, start, stop)[:, :width]
 
 
-class Knn(Format[KnnOptions]):
-    name, kinds, options, most_rows = "knn", ("nn-descent",), KnnOptions, MOST_ROWS
+class Knn(Format[NoOptions]):
+    name, kinds, options, most_rows = "knn", ("nn-descent",), NoOptions, MOST_ROWS
 
-    def plan(self, export: Export, options: KnnOptions) -> Plan:
+    def plan(self, export: Export, options: NoOptions) -> Plan:
         manifest, index = export.manifest, export.index
         width = min(manifest.params["graph_degree"], manifest.rows - 1)  # the rest is padding
         files: Files = {

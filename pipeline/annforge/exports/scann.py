@@ -13,12 +13,11 @@ from ..indexes.scann.params import default_probes
 from ..indexes.scann.search import DEFAULT_REFINE
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
-from ..settings import Settings
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .diskann import stored_block
-from .format import Export, Files, Format, Part
+from .format import Export, Files, Format, NoOptions, Part
 from .protobuf import MOST_BYTES, floats, integer, message, real
 
 _NEIGHBOURS = 10
@@ -27,10 +26,6 @@ _CHUNK_PROJECTION = _ROUND = 1
 _LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
 _FLOAT_FEATURES = 2
 _PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
-
-
-class ScannOptions(Settings):
-    pass
 
 
 def _model_array(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
@@ -111,10 +106,10 @@ def _assets(assets: dict[str, str]) -> Iterator[bytes]:
         yield f'assets {{\n  asset_type: {kind}\n  asset_path: "{name}"\n}}\n'.encode()
 
 
-class Scann(Format[ScannOptions]):
-    name, kinds, options, most_rows = "scann", ("scann",), ScannOptions, 2**30 - 1
+class Scann(Format[NoOptions]):
+    name, kinds, options, most_rows = "scann", ("scann",), NoOptions, 2**30 - 1
 
-    def check(self, manifest: Manifest, options: ScannOptions) -> None:
+    def check(self, manifest: Manifest, options: NoOptions) -> None:
         super().check(manifest, options)
         if manifest.params["n_leaves"] > (most := most_leaves(manifest.dim)):
             raise InputError(
@@ -122,7 +117,7 @@ class Scann(Format[ScannOptions]):
                 f"{most:,} of this width; build with n_leaves of at most {most}"
             )
 
-    def plan(self, export: Export, options: ScannOptions) -> Plan:
+    def plan(self, export: Export, options: NoOptions) -> Plan:
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
         codes = manifest.rows, manifest.dim // manifest.params["pq_dim"]
         files: Files = {

@@ -10,6 +10,7 @@ from ..kernels import Kernels
 from ..kernels.arrays import AdcTable, Array, CodeLists, TopK
 from ..kernels.scales import magnification
 from ..stages.outliers import InlierBox
+from .probing import Scan
 
 
 class AdcScanner:
@@ -37,21 +38,13 @@ class AdcScanner:
         centroids = self._table.centroids
         return self._kernels.pq_biases(codes, centroids, labels, self._codebook, self._bounds)
 
-    def scan(
-        self,
-        lists: CodeLists,
-        queries: Array,
-        probes: TopK,
-        best: TopK,
-        allowed: Array | None,
-        **precision: Any,
-    ) -> None:
+    def scan(self, lists: CodeLists, scan: Scan, **precision: Any) -> None:
+        queries, probes, best, allowed = scan
         table, squared = self._table._replace(**precision), self._factor**2
         probes = TopK(probes.costs * squared, probes.ids)
         magnified = TopK(best.costs * squared, best.ids)
-        self._kernels.scan_lists(
-            lists, table, self._transformed(queries), probes, magnified, allowed
-        )
+        queries = self._transformed(queries)
+        self._kernels.scan_lists(lists, table, queries, probes, magnified, allowed)
         best.costs[:] = magnified.costs / squared
 
     def _transformed(self, vectors: Array) -> Array:

@@ -97,7 +97,7 @@ class Searcher(ABC, Generic[S]):
     def search_from_rows(
         self, rows: Array, queries: Array, k: int, settings: S, allowed: Bitset | None
     ) -> TopK:
-        """For queries that are these rows of the index. Being there must not help them."""
+        """For queries that are these rows of the index. None may profit from its own row."""
         return self.search(queries, k, settings, allowed)
 
     def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
@@ -128,7 +128,7 @@ class Kind(ABC, Generic[P, S]):
         return id_columns(form)
 
     def model_bytes(self, params: P, source: Source) -> int:
-        """Where that is enough to matter beside the columns."""
+        """For a model that is large enough to matter beside the columns."""
         return 0
 
     def stored_bytes(self, params: P, source: Source, id_form: str | None = None) -> int:

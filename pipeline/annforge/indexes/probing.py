@@ -1,29 +1,47 @@
-"""What searches of lists share: choosing the lists to probe, and re-ranking what they give."""
+"""What IVF and ScaNN share: they sort rows into lists by centroid, and probe only some lists."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import MissingSourceError
-from ..kernels.arrays import Array, Host, TopK
+from ..errors import InputError, MissingSourceError
+from ..kernels.arrays import Array, Host, TopK, ceil_div
 from ..stages.bitset import Bitset, bits_on, share_of
 from ..storage.index import Manifest
 from .kind import Kind, Notices, P, S, SearchContext, Searcher, Values
 
 _PROBES_AT_A_TIME = 2**21
-_SKEWED = 10
+_ROWS_PER_DEFAULT_LIST = 10
+_SKEWED = 10  # times the mean size
+
+
+class Scan(NamedTuple):
+    """A batch of queries on its way through the lists. Scanning a list updates `best`."""
+
+    queries: Array
+    probes: TopK  # each query's nearest centroids
+    best: TopK
+    allowed: Array | None  # the filter's bits
 
 
 class ProbingKind(Kind[P, S]):
-    """A kind that sorts rows into lists by their centroids, and searches only some lists."""
-
     lists_param: str  # the parameter that counts the lists
     search_setting = "n_probes"
     query_cost_exponent = 0.35
+
+    def resolved_lists(self, params: P, rows: int) -> int:
+        """A default number of lists shrinks to suit the rows. One that was chosen must fit."""
+        name, lists = self.lists_param, getattr(params, self.lists_param)
+        if params.changed(name) and lists > rows:
+            raise InputError(f"{name} is {lists}, but there are {rows} rows; lower it")
+        if name in params.model_fields_set and lists <= rows:
+            return lists
+        return min(lists, ceil_div(rows, _ROWS_PER_DEFAULT_LIST))
 
     def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
         return 1, manifest.params[self.lists_param]
@@ -64,9 +82,8 @@ class ProbingSearcher(Searcher[S]):
             some = slice(start, start + size)
             probes = TopK.empty(xp, len(queries[some]), count)
             kernels.exact_search(queries[some], centroids, labels, self._inner_product, probes)
-            self._scan(
-                queries[some], probes, settings, TopK(best.costs[some], best.ids[some]), bits
-            )
+            found = TopK(best.costs[some], best.ids[some])
+            self._scan(Scan(queries[some], probes, found, bits), settings)
         return best
 
     @cached_property
@@ -82,9 +99,7 @@ class ProbingSearcher(Searcher[S]):
         return min(k * refine, max(k, self._manifest.rows))
 
     @abstractmethod
-    def _scan(
-        self, queries: Array, probes: TopK, settings: S, best: TopK, allowed: Array | None
-    ) -> None: ...
+    def _scan(self, scan: Scan, settings: S) -> None: ...
 
 
 def list_counts(rows: int) -> list[int]:

@@ -35,7 +35,7 @@ def list_checks(index: StoredIndex, memory_bytes: int) -> Plan:
 
 def graph_checks(index: StoredIndex, memory_bytes: int) -> Plan:
     """Every edge leads to a row, and every row can be reached from the entry point."""
-    needed = 8 * index.manifest.params["graph_degree"] * index.manifest.rows
+    needed = 32 * index.manifest.params["graph_degree"] * index.manifest.rows
     task = partial(_graph_problems, index, memory_bytes)
     return _one_task("verify graph", task, min(needed, memory_bytes))
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from ...errors import InputError, notice
 from ...runtime.plan import Plan
-from ...settings import Settings
 from ...storage.files import Location
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
-from ..format import Export, Format
+from ..format import Export, Format, NoOptions
 from ..levels import Levels
 from .fields import with_ids
 from .flat import flat_parts, transforms
@@ -20,15 +19,11 @@ FILE = "index.faiss"
 _RAISE_LIMIT = "faiss.set_deserialization_vector_byte_limit"
 
 
-class FaissOptions(Settings):
-    pass
-
-
-class Faiss(Format[FaissOptions]):
-    name, options, most_rows = "faiss", FaissOptions, 2**63 - 1
+class Faiss(Format[NoOptions]):
+    name, options, most_rows = "faiss", NoOptions, 2**63 - 1
     kinds = ("flat", "ivf-flat", "ivf-sq", "ivf-pq", *GRAPHS)
 
-    def check(self, manifest: Manifest, options: FaissOptions) -> None:
+    def check(self, manifest: Manifest, options: NoOptions) -> None:
         super().check(manifest, options)
         if manifest.params.get("codebook_kind") == "per_cluster":
             raise InputError(
@@ -40,7 +35,7 @@ class Faiss(Format[FaissOptions]):
                 f"call {_RAISE_LIMIT}({limit}) before faiss.read_index"
             )
 
-    def plan(self, export: Export, options: FaissOptions) -> Plan:
+    def plan(self, export: Export, options: NoOptions) -> Plan:
         manifest, stages = export.manifest, []
         if manifest.kind in GRAPHS:
             stages = Levels(export).stages()
@@ -49,17 +44,11 @@ class Faiss(Format[FaissOptions]):
             parts = with_ids(export, [*transforms(export), *flat_parts(export)])
         else:
             parts = [*transforms(export), *ivf_parts(export)]
-        centroid_bytes = 16 * manifest.dim * manifest.params.get("n_lists", 0)
-        peak = (
-            16 * manifest.block_rows * (manifest.dim + manifest.params.get("graph_degree", 0) + 8)
-            + centroid_bytes
-        )
-        return [
-            *stages,
-            *export.write_stages(
-                "write faiss", {FILE: parts, **export.id_file(only_text=True)}, peak
-            ),
-        ]
+        row_values = manifest.dim + manifest.params.get("graph_degree", 0) + 8
+        centroid_values = manifest.dim * manifest.params.get("n_lists", 0)
+        peak = 16 * (manifest.block_rows * row_values + centroid_values)
+        files = {FILE: parts, **export.id_file(only_text=True)}
+        return [*stages, *export.write_stages("write faiss", files, peak)]
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         limit = limit_needed(manifest)

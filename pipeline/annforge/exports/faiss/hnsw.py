@@ -21,18 +21,11 @@ def hnsw_parts(levels: Levels) -> list[Part]:
     chances = (shares * (1 - 1 / upper))[(shares > 1e-9) | (np.arange(32) <= top)]  # for new rows
     slots = np.append(0, degree + upper * np.arange(len(chances))).astype(np.int32)
     total = manifest.rows * degree + sum(levels.sizes) * upper
-    ending = struct.pack(
-        "<5i",
-        manifest.statistics["entry"],
-        top,
-        EF_CONSTRUCTION,
-        manifest.search.get("search_width", EF_SEARCH),
-        1,
-    )
+    entry, ef_search = manifest.statistics["entry"], manifest.search.get("search_width", EF_SEARCH)
+    ending = struct.pack("<5i", entry, top, EF_CONSTRUCTION, ef_search, 1)
+    head = index_header(b"IHNf", manifest)
     return [
-        Part.of(
-            index_header(b"IHNf", manifest), vector(chances), vector(slots), count(manifest.rows)
-        ),
+        Part.of(head, vector(chances), vector(slots), count(manifest.rows)),
         *export.row_parts(4, partial(_level_counts, levels)),
         Part.of(count(manifest.rows + 1), count(0)),
         *export.row_parts(8, partial(_ends, levels)),

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Host, TopK
+from ...kernels.arrays import Array, Host
+from ..probing import Scan
 
 ReadModel: TypeAlias = Callable[[str], Host]  # gives an array of the model, by its name
 
@@ -31,12 +32,4 @@ class Codec(ABC):
         """Puts some entries, which are sorted by list, in the form that `scan` takes."""
 
     @abstractmethod
-    def scan(
-        self,
-        lists: Any,
-        queries: Array,
-        probes: TopK,
-        settings: Any,
-        best: TopK,
-        allowed: Array | None,
-    ) -> None: ...
+    def scan(self, lists: Any, scan: Scan, settings: Any) -> None: ...

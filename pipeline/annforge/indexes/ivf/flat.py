@@ -6,10 +6,11 @@ from typing import Any
 
 from pydantic import Field
 
-from ...kernels.arrays import Array, Host, RowLists, TopK
+from ...kernels.arrays import Array, Host, RowLists
 from ...stages.metrics import as_compared, metric_of
 from ...storage.sources import Source
 from ..kind import AnyMetricParams, AnyMetricSearch
+from ..probing import Scan
 from .codec import Codec
 from .kind import Ivf
 from .params import IvfParams, IvfSearch
@@ -41,17 +42,11 @@ class WholeRows(Codec):
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> RowLists:
         return RowLists(offsets, ids, as_compared(self._kernels, codes, self._params["metric"]))
 
-    def scan(
-        self,
-        lists: RowLists,
-        queries: Array,
-        probes: TopK,
-        settings: IvfFlatSearch,
-        best: TopK,
-        allowed: Array | None,
-    ) -> None:
+    def scan(self, lists: RowLists, scan: Scan, settings: IvfFlatSearch) -> None:
         metric = metric_of(self._params, settings.metric_udf)
-        self._kernels.scan_rows(lists, queries, probes.ids, metric, best, allowed)
+        self._kernels.scan_rows(
+            lists, scan.queries, scan.probes.ids, metric, scan.best, scan.allowed
+        )
 
 
 class IvfFlat(Ivf[IvfFlatParams, IvfFlatSearch]):

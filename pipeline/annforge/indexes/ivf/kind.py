@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...errors import InputError
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Host, ceil_div, put_rows
+from ...kernels.arrays import Array, Host, put_rows
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.checks import list_checks
@@ -38,7 +37,6 @@ from .search import IvfSearcher
 P = TypeVar("P", bound=IvfParams)
 S = TypeVar("S", bound=IvfSearch)
 _ROWS_PER_CENTROID = 256  # more add nothing to training
-_ROWS_PER_DEFAULT_LIST = 10
 _SMALL_SAMPLE = 2**23  # values: this many fit in any budget
 
 
@@ -62,11 +60,7 @@ class Ivf(ProbingKind[P, S]):
     def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
         if params.conservative_memory_allocation:
             notices.append("conservative_memory_allocation has no effect: lists have no spare room")
-        lists = params.n_lists
-        if params.changed("n_lists") and lists > source.rows:
-            raise InputError(f"n_lists is {lists}, but there are {source.rows} rows; lower it")
-        if "n_lists" not in params.model_fields_set or lists > source.rows:
-            lists = min(lists, ceil_div(source.rows, _ROWS_PER_DEFAULT_LIST))
+        lists = self.resolved_lists(params, source.rows)
         if lists != params.n_lists:
             notices.append(f"n_lists shrinks to {lists}, for {source.rows:,} rows")
         return params.model_copy(update={"n_lists": lists})

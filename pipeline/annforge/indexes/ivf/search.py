@@ -11,7 +11,7 @@ from ...kernels.arrays import Array, Host, TopK, split_ranges
 from ...stages.bitset import Bitset
 from ...storage.lists import Lists
 from ..kind import SearchContext
-from ..probing import ProbingSearcher
+from ..probing import ProbingSearcher, Scan
 from .codec import Codec
 from .params import DEFAULT_PROBES, IvfSearch, RefinedSearch
 
@@ -44,11 +44,9 @@ class IvfSearcher(ProbingSearcher[S]):
             return self._probe(queries, k, len(self._centroids), settings, allowed)
         return super().exhaustive(queries, k, settings, allowed)
 
-    def _scan(
-        self, queries: Array, probes: TopK, settings: S, best: TopK, allowed: Array | None
-    ) -> None:
-        for lists in self._held or self._probed(self._kernels.get(probes.ids)):
-            self._codec.scan(lists, queries, probes, settings, best, allowed)
+    def _scan(self, scan: Scan, settings: S) -> None:
+        for lists in self._held or self._probed(self._kernels.get(scan.probes.ids)):
+            self._codec.scan(lists, scan, settings)
 
     def _sizes(self) -> Host:
         return np.diff(self._lists.offsets)

@@ -10,12 +10,13 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Host, RowLists, TopK
+from ...kernels.arrays import Array, Host, RowLists
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
 from ...stages.metrics import metric_of
 from ...stages.outliers import best_products, first_distinct, usual
 from ...storage.sources import Source
+from ..probing import Scan
 from .codec import Codec, ReadModel
 from .kind import Ivf, sample_residuals
 from .params import IvfParams, RefinedSearch
@@ -67,16 +68,11 @@ class ScalarCodes(Codec):
     def load(self, offsets: Array, ids: Array, codes: Host, labels: Host) -> RowLists:
         return RowLists(offsets, ids, self._kernels.put(codes), self._origins, self._steps)
 
-    def scan(
-        self,
-        lists: RowLists,
-        queries: Array,
-        probes: TopK,
-        settings: RefinedSearch,
-        best: TopK,
-        allowed: Array | None,
-    ) -> None:
-        self._kernels.scan_rows(lists, queries, probes.ids, metric_of(self._params), best, allowed)
+    def scan(self, lists: RowLists, scan: Scan, settings: RefinedSearch) -> None:
+        metric = metric_of(self._params)
+        self._kernels.scan_rows(
+            lists, scan.queries, scan.probes.ids, metric, scan.best, scan.allowed
+        )
 
 
 class IvfSq(Ivf[IvfSqParams, RefinedSearch]):

@@ -34,7 +34,7 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
     def resolve_defaults(
         self, params: ScannParams, source: Source, notices: Notices
     ) -> ScannParams:
-        return resolve_defaults(params, source, notices)
+        return resolve_defaults(params, self.resolved_lists(params, source.rows), source, notices)
 
     def columns(self, params: ScannParams, source: Source) -> dict[str, Column]:
         """If bfloat16 proves too coarse, the build adds the vectors themselves."""

@@ -8,13 +8,11 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from ...errors import InputError
-from ...kernels.arrays import ceil_div
 from ...settings import Settings
 from ...storage.sources import Source
 from ..kind import Notices, Params
 
 _MOST_PQ_ROWS = 100_000
-_ROWS_PER_DEFAULT_LEAF = 10
 
 
 class ScannParams(Params):
@@ -76,13 +74,11 @@ def default_probes(leaves: int) -> int:
     return min(leaves, max(20, math.ceil(leaves / 20)))
 
 
-def resolve_defaults(params: ScannParams, source: Source, notices: Notices) -> ScannParams:
+def resolve_defaults(
+    params: ScannParams, leaves: int, source: Source, notices: Notices
+) -> ScannParams:
     rows, dim = source.rows, source.dim
-    changes: dict[str, Any] = {}
-    if params.changed("n_leaves") and params.n_leaves > rows:
-        raise InputError(f"n_leaves is {params.n_leaves}, but there are {rows} rows; lower it")
-    if "n_leaves" not in params.model_fields_set or params.n_leaves > rows:
-        changes["n_leaves"] = min(params.n_leaves, ceil_div(rows, _ROWS_PER_DEFAULT_LEAF))
+    changes: dict[str, Any] = {"n_leaves": leaves}
     if dim % params.pq_dim:
         divisors = [width for width in range(1, min(dim, 32) + 1) if dim % width == 0]
         if "pq_dim" in params.model_fields_set:
@@ -92,7 +88,6 @@ def resolve_defaults(params: ScannParams, source: Source, notices: Notices) -> S
             )
         changes["pq_dim"] = max(width for width in divisors if width < params.pq_dim)
     changes["pq_n_rows_train"] = min(params.pq_n_rows_train, _MOST_PQ_ROWS)
-    leaves = changes.get("n_leaves", params.n_leaves)
     if params.kmeans_n_rows_train < leaves:
         raise InputError(
             f"kmeans_n_rows_train is {params.kmeans_n_rows_train}, too few for {leaves} leaves; "

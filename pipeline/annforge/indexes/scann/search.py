@@ -12,7 +12,7 @@ from ...stages.exact import VectorReader
 from ...stages.nearest import rows_by_label
 from ..adc import AdcScanner
 from ..kind import SearchContext
-from ..probing import ProbingSearcher
+from ..probing import ProbingSearcher, Scan
 from .encode import from_bfloat16
 from .params import ScannSearch, default_probes
 
@@ -48,11 +48,9 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
             return self._rounded_rows().search(self._kernels, queries, k, allowed)
         return super().exhaustive(queries, k, settings, allowed)
 
-    def _scan(
-        self, queries: Array, probes: TopK, settings: ScannSearch, best: TopK, allowed: Array | None
-    ) -> None:
+    def _scan(self, scan: Scan, settings: ScannSearch) -> None:
         for lists in self._held or self._read_lists():
-            self._scanner.scan(lists, queries, probes, best, allowed)
+            self._scanner.scan(lists, scan)
 
     def _sizes(self) -> Host:
         count, blocks = len(self._centroids), self._arrays.stream("leaves")

@@ -43,18 +43,14 @@ def bars(rows: Sequence[tuple[str, Sequence[float]]], form: str, series: Sequenc
 
 def curve(points: Sequence[tuple[float, float, str]], x_name: str, y_name: str) -> str:
     """x runs up to 1, and y is on a log scale. Each point has a label."""
-    top = 22
-    bottom = 250
-    left = 60
-    right = _WIDTH - 25
+    top, bottom, left, right = 22, 250, 60, _WIDTH - 25
     least = min(math.floor(min(x for x, _, _ in points) * 10) / 10, 0.9)
     logs = [math.log10(max(y, 1e-3)) for _, y, _ in points]
     low, high = min(logs) - 0.2, max(logs) + 0.2
 
     def at(x: float, log: float) -> tuple[float, float]:
-        return left + (right - left) * (x - least) / (1 - least), bottom - (bottom - top) * (
-            log - low
-        ) / (high - low)
+        across, up = (x - least) / (1 - least), (log - low) / (high - low)
+        return left + (right - left) * across, bottom - (bottom - top) * up
 
     elements = [_text((left + right) / 2, bottom + 34, x_name), _text(0, 10, y_name, "start")]
     for tick in (least + (1 - least) * step / 5 for step in range(6)):

@@ -111,12 +111,7 @@ def _sample(source: Source, options: TuneOptions, runner: Runner) -> tuple[Host,
 
 
 def _try(
-    candidate: Candidate,
-    rows: Host,
-    queries: Any,
-    total: int,
-    options: TuneOptions,
-    runner: Runner,
+    candidate: Candidate, rows: Host, queries: Any, total: int, options: TuneOptions, runner: Runner
 ) -> None:
     kind, share = kind_named(candidate.kind), len(rows) / total
     params = kind.scaled_to_sample(candidate.params, share)

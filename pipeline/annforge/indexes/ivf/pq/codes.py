@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import Array, CodeLists, Host, TopK, ceil_div
+from ....kernels.arrays import Array, CodeLists, Host, ceil_div
 from ....stages.pq import decoded, encode_around
 from ...adc import AdcScanner
+from ...probing import Scan
 from ..codec import Codec, ReadModel
 from .params import IvfPqParams, IvfPqSearch
 from .training import POINTS_AT_A_TIME, nearest_codewords, subvector_labels
@@ -63,23 +64,13 @@ class ProductCodes(Codec):
             biases = self._scanner.biases(numbers, kernels.put(labels))
         return CodeLists(offsets, ids, numbers, biases)
 
-    def scan(
-        self,
-        lists: CodeLists,
-        queries: Array,
-        probes: TopK,
-        settings: IvfPqSearch,
-        best: TopK,
-        allowed: Array | None,
-    ) -> None:
+    def scan(self, lists: CodeLists, scan: Scan, settings: IvfPqSearch) -> None:
         half_sums, dtype = settings.internal_distance_dtype == "float16", settings.lut_dtype
         dtype = "float16" if half_sums and dtype == "float32" else dtype
         if dtype != "float32":  # a table for one list spans less, so it rounds less
             lists = lists._replace(biases=None)
-        self._scanner.scan(
-            lists, queries, probes, best, allowed,
-            table_dtype=dtype, half_sums=half_sums, carveout=settings.preferred_smem_carveout,
-        )  # fmt: skip
+        carveout = settings.preferred_smem_carveout
+        self._scanner.scan(lists, scan, table_dtype=dtype, half_sums=half_sums, carveout=carveout)
 
     def _rotated(self, vectors: Array) -> Array:
         return vectors if self._rotation is None else vectors @ self._rotation
