@@ -6,7 +6,7 @@ import pytest
 import annforge
 from annforge.storage.index import open_index
 from annforge.storage.scattered_rows import read_rows
-from tests.cluster.test_s3 import s3  # noqa: F401
+from tests.cluster.test_s3 import proxy, s3  # noqa: F401
 from tests.support import embeddings
 
 pytestmark = pytest.mark.xdist_group("s3")
