@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from annforge.storage.index import open_index
 from benchmarks.measure import Judge
 from tests.support import GRAPHS, METRICS, PARAMS, embeddings, exports_of, good_params, threshold
 
@@ -60,3 +61,15 @@ def test_tiny_graphs(build, tmp_path, faiss, hnswlib):
     ):
         for (_, rows), ids in zip(cases, found["ids"], strict=True):
             assert ids[:rows, 0].tolist() == list(range(rows))
+
+
+def test_upper_levels_are_drawn_from_the_stored_sample(build, tmp_path):
+    index = build(embeddings(50_000, 8)[0], PARAMS["vamana"](), exports={"hnswlib": tmp_path / "h"})
+    stored, data = open_index(index.path), np.fromfile(tmp_path / "h/index.bin", "<u4")
+    at, in_upper_levels = 24 + 50_000 * (33 + 8 + 2), set()
+    for row in range(50_000):  # each row's upper lists follow their length in bytes
+        in_upper_levels |= {row} if data[at] else set()
+        at += 1 + data[at] // 4
+    sample = {*stored.arrays.read("sample_rows")[:, 0], stored.manifest.statistics["entry"]}
+    assert len(in_upper_levels) == 50_000 // 16
+    assert stored.manifest.statistics["entry"] in in_upper_levels <= sample

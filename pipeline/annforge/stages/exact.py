@@ -10,7 +10,7 @@ import numpy as np
 
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Host, Metric, RowLists, TopK
-from ..storage.blocks import Blocks, picked
+from ..storage.blocks import Blocks
 from .bitset import Bitset
 from .metrics import stream_compared
 
@@ -50,10 +50,6 @@ class VectorReader:
         for (start, _), vectors in zip(ranges, batches, strict=True):
             kernels.rerank(queries, vectors, start, candidates, self.metric == "ip", best)
         return best
-
-    def pick(self, ids: Host) -> Host:
-        """The rows with these rising ids."""
-        return picked(self.read, self.blocks, ids)
 
     def _among(self, allowed: Bitset | None, start: int, stop: int) -> Host:
         rows = self.read(start, stop)
