@@ -210,7 +210,7 @@ def run(
     """Run a TOML job file. What is given here overrides the file."""
     builds, in_file = read_job(job, overwrite)
     chosen = in_file.model_dump()
-    if any(place is not None for place in (client, cluster, workers)):
+    if any(each is not None for each in (client, cluster, workers)):
         chosen.update(cluster=cluster, workers=workers)
     given = {"memory": memory, "worker_timeout": worker_timeout, "device": device}
     chosen.update({name: value for name, value in given.items() if value is not None})

@@ -63,7 +63,7 @@ def test_an_existing_client_is_used(build, cluster):
         before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         build(BASE, FlatParams(), shard_rows=1000)
         after = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-    assert after - before == 3
+    assert after - before == 4  # three that read, and one for the fingerprint
 
 
 def test_a_worker_killed_mid_build_costs_nothing(build, cluster):

@@ -104,7 +104,7 @@ def test_stale_metadata(tmp_path, version):
 
 
 @pytest.mark.parametrize("form", ["zarr", "h5"])
-def test_a_header_that_claims_a_trillion_rows(build, tmp_path, form):
+def test_a_header_that_claims_a_trillion_rows(build, tmp_path, monkeypatch, form):
     path, layout = tmp_path / f"a.{form}", {"shape": (10**12, 4), "dtype": "f4", "chunks": (60, 4)}
     if form == "zarr":
         zarr.create_array(path, **layout)[:60] = ROWS
@@ -114,10 +114,11 @@ def test_a_header_that_claims_a_trillion_rows(build, tmp_path, form):
     build(ROWS, FlatParams(), on_bad_row="skip")  # so that loading kernels is not counted
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match=r"lacks the chunk|too many to skip"):
-            build(path, FlatParams(), on_bad_row="skip")
         with pytest.raises(InputError, match=r"needs about .* of disk|lacks the chunk"):
             build(path, FlatParams())
+        monkeypatch.setattr("annforge.runtime.budget.free_bytes", lambda _: None)  # as on S3
+        with pytest.raises(InputError, match=r"lacks the chunk|too many to skip"):
+            build(path, FlatParams(), on_bad_row="skip")
         assert tracemalloc.get_traced_memory()[1] < 2**25
     finally:
         tracemalloc.stop()

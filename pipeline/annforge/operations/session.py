@@ -58,6 +58,7 @@ class SearchSession:
     host_budget: Budget
     device: str
     in_task: bool = False  # then the worker says how many threads there are
+    few_queries: bool = False  # then a graph that does not fit is searched where it is stored
 
     def search(self, queries: Source, start: int, stop: int, request: Request) -> SearchResult:
         manifest, k = self.index.manifest, request.k
@@ -104,7 +105,9 @@ class SearchSession:
 
     @cached_property
     def searcher(self) -> Searcher[Any]:
-        opened = SearchContext(self.index, self.kernels, self.budget, self.originals)
+        opened = SearchContext(
+            self.index, self.kernels, self.budget, self.originals, self.few_queries
+        )
         return kind_named(self.index.manifest.kind).searcher(opened)
 
     def originals(self) -> VectorReader:

@@ -112,11 +112,11 @@ class Budget:
                 )
 
 
-def require_room(place: Location, needed: int) -> None:
-    free = free_bytes(place)
+def require_room(location: Location, needed: int) -> None:
+    free = free_bytes(location)
     if free is not None and needed > free:
         raise InputError(
-            f"{place} needs about {format_bytes(needed)} of disk, and {format_bytes(free)} is "
+            f"{location} needs about {format_bytes(needed)} of disk, and {format_bytes(free)} is "
             "free; make room, or choose another path"
         )
 

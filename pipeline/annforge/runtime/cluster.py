@@ -94,18 +94,18 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
         yield runner
 
 
-def _on_first_that_works(stack: ExitStack, device: str, *place: Any) -> Runner:
+def _on_first_that_works(stack: ExitStack, device: str, *where: Any) -> Runner:
     if device != "cpu":
         try:
             with ExitStack() as attempt:
-                runner = _on_gpus(attempt, *place)
+                runner = _on_gpus(attempt, *where)
                 stack.push(attempt.pop_all())
             return runner
         except NoGpuError as error:
             if device == "cuda":
                 raise
             logger.info(f"running on the CPU: {error}")
-    return _on_cpus(stack, *place)
+    return _on_cpus(stack, *where)
 
 
 def _on_cpus(

@@ -36,7 +36,7 @@ class ClusterRunner(Runner):
     def __init__(self, watch: Watch, memory: int | None, progress: Progress | None) -> None:
         """Waits for a worker, and plans for those that are there then."""
         self._watch, self._job = watch, uuid4().hex
-        self._places: tuple[Sequence[Location], Location] | None = None
+        self._locations: tuple[Sequence[Location], Location] | None = None
         self._unanswered: Counter[str] = Counter()
         workers: dict[str, Any] = {}
         while not workers:
@@ -53,7 +53,7 @@ class ClusterRunner(Runner):
         self.first_workers = list(workers)
 
     def require_access(self, inputs: Sequence[Location], output: Location) -> None:
-        self._places = inputs, output  # for those that join during the next run
+        self._locations = inputs, output  # for those that join during the next run
         self._admit(self._watch.workers())
 
     def run_together(
@@ -62,7 +62,7 @@ class ClusterRunner(Runner):
         try:
             yield from super().run_together(plans)
         finally:
-            self._places = None
+            self._locations = None
 
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
         from distributed import futures_of
@@ -73,8 +73,8 @@ class ClusterRunner(Runner):
     def _admit(self, workers: Collection[str]) -> dict[str, int]:
         """Checks them, and lets them run tasks. Returns the memory of each that answered."""
         checked = require_same_software(self._watch, workers)
-        if self._places:
-            checked = require_access(self._watch, checked, *self._places)
+        if self._locations:
+            checked = require_access(self._watch, checked, *self._locations)
         sizes = self._watch.run(admit, self._job, on=checked)
         for worker in workers:
             self._unanswered[worker] = 0 if worker in sizes else self._unanswered[worker] + 1

@@ -90,15 +90,15 @@ def require_access(
     return list(problems)
 
 
-async def _problem(places: list[str]) -> str | None:
+async def _problem(locations: list[str]) -> str | None:
     import asyncio
 
     def attempt() -> str | None:
         try:
-            for place in places:
-                if not exists(location_of(place)):
-                    return f"cannot see {place.partition('/annforge-scratch')[0]}"
-            write_file(location_of(places[-1]), b"!", sync="never")
+            for location in locations:
+                if not exists(location_of(location)):
+                    return f"cannot see {location.partition('/annforge-scratch')[0]}"
+            write_file(location_of(locations[-1]), b"!", sync="never")
         except (OSError, InputError) as error:
             return f"cannot use the storage ({error})"
         return None

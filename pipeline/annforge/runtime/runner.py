@@ -142,7 +142,7 @@ class Runner(ABC):
         if not running:
             return
         first, began = running[0].stage, time.perf_counter()
-        alike = [each for each in running if self._place(each.stage) == self._place(first)]
+        alike = [each for each in running if self._device_of(each.stage) == self._device_of(first)]
         runner = ThreadRunner(self.budget, None) if first.local else self
         chosen = {each.stage.name: each for each in reversed(alike)}
         calls, left = list[Call](), dict[str, int]()
@@ -196,11 +196,16 @@ class Runner(ABC):
         self._run_calls(calls, lambda number, receipt, _: found.update({number: receipt.summary}))
         return [found[number] for number in range(len(inputs))]
 
-    def _place(self, stage: Stage) -> tuple[Device, bool]:
+    def _device_of(self, stage: Stage) -> tuple[Device, bool]:
+        """And whether that is in the client."""
         return self.budget.device if stage.on_device else "cpu", stage.local
 
     def _task(self, stage: Stage, journal: Journal | None) -> Task:
-        (device, _), usable, syncs = self._place(stage), self.budget.on_host, not self.in_process
+        (device, _), usable, syncs = (
+            self._device_of(stage),
+            self.budget.on_host,
+            not self.in_process,
+        )
         return Task(stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs)
 
     @abstractmethod

@@ -66,10 +66,10 @@ def start_syncing(descriptor: int) -> None:
     _background.start(descriptor)
 
 
-def sync(place: Path | Remote) -> None:
+def sync(location: Path | Remote) -> None:
     """A file's bytes, or a folder's names."""
-    if isinstance(place, Path):
-        descriptor = os.open(place, os.O_RDONLY)
+    if isinstance(location, Path):
+        descriptor = os.open(location, os.O_RDONLY)
         try:
             sync_open(descriptor)
         finally:
@@ -89,9 +89,9 @@ def _fsync(descriptor: int) -> None:
             raise SyncError(error.errno, f"cannot sync to the disk: {error.strerror}") from None
 
 
-def sync_all(places: Iterable[Path | Remote]) -> None:
+def sync_all(locations: Iterable[Path | Remote]) -> None:
     with ThreadPoolExecutor(_AT_ONCE, "annforge-sync") as pool:
-        list(pool.map(sync, places))
+        list(pool.map(sync, locations))
 
 
 def sync_tree(folder: Path | Remote) -> None:

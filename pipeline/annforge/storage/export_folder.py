@@ -111,7 +111,7 @@ class ExportFolder:
         self._write_record(self.path, files=(read_record(self.path) or {}).get("files", {}) | sizes)
 
     def replace_with(self, staging: Staging, written: Extents) -> None:
-        places, checksums = dict[str, Location](), {}
+        locations, checksums = dict[str, Location](), {}
         for folder in (staging.files, self.path):
             for file in (file for file in written if is_within(file, folder)):
                 name, extents = relative(file, folder), written[file]
@@ -119,13 +119,13 @@ class ExportFolder:
                 whole = file.is_file() and size_of(file) == size
                 if not whole or starts != [each.start for each in extents]:
                     raise DamagedScratchError.of(file)
-                places[name], checksums[name] = file, [each[1:] for each in extents]
-        sizes = {name: sum(size for size, _ in checksums[name]) for name in sorted(places)}
+                locations[name], checksums[name] = file, [each[1:] for each in extents]
+        sizes = {name: sum(size for size, _ in checksums[name]) for name in sorted(locations)}
         record = {"key": staging.workspace.key, "files": sizes, "checksums": checksums}
         if can_rename(self.path) and can_rename(staging.files):
             self._swap_in(staging.files, self.path, record)
         else:
-            self._copy_in(places, self.path, record)
+            self._copy_in(locations, self.path, record)
 
     def _swap_in(self, files: Path, path: Path, record: dict[str, Any]) -> None:
         self._write_record(files, **record)
@@ -140,14 +140,16 @@ class ExportFolder:
             ready.rename(path)
         sync_path(path.parent)
 
-    def _copy_in(self, places: dict[str, Location], path: Location, record: dict[str, Any]) -> None:
+    def _copy_in(
+        self, locations: dict[str, Location], path: Location, record: dict[str, Any]
+    ) -> None:
         self.require_free()
         earlier = (read_record(path) or {}).get("files", {}).keys() & entries_below(path)
         self.announce(record["files"])
-        for name, file in places.items():
+        for name, file in locations.items():
             if isinstance(file, Remote) and isinstance(path, Remote) and file != path / name:
                 file.copy_to(path / name, record["files"][name])
-        remove_files(path, earlier - places.keys())
+        remove_files(path, earlier - locations.keys())
         self._write_record(path, **record)
 
     def _write_record(self, folder: Location, **contents: Any) -> None:

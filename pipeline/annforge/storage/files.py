@@ -44,9 +44,9 @@ def location_of(path: PathLike | Remote) -> Location:
 
 
 def local_path(path: PathLike) -> Path:
-    if isinstance(place := location_of(path), Remote):
-        raise InputError(f"{place} must be a local file; give a path on this machine")
-    return place
+    if isinstance(location := location_of(path), Remote):
+        raise InputError(f"{location} must be a local file; give a path on this machine")
+    return location
 
 
 def can_rename(location: Location) -> TypeGuard[Path]:
@@ -73,13 +73,13 @@ def replace_link(link: Location, target: str) -> None:
         sync(link.parent)
 
 
-def exists(place: Location) -> bool:
-    return place.exists() if isinstance(place, Remote) else os.path.exists(place)
+def exists(location: Location) -> bool:
+    return location.exists() if isinstance(location, Remote) else os.path.exists(location)
 
 
-def can_write_at_offsets(place: Location) -> bool:
+def can_write_at_offsets(location: Location) -> bool:
     """Whether many tasks can each write a range of one file there."""
-    return isinstance(place, Path)
+    return isinstance(location, Path)
 
 
 def is_within(inner: Location, outer: Location) -> bool:
@@ -97,29 +97,29 @@ def names_in(folder: Location) -> set[str]:
     return set()
 
 
-def listing(place: Location) -> dict[str, Listed]:
+def listing(location: Location) -> dict[str, Listed]:
     """Every file in and below a folder, by relative name; or one file, under the name ""."""
-    if isinstance(place, Remote):
-        found = [head] if (head := place.head()) else place.objects()
+    if isinstance(location, Remote):
+        found = [head] if (head := location.head()) else location.objects()
         return {
-            each["path"][len(place.key) :].lstrip("/"): Listed(each["size"], str(each["e_tag"]))
+            each["path"][len(location.key) :].lstrip("/"): Listed(each["size"], str(each["e_tag"]))
             for each in found
         }
-    walked = os.walk(place, followlinks=True)
+    walked = os.walk(location, followlinks=True)
     files = [os.path.join(folder, name) for folder, _, names in walked for name in names]
-    stats = {file: os.stat(file) for file in files or [str(place)] if os.path.isfile(file)}
+    stats = {file: os.stat(file) for file in files or [str(location)] if os.path.isfile(file)}
     return {
-        file[len(str(place)) + 1 :]: Listed(stat.st_size, str(stat.st_mtime_ns))
+        file[len(str(location)) + 1 :]: Listed(stat.st_size, str(stat.st_mtime_ns))
         for file, stat in stats.items()
     }
 
 
-def stamp_of(place: Location) -> Any:
+def stamp_of(location: Location) -> Any:
     """It changes with any write, even one that keeps a file's size and sets its time back."""
-    listed = listing(place)
-    if isinstance(place, Remote):
+    listed = listing(location)
+    if isinstance(location, Remote):
         return listed
-    return {name: (*each, (place / name).stat().st_ctime_ns) for name, each in listed.items()}
+    return {name: (*each, (location / name).stat().st_ctime_ns) for name, each in listed.items()}
 
 
 def entries_below(folder: Location) -> set[str]:
@@ -154,14 +154,14 @@ def size_of(file: Location) -> int:
         return opened.seek(0, os.SEEK_END)
 
 
-def remove(place: Location) -> None:
+def remove(location: Location) -> None:
     """A file, or a folder with all that is in it: only for one that a job made for itself."""
-    if isinstance(place, Remote):
-        place.remove([(place / name).key for name in listing(place)])
-    elif place.is_dir() and not place.is_symlink():
-        shutil.rmtree(place, ignore_errors=True)
+    if isinstance(location, Remote):
+        location.remove([(location / name).key for name in listing(location)])
+    elif location.is_dir() and not location.is_symlink():
+        shutil.rmtree(location, ignore_errors=True)
     else:
-        place.unlink(missing_ok=True)
+        location.unlink(missing_ok=True)
 
 
 def remove_files(folder: Location, names: Iterable[str]) -> None:
@@ -185,14 +185,16 @@ def remove_if_empty(folder: Location) -> bool:
     return False
 
 
-def free_bytes(place: Location) -> int | None:
-    if isinstance(place, Remote):
+def free_bytes(location: Location) -> int | None:
+    if isinstance(location, Remote):
         return None
-    return shutil.disk_usage(next(each for each in (place, *place.parents) if exists(each))).free
+    return shutil.disk_usage(
+        next(each for each in (location, *location.parents) if exists(each))
+    ).free
 
 
-def write_file(place: Location, data: bytes, sync: Sync = "now") -> None:
-    with replacing(place, sync=sync) as file:
+def write_file(location: Location, data: bytes, sync: Sync = "now") -> None:
+    with replacing(location, sync=sync) as file:
         file.write(data)
 
 
@@ -203,8 +205,8 @@ def _absolute_text(path: object) -> object:
 PathText: TypeAlias = Annotated[str, BeforeValidator(_absolute_text)]  # for a setting
 
 
-def _path_as_text(place: object) -> object:
-    return os.fspath(place) if isinstance(place, os.PathLike) else place
+def _path_as_text(location: object) -> object:
+    return os.fspath(location) if isinstance(location, os.PathLike) else location
 
 
 PathOrAddress: TypeAlias = Annotated[str, BeforeValidator(_path_as_text)]
@@ -222,18 +224,18 @@ def require_creatable(path: Location) -> None:
 
 def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Location:
     """A file to write. One that is there must start with `mark`, as our own do."""
-    require_creatable(place := location_of(path))
-    if exists(place):
+    require_creatable(location := location_of(path))
+    if exists(location):
         ours = False
-        if place.is_file():
-            with place.open("rb") as file:
+        if location.is_file():
+            with location.open("rb") as file:
                 ours = overwrite or file.read(len(mark)) == mark.encode()
         if not ours:
             raise InputError(
-                f"{place} holds something that annforge did not write; choose another path"
+                f"{location} holds something that annforge did not write; choose another path"
             )
-    place.parent.mkdir(parents=True, exist_ok=True)
-    return place
+    location.parent.mkdir(parents=True, exist_ok=True)
+    return location
 
 
 @contextmanager

@@ -68,16 +68,16 @@ def note_read(first_row: int, found: int) -> None:
         current[0].read[first_row].append(found)
 
 
-def write_output(file: Location, pieces: Iterable[bytes | Host], most_bytes: int = 0) -> None:
+def write_output(file: Location, buffers: Iterable[bytes | Host], most_bytes: int = 0) -> None:
     with replacing(file, most_bytes, sync="soon") as opened:
-        extent = pour(pieces, opened)
+        extent = pour(buffers, opened)
     note_written(file, extent)
 
 
-def pour(pieces: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
+def pour(buffers: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
     """A local file goes to the disk as it is written, and not only once it is whole."""
     size = running = syncing = 0
-    for data in map(bytes_of, pieces):
+    for data in map(bytes_of, buffers):
         size, running = size + file.write(data.data), checksum(data, running)
         if size - syncing >= _SYNC_EVERY_BYTES and file.seekable():
             start_syncing(file.fileno())

@@ -1,6 +1,6 @@
-"""A place in object storage, with the few methods of `Path` that annforge uses.
+"""A location in object storage, with the few methods of `Path` that annforge uses.
 
-Credentials come from each process's own environment, so they are never part of a place.
+Credentials come from each process's own environment, so they are never part of a location.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ class Remote:
         query = re.search(r"\?[\w-]*=", rest)  # any other ? is a wildcard
         if not re.fullmatch(r"[\w.-]+", bucket) or query or {".", ".."} & set(parts):
             raise InputError(
-                f"give a place as {scheme}://BUCKET/KEY, and any credentials in the environment"
+                f"give a location as {scheme}://BUCKET/KEY, and any credentials in the environment"
             )
         return cls(f"{scheme}://{bucket}", "/".join(filter(None, parts)))
 
@@ -231,11 +231,11 @@ class Remote:
 
 
 class _Reader(io.RawIOBase):
-    def __init__(self, place: Remote) -> None:
-        self._place = place
+    def __init__(self, location: Remote) -> None:
+        self._location = location
         self._at = 0
         self._size = 2**63
-        self.name = str(place)
+        self.name = str(location)
 
     def readable(self) -> bool:
         return True
@@ -245,7 +245,7 @@ class _Reader(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = 0) -> int:
         if whence == os.SEEK_END:
-            self._at = self._size = (self._place.head() or {"size": 0})["size"]
+            self._at = self._size = (self._location.head() or {"size": 0})["size"]
         self._at = offset + self._at * (whence != os.SEEK_SET)
         return self._at
 
@@ -253,7 +253,7 @@ class _Reader(io.RawIOBase):
         out = memoryview(buffer).cast("B")
         if self._at >= self._size or not len(out):
             return 0
-        count, self._size = self._place.read_into(self._at, [out])
+        count, self._size = self._location.read_into(self._at, [out])
         self._at += count
         return count
 
@@ -261,8 +261,8 @@ class _Reader(io.RawIOBase):
 class _Writer(io.RawIOBase):
     """A small object goes up in one request, and a larger one in parts."""
 
-    def __init__(self, place: Remote, part: int) -> None:
-        self._place, self._part = place, part
+    def __init__(self, location: Remote, part: int) -> None:
+        self._location, self._part = location, part
         self._held, self._upload = bytearray(), None
 
     def writable(self) -> bool:
@@ -278,17 +278,17 @@ class _Writer(io.RawIOBase):
 
     def finish(self) -> None:
         if self._upload is None:
-            self._place.put(bytes(self._held))
+            self._location.put(bytes(self._held))
             return
-        with self._place.asking():
+        with self._location.asking():
             self._send().close()
 
     def _send(self) -> Any:
-        with self._place.asking():
+        with self._location.asking():
             from obstore import open_writer
 
             upload = self._upload or open_writer(
-                self._place.store, self._place.key, buffer_size=self._part, max_concurrency=2
+                self._location.store, self._location.key, buffer_size=self._part, max_concurrency=2
             )
             upload.write(bytes(self._held))
         self._held, self._upload = bytearray(), upload

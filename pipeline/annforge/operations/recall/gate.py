@@ -31,7 +31,10 @@ def pass_gate(
     measured = _with_search(index, {}) if min_recall else index
     workspace = transaction.workspace("gate", _key(measured, evaluation, runner))
     runner.require_access([index.path], workspace.folder)
-    session = SearchSession(measured, sources, runner.budget, runner.budget.device, in_task=True)
+    budget = runner.budget
+    session = SearchSession(
+        measured, sources, budget, budget.device, in_task=True, few_queries=True
+    )
     evaluator = RecallEvaluator(session, evaluation, runner, workspace.scratch, workspace.journal)
     settings, setting = dict(evaluation.settings), evaluator.setting
     if min_recall and setting and setting not in settings:  # one that the job gives is only checked

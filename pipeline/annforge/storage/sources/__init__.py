@@ -12,9 +12,9 @@ from .base import VECTOR_DTYPES, Computed, Declared, Source
 from .choice import FILTER, GROUND_TRUTH, IDS, Wanted
 from .folders import WILDCARD
 from .guards import is_instance
+from .locations import open_location
 from .objects import ArraySource, exact_ids, on_host, open_object
 from .pairing import pairing_notices
-from .places import open_location
 from .views import Joined, Without, positions_of
 
 __all__ = [

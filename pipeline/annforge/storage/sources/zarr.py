@@ -25,15 +25,15 @@ HOLE_REMEDY = (
 )
 
 
-def open_zarr(place: Location) -> Any:
+def open_zarr(location: Location) -> Any:
     """Consolidated metadata is a copy, which an append leaves stale."""
     import zarr  # slow, and many jobs never need it
 
-    if isinstance(place, Remote):
+    if isinstance(location, Remote):
         from .zarr_store import RemoteStore
 
-        return zarr.open(RemoteStore(place), path=place.key, mode="r", use_consolidated=False)
-    return zarr.open(place, mode="r", use_consolidated=False)
+        return zarr.open(RemoteStore(location), path=location.key, mode="r", use_consolidated=False)
+    return zarr.open(location, mode="r", use_consolidated=False)
 
 
 def open_zarr_source(path: Location, wanted: Wanted) -> Source:

@@ -16,9 +16,9 @@ from ..remote import Remote
 class RemoteStore(ObjectStore[Any]):
     """A whole bucket, for reading."""
 
-    def __init__(self, place: Remote) -> None:
-        super().__init__(place.store, read_only=True)
-        self._bucket = Remote(place.bucket, "")
+    def __init__(self, location: Remote) -> None:
+        super().__init__(location.store, read_only=True)
+        self._bucket = Remote(location.bucket, "")
 
     async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
         try:
@@ -35,10 +35,10 @@ class RemoteStore(ObjectStore[Any]):
             yield entry.name
 
 
-def _read(place: Remote, wanted: ByteRequest | None) -> bytes:
+def _read(location: Remote, wanted: ByteRequest | None) -> bytes:
     if wanted is None:
-        return place.read_bytes()
-    with place.open("rb") as file:
+        return location.read_bytes()
+    with location.open("rb") as file:
         if isinstance(wanted, RangeByteRequest):
             return file.read(wanted.end - file.seek(wanted.start))
         size = file.seek(0, os.SEEK_END)
