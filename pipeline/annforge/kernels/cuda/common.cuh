@@ -35,11 +35,11 @@ __device__ inline bool permits(const u32* allowed, i64 id) {
 
 // Sorted lists that one warp keeps. A list has `size`, `[]`, `set` and `same_id`.
 
-struct Keys {
-  u64* keys;
+struct Edges {
+  u64* edges;
   int size;
-  __device__ u64 operator[](int at) const { return keys[at]; }
-  __device__ void set(int at, u64 key) const { keys[at] = key; }
+  __device__ u64 operator[](int at) const { return edges[at]; }
+  __device__ void set(int at, u64 edge) const { edges[at] = edge; }
   __device__ static bool same_id(u64 a, u64 b) { return (u32)a == (u32)b; }
 };
 
@@ -150,15 +150,15 @@ __device__ inline float squared_gap(const i8* a, const i8* b, int pitch, bool re
 constexpr int SEEN_BITS = 10, SEEN = 1 << SEEN_BITS;
 
 // A key is the cost in sortable bits, the row, and a last bit that is set until it is expanded.
-struct Beam : Keys {
+struct Beam : Edges {
   __device__ static bool same_id(u64 a, u64 b) { return (u32)a >> 1 == (u32)b >> 1; }
 
   // Marks the best row that waits among the first few as expanded, and returns it; else NO_ID.
   __device__ u32 expand(int few) const {
     for (int base = 0; base < few; base += WARP) {
-      u64 key = base + lane() < few ? keys[base + lane()] : NO_EDGE;
+      u64 key = base + lane() < few ? edges[base + lane()] : NO_EDGE;
       if (u32 waiting = __ballot_sync(ALL, key != NO_EDGE && key & 1)) {
-        if (lane() == first_lane(waiting)) keys[base + lane()] = key - 1;
+        if (lane() == first_lane(waiting)) edges[base + lane()] = key - 1;
         __syncwarp();
         return (u32)from_lane(key, first_lane(waiting)) >> 1;
       }

@@ -1,14 +1,14 @@
 // Bounded, sorted lists of packed edges. One warp owns a list, so there are no locks.
 
 // A warp per row of candidates. They are sorted by source, whose first warp takes them all.
-__global__ void add_edges(u64* lists, int width, const int* sources, const i64* order, i64 candidates,
-                          const u64* edges, int per_source, i64 first_id) {
+__global__ void add_edges(u64* lists, int width, const int* sources, const i64* order,
+                          i64 candidates, const u64* edges, int per_source, i64 first_id) {
   DYNAMIC_SHARED(held);
   i64 first = warp_number();
   if (first >= candidates) return;
   int source = sources[first];
   if (source < 0 || (first > 0 && sources[first - 1] == source)) return;
-  Keys list{held + warp_in_block() * width, width};
+  Edges list{held + warp_in_block() * width, width};
   copy_edges(list.edges, lists + (i64)source * width, width);
   bool more = true;
   for (i64 nth = lane(); more; nth += WARP) {

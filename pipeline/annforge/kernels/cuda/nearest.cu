@@ -95,7 +95,7 @@ __global__ void select_many(const float* products, i64 tiles, const i64* query_r
   i64 tile = warp_number() / query_height;
   int query = warp_number() % query_height;
   if (tile >= tiles || query >= queries.count(tile)) return;
-  Keys best{lists + warp_in_block() * k, k};
+  Edges best{lists + warp_in_block() * k, k};
   u64* out = edges + (queries.start(tile) + query) * k;
   copy_edges(best.edges, out, k);
   const float* row = products + warp_number() * target_height;
