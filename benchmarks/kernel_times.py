@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from annforge.cli import main
-from annforge.kernels import cpu
+from annforge.kernels import Kernels, cpu
 from annforge.kernels.cpu import threads
 from annforge.kernels.packed_edges import Edges
 
@@ -78,7 +78,7 @@ def described(name, total):
 
 if __name__ == "__main__":
     threads._run = timed_run
-    for each in set(cpu.__all__) - {"xp"}:
+    for each in {name for name in vars(Kernels) if not name.startswith("_")} - {"xp"}:
         watch(each)
     report = Path(sys.argv[1])
     try:

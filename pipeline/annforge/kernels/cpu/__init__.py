@@ -1,5 +1,8 @@
 """The kernels for CPUs: serial Numba loops that release the GIL, spread over one thread pool."""
 
+# ruff: noqa: F401
+# mypy: implicit-reexport
+# The `Kernels` protocol lists what this module must have, and mypy holds it to that.
 import numpy as xp
 
 from .anisotropic import soar, to_bfloat16
@@ -14,41 +17,3 @@ from .quantize import pq_encode, pq_seeds, pq_sums, sq_encode
 from .scan import pq_biases, scan_lists
 from .threads import use_threads
 from .traverse import beam_search, reach
-
-__all__ = [
-    "add_edges",
-    "beam_search",
-    "collect_edges",
-    "count_detours",
-    "dot_by_label",
-    "empty_lists",
-    "exact_search",
-    "extent",
-    "fastest_scale",
-    "get",
-    "greedy_search",
-    "group_by_label",
-    "nearest",
-    "pq_biases",
-    "pq_encode",
-    "pq_seeds",
-    "pq_sums",
-    "prune",
-    "put",
-    "reach",
-    "renumber",
-    "rerank",
-    "reverse_edges",
-    "scalar_quantize",
-    "scan_lists",
-    "scan_rows",
-    "soar",
-    "sq_encode",
-    "squared_norms",
-    "stream",
-    "sum_by_label",
-    "take",
-    "to_bfloat16",
-    "use_threads",
-    "xp",
-]  # fmt: skip

@@ -1,5 +1,8 @@
 """The kernels for NVIDIA GPUs: cuBLAS products through CuPy, and the CUDA C in this folder."""
 
+# ruff: noqa: F401
+# mypy: implicit-reexport
+# The `Kernels` protocol lists what this module must have, and mypy holds it to that.
 import cupy as xp
 
 from .anisotropic import soar, to_bfloat16
@@ -20,44 +23,6 @@ from .rows import (
 from .scan import scan_lists, scan_rows
 from .search import beam_search, exact_search, rerank
 from .transfer import get, put, stream
-
-__all__ = [
-    "add_edges",
-    "beam_search",
-    "collect_edges",
-    "count_detours",
-    "dot_by_label",
-    "empty_lists",
-    "exact_search",
-    "extent",
-    "fastest_scale",
-    "get",
-    "greedy_search",
-    "group_by_label",
-    "nearest",
-    "pq_biases",
-    "pq_encode",
-    "pq_seeds",
-    "pq_sums",
-    "prune",
-    "put",
-    "reach",
-    "renumber",
-    "rerank",
-    "reverse_edges",
-    "scalar_quantize",
-    "scan_lists",
-    "scan_rows",
-    "soar",
-    "sq_encode",
-    "squared_norms",
-    "stream",
-    "sum_by_label",
-    "take",
-    "to_bfloat16",
-    "use_threads",
-    "xp",
-]  # fmt: skip
 
 
 def use_threads(count: int) -> None:
