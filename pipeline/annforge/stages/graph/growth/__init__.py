@@ -35,6 +35,7 @@ from ..sharding.pipeline import (
 from .attach import GrowingShard, attach
 
 _MOST_GROWTH = 0.25  # beyond this, a fresh build is about as quick, and better
+_ROWS_AT_A_TIME = 2**13
 
 
 def worth_growing(old_rows: int, rows: int) -> bool:
@@ -163,7 +164,7 @@ class Growth(ShardedBuild[GrowingShard, Degrees]):
         columns = {key: kernels.put(saved.pop(key)) for key in list(saved)}
         xp, graph = kernels.xp, columns["graph"]
         held = columns["ids"][: len(graph)]
-        for start, stop in Blocks(len(graph), 2**14):
+        for start, stop in Blocks(len(graph), _ROWS_AT_A_TIME):
             places = xp.minimum(xp.searchsorted(held, graph[start:stop]), len(held) - 1)
             graph[start:stop] = xp.where(held[places] == graph[start:stop], places, -1)
         return self._shard(columns)
@@ -178,6 +179,8 @@ def _as_edges(kernels: Kernels, graph: Host, pinned: Host) -> Edges:
     """Stored lists have no costs. Only their last quarter gives way to new strict edges."""
     slots, lists = np.arange(graph.shape[1]), kernels.empty_lists(*graph.shape)
     tiers = np.where(slots < len(slots) * 3 // 4, Tier.STRICT, Tier.RELAXED).astype(np.uint8)
-    tiers = kernels.put(np.where(slots < pinned, np.uint8(Tier.PINNED), tiers))
-    lists[:, : len(slots)] = Edges.of_slots(kernels.xp, kernels.put(graph), tiers)
+    for start, stop in Blocks(len(graph), _ROWS_AT_A_TIME):
+        block = kernels.put(np.where(slots < pinned[start:stop], np.uint8(Tier.PINNED), tiers))
+        edges = Edges.of_slots(kernels.xp, kernels.put(graph[start:stop]), block)
+        lists[start:stop, : len(slots)] = edges
     return lists

@@ -35,6 +35,7 @@ from .navigation import ROWS_PER_NAVIGATION_NODE
 from .partition import as_euclidean, shard_overlap
 
 _TRIAL_VALUES = 2**23
+_PURPOSE = "link"  # it seeds the subgraphs, so another word would change every graph
 
 Rows = TypeVar("Rows")  # what one subgraph is built from
 Summary = TypeVar("Summary")  # of what one task stored
@@ -198,12 +199,12 @@ class ShardedBuild(ABC, Generic[Rows, Summary]):
             self.row_shuffle(name).write_sorted(span, sizes, **columns)
 
     def _build_only_shard(self, _: int) -> Summary:
-        subgraph = self.build_subgraph(self.read_all(), self.job.rng("link"))
+        subgraph = self.build_subgraph(self.read_all(), self.job.rng(_PURPOSE))
         return self.store_only_shard(subgraph, np.array([subgraph.root]))
 
     def _build_shard(self, shard: int) -> int:
         """Sends each node's edges to its span's merge. Returns how many nodes there were."""
-        kernels, rng, spans, roots = active_kernels(), self.job.rng("link", shard), self.spans, []
+        kernels, rng, spans, roots = active_kernels(), self.job.rng(_PURPOSE, shard), self.spans, []
 
         def build(batch: int, rows: Rows) -> int:
             ids, edges, root = self.build_subgraph(rows, rng)
