@@ -30,11 +30,11 @@ def test_two_level_kmeans_is_as_tight_as_plain_lloyd_and_as_even(build):
     assert np.bincount(ours).std() < 1.2 * np.bincount(labels).std()
 
 
-def test_the_quick_step_is_taken_only_where_it_keeps_neighbours(kernels, monkeypatch):
+def test_the_fastest_scale_is_taken_only_where_it_keeps_neighbours(kernels, monkeypatch):
     rows = embeddings(3000)[0]
     fine = np.ptp(rows, axis=0).max() / 254
     for factor, taken in ((1.5, 1.5), (30, 1)):
-        monkeypatch.setattr(kernels, "quick_step", lambda _, step=factor * fine: step)
+        monkeypatch.setattr(kernels, "fastest_scale", lambda _, step=factor * fine: step)
         assert choose_quantizer(kernels, rows).scale == pytest.approx(taken * fine)
 
 
