@@ -73,16 +73,16 @@ def shards(data, work):
         )
         if count:
             one, index = one or cost, annforge.open(work / "index", **WHERE)
-            known = index.info()["statistics"]
+            statistics = index.info()["statistics"]
             graph = zarr.open_array(work / "index/annforge-1/graph")[:]
             yield {
                 "shards": count,
                 "recall at width 80": judge.recall(index.search(queries, search_width=80).ids),
-                "unreachable": len(base) - reachable(graph, known["entry"]),
+                "unreachable": len(base) - reachable(graph, statistics["entry"]),
                 "s": cost.seconds,
                 "CPU s": cost.cpu_seconds,
                 "CPU ratio": cost.cpu_seconds / one.cpu_seconds,
-                "copies of a row": known.get("rows_in_shards", len(base)) / len(base),
+                "copies of a row": statistics.get("rows_in_shards", len(base)) / len(base),
             }
         shutil.rmtree(work / "index")
 

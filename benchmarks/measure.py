@@ -109,7 +109,7 @@ def graph_recall(base, neighbours, metric="l2", sampled=1000):
 
 
 def reachable(graph, entry):
-    """How many nodes a breadth-first walk finds. Ids past the last node are padding."""
+    """How many nodes a breadth-first search finds. Ids past the last node are padding."""
     seen, frontier = np.zeros(len(graph), bool), np.array([entry])
     while len(frontier):
         seen[frontier] = True

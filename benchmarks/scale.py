@@ -52,14 +52,14 @@ def scale(data, work):
             shutil.rmtree(folder := work / "run", ignore_errors=True)
             script = ANNFORGE[0], "-c", _WATCHED, kind, source, folder, export, json.dumps(_BUDGET)
             seconds.append(timed(script).seconds)
-        known = annforge.info(folder / "index")
-        memory = known["memory"]
+        info = annforge.info(folder / "index")
+        memory = info["memory"]
         yield {
             "kind": kind,
             "1 million s": seconds[1],
             "10 million s": seconds[2],
             "its longest stage": "{} {:.0f} s".format(
-                *max(known["seconds"].items(), key=lambda each: each[1])
+                *max(info["seconds"].items(), key=lambda each: each[1])
             ),
             "time per row, ratio": seconds[2] / seconds[1] / 10,
             **json.loads((folder / "watched.json").read_text()),

@@ -53,13 +53,13 @@ def gpu(number: int) -> Iterator[dict[str, Any]]:
     """Describes a GPU, which is the current one within the block."""
     from cupy.cuda import runtime
 
-    known, before = runtime.getDeviceProperties(number), runtime.getDevice()
+    properties, before = runtime.getDeviceProperties(number), runtime.getDevice()
     runtime.setDevice(number)
     try:
         yield {
-            "name": known["name"].decode(),
-            "architecture": f"sm_{known['major']}{known['minor']}",
-            "memory_bytes": known["totalGlobalMem"],
+            "name": properties["name"].decode(),
+            "architecture": f"sm_{properties['major']}{properties['minor']}",
+            "memory_bytes": properties["totalGlobalMem"],
             "cuda_driver": _dotted(runtime.driverGetVersion()),
             "cuda_runtime": _dotted(runtime.runtimeGetVersion()),
         }
