@@ -159,7 +159,7 @@ def test_a_small_graph_is_linked_into_a_large_one(build, shared_build, tmp_path,
 KILLED = """
 import os, sys, numpy, annforge
 def die(stage, done, total):
-    if (stage, done) == ("merge", total): os._exit(9)
+    if stage in ("merge", "build subgraph") and done == total: os._exit(9)
 annforge.extend(sys.argv[1], numpy.ones((50, 32), "f4"), progress=die)
 """
 
