@@ -75,11 +75,11 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
         {
             "name": stage.name,
             "tasks": stage.tasks,
-            "host_bytes": budget.host_peak(stage),
+            "host_bytes": host_bytes,
             "device_bytes": budget.device_peak(stage),
             "scratch_bytes": stage.scratch_bytes,
         }
-        for stage in plan
+        for stage, host_bytes in zip(plan, budget.host_peaks(plan), strict=True)
     ]
     return {
         "kind": params.kind,

@@ -29,6 +29,7 @@ __all__ = [
 _PROCESS = 200 * 2**20  # Python, the libraries and the compiled kernels
 _RESERVED = 300 * 2**20  # for those, with room for readers' libraries and for CUDA's
 _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
+_ARENA = 64 * 2**20  # glibc may keep this much, for each thread, of what earlier stages freed
 _HEADROOM = 0.25
 
 
@@ -81,15 +82,20 @@ class Budget:
             return self.on_host
         return min(self.on_host, int(self.device_memory * (1 - _HEADROOM)))
 
-    def host_peak(self, stage: Stage, held: int = 0) -> int:
-        """Of a worker's process, with as many of the stage's tasks as it would run at once.
+    def host_peaks(self, plan: Plan, held: int = 0) -> list[int]:
+        """Of a worker's process in each stage, with as many tasks as it would run at once.
 
         `held` is its size before the job, which may include a program's own data.
         """
         process = max(_PROCESS if self.device == "cpu" else _RESERVED, held + _LOADED_LATER)
-        one_at_a_time = stage.on_device and self.device == "cuda"
-        fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
-        return process + stage.peak_bytes * min(self.threads, stage.tasks, fitting)
+        peaks = [0]
+        for stage in plan:
+            one_at_a_time = stage.on_device and self.device == "cuda"
+            fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
+            needed = stage.peak_bytes * min(self.threads, stage.tasks, fitting)
+            kept = min(peaks[-1] - process, self.threads * _ARENA)
+            peaks.append(process + max(needed, kept))
+        return peaks[1:]
 
     def device_peak(self, stage: Stage) -> int:
         """Before tiles, which take whatever is left."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from itertools import groupby
@@ -13,13 +13,12 @@ from typing import Any
 from uuid import uuid4
 
 from ..errors import notice
-from ..storage.files import Location
-from ..storage.journal import Journal
+from ..storage.files import Location, exists
 from .admission import admit, count_running, dispatcher
 from .budget import Budget, format_bytes
-from .plan import Plan, Progress
+from .plan import Progress
 from .preflight import require_access, require_same_software
-from .runner import Call, Ended, Outcome, Runner
+from .runner import Call, Ended, Runner
 from .waiting import Wait
 from .watch import Watch
 
@@ -36,7 +35,7 @@ class ClusterRunner(Runner):
     def __init__(self, watch: Watch, memory: int | None, progress: Progress | None) -> None:
         """Waits for a worker, and plans for those that are there then."""
         self._watch, self._job = watch, uuid4().hex
-        self._locations: tuple[Sequence[Location], Location] | None = None
+        self._locations: dict[Location, Sequence[Location]] = {}  # each output, and its inputs
         self._unanswered: Counter[str] = Counter()
         workers: dict[str, Any] = {}
         while not workers:
@@ -53,16 +52,8 @@ class ClusterRunner(Runner):
         self.first_workers = list(workers)
 
     def require_access(self, inputs: Sequence[Location], output: Location) -> None:
-        self._locations = inputs, output  # for those that join during the next run
+        self._locations[output] = inputs
         self._admit(self._watch.workers())
-
-    def run_together(
-        self, plans: Sequence[tuple[Plan, Journal | None]]
-    ) -> Iterator[tuple[int, Outcome]]:
-        try:
-            yield from super().run_together(plans)
-        finally:
-            self._locations = None
 
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
         from distributed import futures_of
@@ -73,8 +64,9 @@ class ClusterRunner(Runner):
     def _admit(self, workers: Collection[str]) -> dict[str, int]:
         """Checks them, and lets them run tasks. Returns the memory of each that answered."""
         checked = require_same_software(self._watch, workers)
-        if self._locations:
-            checked = require_access(self._watch, checked, *self._locations)
+        self._locations = {out: each for out, each in self._locations.items() if exists(out)}
+        for output, inputs in self._locations.items():  # those that are still being written
+            checked = require_access(self._watch, checked, inputs, output)
         sizes = self._watch.run(admit, self._job, on=checked)
         for worker in workers:
             self._unanswered[worker] = 0 if worker in sizes else self._unanswered[worker] + 1

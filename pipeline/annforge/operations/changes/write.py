@@ -169,11 +169,8 @@ def _result(
 
 def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     stages = {
-        stage.name: {
-            "predicted": budget.host_peak(stage, held),
-            "measured": outcome.peaks[stage.name],
-        }
-        for stage in plan
+        stage.name: {"predicted": predicted, "measured": outcome.peaks[stage.name]}
+        for stage, predicted in zip(plan, budget.host_peaks(plan, held), strict=True)
     }
     most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
     return {**most, "stages": stages}
