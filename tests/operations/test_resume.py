@@ -97,12 +97,12 @@ def test_a_source_that_changes_meanwhile_is_refused(build, tmp_path):
 
 def test_a_graph_extend_and_a_merge_continue_with_other_memory(build, tmp_path):
     calm, rough = (build(BASE[:2200], good_params("cagra")) for _ in range(2))
-    interrupted("merge", lambda **p: annforge.extend(rough, BASE[2200:], **p))
+    interrupted("build subgraph", lambda **p: annforge.extend(rough, BASE[2200:], **p))
     told = []
     rough = annforge.extend(
         rough, BASE[2200:], memory="1GB", progress=lambda *each: told.append(each)
     )
-    assert {stage for stage, done, total in told if done < total} == {"merge"}
+    assert {stage for stage, done, total in told if done < total} == {"build subgraph"}
     assert contents(rough) == contents(annforge.extend(calm, BASE[2200:]))
     halves = [build(rows, good_params("ivf-flat")) for rows in np.split(BASE, 2)]
     interrupted("encode", lambda **p: annforge.merge(tmp_path / "a", halves, **p))

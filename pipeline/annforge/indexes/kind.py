@@ -117,6 +117,10 @@ class Kind(ABC, Generic[P, S]):
     search_setting: str | None = None  # the one that trades speed for recall
     query_cost_exponent = 1.0  # a query's cost grows roughly as the rows to this power
     auto_tune_rank: int | None = None  # `tune auto` tries kinds in this order, and no others
+    # How an extend or a merge combines two values of a statistic. Of any other, the later is kept.
+    totals: ClassVar[dict[str, Callable[[Any, Any], Any]]] = {
+        "longest_norm": max, "lowest_id": min, "highest_id": max, "longest_id": max,
+    }  # fmt: skip
 
     # What is stored.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ __all__ = ["KIND", "ScannParams"]
 
 class Scann(ProbingKind[ScannParams, ScannSearch]):
     params, search_params = ScannParams, ScannSearch
+    totals = Kind.totals | {"rows_in_two_leaves": operator.add}
     lossless, model = False, ("centres", "trained_centres", "codebook", "plain_codebook")
     lists_param = "n_leaves"
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -32,13 +31,6 @@ from ...storage.sources import Declared
 from .change import Change
 
 _MOST_SHARDS = 100_000
-_TOTALS: dict[str, Callable[[list[Any]], Any]] = {
-    "longest_norm": max,
-    "lowest_id": min,
-    "highest_id": max,
-    "longest_id": max,
-    "rows_in_two_leaves": sum,
-}
 
 
 def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
@@ -159,7 +151,10 @@ def _result(
     for name, segment in new.items():
         kept = () if name in replaced else segments.get(name, ())
         segments[name] = *kept, replace(segment, folder=folder / name)
-    statistics = _combined([*(each.statistics for each in change.inherited), outcome.statistics])
+    statistics: dict[str, Any] = {}
+    for more in (*(each.statistics for each in change.inherited), outcome.statistics):
+        shared = statistics.keys() & more.keys() & (totals := change.kind.totals).keys()
+        statistics |= more | {name: totals[name](statistics[name], more[name]) for name in shared}
     notice(*(remarks := change.kind.remarks(statistics)))
     manifest = replace(
         manifest, notices=manifest.notices + remarks, statistics=statistics, seconds=outcome.seconds
@@ -174,13 +169,3 @@ def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str
     }
     most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
     return {**most, "stages": stages}
-
-
-def _combined(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
-    found: dict[str, list[Any]] = {}
-    for part in parts:
-        for name, value in part.items():
-            found.setdefault(name, []).append(value)
-    return {
-        name: _TOTALS[name](all_) if name in _TOTALS else all_[-1] for name, all_ in found.items()
-    }
