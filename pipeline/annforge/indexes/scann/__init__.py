@@ -29,7 +29,7 @@ __all__ = ["KIND", "ScannParams"]
 
 class Scann(ProbingKind[ScannParams, ScannSearch]):
     params, search_params = ScannParams, ScannSearch
-    totals = Kind.totals | {"rows_in_two_leaves": operator.add}
+    totals = ProbingKind.totals | {"rows_in_two_leaves": operator.add}
     lossless, model = False, ("centres", "trained_centres", "codebook", "plain_codebook")
     lists_param = "n_leaves"
 
