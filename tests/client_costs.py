@@ -53,10 +53,13 @@ def _measure(folder, kind, form, rows):
     if not path.exists():  # by another process, whose memory and reads are not counted
         subprocess.run([sys.executable, "-c", _WRITE, path, rows], check=True)
     source = dask.array.from_zarr(path) * 2 if form == "dask" else path
-    with counting_bytes() as read:
-        gated_build(source, folder / f"{kind}-{form}-{rows}", PARAMS[kind](), workers=2)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        return {"rows": int(rows), "MiB read": round(read() / 2**20, 1), "peak MiB": round(peak)}
+    read, out = [], folder / f"{kind}-{form}-{rows}"
+    with counting_bytes() as so_far:  # as the last task ends: then Linux adds the workers' counts
+        gated_build(
+            source, out, PARAMS[kind](), workers=2, progress=lambda *_: read.append(so_far())
+        )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"rows": int(rows), "MiB read": round(read[-1] / 2**20, 1), "peak MiB": round(peak)}
 
 
 if __name__ == "__main__":
