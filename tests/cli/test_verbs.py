@@ -24,7 +24,7 @@ def test_each_verb_in_turn(cli, tmp_path):
     built = json.loads(ran.out)
     assert (ran.status, built["params"]["graph_degree"], built["seed"]) == (0, 24, 3)
     assert [export["format"] for export in built["exports"]] == ["diskann", "diskann-ssd"]
-    assert "link: 1/1 tasks" in ran.err
+    assert "build subgraph: 1/1 tasks" in ran.err
     assert not (tmp_path / "a/ann.data").exists()
     assert (tmp_path / "b/ann_pq_compressed.bin").stat().st_size == 8 + 4 * 2000
 

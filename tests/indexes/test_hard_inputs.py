@@ -75,7 +75,8 @@ def test_each_chunk_is_a_far_blob(build, sized, tmp_path, kind, shards):
 def test_every_chunk_is_sampled(build, monkeypatch):
     drawn, load = [], first_pass.load_sample
     monkeypatch.setattr(
-        "annforge.stages.kmeans.load_sample", lambda *a: drawn.append(load(*a)) or drawn[-1]
+        "annforge.stages.kmeans.load_sample",
+        lambda *a, **k: drawn.append(load(*a, **k)) or drawn[-1],
     )
     build(blobs(20, 1000, 30)[0], good_params("scann", kmeans_n_rows_train=60, pq_n_rows_train=60))
     assert set(drawn[0][0] // 1000) == set(range(20))

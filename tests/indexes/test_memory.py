@@ -57,7 +57,8 @@ def test_each_stage_stays_under_its_prediction(kind):
         memory = memory_of_build(kind, Path(folder))
     if kind != "flat":  # which holds only a block at a time
         assert memory["measured"] > 250 * MIB
-    assert memory["predicted"] < 1.5 * memory["measured"] + 128 * MIB
+    at_once = 2 if "--shard-rows" in FLAGS.get(kind, "") else 1  # whose peaks need not coincide
+    assert memory["predicted"] < 1.5 * at_once * memory["measured"] + 128 * MIB
     too_low = [
         f"{name}: {stage['measured'] // MIB} MiB measured, {stage['predicted'] // MIB} predicted"
         for name, stage in memory["stages"].items()
