@@ -3,13 +3,26 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 logger = logging.getLogger("annforge")
+_collected: ContextVar[list[str]] = ContextVar("notices")
 
 
 def notice(*texts: str) -> None:
+    tell = logger.warning if (collected := _collected.get(None)) is None else collected.append
     for text in texts:
-        logger.warning(text)
+        tell(text)
+
+
+@contextmanager
+def collecting_notices() -> Iterator[list[str]]:
+    """Keeps this thread's notices in a list, in place of logging them."""
+    token = _collected.set([])
+    try:
+        yield _collected.get()
+    finally:
+        _collected.reset(token)
 
 
 @contextmanager

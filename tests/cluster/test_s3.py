@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import cycle
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import unquote
 
 import numpy as np
@@ -188,6 +189,22 @@ def test_a_live_claim_refuses_and_a_dead_one_does_not(s3, monkeypatch):
     with pytest.raises(OSError, match="taken over"):
         annforge.build(BASE[:9], str(s3), annforge.FlatParams(), overwrite=True, progress=steal)
     assert annforge.info(str(s3)) == older
+
+
+def test_only_the_first_lease_of_a_killed_job_gets_the_whole_wait(s3, monkeypatch):
+    monkeypatch.setattr(leases, "_RENEW_SECONDS", 0.1)
+    monkeypatch.setattr(leases, "_DEAD_SECONDS", 1.5)
+    with leases.exclusive(s3 / "live", s3):
+        form = (s3 / "live" / leases.LEASE).read_bytes()
+    slept, sleep, waits = [], time.sleep, []
+    monkeypatch.setattr(
+        leases, "time", SimpleNamespace(sleep=lambda s: slept.append(s) or sleep(s))
+    )
+    for number, process in enumerate((b"killed", b"killed", b"another")):
+        write_file(s3 / str(number) / leases.LEASE, b"%s%s%d" % (process, form, number))
+        with leases.exclusive(s3 / str(number), s3):
+            waits.append(sum(slept) - sum(waits))
+    assert waits == pytest.approx([1.5, 0.2, 1.5])
 
 
 def test_a_large_file_goes_up_in_parts_or_not_at_all(s3):

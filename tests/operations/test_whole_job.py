@@ -1,6 +1,10 @@
 """Every step of a job runs on the workers, and the client touches no rows."""
 
+import builtins
+import errno
+import io
 import json
+import os
 
 import dask.array
 import numpy as np
@@ -148,3 +152,57 @@ def test_a_rerun_of_a_finished_job_keeps_another_jobs_unfinished_work(tmp_path):
     annforge.extend(path, QUERIES, progress=lambda *each: told.append(each))
     assert {name for name, done, total in told if done < total} == {"merge"}
     assert sorted(each.name for each in path.iterdir()) == ["annforge-1", "annforge-2", "zarr.json"]
+
+
+def hide_from_this_process(name):
+    """As if the files with that in their paths were on another machine's disk."""
+
+    def hiding(function):
+        def call(path, *arguments, **options):
+            if name in str(path):
+                raise FileNotFoundError(errno.ENOENT, "No such file", str(path))
+            return function(path, *arguments, **options)
+
+        return call
+
+    os.stat, os.open = hiding(os.stat), hiding(os.open)
+    io.open = builtins.open = hiding(open)
+
+
+def test_only_the_client_needs_to_see_the_files_of_an_evaluation(tmp_path, client):
+    client.run(hide_from_this_process, "on-the-client")
+    np.save(tmp_path / "base.npy", BASE)
+    truth = np.argsort(((QUERIES[:, None] - BASE) ** 2).sum(axis=2), axis=1)[:, :10]
+    files = {"queries": QUERIES, "ground_truth": truth, "filter": np.arange(len(BASE))}
+    lines = ['kind = "flat"', 'source = "base.npy"', 'index = "index"']
+    for key, values in files.items():
+        np.save(tmp_path / f"{key}-on-the-client.npy", values)
+        lines.append(f'evaluate.{key} = "{key}-on-the-client.npy"')
+    (job := tmp_path / "job.toml").write_text("\n".join(lines))
+    assert annforge.run(job, client=client)["builds"][0]["evaluation"]["recall"] == 1
+
+
+def test_files_that_workers_cannot_see_are_not_called_damaged(tmp_path, client):
+    client.run(hide_from_this_process, "on-the-client")
+    np.save(source := tmp_path / "base.npy", BASE)
+    path, out = tmp_path / "index-on-the-client", tmp_path / "out-on-the-client"
+    annforge.build(source, path, FlatParams(), exports={"faiss": out})
+    for verb, *arguments in (("verify", path), ("verify", out), ("extend", path, source)):
+        with pytest.raises(InputError, match="cannot see"):
+            getattr(annforge, verb)(*arguments, client=client)
+
+
+def test_a_rerun_sends_no_array_to_the_gate_of_an_index_that_holds_its_rows(tmp_path, client):
+    class Unsendable(np.ndarray):
+        def __reduce_ex__(self, protocol):
+            raise TypeError("these rows must stay in the client")
+
+    for _ in range(2):
+        rows = BASE.view(Unsendable)
+        annforge.build(rows, tmp_path / "index", FlatParams(), min_recall=0.9, client=client)
+
+
+def test_a_notice_from_a_task_reaches_the_client_once(build, client, caplog):
+    index = build(BASE, good_params("ivf-pq"))
+    annforge.search(index, QUERIES, preferred_smem_carveout=0.5, client=client)
+    assert caplog.text.count("preferred_smem_carveout has no effect") == 1

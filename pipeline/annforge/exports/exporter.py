@@ -15,7 +15,7 @@ from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..stages.damage import export_damage
 from ..storage.export_folder import ExportFolder, ExportTransaction, Staging, read_record
-from ..storage.files import Location, PathLike, is_within, location_of
+from ..storage.files import Location, PathLike, is_within, location_of, same_disk
 from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
 from ..storage.pivots import pivot_checksums
@@ -71,7 +71,7 @@ def write_exports(
     """They run side by side, and each is committed as soon as its own stages have finished."""
     seconds: dict[Exporter, dict[str, float]] = {}
     with ExitStack() as stack:
-        pending, plans = [], []
+        pending, plans, sizes = [], [], dict[Location, int]()
         for exporter in exporters:
             path, key = exporter.folder.path, exporter.key(index)
             transaction = stack.enter_context(ExportTransaction(exporter.folder))
@@ -82,7 +82,8 @@ def write_exports(
             staging = transaction.stage(key)
             stages, journal = exporter.stages(index, staging), staging.workspace.journal
             if not journal.finished():
-                require_room(path, sum(stage.scratch_bytes for stage in stages))
+                sizes[path] = sum(stage.scratch_bytes for stage in stages)
+                require_room(path, sum(sizes[each] for each in sizes if same_disk(each, path)))
             runner.require_access([index.path], staging.workspace.folder)
             pending.append((exporter, transaction, staging))
             plans.append((stages, journal))

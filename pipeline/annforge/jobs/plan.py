@@ -33,30 +33,24 @@ def run_job(job: JobSpec, runner: Runner) -> dict[str, Any]:
 
     The journals last until the job ends, so a job that is run again skips every finished task.
     """
-    change, gated = job.change, bool(job.min_recall or job.evaluation)
+    change = job.change
     with change.transaction() as transaction:
-        # An array in the client goes to scratch: "copy source".
-        if not change.finished or (gated and not change.kind.lossless):
-            change = copy_source(change, transaction, runner)
-
-        # The index: "find bad rows", and then the kind's own stages. `_checked` has verified
-        # the files of one that an earlier run finished.
+        # The index: "copy source", "find bad rows", and then the kind's own stages. `_checked`
+        # has verified the files of one that an earlier run finished.
         if index := change.finished:
             notice(f"{index.path} already has this job's result")
             transaction.tidy_at_the_end()
         else:
+            change = copy_source(change, transaction, runner)
             change = skip_bad_rows(change, transaction, runner)
             index = write_index(change, transaction, runner)
 
         # The recall gate: "ground truth", and then a "search" for each setting that is tried.
         results: dict[str, Any] = {}
         if job.evaluation or (job.min_recall and index.manifest.rows):
-            arrays = (
-                [change.input.vectors] if change.input and not change.input.vectors.path else []
-            )
             evaluation = job.evaluation or Evaluation()
             index, results["evaluation"] = pass_gate(
-                index, arrays, evaluation, job.min_recall, transaction, runner
+                index, change, evaluation, job.min_recall, transaction, runner
             )
 
         # The exports, side by side. A version is verified, "check files", before it is published.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from ..runtime.plan import Stage
 from ..runtime.runner import Runner
 from ..storage.files import Location
 from ..storage.groups import generation_of, write_group
@@ -19,7 +19,7 @@ _CHUNKS_PER_TASK = 16
 
 
 def copy_index(index: StoredIndex, path: Location, runner: Runner) -> None:
-    """In place of any earlier try. The caller holds the lease."""
+    """It replaces whatever an earlier try left. The caller holds the lease."""
     require_free(path, overwrite=True)
     remove_index(path)
     path.mkdir(parents=True, exist_ok=True)
@@ -31,14 +31,12 @@ def copy_index(index: StoredIndex, path: Location, runner: Runner) -> None:
     for generation in generations.values():
         generation.open()
     spans = []
-    for old in (segment for segments in index.segments.values() for segment in segments):
+    for old in chain.from_iterable(index.segments.values()):
         new = replace(old, folder=generations[old.folder.parent].folder / old.folder.name)
         new.create()
         spans += [(old, new, span) for span in old.chunks.spans(_CHUNKS_PER_TASK * old.chunk_rows)]
     peak = 3 * max(old.file_bytes for old, _, _ in spans)
-    runner.run(
-        [Stage.on_host("copy index", _copy_span, len(spans), peak, inputs=spans.__getitem__)]
-    )
+    runner.map("copy index", _copy_span, spans, peak)
     for generation in generations.values():
         generation.finish()
     final = {folder: new.final_folder for folder, new in generations.items()}

@@ -16,6 +16,7 @@ from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..storage.sources import Declared, Source, open_source
+from ..storage.windows import Window
 from .changes.build import new_index
 from .changes.change import BuildOptions, Change
 from .changes.write import build_stages, shard_rows_for, stored_bytes
@@ -101,6 +102,7 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
 
 
 def _change(source: Source, params: Params, shard_rows: int | None) -> Change:
+    source = Window(source, 0, source.rows)  # it has no identity, which would take a pass to find
     return new_index(source, os.devnull, params, BuildOptions(shard_rows=shard_rows))
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..errors import DamagedScratchError, InputError, UnreachableError
+from ..errors import DamagedScratchError, InputError, UnreachableError, collecting_notices
 from .budget import Budget, machine_memory
 from .meter import reusing_memory
 from .runner import Item, Task
@@ -55,9 +55,9 @@ class _Admission:
             self._running += 1
         try:
             task = pickle.loads(pickled)
-            with reusing_memory():
+            with reusing_memory(), collecting_notices() as notices:
                 fitted = replace(task, usable=min(task.usable, self._usable))
-                return fitted.run(worker.state.nthreads, item)
+                return *fitted.run(worker.state.nthreads, item), notices
         except (InputError, DamagedScratchError, UnreachableError) as error:
             return error  # raised, Dask would retry it in vain, and log a traceback
         finally:

@@ -35,7 +35,8 @@ class ClusterRunner(Runner):
     def __init__(self, watch: Watch, memory: int | None, progress: Progress | None) -> None:
         """Waits for a worker, and plans for those that are there then."""
         self._watch, self._job = watch, uuid4().hex
-        self._locations: dict[Location, Sequence[Location]] = {}  # each output, and its inputs
+        self._needs: set[tuple[tuple[Location, ...], Location | None]] = set()
+        self._told: set[str] = set()
         self._unanswered: Counter[str] = Counter()
         workers: dict[str, Any] = {}
         while not workers:
@@ -51,8 +52,8 @@ class ClusterRunner(Runner):
         super().__init__(Budget(min(limits), len(workers), threads=threads), progress)
         self.first_workers = list(workers)
 
-    def require_access(self, inputs: Sequence[Location], output: Location) -> None:
-        self._locations[output] = inputs
+    def require_access(self, inputs: Sequence[Location], output: Location | None = None) -> None:
+        self._needs.add((tuple(inputs), output))
         self._admit(self._watch.workers())
 
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
@@ -64,8 +65,9 @@ class ClusterRunner(Runner):
     def _admit(self, workers: Collection[str]) -> dict[str, int]:
         """Checks them, and lets them run tasks. Returns the memory of each that answered."""
         checked = require_same_software(self._watch, workers)
-        self._locations = {out: each for out, each in self._locations.items() if exists(out)}
-        for output, inputs in self._locations.items():  # those that are still being written
+        # A folder that has been removed since belongs to a step that has ended.
+        self._needs = {(inputs, out) for inputs, out in self._needs if exists(out or inputs[0])}
+        for inputs, output in self._needs:
             checked = require_access(self._watch, checked, inputs, output)
         sizes = self._watch.run(admit, self._job, on=checked)
         for worker in workers:
@@ -106,7 +108,10 @@ class ClusterRunner(Runner):
                         raise outcome
                     else:
                         finished.add(number)
-                        ended(number, *outcome)
+                        receipt, peak, notices = outcome
+                        notice(*(text for text in dict.fromkeys(notices) if text not in self._told))
+                        self._told.update(notices)
+                        ended(number, receipt, peak)
                 again = [number for number in outcomes if number not in finished]
                 if strangers:
                     self._admit_late(strangers)

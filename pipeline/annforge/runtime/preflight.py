@@ -73,15 +73,17 @@ def _code_on_worker() -> str:
 
 
 def require_access(
-    watch: Watch, workers: list[str], inputs: Sequence[Location], output: Location
+    watch: Watch, workers: list[str], inputs: Sequence[Location], output: Location | None
 ) -> list[str]:
-    """They will write in the folder `output`, which exists. Returns those that answered."""
-    token = output / f"probe-{uuid.uuid4().hex}"
-    write_file(token, b"?", sync="never")
+    """They will write in the folder `output`, which exists. Returns the workers that answered."""
+    probes = [output / f"probe-{uuid.uuid4().hex}"] if output else []
     try:
-        problems = watch.run(_problem, [*map(str, inputs), str(token)], on=workers)
+        for probe in probes:
+            write_file(probe, b"?", sync="never")
+        problems = watch.run(_problem, list(map(str, inputs)), list(map(str, probes)), on=workers)
     finally:
-        token.unlink(missing_ok=True)
+        for probe in probes:
+            probe.unlink(missing_ok=True)
     for worker, problem in problems.items():
         if problem:
             raise InputError(
@@ -90,15 +92,16 @@ def require_access(
     return list(problems)
 
 
-async def _problem(locations: list[str]) -> str | None:
+async def _problem(inputs: list[str], probes: list[str]) -> str | None:
     import asyncio
 
     def attempt() -> str | None:
         try:
-            for location in locations:
+            for location in inputs + probes:
                 if not exists(location_of(location)):
                     return f"cannot see {location.partition('/annforge-scratch')[0]}"
-            write_file(location_of(locations[-1]), b"!", sync="never")
+            for probe in probes:
+                write_file(location_of(probe), b"!", sync="never")
         except (OSError, InputError) as error:
             return f"cannot use the storage ({error})"
         return None

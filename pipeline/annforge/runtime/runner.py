@@ -125,12 +125,25 @@ class Runner(ABC):
             for number in [n for n, each in running.items() if each.position == len(each.plan)]:
                 yield number, running.pop(number).outcome
 
+    def map(
+        self,
+        name: str,
+        task: Callable[[Any], Result],
+        items: Sequence[Any],
+        peak_bytes: int,
+        local: bool = False,
+    ) -> list[Result]:
+        """Runs one stage on the workers' CPUs, with no journal, and gives each item's result."""
+        inputs = items.__getitem__
+        stage = Stage.on_host(name, task, len(items), peak_bytes, local=local, inputs=inputs)
+        return self.run([stage]).summaries if items else []
+
     def call(self, name: str, function: Callable[[], Result]) -> Result:
         """Runs one small function on a worker, so that the client reads no rows for it."""
         stage = Stage.on_host(name, lambda _: function(), 1, _SMALL_BYTES)
         return self._run_quietly(stage, [0])[0]
 
-    def require_access(self, inputs: Sequence[Location], output: Location) -> None:  # noqa: B027
+    def require_access(self, inputs: Sequence[Location], output: Location | None = None) -> None:  # noqa: B027
         """Raises unless every worker can read the inputs, and write in the output."""
 
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
@@ -179,9 +192,9 @@ class Runner(ABC):
         whole = dict(zip(finished, self._run_quietly(stage, finished), strict=True))
         kept: dict[str, Receipt] = {}
         for position, stage in enumerate(plan):
-            own = {name: whole[name] for name in _task_names(position, stage) if whole.get(name)}
-            kept |= own
-            if len(own) < stage.tasks:
+            valid = {name: whole[name] for name in _task_names(position, stage) if whole.get(name)}
+            kept |= valid
+            if len(valid) < stage.tasks:
                 break
         if len(kept) < len(finished):
             notice(f"some of the job's files are missing or damaged; redoing from {stage.name!r}")
@@ -197,20 +210,16 @@ class Runner(ABC):
         return [found[number] for number in range(len(inputs))]
 
     def _device_of(self, stage: Stage) -> tuple[Device, bool]:
-        """And whether that is in the client."""
+        """The device that its tasks run on, and whether they run in the client."""
         return self.budget.device if stage.on_device else "cpu", stage.local
 
     def _task(self, stage: Stage, journal: Journal | None) -> Task:
-        (device, _), usable, syncs = (
-            self._device_of(stage),
-            self.budget.on_host,
-            not self.in_process,
-        )
+        device, usable, syncs = self._device_of(stage)[0], self.budget.on_host, not self.in_process
         return Task(stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs)
 
     @abstractmethod
     def _run_calls(self, calls: list[Call], ended: Ended) -> None:
-        """They all need the same device."""
+        """Runs calls that all need the same device, and tells `ended` of each as it ends."""
 
 
 def _task_names(position: int, stage: Stage) -> list[str]:

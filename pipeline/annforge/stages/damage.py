@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import TypeAlias
 
 import numpy as np
 
 from ..errors import DamagedIndexError
-from ..runtime.plan import Stage
 from ..runtime.runner import Runner
 from ..storage.blocks import Blocks
 from ..storage.checksums import file_checksum
@@ -25,18 +24,18 @@ _CHUNKS_PER_TASK, _READ_BYTES = 16, 2**24
 
 
 def index_damage(index: StoredIndex, runner: Runner) -> list[str]:
-    segments = [segment for of_array in index.segments.values() for segment in of_array]
+    segments = list(chain.from_iterable(index.segments.values()))
     checks: list[Check] = [partial(_group, folder) for folder in index.generation_folders]
     checks += [partial(_description, segment) for segment in segments]
     checks += [partial(_chunk, each, n) for each in segments for n in range(len(each.chunks))]
     largest = max(segment.file_bytes for segment in segments)
-    return _run(runner, checks, _CHUNKS_PER_TASK, largest)
+    return _run(runner, index.path, checks, _CHUNKS_PER_TASK, largest)
 
 
 def lost_chunks(index: StoredIndex) -> list[str]:
     """The damage that shows without reading any chunk."""
     problems = []
-    for segment in (segment for own in index.segments.values() for segment in own):
+    for segment in chain.from_iterable(index.segments.values()):
         sizes = {name: each.size for name, each in listing(segment.folder).items()}
         files = map(segment.file, range(len(segment.chunks)))
         lost = (file for file in files if sizes.get(file.name) != segment.file_bytes)
@@ -62,17 +61,18 @@ def export_damage(folder: Location, runner: Runner) -> list[str]:
             starts = accumulate((length for length, _ in parts), initial=0)
             for start, (length, checksum) in zip(starts, parts, strict=False):
                 checks.append(partial(_extent, folder / name, start, length, checksum))
-    return problems + _run(runner, checks, 1, _READ_BYTES)
+    return problems + _run(runner, folder, checks, 1, _READ_BYTES)
 
 
-def _run(runner: Runner, checks: Sequence[Check], per_task: int, peak_bytes: int) -> list[str]:
-    """They have no journal, since they must see the files as they are now."""
+def _run(
+    runner: Runner, folder: Location, checks: Sequence[Check], per_task: int, peak_bytes: int
+) -> list[str]:
+    """The checks have no journal, since they must see the files as they are now."""
+    runner.require_access([folder])  # or a worker that cannot see it would report damage
     batches = [checks[start:stop] for start, stop in Blocks(len(checks), per_task)]
     peak_bytes = min(peak_bytes, runner.budget.on_host)  # no budget is too small to check under
-    stage = Stage.on_host(
-        "check files", _problems, len(batches), peak_bytes, inputs=batches.__getitem__
-    )
-    return list(dict.fromkeys(each for found in runner.run([stage]).summaries for each in found))
+    found = runner.map("check files", _problems, batches, peak_bytes)
+    return list(dict.fromkeys(chain.from_iterable(found)))
 
 
 def _problems(checks: Sequence[Check]) -> list[str]:

@@ -209,10 +209,8 @@ class ExportTransaction(Transaction):
 
     def tidy_at_the_end(self) -> None:
         """For a job that died once its export was in place."""
-        if exists(self._scratch):
-            with suppress(InputError):
-                self.lock()
-                sync_path(self.target.parent)
+        if exists(self._scratch) and self.try_lock():
+            sync_path(self.target.parent)
 
     def _recover(self) -> None:
         if can_rename(self._scratch) and not exists(self.target):

@@ -186,11 +186,18 @@ def remove_if_empty(folder: Location) -> bool:
 
 
 def free_bytes(location: Location) -> int | None:
-    if isinstance(location, Remote):
-        return None
-    return shutil.disk_usage(
-        next(each for each in (location, *location.parents) if exists(each))
-    ).free
+    return None if isinstance(location, Remote) else shutil.disk_usage(_existing(location)).free
+
+
+def same_disk(first: Location, second: Location) -> bool:
+    if isinstance(first, Remote) or isinstance(second, Remote):
+        return False
+    return _existing(first).stat().st_dev == _existing(second).stat().st_dev
+
+
+def _existing(path: Path) -> Path:
+    """The path itself, or the nearest folder above it that exists."""
+    return next(each for each in (path, *path.parents) if os.path.exists(each))
 
 
 def write_file(location: Location, data: bytes, sync: Sync = "now") -> None:
@@ -215,7 +222,7 @@ PathOrAddress: TypeAlias = Annotated[str, BeforeValidator(_path_as_text)]
 def require_creatable(path: Location) -> None:
     if isinstance(path, Remote):
         return
-    existing = next(parent for parent in path.parents if os.path.exists(parent))
+    existing = _existing(path.parent)
     if not existing.is_dir():
         raise InputError(f"cannot create {path}: {existing} is not a folder; choose another path")
     if not os.access(existing, os.W_OK | os.X_OK):

@@ -100,8 +100,7 @@ class IndexTransaction(Transaction):
     def tidy_at_the_end(self) -> None:
         """For a job with nothing to write, since an earlier one may have died as it tidied up."""
         if names_in(self.target) & {SCRATCH, LEASE}:
-            with suppress(InputError, OSError):
-                self.lock()
+            self.try_lock()
 
     def _recover(self) -> None:
         self._generation = require_free(self.target, self._overwrite or bool(self._current))

@@ -21,6 +21,9 @@ from .retries import OutageError, patiently, tell_of
 
 LEASE = "annforge-claim"
 _RENEW_SECONDS, _DEAD_SECONDS = 2.0, 20.0
+_RENEWALS_MISSED = 2  # before a process that has lost one lease loses another
+_RUN = uuid.uuid4().hex
+_dead_processes: set[bytes] = set()
 
 
 @contextmanager
@@ -66,7 +69,7 @@ def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[]
 @contextmanager
 def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
-    owner = uuid.uuid4().hex.encode()
+    owner = f"{_RUN}-{os.getpid()}:{uuid.uuid4().hex}".encode()
     if not (lease.put_if(owner, None) or lease.put_if(owner, _dead(lease, busy))):
         raise busy
     turns, guard, over = count(), threading.Lock(), threading.Event()
@@ -75,8 +78,9 @@ def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable
     def renew() -> None:
         with guard:
             with suppress(FileNotFoundError):
-                held, tag = hasty.read_tagged()
-                if held.startswith(owner) and hasty.put_if(b"%s %d" % (owner, next(turns)), tag):
+                contents, tag = hasty.read_tagged()
+                renewed = b"%s %d" % (owner, next(turns))
+                if contents.startswith(owner) and hasty.put_if(renewed, tag):
                     return
             raise lost
 
@@ -108,12 +112,17 @@ def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable
 
 
 def _dead(lease: Remote, busy: InputError) -> Any:
-    """The tag of a lease that nobody renews. An outage does not count towards that."""
+    """The tag of a lease that nobody renews. An outage does not count towards that.
+
+    A killed job leaves a lease on each of its outputs, and only the first gets the whole wait.
+    """
     with suppress(FileNotFoundError):
-        first = lease.read_tagged()
-        for _ in range(round(2 * _DEAD_SECONDS / _RENEW_SECONDS)):
+        contents, tag = lease.read_tagged()
+        process, renewals = contents.partition(b":")[0], _DEAD_SECONDS / _RENEW_SECONDS
+        for _ in range(round(2 * (_RENEWALS_MISSED if process in _dead_processes else renewals))):
             time.sleep(_RENEW_SECONDS / 2)
-            if lease.read_tagged() != first:
+            if lease.read_tagged() != (contents, tag):
                 raise busy
-        return first[1]
+        _dead_processes.add(process)
+        return tag
     return None

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from ..errors import InputError, UnreachableError, notice
+from ..errors import InputError, UnreachableError, logger
 
 TIMEOUT = "ANNFORGE_STORAGE_TIMEOUT"
 _DEFAULT_SECONDS = 300
@@ -68,4 +68,5 @@ def tell_of(error: OutageError) -> None:
     global _last_notice
     if time.monotonic() - _last_notice >= _REMINDER_SECONDS:
         _last_notice = time.monotonic()
-        notice(f"{error}; retrying for up to {timeout_seconds():.0f} s")
+        # It is logged at once, since a task's notices wait until the task has ended.
+        logger.warning(f"{error}; retrying for up to {timeout_seconds():.0f} s")

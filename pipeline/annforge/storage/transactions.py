@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from ..errors import InputError, LowRecallError
@@ -38,13 +38,22 @@ class Transaction(ExitStack):
         if self._confirm:
             self._confirm()
             return
-        if self._lease_folder != self.target or not exists(self.target):
-            self.callback(remove_if_empty, self._lease_folder)
-        self._lease_folder.mkdir(parents=True, exist_ok=True)
-        confirm = self.enter_context(exclusive(self._lease_folder, self.target))
-        self._recover()
+        with ExitStack() as attempt:  # if the target is refused, the lease is given back at once
+            if self._lease_folder != self.target or not exists(self.target):
+                attempt.callback(remove_if_empty, self._lease_folder)
+            self._lease_folder.mkdir(parents=True, exist_ok=True)
+            confirm = attempt.enter_context(exclusive(self._lease_folder, self.target))
+            self._recover()
+            self.push(attempt.pop_all())
         self._confirm, self._began = confirm, time.monotonic()
         self.push(self._end)
+
+    def try_lock(self) -> bool:
+        """Takes the lease unless another job has it, or the target cannot be written."""
+        if not self._confirm:
+            with suppress(InputError, OSError):
+                self.lock()
+        return bool(self._confirm)
 
     def workspace(self, step: str, key: str, **conditions: Any) -> Workspace:
         """Resumes a step's unfinished work if it can, and otherwise starts that step afresh."""

@@ -33,9 +33,17 @@ def new_index(source: Any, index: PathLike, params: Params, options: BuildOption
     identity = [given.identities, resolved.kind, resolved.model_dump(), options.seed]
     key = key_of("Builder", options.shard_rows, identity)  # as released manifests have it
     return Change(
-        path, options, key, resolved, options.seed, given.rows, given.row_ids, kind.plan, _compare,
-        notices, given.locations, given.files, input=given, asked=params,
-    )  # fmt: skip
+        path=path,
+        options=options,
+        key=key,
+        params=resolved,
+        seed=options.seed,
+        input=given,
+        stages=kind.plan,
+        compare=_compare,
+        notices=notices,
+        asked=params,
+    )
 
 
 def _compare(change: Change, runner: Runner) -> Change:
@@ -49,7 +57,7 @@ def _compare(change: Change, runner: Runner) -> Change:
 
 def _has_same_rows(change: Change, earlier: StoredIndex, runner: Runner) -> bool:
     """The key covers only the files' sizes and times, which a copy can keep."""
-    assert change.input
+    assert isinstance(change.input, Input)
     vectors, files = change.input.vectors, change.input.files
     if not earlier.manifest.sources:  # it was only trained, so there is nothing to compare
         return not change.options.overwrite

@@ -21,9 +21,8 @@ from ...storage.files import Location
 from ...storage.index import Manifest, StoredIndex, open_index
 from ...storage.index_folder import IndexTransaction, require_free
 from ...storage.provenance import Record
-from ...storage.scratch import Scratch
 from ...storage.sources import Source
-from .inputs import Input
+from .inputs import Input, MergeInput
 
 
 class WriteOptions(Settings):
@@ -50,24 +49,18 @@ class BuildOptions(SourceOptions):
     seed: int = Field(0, ge=0, description="Seeds every random choice.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Change:
     path: Location
     options: WriteOptions
     key: str  # it follows from all that decides the result, and is stored in the manifest
     params: Params
     seed: int
-    source: Source  # the rows to write
-    ids: Source | None
+    input: Input | MergeInput  # the rows to write
     stages: Callable[[Params, Job], Plan]  # one of the kind's plans
     compare: Callable[[Change, Runner], Change]  # with what is stored, to see what is left to do
     notices: Sequence[str] = ()
-    reads: Sequence[Location] = ()  # what workers must be able to read
-    stamps: Any = ()  # of the inputs: unfinished work is resumed only while these stay the same
-
-    input: Input | None = None  # the user's source, unless this is a merge
-    asked: Params | None = None  # before their defaults were resolved, if they follow the rows
-    sorted_source: Callable[[Scratch], tuple[Source, Plan]] | None = None  # if stages must fill it
+    asked: Params | None = None  # as given, since skipping bad rows may change their defaults
 
     base: StoredIndex | None = None  # the index that the rows are added to
     earlier_sources: Sequence[Record] = ()  # where the rows before the input's came from
@@ -82,12 +75,15 @@ class Change:
     @property
     def records(self) -> list[Record]:
         """Where all the rows of the result come from."""
-        if self.input and (self.base or self.params.adds_rows):
+        if isinstance(self.input, Input) and (self.base or self.params.adds_rows):
             return [*self.earlier_sources, self.input.record]
         return list(self.earlier_sources)
 
-    def with_input(self, new: Input) -> Change:
-        return replace(self, input=new, source=new.rows, ids=new.row_ids, stamps=new.files)
+    @property
+    def arrays(self) -> list[Source]:
+        """The input's vectors, if they have no path that the manifest could find them by."""
+        given = self.input
+        return [given.vectors] if isinstance(given, Input) and not given.vectors.path else []
 
     def transaction(self) -> IndexTransaction:
         return IndexTransaction(self.path, self.options.overwrite, self.finished or self.replaces)

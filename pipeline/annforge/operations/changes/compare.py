@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -12,7 +12,6 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels import active_kernels
-from ...runtime.plan import Stage
 from ...runtime.runner import Runner
 from ...stages.ids import checked_ids
 from ...stages.metrics import bad_rows
@@ -68,7 +67,9 @@ def same_rows(
             )
         ]
         peak = 400 * spans.size + ids.chunk_bytes
-        found = _run(runner, "compare ids", partial(_same_ids, index, ids), items, peak, ids)
+        found = runner.map(
+            "compare ids", partial(_same_ids, index, ids), items, peak, not ids.shared
+        )
         for (number, *_), equal in zip(items, found, strict=True):
             same[number] &= equal
     return same
@@ -84,8 +85,9 @@ def _digests(
         cuts = [start, *starts[(starts > start) & (starts < stop)].tolist(), stop]
         items += [(first, last, dtype) for first, last in pairwise(cuts)]
         owners += [((start, stop), dtype)] * (len(cuts) - 1)
-    task, peak = partial(_read, source.tolerant(), metric), 16 * block * source.dim
-    found = _run(runner, "compare source", task, items, peak + 2 * source.chunk_bytes, source)
+    task = partial(_read, source.tolerant(), metric)
+    peak = 16 * block * source.dim + 2 * source.chunk_bytes
+    found = runner.map("compare source", task, items, peak, local=not source.shared)
     parts: dict[Any, list[_SpanDigest | None]] = {}
     for owner, digest in zip(owners, found, strict=True):
         parts.setdefault(owner, []).append(digest)
@@ -120,12 +122,3 @@ def _same_ids(index: StoredIndex, ids: Source, item: tuple[int, Case, int, int])
         given = checked_ids(own, start - first, stop - first)
         return np.array_equal(given, Ids(index).read(start, stop))
     return False
-
-
-def _run(
-    runner: Runner, name: str, task: Callable[[Any], Any], items: list[Any], peak: int, of: Source
-) -> list[Any]:
-    stage = Stage.on_host(
-        name, task, len(items), peak, local=not of.shared, inputs=items.__getitem__
-    )
-    return runner.run([stage]).summaries if items else []

@@ -34,19 +34,26 @@ def extended_index(
     _require_alike(base, given)
     if scheduled:
         _require_made_with(base, scheduled)
-    given = replace(given, dtype=np.dtype(manifest.dtype))
-    key = key_of("Extender", options.shard_rows, [given.identities, manifest.job])
     return Change(
-        path, options, key, params_of(manifest), manifest.seed, given.rows, given.row_ids,
-        kind_named(manifest.kind).extension, partial(_compare, bool(scheduled)), given.notices,
-        given.locations, given.files, input=given, base=base, replaces=base,
-        earlier_sources=manifest.sources, inherited=[manifest],
-    )  # fmt: skip
+        path=path,
+        options=options,
+        key=key_of("Extender", options.shard_rows, [given.identities, manifest.job]),
+        params=params_of(manifest),
+        seed=manifest.seed,
+        input=replace(given, dtype=np.dtype(manifest.dtype)),
+        stages=kind_named(manifest.kind).extension,
+        compare=partial(_compare, bool(scheduled)),
+        notices=given.notices,
+        base=base,
+        replaces=base,
+        earlier_sources=manifest.sources,
+        inherited=[manifest],
+    )
 
 
 def _compare(scheduled: bool, change: Change, runner: Runner) -> Change:
     """Files that the index holds are passed over. The same array again is more rows."""
-    assert change.input and change.base
+    assert isinstance(change.input, Input) and change.base
     given, base, files = change.input, change.base, change.input.files
     if given.vectors.path:
         files = NewRows(base, given.vectors, given.ids, scheduled).among(files, runner)
@@ -54,7 +61,7 @@ def _compare(scheduled: bool, change: Change, runner: Runner) -> Change:
         raise DamagedIndexError(f"the index is damaged: {problems[0]}; {REPAIR_EXTENDED}")
     if not files:
         return replace(change, finished=base)
-    return change.with_input(replace(given, files=files))
+    return replace(change, input=replace(given, files=files))
 
 
 def _require_alike(base: StoredIndex, given: Input) -> None:

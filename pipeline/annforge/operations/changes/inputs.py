@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...runtime.plan import Plan
 from ...storage.blocks import Blocks
 from ...storage.checked_sources import Checksummed
 from ...storage.files import Location, is_within
@@ -21,6 +23,7 @@ from ...storage.provenance import (
     require_unchanged,
 )
 from ...storage.receipts import Receipt
+from ...storage.scratch import Scratch
 from ...storage.sources import Joined, Source, Without, open_ids, open_source
 from ...storage.windows import rows_of
 
@@ -29,7 +32,7 @@ from ...storage.windows import rows_of
 class Input:
     vectors: Source  # all that the user gave, or a copy of that
     ids: Source | None
-    identities: list[str]  # of those two, when they were opened
+    identities: list[str]  # of the vectors and the ids, when they were opened
     files: list[FileRows]  # the rows to take
     dtype: np.dtype[Any]  # to store them as
     skips_bad_rows: bool
@@ -50,6 +53,11 @@ class Input:
         return rows if rows.dtype == self.dtype else Joined([rows], self.dtype)
 
     @property
+    def stamps(self) -> Any:
+        """Unfinished work is resumed only while these stay the same."""
+        return self.files, self.skipped
+
+    @property
     def row_ids(self) -> Source | None:
         return self.ids and self.taken(self.ids)
 
@@ -66,6 +74,7 @@ class Input:
 
     @property
     def locations(self) -> list[Location]:
+        """What the workers must be able to read."""
         return [location for source in self._sources for location in source.locations]
 
     @property
@@ -76,9 +85,11 @@ class Input:
     def checksummed(self, rows: Source, blocks: Blocks) -> Checksummed:
         return Checksummed(rows, blocks, file_edges(self.files, self.skipped))
 
-    def contents(self, rows: Checksummed, block_rows: int, receipts: list[Receipt]) -> Record:
-        """The checksums that the tasks found. It raises if the source changed meanwhile."""
+    def require_unchanged(self) -> None:
         require_unchanged(self._sources, self.identities)
+
+    def contents(self, rows: Checksummed, block_rows: int, receipts: list[Receipt]) -> Record:
+        """The checksums that the tasks found. It raises if two passes found other rows."""
         # An array that is computed anew for each pass may differ in its last bits.
         checksums = rows.checksums(receipts, strict=bool(self.vectors.path))
         return contents_of(self.files, self.skipped, block_rows, rows.dtype.name, checksums)
@@ -86,3 +97,14 @@ class Input:
     @property
     def _sources(self) -> list[Source]:
         return [source for source in (self.vectors, self.ids) if source]
+
+
+@dataclass(frozen=True)
+class MergeInput:
+    """The rows of a merge's indexes. Its first four fields are as in `Input`."""
+
+    rows: Source
+    row_ids: Source | None
+    locations: list[Location]
+    stamps: Any = ()
+    sorted_rows: Callable[[Scratch], tuple[Source, Plan]] | None = None  # and stages that sort them

@@ -27,6 +27,7 @@ from ...storage.sources import Declared, Joined, Source
 from ..originals import compared, locate_sources
 from .change import Change, WriteOptions, params_of
 from .compare import cases_of, same_rows
+from .inputs import MergeInput
 
 
 def merged_index(
@@ -45,15 +46,20 @@ def merged_index(
     largest = max(manifests, key=lambda manifest: manifest.rows)
     identity = [(index.path, index.identity, len(moved[index.path])) for index in indexes]
     dtype, shape = np.dtype(largest.dtype), (sum(each.rows for each in manifests), largest.dim)
-    return Change(  # as if by copy, until `_compare` has looked at the models
-        path, options, key_of("Merger", options.shard_rows, identity), params_of(largest),
-        largest.seed, Declared(str(path), shape, dtype),
-        Joined([Ids(each).source() for each in indexes]) if largest.ids else None,
-        partial(kind_named(largest.kind).merge_by_copy, indexes=indexes),
-        partial(_compare, indexes, moved), reads=[index.path for index in indexes],
+    ids = Joined([Ids(each).source() for each in indexes]) if largest.ids else None
+    return Change(  # it is a merge by copy, until `_compare` has looked at the models
+        path=path,
+        options=options,
+        key=key_of("Merger", options.shard_rows, identity),
+        params=params_of(largest),
+        seed=largest.seed,
+        input=MergeInput(Declared(str(path), shape, dtype), ids, [each.path for each in indexes]),
+        stages=partial(kind_named(largest.kind).merge_by_copy, indexes=indexes),
+        compare=partial(_compare, indexes, moved),
         earlier_sources=[record for each in manifests for record in each.sources],
-        inherited=manifests, replaces=replaces,
-    )  # fmt: skip
+        inherited=manifests,
+        replaces=replaces,
+    )
 
 
 def _compare(
@@ -70,16 +76,14 @@ def _compare(
     for number, index in enumerate(indexes):
         if not (kind.lossless or vectors[number]):
             vectors[number] = _originals(index, moved[index.path], runner, notices)
-    sorted_source = partial(_best_vectors, indexes, vectors)
-    source = sorted_source(Scratch(change.path))[0]
+    sorted_rows, stamps = partial(_best_vectors, indexes, vectors), list(map(bool, vectors))
+    source = sorted_rows(Scratch(change.path))[0]
     return replace(
         change,
         params=kind.resolve_defaults(change.params.adding_rows(), source, notices),
-        source=source,
-        sorted_source=sorted_source,
+        input=MergeInput(source, change.input.row_ids, change.input.locations, stamps, sorted_rows),
         stages=partial(kind.merge_by_rebuild, first=indexes[0]),
         notices=notices,
-        stamps=list(map(bool, vectors)),
         inherited=change.inherited[: kind.keeps_first(indexes[0], source.rows)],
     )
 

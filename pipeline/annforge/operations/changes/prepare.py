@@ -15,11 +15,12 @@ from ...storage.journal import key_of
 from ...storage.sources import Source
 from ...storage.workspaces import Workspace
 from .change import Change
+from .inputs import Input
 
 
 def copy_source(change: Change, transaction: IndexTransaction, runner: Runner) -> Change:
     """Puts an array from the client's process into scratch, where workers can read it."""
-    if not (given := change.input) or runner.in_process:
+    if not isinstance(given := change.input, Input) or runner.in_process:
         return change
     lazy_ids = given.ids and is_dask_array(given.ids) and given.ids.dtype.kind in "iu"
     if given.vectors.shared and not lazy_ids:
@@ -36,24 +37,22 @@ def copy_source(change: Change, transaction: IndexTransaction, runner: Runner) -
     vectors = given.vectors if given.vectors.shared else copied(given.vectors, "source")
     ids = copied(given.ids, "ids") if given.ids and lazy_ids else given.ids
     runner.run(stages, workspace.journal)
-    return change.with_input(replace(given, vectors=vectors, ids=ids))
+    return replace(change, input=replace(given, vectors=vectors, ids=ids))
 
 
 def skip_bad_rows(change: Change, transaction: IndexTransaction, runner: Runner) -> Change:
-    if not ((given := change.input) and given.skips_bad_rows):
+    if not (isinstance(given := change.input, Input) and given.skips_bad_rows):
         return change
-    rows, workspace = (
-        given.taken(given.vectors),
-        _workspace("bad rows", change, transaction, runner),
-    )
+    rows = given.taken(given.vectors)
+    workspace = _workspace("bad rows", change, transaction, runner)
     outcome = runner.run([bad_rows_stage(rows, change.params.metric)], workspace.journal)
     if not (skipped := outcome.statistics["skipped"]):
         return change
     named = "; ".join(map(rows.where, skipped[:5]))
     told = f"{len(skipped):,} bad rows are skipped, starting with {named}"
-    change = change.with_input(replace(given, skipped=skipped))
+    change = replace(change, input=replace(given, skipped=skipped))
     if change.asked:
-        params = change.kind.resolve_defaults(change.asked, change.source, [])
+        params = change.kind.resolve_defaults(change.asked, change.input.rows, [])
         change = replace(change, params=params)
     return replace(change, notices=[*change.notices, told])
 
@@ -61,8 +60,9 @@ def skip_bad_rows(change: Change, transaction: IndexTransaction, runner: Runner)
 def _workspace(
     step: str, change: Change, transaction: IndexTransaction, runner: Runner
 ) -> Workspace:
-    assert change.input
-    inputs = key_of(change.stamps, change.input.skips_bad_rows, runner.in_process, code_version())
+    assert isinstance(change.input, Input)
+    given = change.input
+    inputs = key_of(given.stamps, given.skips_bad_rows, runner.in_process, code_version())
     workspace = transaction.workspace(step, key_of(step, change.key), inputs=inputs)
-    runner.require_access(change.reads, workspace.folder)
+    runner.require_access(given.locations, workspace.folder)
     return workspace

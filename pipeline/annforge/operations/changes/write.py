@@ -29,6 +29,7 @@ from ...storage.scratch import Scratch
 from ...storage.segments import Segment
 from ...storage.sources import Declared
 from .change import Change
+from .inputs import Input
 
 _MOST_SHARDS = 100_000
 
@@ -40,26 +41,28 @@ def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -
         change.key,
         shard_rows=manifest.shard_rows,
         plan=key_of(code_version(), manifest.device, [(each.name, each.tasks) for each in outline]),
-        inputs=key_of(change.stamps),
+        inputs=key_of(change.input.stamps),
     )
-    runner.require_access(change.reads, workspace.folder)
+    runner.require_access(change.input.locations, workspace.folder)
     folders = workspace.folder, generation.folder
     job, plan = build_stages(change, manifest.shard_rows, runner.in_process, folders)
     change.kind.create_columns(change.params, job, manifest.ids)
-    held = held_now() if runner.in_process else 0
+    resident = held_now() if runner.in_process else 0
     outcome = runner.run(plan, workspace.journal)
 
-    if change.input:
-        assert isinstance(job.source, Checksummed)
+    if isinstance(given := change.input, Input):
         with workspace.journal.forgetting_if(InputError):
-            contents = change.input.contents(job.source, job.blocks.size, outcome.receipts)
-        if manifest.sources:
-            learnt = {"fingerprint": runner.call("fingerprint", job.source.fingerprint)}
-            last = manifest.sources[-1] | learnt | {"contents": contents}
-            manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
+            given.require_unchanged()
+            if manifest.sources:  # an index that is only trained records no source
+                assert isinstance(job.source, Checksummed)
+                last = manifest.sources[-1] | {
+                    "fingerprint": runner.call("fingerprint", job.source.fingerprint),
+                    "contents": given.contents(job.source, job.blocks.size, outcome.receipts),
+                }
+                manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
     if outcome.statistics.get("precision") == "int8":  # until now, estimates allowed for float32
         plan = build_stages(change, manifest.shard_rows, runner.in_process, quantized=True)[1]
-    manifest = replace(manifest, memory=_memory(runner.budget, held, plan, outcome))
+    manifest = replace(manifest, memory=_memory(runner.budget, resident, plan, outcome))
     segments = job.arrays.segments(extents_of(outcome.receipts))
     index = _result(change, manifest, generation.final_folder, segments, outcome)
     transaction.commit(index, workspace, generation)
@@ -75,38 +78,36 @@ def build_stages(
 ) -> tuple[Job, Plan]:
     """`folders` are for scratch and for the new arrays. Without them, the stages cannot be run."""
     scratch_folder, arrays_folder = folders or (change.path, change.path)
-    scratch = Scratch(scratch_folder)
-    source, filling = change.sorted_source(scratch) if change.sorted_source else (change.source, [])
+    scratch, given = Scratch(scratch_folder), change.input
+    sorted_rows = None if isinstance(given, Input) else given.sorted_rows
+    source, filling = sorted_rows(scratch) if sorted_rows else (given.rows, [])
     blocks = Blocks(source.rows, Blocks.even(shard_rows, most_block_rows(source.dim)).size)
     if reads_slowly(source, blocks) or not (source.shared or in_process):
         copy = SourceCopy(source, blocks, scratch)
         source, filling = copy, [*filling, copy.stage(source)]
-    job = Job(
-        change.input.checksummed(source, blocks) if change.input else source,
-        NewArrays(arrays_folder, blocks), scratch, change.params.metric, change.seed, shard_rows,
-        change.base, quantized,
-    )  # fmt: skip
-    ids = id_stages(job, change.ids) if change.ids else []
+    if isinstance(given, Input):
+        source = given.checksummed(source, blocks)
+    arrays, metric = NewArrays(arrays_folder, blocks), change.params.metric
+    job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base, quantized)
+    ids = id_stages(job, given.row_ids) if given.row_ids else []
     return job, [*ids, *filling, *change.stages(change.params, job)]
 
 
 def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
-    """What will be there, and its stages. It raises unless they fit the memory and the disk."""
-    budget, earlier = (
-        runner.budget,
-        unfinished_conditions(change.path, change.key).get("shard_rows"),
-    )
+    """The manifest that the index will have, and its stages. They must fit memory and disk."""
+    earlier = unfinished_conditions(change.path, change.key).get("shard_rows")
     with suppress(InputError):  # an unfinished run's shards serve on any workers that they fit
         if earlier:
             return _fitting(change, earlier, runner)
-    manifest, plan = _fitting(change, shard_rows_for(change, budget), runner)
+    manifest, plan = _fitting(change, shard_rows_for(change, runner.budget), runner)
     require_room(change.path, stored_bytes(change) + sum(stage.scratch_bytes for stage in plan))
     return manifest, plan
 
 
 def shard_rows_for(change: Change, budget: Budget) -> int:
-    total = change.source.rows + (change.base.manifest.rows if change.base else 0)
-    source = Declared(change.source.name, (total, change.source.dim), change.source.dtype)
+    new = change.input.rows
+    total = new.rows + (change.base.manifest.rows if change.base else 0)
+    source = Declared(new.name, (total, new.dim), new.dtype)
     rows = change.options.shard_rows or change.kind.shard_rows(change.params, source, budget)
     if rows < min(most_block_rows(source.dim), total // _MOST_SHARDS):
         raise InputError(
@@ -117,7 +118,7 @@ def shard_rows_for(change: Change, budget: Budget) -> int:
 
 
 def stored_bytes(change: Change) -> int:
-    return change.kind.stored_bytes(change.params, change.source, form_of(change.ids))
+    return change.kind.stored_bytes(change.params, change.input.rows, form_of(change.input.row_ids))
 
 
 def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest, Plan]:
@@ -136,7 +137,7 @@ def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest,
         sources=sources,
         built_by=f"annforge {version('annforge')}",
         notices=list(change.notices),
-        ids=form_of(change.ids),
+        ids=form_of(change.input.row_ids),
         device=runner.budget.device,
         job=change.key,
         search=change.base.manifest.search if change.base else {},
@@ -147,7 +148,7 @@ def _result(
     change: Change, manifest: Manifest, folder: Location, new: dict[str, Segment], outcome: Outcome
 ) -> StoredIndex:
     segments = dict(change.base.segments) if change.base else {}
-    replaced = change.kind.replaced_by_extend(change.params, change.source)
+    replaced = change.kind.replaced_by_extend(change.params, change.input.rows)
     for name, segment in new.items():
         kept = () if name in replaced else segments.get(name, ())
         segments[name] = *kept, replace(segment, folder=folder / name)
@@ -162,10 +163,10 @@ def _result(
     return StoredIndex(change.path, generation_of(folder), manifest, segments)
 
 
-def _memory(budget: Budget, held: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
+def _memory(budget: Budget, resident: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     stages = {
         stage.name: {"predicted": predicted, "measured": outcome.peaks[stage.name]}
-        for stage, predicted in zip(plan, budget.host_peaks(plan, held), strict=True)
+        for stage, predicted in zip(plan, budget.host_peaks(plan, resident), strict=True)
     }
     most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
     return {**most, "stages": stages}

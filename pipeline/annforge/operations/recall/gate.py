@@ -2,47 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from ...errors import LowRecallError
+from ...errors import LowRecallError, notice
+from ...runtime.budget import budget_within
 from ...runtime.preflight import code_version
 from ...runtime.runner import Runner
 from ...storage.index import StoredIndex
 from ...storage.index_folder import IndexTransaction
 from ...storage.journal import key_of
 from ...storage.provenance import files_of
-from ...storage.sources import FILTER, GROUND_TRUTH, Source, open_array, open_source
+from ...storage.sources import FILTER, GROUND_TRUTH, open_array, open_source
+from ..changes.change import Change
+from ..changes.prepare import copy_source
 from ..session import SearchSession
-from .evaluator import RecallEvaluator
+from .evaluator import RecallEvaluator, evaluating_here
 from .stages import Evaluation
 
 
 def pass_gate(
     index: StoredIndex,
-    sources: Sequence[Source],
+    change: Change,
     evaluation: Evaluation,
     min_recall: float | None,
     transaction: IndexTransaction,
     runner: Runner,
 ) -> tuple[StoredIndex, dict[str, Any]]:
-    """`sources` are the index's sources that have no path. With no target, this only measures."""
-    measured = _with_search(index, {}) if min_recall else index
-    workspace = transaction.workspace("gate", _key(measured, evaluation, runner))
-    runner.require_access([index.path], workspace.folder)
-    budget = runner.budget
-    session = SearchSession(
-        measured, sources, budget, budget.device, in_task=True, few_queries=True
-    )
-    evaluator = RecallEvaluator(session, evaluation, runner, workspace.scratch, workspace.journal)
-    settings, setting = dict(evaluation.settings), evaluator.setting
-    if min_recall and setting and setting not in settings:  # one that the job gives is only checked
-        result = evaluator.calibrate(min_recall)
-        settings[setting] = result[setting]
-    else:
-        result = evaluator.run()
-    result = evaluator.reported(result)
+    """Gives the index with its stored setting, and the recall. With no target, it only measures."""
+    measured, settings = _with_search(index, {}) if min_recall else index, dict(evaluation.settings)
+    with _evaluating(measured, change, evaluation, transaction, runner) as evaluator:
+        setting = evaluator.setting
+        if min_recall and setting and setting not in settings:  # a given one is only checked
+            result = evaluator.calibrate(min_recall)
+            settings[setting] = result[setting]
+        else:
+            result = evaluator.run()
+        result = evaluator.reported(result)
     if min_recall and result["recall"] < min_recall:
         raise LowRecallError(
             f"the recall of {index.path} is {result['recall']:.4f}, below "
@@ -52,6 +49,29 @@ def pass_gate(
         transaction.lock()
         (index := _with_search(index, settings)).commit()
     return index, result
+
+
+def _evaluating(
+    index: StoredIndex,
+    change: Change,
+    evaluation: Evaluation,
+    transaction: IndexTransaction,
+    runner: Runner,
+) -> AbstractContextManager[RecallEvaluator]:
+    """The workers measure recall, unless the index's folder cannot hold their scratch."""
+    budget, has_vectors = runner.budget, change.kind.lossless or change.kind.stored_vectors(index)
+    if not transaction.try_lock():
+        notice(f"{index.path} cannot be written now, so its recall is measured in this process")
+        device = budget.device if runner.in_process else "cpu"
+        session = SearchSession(index, change.arrays, budget_within(budget.memory), device)
+        return evaluating_here(session, evaluation)
+    arrays = [] if has_vectors else copy_source(change, transaction, runner).arrays
+    workspace = transaction.workspace("gate", _key(index, evaluation, runner))
+    runner.require_access([index.path], workspace.folder)
+    session = SearchSession(index, arrays, budget, budget.device, in_task=True, few_queries=True)
+    return nullcontext(
+        RecallEvaluator(session, evaluation, runner, workspace.scratch, workspace.journal)
+    )
 
 
 def _with_search(index: StoredIndex, settings: dict[str, Any]) -> StoredIndex:

@@ -83,7 +83,8 @@ class RecallStages:
         query_bytes, top_k_bytes = 8 * self.count * dim, 16 * self.count * self._true_k
         sampling = self._sample.stage("sample queries", self._read_true_rows, self.count)
         peak = query_bytes + top_k_bytes + blocks.rows // 4
-        reading = Stage.on_host("read queries", self._save_queries, 1, peak)
+        local = bool(self._queries) or self._filter is not None  # workers may not see those files
+        reading = Stage.on_host("read queries", self._save_queries, 1, peak, local=local)
         stages = [reading] if self._queries else [sampling, reading]
         if self._true_ids:
             return stages
@@ -134,7 +135,7 @@ class RecallStages:
         if self._queries:
             queries = read_queries(kernels, self._manifest, self._queries, 0, self.count)
         else:
-            saved["own_rows"], vectors = self._sample.load()
+            saved["query_rows"], vectors = self._sample.load()
             queries = as_compared(kernels, vectors, self._manifest.metric)
         if allowed := read_filter(self._session.index, self._filter):
             saved |= {"bits": allowed.bits, "allowed": allowed.size}
@@ -154,10 +155,8 @@ class RecallStages:
 
     def _search_exactly(self, spans: Blocks, span: int) -> None:
         kernels, manifest, (saved, allowed) = active_kernels(), self._manifest, self._load_queries()
-        queries, best = (
-            kernels.put(saved["queries"]),
-            TopK.empty(kernels.xp, self.count, self._true_k),
-        )
+        queries = kernels.put(saved["queries"])
+        best = TopK.empty(kernels.xp, self.count, self._true_k)
         metric = metric_of(manifest.params, getattr(self._settings, "metric_udf", None))
         for block in manifest.blocks.cover(*spans[span]):
             rows, vectors = self._read_true_rows(*block)
@@ -172,12 +171,12 @@ class RecallStages:
         )
 
     def _merge(self, spans: int, _: int) -> None:
-        own_rows = self._scratch.load("queries", "own_rows").get("own_rows")
+        query_rows = self._scratch.load("queries", "query_rows").get("query_rows")
         costs, ids = TopK.empty(np, self.count, self.k + 1)
         for span in range(spans):
             more = self._scratch.load(f"top-k-{span}")
-            if own_rows is not None:
-                more["costs"][more["ids"] == own_rows[:, None]] = np.inf
+            if query_rows is not None:
+                more["costs"][more["ids"] == query_rows[:, None]] = np.inf
             costs, ids = np.hstack([costs, more["costs"]]), np.hstack([ids, more["ids"]])
             order = np.argsort(costs, axis=1, kind="stable")[:, : self.k + 1]
             costs, ids = (np.take_along_axis(side, order, axis=1) for side in (costs, ids))
@@ -187,27 +186,24 @@ class RecallStages:
         self, changes: dict[str, Any], batches: Blocks, batch: int
     ) -> tuple[int, int, float]:
         """How many true neighbours it found, how many there are, and the seconds that it took."""
-        session, (saved, allowed), some = (
-            self._session,
-            self._load_queries(),
-            slice(*batches[batch]),
-        )
+        session, some = self._session, slice(*batches[batch])
+        saved, allowed = self._load_queries()
         saved = {name: values[some] for name, values in saved.items()}
-        queries, own_rows = session.kernels.put(saved["queries"]), saved.get("own_rows")
+        queries, query_rows = session.kernels.put(saved["queries"]), saved.get("query_rows")
         request = Request(self._found_k, self._settings.model_copy(update=changes), allowed)
         session.find(queries[:1], request)  # loads and compiles, which are not timed
         began = time.perf_counter()
-        found = TopK(*map(session.kernels.get, session.find(queries, request, own_rows)))
+        found = TopK(*map(session.kernels.get, session.find(queries, request, query_rows)))
         seconds = time.perf_counter() - began
         if (true_ids := saved.get("true_ids")) is not None:
             hits = (true_ids[:, :, None] == session.ids_of(found.ids)[:, None]).any(axis=2)
             exists = true_ids != ("" if session.ids.are_text else -1)
             return int((hits & exists).sum()), int(exists.sum()), seconds
         truth = TopK(**{name: side[some] for name, side in self._scratch.load("truth").items()})
-        return *self._count_hits(queries, found, truth, own_rows), seconds
+        return *self._count_hits(queries, found, truth, query_rows), seconds
 
     def _count_hits(
-        self, queries: Array, found: TopK, truth: TopK, own_rows: Host | None
+        self, queries: Array, found: TopK, truth: TopK, query_rows: Host | None
     ) -> tuple[int, int]:
         """A row that ties with the last true neighbour counts as one."""
         kernels, exists = self._session.kernels, np.isfinite(truth.costs[:, :-1])
@@ -221,6 +217,6 @@ class RecallStages:
         apart = np.arange(len(limit))[:, None] * (self._manifest.rows + 1)  # one isin serves all
         hits = np.isin(found.ids + apart, (truth.ids[:, :-1] + apart)[exists])
         hits[tied] |= found.costs[tied] <= limit[tied, None]
-        if own_rows is not None:
-            hits &= found.ids != own_rows[:, None]
+        if query_rows is not None:
+            hits &= found.ids != query_rows[:, None]
         return int(np.minimum(hits.sum(axis=1), exists.sum(axis=1)).sum()), int(exists.sum())
