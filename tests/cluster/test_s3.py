@@ -196,10 +196,8 @@ def test_only_the_first_lease_of_a_killed_job_gets_the_whole_wait(s3, monkeypatc
     monkeypatch.setattr(leases, "_DEAD_SECONDS", 1.5)
     with leases.exclusive(s3 / "live", s3):
         form = (s3 / "live" / leases.LEASE).read_bytes()
-    slept, sleep, waits = [], time.sleep, []
-    monkeypatch.setattr(
-        leases, "time", SimpleNamespace(sleep=lambda s: slept.append(s) or sleep(s))
-    )
+    slept, waits = [], []
+    monkeypatch.setattr(leases, "time", SimpleNamespace(sleep=slept.append))
     for number, process in enumerate((b"killed", b"killed", b"another")):
         write_file(s3 / str(number) / leases.LEASE, b"%s%s%d" % (process, form, number))
         with leases.exclusive(s3 / str(number), s3):

@@ -66,6 +66,11 @@ def test_exports_that_fit_on_the_disk_only_one_at_a_time_are_refused(build, tmp_
         annforge.build(BASE, index.path, good_params("vamana"), exports=exports)
 
 
+def test_exports_in_a_list_are_refused(build):
+    with pytest.raises(InputError, match="map each format to its folder"):
+        build(BASE, FlatParams(), exports=["faiss"])
+
+
 def test_a_plan_reads_no_rows_of_an_array(monkeypatch):
     monkeypatch.setattr(ArraySource, "_read", None)
     assert annforge.plan(BASE, FlatParams())["rows"] == len(BASE)

@@ -60,7 +60,7 @@ def test_wrong_contents_behind_good_checksums(build, cli, kind, array, change, p
 @pytest.mark.parametrize("kind", PARAMS)
 def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
     monkeypatch.setattr(
-        "annforge.operations.changes.write.held_now", int
+        "annforge.operations.changes.write.resident_bytes", int
     )  # as if pytest took no room
     np.save(source := tmp_path / "base.npy", BASE)
     told, params = {}, good_params(kind)

@@ -10,14 +10,14 @@ import pytest
 # Prints whether a freed block of 8 MiB stays in the process: before, during and after two tasks.
 SCRIPT = """
 import threading
-from annforge.runtime.meter import held_now, reusing_memory
+from annforge.runtime.meter import resident_bytes, reusing_memory
 
 def is_kept():
     for _ in range(2):  # the first free adapts glibc's thresholds, if they are not fixed
         block = b"x" * 2**23
-        held = held_now()
+        held = resident_bytes()
         del block
-    return held - held_now() < 2**22
+    return held - resident_bytes() < 2**22
 
 def other_task():
     with reusing_memory():

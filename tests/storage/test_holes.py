@@ -12,7 +12,7 @@ import zarr
 from zarr.codecs import ShardingCodec, TransposeCodec
 
 from annforge import FlatParams, InputError
-from annforge.storage.sources import Without, open_source
+from annforge.storage.sources import open_source, without
 from tests.storage.reading import ROWS, assert_rows, ids_in, rows_in
 from tests.support import stored
 
@@ -144,7 +144,7 @@ def test_packed_values_are_those_that_xarray_gives(tmp_path, version, encoding):
             rows_in(given)
     source = open_source(tmp_path)
     assert np.isnan(source.tolerant().read(0, 60)).any(axis=1).nonzero()[0].tolist() == [7]
-    np.testing.assert_array_equal(Without(source, [7]).read(0, 59), np.delete(ROWS, 7, axis=0))
+    np.testing.assert_array_equal(without(source, [7]).read(0, 59), np.delete(ROWS, 7, axis=0))
 
 
 def test_packed_values_and_null_ids_in_hdf5(tmp_path):

@@ -21,7 +21,7 @@ import zarr
 
 from annforge import InputError
 from annforge.errors import UnreachableError
-from annforge.storage.sources import Without, open_source
+from annforge.storage.sources import open_source, without
 from tests.storage import test_formats
 from tests.storage.reading import ROWS, assert_rows, rows_in, write_parquet
 
@@ -161,7 +161,7 @@ def test_sparse_vectors_are_made_dense(tmp_path):
     bad = [None, sparse([4], [1]), sparse([0], [1], 5), sparse([0, 1], [1]), sparse([0], [None])]
     path = write_parquet(tmp_path / "a", None, e=pa.array(good + bad + good, SPARK_VECTOR))
     dense = [[0, 5, 0, 6], [1, 2, 3, 4], [0, 0, 0, 0]]
-    assert Without(open_source(path), range(3, 8)).read(0, 6).tolist() == 2 * dense
+    assert without(open_source(path), range(3, 8)).read(0, 6).tolist() == 2 * dense
     assert np.isnan(open_source(path).tolerant().read(3, 8)).all()
 
 
@@ -181,10 +181,10 @@ def test_parquet_needs_no_pandas(tmp_path):
     path = write_parquet(tmp_path / "a.parquet", None, e=rows, id=[None, 1, 2], key=list("abc"))
     script = f"""if True:
         import sys
-        from annforge.storage.sources import Without, open_ids, open_source
+        from annforge.storage.sources import without, open_ids, open_source
         rows = open_source({str(path)!r})
         for each in (rows, open_ids("id", rows), open_ids("key", rows)):
-            print(Without(each, [0, 1]).read(0, 1).tolist())
+            print(without(each, [0, 1]).read(0, 1).tolist())
         print("pandas" in sys.modules)"""
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert printed.splitlines() == ["[[2, 3]]", "[[2]]", "[[b'c']]", "False"]

@@ -23,7 +23,7 @@ _LOG_EVERY_SECONDS = 30
 
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """Bars on a terminal; plain lines in a log."""
+    """Shows bars on a terminal, and plain lines in a log."""
     if not sys.stderr.isatty():
         yield _LogLines()
         return

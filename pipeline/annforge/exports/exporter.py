@@ -47,7 +47,7 @@ class Exporter:
         self._format.check(manifest, self._options)
 
     def key(self, index: StoredIndex) -> str:
-        """It follows from all that decides the export's bytes."""
+        """A hash of everything that decides the export's bytes."""
         options = self._options.model_dump()
         pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
         checksums = pivots and pivot_checksums(pivots)
@@ -68,7 +68,7 @@ class Exporter:
 def write_exports(
     exporters: Sequence[Exporter], index: StoredIndex, runner: Runner
 ) -> list[dict[str, Any]]:
-    """They run side by side, and each is committed as soon as its own stages have finished."""
+    """The exports run side by side, and each is committed as soon as its stages finish."""
     seconds: dict[Exporter, dict[str, float]] = {}
     with ExitStack() as stack:
         pending, plans, sizes = [], [], dict[Location, int]()

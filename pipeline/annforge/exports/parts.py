@@ -22,7 +22,7 @@ from ..storage.checksums import bytes_of
 from ..storage.durable import start_syncing
 from ..storage.export_folder import Staging
 from ..storage.files import Location, is_within
-from ..storage.receipts import note_written, pour, write_output
+from ..storage.receipts import note_written, write_extent, write_output
 from ..storage.scratch import Scratch
 
 PAGE_BYTES = 2**21  # a huge page, which is the most that Linux caches as one
@@ -162,7 +162,7 @@ def _write_seams(scratch: Scratch, seams: Sequence[_Seam]) -> None:
 def _write_at(file: Location, start: int, buffers: Iterable[Host]) -> None:
     with open(os.open(str(file), os.O_WRONLY | os.O_CREAT, 0o666), "wb") as opened:
         opened.seek(start)
-        if (extent := pour(buffers, opened, start)).size:
+        if (extent := write_extent(buffers, opened, start)).size:
             opened.flush()
             start_syncing(opened.fileno())
             note_written(file, extent)

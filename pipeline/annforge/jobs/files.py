@@ -21,7 +21,7 @@ from .publish import Publishing
 from .spec import JobSpec, Schedule
 
 _EVALUATE_FILES = ("queries", "filter", "ground_truth", "report")
-_OWN_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
+_JOB_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
 _PATH_KEYS = ("source", "index", "codebooks", "path", "cluster", *_EVALUATE_FILES)
 
 
@@ -44,22 +44,20 @@ def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
 
 
 def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
-    """Once it is sure that the table has the keys that a build needs, and no others."""
+    """The table's kind. It raises if a key that a build needs is missing, or one is unknown."""
     if "kind" not in table:
         for key in table:
             if key.lower().strip() == "kind":
                 raise unknown("key", key, ["kind"])
         raise InputError("a build has no kind; add one, such as kind = 'vamana'")
     kind = kind_named(str(table["kind"]))
-    name, manifest = (
-        kind.params.kind,
-        [*_OWN_KEYS, *BuildOptions.model_fields, *kind.params.model_fields],
-    )
+    name = kind.params.kind
+    keys = [*_JOB_KEYS, *BuildOptions.model_fields, *kind.params.model_fields]
     for key in table:
         if key in Resources.model_fields:
             raise InputError(f"{key} applies to the whole job; move it above the first [[build]]")
-        if key not in manifest:
-            raise unknown(f"key for a {name} build:", key, [*manifest, *Resources.model_fields])
+        if key not in keys:
+            raise unknown(f"key for a {name} build:", key, [*keys, *Resources.model_fields])
     for key in ("source", "index"):
         if key not in table:
             raise InputError(f"a build has no {key}; add {key} = 'PATH'")
@@ -74,7 +72,7 @@ def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
 
 
 def _output(target: Any, folder: Path) -> dict[str, Any]:
-    """A path, or a table of options with one."""
+    """The options of an output, which is given as a path or as a table with one."""
     return _anchored(target if isinstance(target, dict) else {"path": target}, folder)
 
 
@@ -108,7 +106,7 @@ def _holds_index(path: str) -> bool:
 
 
 def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With its paths taken from the job file's folder."""
+    """The table, with its relative paths resolved against the job file's folder."""
     paths = {key: table[key] for key in _PATH_KEYS if key in table}
     for key, path in paths.items():
         if not isinstance(path, str) or not path:

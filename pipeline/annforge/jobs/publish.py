@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-from contextlib import suppress
 from typing import Any
 
 from pydantic import Field
@@ -24,6 +23,7 @@ from ..storage.files import (
     link_target,
     location_of,
     names_in,
+    read_json,
     remove_files,
     remove_if_empty,
     replace_link,
@@ -87,15 +87,14 @@ class Publisher:
                 transaction.lock()
                 write_file(self.path / _POINTER, json.dumps(current, indent=2).encode())
             replace_link(self.path / _LINK, f"{_VERSIONS}/{self._folder(current['version']).name}")
-            ours = (n for n in self._numbers() if _read(self._folder(n) / _MARK))
-            for number in sorted(n for n in ours if n <= current["version"])[
-                : -self._settings.keep
-            ]:
+            marked = (n for n in self._numbers() if _read(self._folder(n) / _MARK))
+            published = sorted(n for n in marked if n <= current["version"])
+            for number in published[: -self._settings.keep]:
                 _remove_version(self._folder(number))
         return current
 
     def _is_ours(self, name: str) -> bool:
-        """Or hidden, and so left alone. A pointer beside our versions is ours, even if damaged."""
+        """Hidden names are accepted too. A pointer beside our versions is ours, even if damaged."""
         entry = self.path / name
         if name == _POINTER:
             return any(map(_read, (entry, *(self._folder(n) / _MARK for n in self._numbers()))))
@@ -124,9 +123,8 @@ class Publisher:
         if _read(folder / _MARK) != current:
             problems.append(f"{self.path / _POINTER} and {folder / _MARK} differ")
         try:
-            problems += (
-                index_damage(open_index(folder / "index"), runner) if self._keeps_index else []
-            )
+            if self._keeps_index:
+                problems += index_damage(open_index(folder / "index"), runner)
         except InputError as error:
             problems.append(str(error).partition(";")[0])
         return problems
@@ -143,8 +141,8 @@ class Publisher:
         formats = self._settings.formats
         options = formats if isinstance(formats, dict) else {name: {} for name in formats}
         return [
-            Exporter(name, {**own, "path": str(folder / name)}, self._index, overwrite=True)
-            for name, own in options.items()
+            Exporter(name, {**chosen, "path": str(folder / name)}, self._index, overwrite=True)
+            for name, chosen in options.items()
         ]
 
     def _fill(
@@ -158,16 +156,13 @@ class Publisher:
 
 
 def _read(file: Location) -> dict[str, Any]:
-    """A pointer or a version's mark, if it is one."""
-    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
-        record = json.loads(file.read_bytes())
-        if isinstance(record, dict) and isinstance(record.get("version"), int):
-            return record if "made_from" in record else {}
-    return {}
+    """The contents of a pointer or of a version's mark. It is empty for any other file."""
+    record = read_json(file)
+    return record if isinstance(record.get("version"), int) and "made_from" in record else {}
 
 
 def _remove_version(folder: Location) -> bool:
-    """Says whether that was all. Files that annforge did not write stay."""
+    """Says whether the folder is gone. Files that annforge did not write stay."""
     for name in FORMATS:
         remove_export(folder / name)
     remove_index(folder / "index")

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
+from ..errors import InputError
 from ..exports.exporter import Exporter
 from ..operations.changes.change import Change
 from ..operations.recall.stages import Evaluation
@@ -47,6 +48,8 @@ class JobSpec:
         publish: Publishing | None = None,
     ) -> JobSpec:
         min_recall = Target(min_recall=min_recall).min_recall
+        if not isinstance(exports, Mapping | None):
+            raise InputError(f"exports cannot be {exports!r}; map each format to its folder")
         change.require_free()
         path, overwrite = change.path, change.options.overwrite
         exporters = [Exporter(*export, path, overwrite) for export in (exports or {}).items()]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -31,7 +30,7 @@ def copy_index(index: StoredIndex, path: Location, runner: Runner) -> None:
     for generation in generations.values():
         generation.open()
     spans = []
-    for old in chain.from_iterable(index.segments.values()):
+    for old in index.all_segments:
         new = replace(old, folder=generations[old.folder.parent].folder / old.folder.name)
         new.create()
         spans += [(old, new, span) for span in old.chunks.spans(_CHUNKS_PER_TASK * old.chunk_rows)]

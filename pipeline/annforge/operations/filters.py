@@ -47,7 +47,7 @@ def _listed(ids: Ids, values: Host, rows: int) -> Bitset:
         listed = np.unique(as_bytes(values))
     else:
         listed = np.unique(np.where(values > 2**63 - 1, -1, values.astype(np.int64)))
-    masks = (listed[listed[:-1].searchsorted(own)] == own for own in ids.stream())
+    masks = (listed[listed[:-1].searchsorted(stored)] == stored for stored in ids.stream())
     return Bitset.of_masks(masks, rows)
 
 

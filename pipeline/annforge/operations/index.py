@@ -93,5 +93,5 @@ def session_of(index: Index) -> SearchSession:
 
 
 def report_of(index: Index) -> dict[str, Any]:
-    """Of the job that has just written it: its description, its recall and its exports."""
+    """What the job that wrote the index reported: its description, recall and exports."""
     return index._report

@@ -14,13 +14,12 @@ import numpy as np
 from ..errors import InputError, MissingSourceError, notice
 from ..storage.checked_sources import Compared, other_rows
 from ..storage.index import StoredIndex
-from ..storage.provenance import Record, held_in, is_untouched, recorded_rows
-from ..storage.sources import Joined, Source, Without, open_source
-from ..storage.windows import rows_of
+from ..storage.provenance import Record, indexed_rows, is_untouched, recorded_rows
+from ..storage.sources import Joined, Source, open_source, rows_of, without
 
 
 def as_sources(given: Any) -> list[Any]:
-    """None, one source, or a list of paths and arrays."""
+    """`given` may be None, one source, or a list of paths and arrays."""
     if isinstance(given, list | tuple) and all(
         isinstance(each, str | os.PathLike | Source) or np.ndim(each) == 2 for each in given[:1]
     ):
@@ -29,14 +28,14 @@ def as_sources(given: Any) -> list[Any]:
 
 
 def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
-    """For one search. Rows that have changed raise as they are read.
+    """The vectors for one search. Reading a row that has changed raises an error.
 
     A search reads only its candidates from a mapped file, and a checksum needs their whole blocks.
     So such a file is not compared while it is untouched.
     """
     records, sources = index.manifest.sources, locate_sources(index, given)
     return Joined([
-        _less(source, record["skipped"])
+        without(source, record["skipped"])
         if not given and _is_mapped(record) and is_untouched(record)
         else compared(record, source)
         for record, source in zip(records, sources, strict=True)
@@ -44,8 +43,8 @@ def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
 
 
 def compared(record: Record, source: Source) -> Source:
-    held, kept = list(held_in(record)), _less(source, record["skipped"])
-    return Compared(kept, held) if held else kept
+    indexed, kept = list(indexed_rows(record)), without(source, record["skipped"])
+    return Compared(kept, indexed) if indexed else kept
 
 
 def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
@@ -58,29 +57,29 @@ def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
     edges = list(accumulate((each["rows"] + len(each["skipped"]) for each in records), initial=0))
     if len(sources) == 1 and sources[0].rows == edges[-1]:
         ranges = list(pairwise(edges))
-        if all(matches(r, sources[0], [own]) for r, own in zip(records, ranges, strict=True)):
-            return [rows_of(sources[0], [own]) for own in ranges]
+        if all(matches(r, sources[0], [rows]) for r, rows in zip(records, ranges, strict=True)):
+            return [rows_of(sources[0], [rows]) for rows in ranges]
     found: list[Source | None] = [None] * len(records)
     for source in sources:
-        if not any(own := [_within(record, source) for record in records]):
+        if not any(matched := [_within(record, source) for record in records]):
             raise InputError(other_rows(source))
-        found = [new or earlier for new, earlier in zip(own, found, strict=True)]
+        found = [new or earlier for new, earlier in zip(matched, found, strict=True)]
     opened = cache(open_source)
     return [each or _recorded(index, r, opened) for each, r in zip(found, records, strict=True)]
 
 
 def matches(record: Record, source: Source, ranges: Iterable[tuple[int, int]]) -> bool:
-    """A quick look, at the first and last few rows."""
+    """Compares only the first and last few rows, which is quick."""
     return _has_ends(record, rows_of(source, ranges))
 
 
 def _is_mapped(record: Record) -> bool:
-    return all(held.file.path.endswith(".npy") for held in held_in(record))
+    return all(indexed.file.path.endswith(".npy") for indexed in indexed_rows(record))
 
 
 def _has_ends(record: Record, rows: Source) -> bool:
     same_size = rows.rows == record["rows"] + len(record["skipped"])
-    return same_size and _less(rows, record["skipped"]).fingerprint() == record["fingerprint"]
+    return same_size and without(rows, record["skipped"]).fingerprint() == record["fingerprint"]
 
 
 def _within(record: Record, source: Source) -> Source | None:
@@ -88,10 +87,6 @@ def _within(record: Record, source: Source) -> Source | None:
         return source
     rows = recorded_rows(record, source)
     return rows if rows and _has_ends(record, rows) else None
-
-
-def _less(source: Source, skipped: list[int]) -> Source:
-    return Without(source, skipped) if skipped else source
 
 
 def _opened(source: Any, array: str | None) -> Source:

@@ -15,8 +15,7 @@ from ..kernels.arrays import ceil_div
 from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.sources import Declared, Source, open_source
-from ..storage.windows import Window
+from ..storage.sources import Declared, Source, Window, open_source
 from .changes.build import new_index
 from .changes.change import BuildOptions, Change
 from .changes.write import build_stages, shard_rows_for, stored_bytes
@@ -115,7 +114,7 @@ def _refusal(plan: Plan, budget: Budget) -> str | None:
 
 
 def _most_rows(like: Source, params: Params, budget: Budget) -> int:
-    """That one worker could build without cutting them into shards."""
+    """The most rows that one worker could build as a single shard."""
     low, high = 0, _MOST_ROWS
     while low < high:
         rows, fits = (low + high + 1) // 2, True

@@ -18,7 +18,7 @@ from ..storage.index import Manifest
 from ..storage.sources import Source, on_host, open_source
 
 
-class _Wanted(Settings):
+class _ResultCount(Settings):
     k: int = Field(ge=1, le=100_000)
 
 
@@ -30,11 +30,11 @@ def checked_settings(
         if name not in search_params.model_fields:
             what = f"search setting for a {manifest.kind} index:"
             raise unknown(what, name, search_params.model_fields)
-    return _Wanted(k=k).k, search_params(**{**manifest.search, **settings})
+    return _ResultCount(k=k).k, search_params(**{**manifest.search, **settings})
 
 
 def open_queries(manifest: Manifest, queries: Any) -> Source:
-    """One vector is one query."""
+    """A single vector, with one axis, counts as one query."""
     if hasattr(queries, "__cuda_array_interface__"):
         queries = on_host(queries)
     if isinstance(queries, list | tuple | np.ndarray):

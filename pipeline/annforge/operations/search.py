@@ -40,11 +40,8 @@ def _batches(
     """Only one batch for each worker is held at once."""
     has_workers = any(each is not None for each in (client, resources.cluster, resources.workers))
     per_query = 36 * request.k + (0 if queries.shared else 8 * queries.dim)
-    if (
-        not has_workers
-        and queries.rows <= _MANY_QUERIES
-        and queries.rows * per_query <= _TASK_BYTES
-    ):
+    few = queries.rows <= _MANY_QUERIES and queries.rows * per_query <= _TASK_BYTES
+    if few and not has_workers:
         if resources.memory is not None or resources.device != "auto":
             session = replace(
                 session, host_budget=budget_within(resources.memory), device=resources.device

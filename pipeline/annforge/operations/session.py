@@ -67,10 +67,8 @@ class SearchSession:
                 f"{k:,} results for each of {stop - start:,} queries do not fit in memory; "
                 "lower k, search fewer at a time, or raise --memory"
             )
-        if (
-            self.budget.device == "cpu"
-            and "preferred_smem_carveout" in request.settings.model_fields_set
-        ):
+        given = request.settings.model_fields_set
+        if self.budget.device == "cpu" and "preferred_smem_carveout" in given:
             notice("preferred_smem_carveout has no effect on a CPU")
         size = max(256, min(_RESULTS_AT_A_TIME // k, self.budget.usable // (64 * manifest.dim)))
         batches = (
@@ -84,17 +82,20 @@ class SearchSession:
         with np.errstate(over="ignore"):
             return SearchResult(self.ids_of(rows), costs.astype(np.float32))
 
-    def find(self, queries: Array, request: Request, own: Host | None = None) -> TopK:
-        """Under a filter, k rows come back whenever k are allowed. Queries may be `own` rows."""
+    def find(self, queries: Array, request: Request, query_rows: Host | None = None) -> TopK:
+        """Under a filter, k rows come back whenever k are allowed.
+
+        `query_rows` are the queries' row numbers, if they were sampled from the index.
+        """
         rows, (k, _, allowed) = self.index.manifest.rows, request
         if rows == 0 or (allowed and allowed.size == 0):
             return TopK.empty(self.kernels.xp, len(queries), k)
         if allowed and allowed.size <= max(20 * k, min(_FEW_SHARE * rows, _FEW_ROWS)):
             return self.searcher.exhaustive(queries, *request)
-        if own is None:
+        if query_rows is None:
             best = self.searcher.search(queries, *request)
         else:
-            best = self.searcher.search_from_rows(self.kernels.put(own), queries, *request)
+            best = self.searcher.search_from_rows(self.kernels.put(query_rows), queries, *request)
         if allowed and len(short := self.kernels.xp.flatnonzero(best.ids[:, -1] < 0)):
             best.costs[short], best.ids[short] = self.searcher.exhaustive(queries[short], *request)
         return best
@@ -113,15 +114,13 @@ class SearchSession:
     def originals(self) -> VectorReader:
         """A source is looked for anew each time, since it may have changed."""
         manifest = self.index.manifest
-        if vectors := kind_named(manifest.kind).stored_vectors(self.index):
-            return VectorReader(vectors.read, manifest.blocks, manifest.metric)
-        return VectorReader(
-            find_originals(self.index, self.sources).read, manifest.blocks, manifest.metric
-        )
+        stored = kind_named(manifest.kind).stored_vectors(self.index)
+        vectors = stored or find_originals(self.index, self.sources)
+        return VectorReader(vectors.read, manifest.blocks, manifest.metric)
 
     @cached_property
     def budget(self) -> Budget:
-        """Left to choose, it takes a GPU only if the whole index fits there."""
+        """With the device "auto", a GPU is used only if the whole index fits there."""
         if self.device == "cpu":
             return self.host_budget
         try:
@@ -138,20 +137,16 @@ class SearchSession:
         return Ids(self.index)
 
     @cached_property
-    def _held_ids(self) -> Host | None:
+    def _loaded_ids(self) -> Host | None:
+        """All the user's ids, if the index has any and they take little memory."""
         manifest = self.index.manifest
-        fits = (
-            manifest.ids
-            and self.ids.shown_dtype.itemsize * manifest.rows <= self.budget.on_host // 8
-        )
-        return self.ids.read(0, manifest.rows) if fits else None
+        fits = self.ids.shown_dtype.itemsize * manifest.rows <= self.budget.on_host // 8
+        return self.ids.read(0, manifest.rows) if manifest.ids and fits else None
 
     def ids_of(self, rows: Host) -> Host:
         out = np.full(rows.shape, "" if self.ids.are_text else -1, self.ids.shown_dtype)
         found = rows >= 0
         if found.any():
-            held = self._held_ids
-            out[found] = self.ids.shown(
-                self.ids.of(rows[found]) if held is None else held[rows[found]]
-            )
+            rows, loaded = rows[found], self._loaded_ids
+            out[found] = self.ids.shown(self.ids.of(rows) if loaded is None else loaded[rows])
         return out

@@ -16,16 +16,6 @@ from ..storage.files import Location, free_bytes
 from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
 
-__all__ = [
-    "CPU_COUNT",
-    "Budget",
-    "MemoryGate",
-    "budget_within",
-    "format_bytes",
-    "machine_memory",
-    "parse_size",
-    "require_room",
-]
 _PROCESS = 200 * 2**20  # Python, the libraries and the compiled kernels
 _RESERVED = 300 * 2**20  # for those, with room for readers' libraries and for CUDA's
 _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
@@ -77,17 +67,17 @@ class Budget:
 
     @property
     def usable(self) -> int:
-        """For a task that runs kernels. On a GPU, the headroom is where tiles go."""
+        """The bytes for a task that runs kernels. On a GPU, tiles go in the headroom."""
         if self.device_memory is None:
             return self.on_host
         return min(self.on_host, int(self.device_memory * (1 - _HEADROOM)))
 
-    def host_peaks(self, plan: Plan, held: int = 0) -> list[int]:
-        """Of a worker's process in each stage, with as many tasks as it would run at once.
+    def host_peaks(self, plan: Plan, resident: int = 0) -> list[int]:
+        """A worker process's peak in each stage, with as many tasks as it would run at once.
 
-        `held` is its size before the job, which may include a program's own data.
+        `resident` is its size before the job, which may include a program's own data.
         """
-        process = max(_PROCESS if self.device == "cpu" else _RESERVED, held + _LOADED_LATER)
+        process = max(_PROCESS if self.device == "cpu" else _RESERVED, resident + _LOADED_LATER)
         peaks = [0]
         for stage in plan:
             one_at_a_time = stage.on_device and self.device == "cuda"
@@ -98,7 +88,7 @@ class Budget:
         return peaks[1:]
 
     def device_peak(self, stage: Stage) -> int:
-        """Before tiles, which take whatever is left."""
+        """It does not count tiles, which take whatever memory is left."""
         return stage.peak_bytes if stage.on_device and self.device == "cuda" else 0
 
     def require_fit(self, plan: Plan) -> None:
@@ -128,7 +118,7 @@ def require_room(location: Location, needed: int) -> None:
 
 
 def budget_within(memory: int | str | None) -> Budget:
-    """For work in this process."""
+    """The budget for work in this process."""
     return Budget(machine_memory() if memory is None else min(parse_size(memory), machine_memory()))
 
 
@@ -136,17 +126,17 @@ class MemoryGate:
     """Holds a task back until its estimate fits beside those that are running in this process."""
 
     def __init__(self) -> None:
-        self._held = 0
+        self._admitted = 0
         self._change = threading.Condition()
 
     @contextmanager
     def admit(self, size: int, usable: int) -> Iterator[None]:
         with self._change:
-            self._change.wait_for(lambda: self._held == 0 or self._held + size <= usable)
-            self._held += size
+            self._change.wait_for(lambda: self._admitted == 0 or self._admitted + size <= usable)
+            self._admitted += size
         try:
             yield
         finally:
             with self._change:
-                self._held -= size
+                self._admitted -= size
                 self._change.notify_all()

@@ -32,17 +32,17 @@ def core_limits(process: Path = Path("/proc/self")) -> Iterator[int]:
 
 
 def _groups(process: Path, controller: str) -> Iterator[Path]:
-    own = {}
+    groups = {}
     for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = Path(path)
+            groups["cgroup" if controllers else "cgroup2"] = Path(path)
     for line in _lines(process / "mountinfo"):
         mount, _, system = line.partition(" - ")
         (root, folder), kind = mount.split()[3:5], system.split()[0]
-        if kind in own and (kind == "cgroup2" or controller in system.split()[-1].split(",")):
+        if kind in groups and (kind == "cgroup2" or controller in system.split()[-1].split(",")):
             # A container may have only its own group mounted.
-            inner = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
+            inner = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
             yield from (folder / group for group in (inner, *inner.parents))
 
 

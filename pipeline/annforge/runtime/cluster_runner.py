@@ -60,10 +60,12 @@ class ClusterRunner(Runner):
         from distributed import futures_of
 
         ours = all(future.client is self._watch.client for future in futures_of(array))
-        return list(array.rechunk(chunks).to_delayed().flat) if ours and _travels(array) else None
+        return (
+            list(array.rechunk(chunks).to_delayed().flat) if ours and _can_be_sent(array) else None
+        )
 
     def _admit(self, workers: Collection[str]) -> dict[str, int]:
-        """Checks them, and lets them run tasks. Returns the memory of each that answered."""
+        """Checks these workers, and lets them run tasks. Gives the memory of each that answered."""
         checked = require_same_software(self._watch, workers)
         # A folder that has been removed since belongs to a step that has ended.
         self._needs = {(inputs, out) for inputs, out in self._needs if exists(out or inputs[0])}
@@ -97,13 +99,13 @@ class ClusterRunner(Runner):
             while len(finished) < len(calls):
                 self._watch.require_connection()
                 tasks.submit(again)
-                outcomes, strangers = self._await_outcomes(tasks, resource), set()
+                outcomes, unadmitted = self._await_outcomes(tasks, resource), set()
                 for number, outcome in outcomes.items():
                     if isinstance(outcome, str):
-                        strangers.add(outcome)
+                        unadmitted.add(outcome)
                     elif isinstance(outcome, KilledWorker | CancelledError):
                         losses[number] += 1
-                        self._weigh_loss(calls[number][0].stage, outcome, losses[number])
+                        self._report_loss(calls[number][0].stage, outcome, losses[number])
                     elif isinstance(outcome, BaseException):
                         raise outcome
                     else:
@@ -113,8 +115,8 @@ class ClusterRunner(Runner):
                         self._told.update(notices)
                         ended(number, receipt, peak)
                 again = [number for number in outcomes if number not in finished]
-                if strangers:
-                    self._admit_late(strangers)
+                if unadmitted:
+                    self._admit_late(unadmitted)
         except BaseException as error:
             tasks.cancel()
             if isinstance(error, Exception):  # Ctrl-C does not wait
@@ -140,7 +142,7 @@ class ClusterRunner(Runner):
         wait.ends()
         return outcomes
 
-    def _weigh_loss(self, stage: str, loss: Any, times: int) -> None:
+    def _report_loss(self, stage: str, loss: Any, times: int) -> None:
         """Dask gives up a task whose workers die, whether it killed them or they were preempted."""
         task = f"a task of the stage {stage!r}"
         if isinstance(loss, CancelledError):  # as all are when the connection breaks
@@ -177,7 +179,7 @@ class ClusterRunner(Runner):
         return sum(count for count in counts if isinstance(count, int))
 
 
-def _travels(array: Any) -> bool:
+def _can_be_sent(array: Any) -> bool:
     """A Dask array stays in the client if it holds an open file, or the rows themselves."""
     from distributed.protocol.pickle import dumps
 

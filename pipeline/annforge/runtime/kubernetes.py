@@ -28,7 +28,7 @@ class Kubernetes(ClusterFile):
     namespace: str | None = Field(None, description="Default: that of the current context.")
 
     def resource(self) -> dict[str, Any]:
-        """With a new name each time, or a second job would join the cluster and delete it."""
+        """It gets a new name each time, or a second job would join the cluster and delete it."""
         import yaml
 
         try:
@@ -104,7 +104,7 @@ def _renamed(node: Any, old: str, new: str) -> Any:
 
 
 def _keep_busy(client: Any, seconds: float, over: threading.Event) -> None:
-    """To the operator a cluster is idle whenever it has no task, as while the client evaluates."""
+    """To the operator a cluster is idle whenever it has no task, as while the client commits."""
     while not over.wait(seconds):
         with suppress(Exception):  # the job itself reports a cluster that is gone
             client.submit(int, pure=False).result(timeout=seconds)

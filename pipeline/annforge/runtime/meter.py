@@ -25,12 +25,12 @@ def metered(work: Callable[[], Any]) -> tuple[Any, int]:
 
     The system's high-water mark is exact, but helps only if the work raises it, so we also poll.
     """
-    over, before, peak = threading.Event(), _high_water(), held_now()
+    over, before, peak = threading.Event(), _high_water(), resident_bytes()
 
     def watch() -> None:
         nonlocal peak
         while not over.wait(_EVERY_SECONDS):
-            peak = max(peak, held_now())
+            peak = max(peak, resident_bytes())
 
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -69,11 +69,11 @@ def _set_thresholds() -> None:
     with suppress(KeyError, ValueError, AttributeError):
         trim = int(os.environ["MALLOC_TRIM_THRESHOLD_"])
         mmap = int(os.environ.get("MALLOC_MMAP_THRESHOLD_", _DEFAULT_MMAP_BYTES))
-        for option, own in ((_M_TRIM_THRESHOLD, trim), (_M_MMAP_THRESHOLD, mmap)):
-            ctypes.CDLL(None).mallopt(option, _REUSED_BYTES if _reusing_threads else own)
+        for option, usual in ((_M_TRIM_THRESHOLD, trim), (_M_MMAP_THRESHOLD, mmap)):
+            ctypes.CDLL(None).mallopt(option, _REUSED_BYTES if _reusing_threads else usual)
 
 
-def held_now() -> int:
+def resident_bytes() -> int:
     return psutil.Process().memory_info().rss
 
 

@@ -28,7 +28,7 @@ class Stage:
     def on_host(
         cls, name: str, task: Callable[[Any], Any], tasks: int, peak_bytes: int, **more: Any
     ) -> Stage:
-        """One that mostly moves bytes, and whose peak no setting lowers."""
+        """A stage that mostly moves bytes, and whose peak no setting lowers."""
         return cls(name, task, tasks, peak_bytes, "", on_device=False, **more)
 
 

@@ -19,7 +19,7 @@ _LIBRARIES = {"python": ("Python", 2), "numpy": ("NumPy", 1), "numba": ("Numba",
 
 @cache
 def code_version() -> str:
-    """With a digest of the source, since two checkouts may share a version number."""
+    """The version and a digest of the source, since two checkouts may share a version."""
     files = sorted(
         file
         for file in Path(__file__).parents[1].rglob("*")
@@ -38,16 +38,14 @@ def require_same_software(watch: Watch, among: Collection[str] | None = None) ->
         if among is None or worker in among
     }
     differing = {}
-    for worker, theirs in workers.items():
+    for worker, packages in workers.items():
         for package, (name, numbers) in _LIBRARIES.items():
-            ours, own = (
-                _release(versions["client"]["packages"][package]),
-                _release(theirs.get(package)),
-            )
-            if ours.split(".")[:numbers] != own.split(".")[:numbers]:
-                raise InputError(_mismatch(name, ours, worker, own))
-            if ours != own:
-                differing[name, own] = _mismatch(name, ours, worker, own)
+            ours = _release(versions["client"]["packages"][package])
+            theirs = _release(packages.get(package))
+            if ours.split(".")[:numbers] != theirs.split(".")[:numbers]:
+                raise InputError(_mismatch(name, ours, worker, theirs))
+            if ours != theirs:
+                differing[name, theirs] = _mismatch(name, ours, worker, theirs)
     notice(*(f"{text}, or results may depend on who ran a task" for text in differing.values()))
     codes = watch.run(_code_on_worker, on=list(workers))
     for worker, code in codes.items():

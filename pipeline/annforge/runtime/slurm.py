@@ -17,6 +17,7 @@ import psutil
 from pydantic import Field, field_validator
 
 from ..errors import InputError
+from ..storage.files import remove_if_empty
 from .budget import parse_size
 from .cluster_file import ClusterFile, connect, require_package
 from .slurm_jobs import LOG_NAME, SlurmJobs
@@ -69,7 +70,7 @@ class Slurm(ClusterFile):
         return self.workers
 
     def options(self, default_logs: Path | None = None) -> dict[str, Any]:
-        """For SLURMCluster, which puts each value into the script as it is."""
+        """The arguments of SLURMCluster, which puts each value into the script as it is."""
         listening = {"interface": self.interface} if self.interface else {"host": "127.0.0.1"}
         prologue = [
             f"export DASK_DISTRIBUTED__WORKER__MEMORY__{each.upper()}=False"
@@ -134,18 +135,13 @@ class Slurm(ClusterFile):
                 caches = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
                 (caches / "annforge").mkdir(parents=True, exist_ok=True)
                 folder = Path(tempfile.mkdtemp(prefix="slurm-", dir=caches / "annforge"))
-                stack.callback(_remove_if_empty, folder)
+                stack.callback(remove_if_empty, folder)
                 return folder
         return None
 
 
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
-
-
 def _word(text: str) -> str:
-    """As one word of an #SBATCH line, where a backslash escapes even within quotes."""
+    """Quotes it as one word of an #SBATCH line, where a backslash escapes even in quotes."""
     if re.fullmatch(r"[\w%+,./:@-]+", text):
         return text
     return '"' + re.sub(r'["\\]', r"\\\g<0>", text) + '"'

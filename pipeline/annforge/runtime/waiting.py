@@ -74,7 +74,7 @@ class Wait:
 
 
 def call_watched(work: Callable[[], Any], meanwhile: Callable[[], object]) -> Any:
-    """For calls that have no time limit of their own. If `meanwhile` raises, it is left behind."""
+    """Runs `work`, which has no time limit, and abandons it if `meanwhile` raises."""
     outcome: futures.Future[Any] = futures.Future()
 
     def run() -> None:

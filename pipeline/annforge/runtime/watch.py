@@ -1,4 +1,4 @@
-"""A Dask client waits for ever, and in silence. This asks it only in ways that do not."""
+"""Calls a Dask client with time limits and notices, since it would wait for ever in silence."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Watch:
         self._demand: Any = None
 
     def workers(self) -> dict[str, Any]:
-        """As the scheduler describes them, by address."""
+        """The scheduler's description of each worker, by address."""
         wait = Wait(self.limit, _SLOW_SECONDS)
 
         def meanwhile() -> None:
@@ -66,7 +66,7 @@ class Watch:
             raise self._failure from None
 
     def call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """One of the client's methods."""
+        """Calls one of the client's methods, and raises if the cluster stops answering."""
         wait = Wait(max(self.limit, _ANSWER_SECONDS), 3 * _SLOW_SECONDS)
 
         def meanwhile() -> None:

@@ -21,7 +21,7 @@ Range: TypeAlias = tuple[int, int]
 
 
 def bad_rows_stage(source: Source, metric: str) -> Stage:
-    """Its statistic is "skipped"."""
+    """The stage lists the bad rows in its statistic "skipped"."""
     block = min(source.rows, most_block_rows(source.dim))
     chunk_spans = source.chunk_spans(max(block, source.rows // _MOST_TASKS))
     return Stage(
@@ -38,27 +38,27 @@ def bad_rows_stage(source: Source, metric: str) -> Stage:
 
 
 def _find(source: Source, metric: str, span: tuple[int, int]) -> list[Range]:
-    """As ranges, which stay few even if every row that a header claims is bad."""
+    """Gives ranges of bad rows, which stay few even if all rows that a header claims are bad."""
     at, found = span[0], list[int]()
     for rows in source.stream(*span):
         found += (at + bad_rows(active_kernels(), rows, metric)[0]).tolist()
         at += len(rows)
-        _require_few(source, len(found), found[:1])
+        if found:
+            _require_few(source, len(found), found[0])
     ranges = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1) if found else []
     return [(int(each[0]), int(each[-1]) + 1) for each in ranges]
 
 
 def _skipped(source: Source, found: list[list[Range]]) -> dict[str, list[int]]:
     ranges = [each for of_task in found for each in of_task]
-    _require_few(
-        source, sum(stop - start for start, stop in ranges), [each[0] for each in ranges[:1]]
-    )
+    if ranges:
+        _require_few(source, sum(stop - start for start, stop in ranges), ranges[0][0])
     return {"skipped": [row for each in ranges for row in range(*each)]}
 
 
-def _require_few(source: Source, count: int, first: list[int]) -> None:
+def _require_few(source: Source, count: int, first: int) -> None:
     if count > _MOST_SKIPPED or count == source.rows:
         raise InputError(
-            f"{count:,} rows of {source.name} are bad, from {source.where(first[0])} on; "
+            f"{count:,} rows of {source.name} are bad, from {source.where(first)} on; "
             "that is too many to skip, so fix the source"
         )

@@ -24,7 +24,7 @@ _CHUNKS_PER_TASK, _READ_BYTES = 16, 2**24
 
 
 def index_damage(index: StoredIndex, runner: Runner) -> list[str]:
-    segments = list(chain.from_iterable(index.segments.values()))
+    segments = index.all_segments
     checks: list[Check] = [partial(_group, folder) for folder in index.generation_folders]
     checks += [partial(_description, segment) for segment in segments]
     checks += [partial(_chunk, each, n) for each in segments for n in range(len(each.chunks))]
@@ -35,7 +35,7 @@ def index_damage(index: StoredIndex, runner: Runner) -> list[str]:
 def lost_chunks(index: StoredIndex) -> list[str]:
     """The damage that shows without reading any chunk."""
     problems = []
-    for segment in chain.from_iterable(index.segments.values()):
+    for segment in index.all_segments:
         sizes = {name: each.size for name, each in listing(segment.folder).items()}
         files = map(segment.file, range(len(segment.chunks)))
         lost = (file for file in files if sizes.get(file.name) != segment.file_bytes)
@@ -93,10 +93,8 @@ def _description(segment: Segment) -> str | None:
 
 def _chunk(segment: Segment, number: int) -> str | None:
     try:
-        segment.read_into(
-            np.empty((segment.chunk_rows, *segment.shape[1:]), segment.dtype),
-            number * segment.chunk_rows,
-        )
+        chunk = np.empty((segment.chunk_rows, *segment.shape[1:]), segment.dtype)
+        segment.read_into(chunk, number * segment.chunk_rows)
     except DamagedIndexError:
         file = segment.file(number)
         return f"{file} {'fails its checksum' if file.is_file() else 'is missing'}"

@@ -12,10 +12,9 @@ from ..errors import InputError, MissingSourceError
 from ..kernels.arrays import Host, round_up
 from .blocks import Blocks
 from .checksums import checksum
-from .provenance import Held
+from .provenance import IndexedRows
 from .receipts import Receipt, note_read
-from .sources import Source
-from .windows import Window
+from .sources import Source, Window
 
 
 class Checksummed(Window):
@@ -26,10 +25,10 @@ class Checksummed(Window):
         self._blocks, self._file_edges = blocks, file_edges
 
     def _shares(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Those that lie wholly within these rows."""
+        """The ranges, each within one block and one file, that lie wholly within these rows."""
         files, size = self._file_edges, self._blocks.size
-        own = files[bisect_left(files, start) : bisect_right(files, stop)]
-        return pairwise(sorted({*own, *range(round_up(start, size), stop + 1, size)}))
+        edges = files[bisect_left(files, start) : bisect_right(files, stop)]
+        return pairwise(sorted({*edges, *range(round_up(start, size), stop + 1, size)}))
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         rows = self._whole.read(start, stop)
@@ -38,7 +37,7 @@ class Checksummed(Window):
         return rows[:, columns]
 
     def checksums(self, receipts: Iterable[Receipt], strict: bool) -> dict[int, int]:
-        """By first row. If `strict`, all passes must have read the same rows."""
+        """Each range's checksum, by its first row. If `strict`, all passes must agree."""
         found: dict[int, int] = {}
         for receipt in receipts:
             for first, (one, *others) in receipt.read.items():
@@ -49,13 +48,13 @@ class Checksummed(Window):
 
 
 class Compared(Window):
-    """It gives only rows that are as an index found them."""
+    """A source that raises if a row that is read differs from the one that was indexed."""
 
-    def __init__(self, source: Source, held: Sequence[Held]) -> None:
-        lengths = (rows for each in held for rows in each.lengths)
+    def __init__(self, source: Source, indexed: Sequence[IndexedRows]) -> None:
+        lengths = (rows for each in indexed for rows in each.lengths)
         super().__init__(source, 0, source.rows)
-        self._edges, self._dtype = list(accumulate(lengths, initial=0)), held[0].dtype
-        self._checksums = [one for each in held for one in each.checksums]
+        self._edges, self._dtype = list(accumulate(lengths, initial=0)), indexed[0].dtype
+        self._checksums = [one for each in indexed for one in each.checksums]
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         yield self.read(start, stop)
@@ -65,8 +64,8 @@ class Compared(Window):
         low = self._edges[shares.start]
         rows = self._whole.read(low, self._edges[shares.stop])
         for share in shares:
-            own = rows[self._edges[share] - low : self._edges[share + 1] - low]
-            if checksum_as(own, self._dtype) != self._checksums[share]:
+            values = rows[self._edges[share] - low : self._edges[share + 1] - low]
+            if checksum_as(values, self._dtype) != self._checksums[share]:
                 raise MissingSourceError(other_rows(self))
         return rows[start - low : stop - low, columns]
 

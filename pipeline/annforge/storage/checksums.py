@@ -21,7 +21,7 @@ _POLYNOMIAL, _ONE = 0x82F63B78, 1 << 31  # with the highest power in the lowest 
 
 
 def bytes_of(data: bytes | Host) -> Host:
-    """A view, if the values are contiguous."""
+    """The bytes as an array, which is a view if the values are contiguous."""
     return np.frombuffer(data, np.uint8) if isinstance(data, bytes) else data.ravel().view(np.uint8)
 
 
@@ -46,13 +46,13 @@ def _extend_without_gil() -> Callable[[int, int, int], int] | None:
 def combined(parts: Iterable[tuple[int, int]]) -> int:
     """The checksum of some bytes, from the checksum and the size of each of their parts."""
     total = 0
-    for own, size in parts:
-        total = _product(total, _power(8 * size)) ^ own
+    for of_part, size in parts:
+        total = _product(total, _power(8 * size)) ^ of_part
     return total
 
 
 def _product(first: int, second: int) -> int:
-    """Of two polynomials over GF(2), modulo the CRC's."""
+    """Multiplies two polynomials over GF(2), modulo the CRC's polynomial."""
     total = 0
     for bit in reversed(range(32)):
         total ^= second * (first >> bit & 1)
@@ -62,7 +62,7 @@ def _product(first: int, second: int) -> int:
 
 @lru_cache(4096)
 def _power(exponent: int) -> int:
-    """Of x. Appending a bit to a message multiplies its CRC by x."""
+    """Gives x to this power. Appending a bit to a message multiplies its CRC by x."""
     if exponent < 32:
         return _ONE >> exponent
     half = _power(exponent // 2)
@@ -93,7 +93,7 @@ def from_hex(text: str) -> list[int]:
 
 
 def sealed(record: dict[str, Any]) -> dict[str, Any]:
-    """With a checksum of its contents, which outlives a change of spacing or of key order."""
+    """Adds a checksum of the contents, which outlives a change of spacing or of key order."""
     contents = json.loads(json.dumps({key: record[key] for key in record if key != _SEAL}))
     text = json.dumps(contents, sort_keys=True, separators=(",", ":"))
     return contents | {_SEAL: as_hex([checksum(text.encode())])}

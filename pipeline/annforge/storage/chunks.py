@@ -1,6 +1,6 @@
 """Zarr and HDF5 read what was never written as fill values. This finds such holes.
 
-A fill value that is NaN, or is among the codes for a `missing` value, makes bad rows unaided.
+A fill value that is NaN, or is among the codes for a `missing` value, makes bad rows anyway.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def missing_chunk(array: Any, folder: Location, window: Window) -> Location | No
 def surplus_chunk(array: Any, folder: Location) -> Location | None:
     """A file just beyond the shape that a Zarr array's metadata gives."""
     chunk = array.shards or array.chunks
-    beyond = [ceil_div(size, max(own, 1)) for size, own in zip(array.shape, chunk, strict=True)]
+    beyond = [ceil_div(size, max(side, 1)) for size, side in zip(array.shape, chunk, strict=True)]
     files = (_chunk_file(array, folder, tuple(cell)) for cell in np.diag(beyond).tolist())
     return next((file for file in files if file.is_file()), None)
 
@@ -68,7 +68,7 @@ def has_zarr_hole(
 def _fills_a_chunk(array: Any, window: Any, values: Host, fill: Any) -> bool:
     """False if no chunk can be a hole, which one row of each chunk nearly always shows."""
     codecs = getattr(array.metadata, "codecs", ())
-    inner = [own for codec in codecs for own in getattr(codec, "codecs", ())]
+    inner = [nested for codec in codecs for nested in getattr(codec, "codecs", ())]
     regular = not any(hasattr(each, "chunk_shape") for each in (inner if array.shards else codecs))
     if not (regular and is_window(window) and values.ndim in (1, 2) and values.size):
         return bool((values == fill).any())
@@ -106,7 +106,7 @@ def hdf5_hole(dataset: Any, window: Window, missing: Collection[Any] = ()) -> st
         return _virtual_hole(dataset, window)
     if not (chunk := dataset.chunks):
         return None if dataset.id.get_storage_size() else "it was created, but never written"
-    grid = (ceil_div(size, own) for size, own in zip(dataset.shape, chunk, strict=True))
+    grid = (ceil_div(size, side) for size, side in zip(dataset.shape, chunk, strict=True))
     if dataset.id.get_num_chunks() >= math.prod(grid):
         return None
     written = set[tuple[int, ...]]()
@@ -133,13 +133,13 @@ def _virtual_hole(dataset: Any, window: Window) -> str | None:
     start, stop, _ = (*window, slice(None))[0].indices(len(dataset))
     mapped, reached = 0, start
     sources = [each for each in dataset.virtual_sources() if each.vspace.get_select_npoints()]
-    for space, name, path, own in sorted(sources, key=lambda each: each.vspace.get_select_bounds()):
+    for space, name, path, src in sorted(sources, key=lambda each: each.vspace.get_select_bounds()):
         (first, *_), (last, *_) = space.get_select_bounds()
         mapped += space.get_select_npoints()
         if last < start or first >= stop:
             continue
         reached = max(reached, last + 1) if first <= reached else reached
-        part, bounds = (), own.shape and own.get_select_bounds()
+        part, bounds = (), src.shape and src.get_select_bounds()
         if bounds:
             part = tuple(slice(low, high + 1) for low, high in zip(*bounds, strict=True))  # type: ignore[assignment]
         if name == ".":

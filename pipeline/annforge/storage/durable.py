@@ -19,7 +19,7 @@ _MOST_WAITING = 64  # each holds a file open
 
 
 class SyncError(OSError):
-    """Linux then drops what it could not write, but may go on reading it from its cache."""
+    """A sync failed. Linux drops what it could not write, but may still read it from its cache."""
 
 
 class _Background:
@@ -43,10 +43,10 @@ class _Background:
     def finish(self, descriptor: int) -> None:
         file = os.fstat(descriptor)
         with self._lock:
-            own = [each for each, its in self._started.items() if os.path.samestat(its, file)]
-            for each in own:
+            syncs = [each for each, its in self._started.items() if os.path.samestat(its, file)]
+            for each in syncs:
                 del self._started[each]
-        for each in own:
+        for each in syncs:
             each.result()
 
     def _sync(self, descriptor: int) -> None:
@@ -67,7 +67,7 @@ def start_syncing(descriptor: int) -> None:
 
 
 def sync(location: Path | Remote) -> None:
-    """A file's bytes, or a folder's names."""
+    """Syncs a file's bytes, or a folder's names."""
     if isinstance(location, Path):
         descriptor = os.open(location, os.O_RDONLY)
         try:
@@ -100,7 +100,7 @@ def sync_tree(folder: Path | Remote) -> None:
 
 
 def sync_path(folder: Path | Remote) -> None:
-    """A folder's names, and the way to it, since any folder above it may be new."""
+    """Syncs a folder and all those above it, since any of them may be new."""
     if isinstance(folder, Path):
         sync(folder)
         for parent in folder.parents:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 import os
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -24,6 +23,7 @@ from .files import (
     exists,
     is_within,
     names_in,
+    read_json,
     relative,
     remove,
     remove_files,
@@ -44,21 +44,18 @@ _READY, _ASIDE = "ready", "replaced"
 
 
 def read_record(folder: Location) -> dict[str, Any] | None:
-    """None unless it still names its files."""
-    with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-        record = json.loads((folder / RECORD).read_bytes())
-        if isinstance(record, dict) and isinstance(record.get("files"), dict):
-            return record
-    return None
+    """An export's record, or None if that is absent or no longer names its files."""
+    record = read_json(folder / RECORD)
+    return record if isinstance(record.get("files"), dict) else None
 
 
 def is_intact(record: dict[str, Any]) -> bool:
-    """Those written beside format 1 have no checksum."""
+    """A record that was written with format 1 has no checksum."""
     return is_sealed(record) or set(record) - {"key", "checksums"} == {"format", "index", "files"}
 
 
 def remove_export(folder: Location) -> None:
-    """The files that its record names, and then the record."""
+    """Removes the files that its record names, and then the record."""
     if record := read_record(folder):
         remove_files(folder, record["files"].keys() & entries_below(folder))
         remove_files(folder, [RECORD])
@@ -78,7 +75,7 @@ class ExportFolder:
     overwrite: bool
 
     def require_free(self) -> None:
-        """It may be absent, empty, or an earlier export with nothing added."""
+        """The folder may be absent, empty, or an earlier export with nothing added."""
         path = self.path
         if path.parent == path or (
             can_rename(path) and (os.path.ismount(path) or path == Path.cwd())
@@ -189,7 +186,7 @@ class Staging:
         return final / name
 
     def require_wanted(self) -> None:
-        """Before such a file appears. A later job removes this one's workspace as it starts."""
+        """Raises if a later job has taken over, which removes this one's workspace."""
         if not self.workspace.journal.header():
             raise OSError(f"another job has taken over {self.export.path}")
 
@@ -208,7 +205,7 @@ class ExportTransaction(Transaction):
             self._folder.replace_with(staging, written)
 
     def tidy_at_the_end(self) -> None:
-        """For a job that died once its export was in place."""
+        """Cleans up after a job that died once its export was in place."""
         if exists(self._scratch) and self.try_lock():
             sync_path(self.target.parent)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import json
 import os
 import re
 import shutil
@@ -26,7 +27,7 @@ _CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
 _PARTIAL = re.compile(r"\.(.+)\.[0-9a-f]{32}\.partial")
 
 
-class Listed(NamedTuple):
+class FileInfo(NamedTuple):
     size: int
     version: str  # it changes when the file does
 
@@ -64,7 +65,7 @@ def link_target(link: Location) -> Location | None:
 
 
 def replace_link(link: Location, target: str) -> None:
-    """In one step, by way of a hidden link beside it. It does nothing in object storage."""
+    """Replaces a link in one step, by renaming a hidden one. Object storage has no links."""
     if isinstance(link, Path):
         sync(link.parent)  # an earlier job may have died before its files were on the disk
         (fresh := link.with_name(f".{link.name}")).unlink(missing_ok=True)
@@ -97,19 +98,21 @@ def names_in(folder: Location) -> set[str]:
     return set()
 
 
-def listing(location: Location) -> dict[str, Listed]:
+def listing(location: Location) -> dict[str, FileInfo]:
     """Every file in and below a folder, by relative name; or one file, under the name ""."""
     if isinstance(location, Remote):
         found = [head] if (head := location.head()) else location.objects()
         return {
-            each["path"][len(location.key) :].lstrip("/"): Listed(each["size"], str(each["e_tag"]))
+            each["path"][len(location.key) :].lstrip("/"): FileInfo(
+                each["size"], str(each["e_tag"])
+            )
             for each in found
         }
     walked = os.walk(location, followlinks=True)
     files = [os.path.join(folder, name) for folder, _, names in walked for name in names]
     stats = {file: os.stat(file) for file in files or [str(location)] if os.path.isfile(file)}
     return {
-        file[len(str(location)) + 1 :]: Listed(stat.st_size, str(stat.st_mtime_ns))
+        file[len(str(location)) + 1 :]: FileInfo(stat.st_size, str(stat.st_mtime_ns))
         for file, stat in stats.items()
     }
 
@@ -146,16 +149,22 @@ def read_into(file: Location, start: int, *buffers: Any) -> int:
         return sum(map(opened.readinto, views))
 
 
+def read_json(file: Location) -> dict[str, Any]:
+    """The JSON object in a file. It is empty if the file is absent, or holds anything else."""
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        if isinstance(found := json.loads(file.read_bytes()), dict):
+            return found
+    return {}
+
+
 def size_of(file: Location) -> int:
     """NFS asks its server when a file is opened, and may otherwise answer from its cache."""
-    if isinstance(file, Remote):
-        return listing(file)[""].size
     with file.open("rb") as opened:
         return opened.seek(0, os.SEEK_END)
 
 
 def remove(location: Location) -> None:
-    """A file, or a folder with all that is in it: only for one that a job made for itself."""
+    """Removes a file or a whole folder. Use it only on what a job made for itself."""
     if isinstance(location, Remote):
         location.remove([(location / name).key for name in listing(location)])
     elif location.is_dir() and not location.is_symlink():
@@ -165,7 +174,7 @@ def remove(location: Location) -> None:
 
 
 def remove_files(folder: Location, names: Iterable[str]) -> None:
-    """Those files, and the folders below `folder` that this leaves empty."""
+    """Removes those files, and the folders below `folder` that this leaves empty."""
     files = [folder / name for name in names]
     if isinstance(folder, Remote):
         folder.remove([file.key for file in files if isinstance(file, Remote)])
@@ -230,7 +239,7 @@ def require_creatable(path: Location) -> None:
 
 
 def free_file(path: PathLike, mark: str, overwrite: bool = False) -> Location:
-    """A file to write. One that is there must start with `mark`, as our own do."""
+    """Checks a file to write. An existing one must start with `mark`, as annforge's do."""
     require_creatable(location := location_of(path))
     if exists(location):
         ours = False
@@ -268,12 +277,12 @@ def replacing(path: Location, size: int = 0, sync: Sync = "now") -> Iterator[Bin
 
 def finished_name(name: str) -> str:
     """The name that a file was to get, if a killed writer left it half written."""
-    folder, slash, own = name.rpartition("/")
-    return folder + slash + match[1] if (match := _PARTIAL.fullmatch(own)) else name
+    folder, slash, last = name.rpartition("/")
+    return folder + slash + match[1] if (match := _PARTIAL.fullmatch(last)) else name
 
 
 def remove_partials(folder: Location) -> None:
-    """Those that killed tasks have left."""
+    """Removes the half-written files that killed tasks have left."""
     if isinstance(folder, Path):
         remove_files(
             folder, [name for name in entries_below(folder) if finished_name(name) != name]

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from .checksums import is_sealed, sealed
-from .files import Location, names_in, write_file
+from .files import Location, names_in, read_json, write_file
 
 FORMAT_VERSION = 2
 _PREFIX = "annforge-"
@@ -35,14 +35,12 @@ def write_group(folder: Location, **contents: Any) -> None:
 
 
 def read_group(folder: Location) -> tuple[dict[str, Any] | None, bool]:
-    """What annforge keeps in it, if anything, and whether it is as it was written."""
-    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        text = (folder / "zarr.json").read_bytes()
-        with suppress(ValueError, KeyError, TypeError):
-            group = json.loads(text)
-            if isinstance(ours := group["attributes"]["annforge"], dict):
-                first = ours.get("format_version") == 1 and "checksum" not in ours
-                return ours, _GROUP.items() <= group.items() and (first or is_sealed(ours))
+    """annforge's attributes in a folder's zarr.json, if any, and whether they are intact."""
+    group = read_json(folder / "zarr.json")
+    with suppress(KeyError, TypeError):
+        if isinstance(ours := group["attributes"]["annforge"], dict):
+            first = ours.get("format_version") == 1 and "checksum" not in ours
+            return ours, _GROUP.items() <= group.items() and (first or is_sealed(ours))
     return None, False
 
 

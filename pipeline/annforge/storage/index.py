@@ -70,15 +70,16 @@ class StoredIndex:
         return Arrays(self.segments, self.manifest.blocks)
 
     @property
+    def all_segments(self) -> list[Segment]:
+        return [segment for of_array in self.segments.values() for segment in of_array]
+
+    @property
     def generation_folders(self) -> list[Location]:
-        folders = (
-            segment.folder.parent for segments in self.segments.values() for segment in segments
-        )
-        return list(dict.fromkeys(folders))
+        return list(dict.fromkeys(segment.folder.parent for segment in self.all_segments))
 
     @property
     def identity(self) -> str:
-        """It follows from the contents, as far as the segments have checksums."""
+        """A hash of the contents, as far as the segments have checksums."""
         manifest, segments = self.manifest, self.segments.items()
         by_job = f"{manifest.job}-{self.generation}-{key_of(manifest.search)[:8]}"
         checksums = {name: [segment.checksums for segment in each] for name, each in segments}
@@ -116,7 +117,7 @@ def open_index(path: PathLike | Location) -> StoredIndex:
 
 
 def find_index(folder: Location) -> StoredIndex | None:
-    """None if no build there has finished."""
+    """The index in a folder, or None if no build there has finished."""
     root, whole = read_group(folder)
     damaged = DamagedIndexError(f"{folder / 'zarr.json'} is missing or damaged; {REPAIR}")
     if root is None:

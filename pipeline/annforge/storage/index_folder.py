@@ -36,7 +36,7 @@ _NONE, _DAMAGED = 0, -1  # in place of a generation
 
 @dataclass(frozen=True)
 class StagedGeneration:
-    """It is filled under a random number, and renamed to a small one where folders can be."""
+    """A new generation, filled under a random number. On a disk it then gets a small number."""
 
     path: Location
     staged: int
@@ -79,7 +79,7 @@ class IndexTransaction(Transaction):
         return super().workspace(step, key, replaces=self._generation, **conditions)
 
     def stage(self, key: str, **conditions: Any) -> tuple[Workspace, StagedGeneration]:
-        """Room for a build's scratch and for its arrays."""
+        """Makes or resumes the folders for a build's scratch and for its arrays."""
         workspace = self.workspace("build", key, **conditions)
         if not (number := workspace.journal.header().get("generation")):
             taken = 0, self._generation, *generations_in(self.target)
@@ -98,7 +98,7 @@ class IndexTransaction(Transaction):
             self._generation = index.generation
 
     def tidy_at_the_end(self) -> None:
-        """For a job with nothing to write, since an earlier one may have died as it tidied up."""
+        """A job with nothing to write calls this, since an earlier one may have died tidying."""
         if names_in(self.target) & {SCRATCH, LEASE}:
             self.try_lock()
 
@@ -110,7 +110,7 @@ class IndexTransaction(Transaction):
             write_group(self.target)  # marks the folder as ours, should this process be killed
 
     def _mark_generations(self) -> None:
-        """Those of the index that is replaced, so that they are removed even if damaged."""
+        """Marks the replaced index's generations, so that they are removed even if damaged."""
         index = find_index(self.target) if self._generation > 0 else None
         for folder in index.generation_folders if index else ():
             if exists(folder) and not is_whole_group(folder):
@@ -135,7 +135,7 @@ class IndexTransaction(Transaction):
 
 
 def unfinished_conditions(path: Location, key: str) -> dict[str, Any]:
-    """Those that a build was last begun under, if it has not finished."""
+    """The conditions that a build was last begun under, if it has not finished."""
     return next((each.conditions for each in workspaces_in(path / SCRATCH) if each.key == key), {})
 
 
@@ -161,7 +161,7 @@ def require_free(path: Location, overwrite: bool) -> int:
 
 
 def remove_index(path: Location) -> None:
-    """All that annforge wrote of it, and nothing else."""
+    """Removes all that annforge wrote of an index, and nothing else."""
     _remove_generations(path, None)
     remove_files(path, [*_unfinished_roots(path), *["zarr.json"] * is_marked(path)])
     remove_if_empty(path)
@@ -170,11 +170,7 @@ def remove_index(path: Location) -> None:
 def _remove_generations(
     path: Location, but: StoredIndex | None, spared: Collection[int | None] = ()
 ) -> None:
-    named = (
-        {segment.folder for segments in but.segments.values() for segment in segments}
-        if but
-        else set()
-    )
+    named = {segment.folder for segment in but.all_segments} if but else set()
     for number in generations_in(path):
         folder = generation_folder(path, number)
         if number not in spared and (number >= LEAST_NUMBER or is_marked(folder)):

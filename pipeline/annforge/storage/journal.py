@@ -9,12 +9,12 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from .checksums import is_sealed, sealed
-from .files import Location, names_in, relative, remove_files, write_file
+from .files import Location, names_in, read_json, relative, remove_files, write_file
 from .receipts import Extent, Receipt
 
 _HEADER = "job.json"
@@ -70,7 +70,7 @@ class Journal:
 
     @contextmanager
     def forgetting_if(self, *errors: type[Exception]) -> Iterator[None]:
-        """For errors after which no task's work can be trusted, whatever its receipt says."""
+        """Forgets every task on these errors, after which no receipt can be trusted."""
         try:
             yield
         except errors:
@@ -82,11 +82,8 @@ class Journal:
         return Receipt(entry["summary"], written, dict(entry["read"]))
 
     def _read(self, name: str) -> dict[str, Any]:
-        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-            entry = json.loads((self.folder / name).read_bytes())
-            if is_sealed(entry) and entry["name"] == name:
-                return entry
-        return {}
+        entry = read_json(self.folder / name)
+        return entry if is_sealed(entry) and entry["name"] == name else {}
 
     def _write(self, name: str, contents: dict[str, Any]) -> dict[str, Any]:
         entry = sealed({"name": name, **contents})

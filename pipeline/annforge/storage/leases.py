@@ -42,13 +42,13 @@ def exclusive(folder: Location, target: Location) -> Iterator[Callable[[], None]
 def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     with path.open("ab") as file:
 
-        def is_held() -> bool:
+        def is_ours() -> bool:
             with suppress(FileNotFoundError):
                 return os.path.samestat(os.fstat(file.fileno()), path.stat())
             return False
 
         def confirm() -> None:
-            if not is_held():
+            if not is_ours():
                 raise lost
 
         try:
@@ -57,12 +57,12 @@ def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[]
             raise busy from None
         except OSError:
             pass  # this file system has no locks
-        if not is_held():
+        if not is_ours():
             raise busy
         try:
             yield confirm
         finally:
-            if is_held():
+            if is_ours():
                 path.unlink()
 
 

@@ -18,8 +18,7 @@ from .blocks import Blocks
 from .checksums import as_hex, combined, from_hex
 from .files import Location, is_within, location_of, relative, stamp_of
 from .journal import key_of
-from .sources import Source
-from .windows import rows_of
+from .sources import Source, rows_of
 
 Record: TypeAlias = dict[str, Any]
 
@@ -47,7 +46,7 @@ class FileRows:
 
 
 @dataclass(frozen=True)
-class Held:
+class IndexedRows:
     """Some rows of a file, as an index holds them."""
 
     file: FileRows
@@ -56,6 +55,10 @@ class Held:
     dtype: str
     lengths: list[int]  # of the ranges that have a checksum each
     checksums: list[int]
+
+    @property
+    def in_index(self) -> tuple[int, int]:
+        return self.first_row, self.first_row + sum(self.lengths)
 
     def digest(self, dim: int) -> Digest:
         sizes = (rows * dim * np.dtype(self.dtype).itemsize for rows in self.lengths)
@@ -69,7 +72,7 @@ def stamp_at(path: Location, array: str | None) -> str:
 
 def is_untouched(record: Record) -> bool:
     """Whether no file of a source has been written since it was read."""
-    files = [held.file for held in held_in(record)]
+    files = [indexed.file for indexed in indexed_rows(record)]
     return all(f.path and f.stamp == stamp_at(location_of(f.path), record["array"]) for f in files)
 
 
@@ -83,8 +86,8 @@ def files_of(source: Source, ids: Source | None) -> list[FileRows]:
         if lengths != [part.rows for part in ids.parts]:
             of_ids = [key_of(of_ids)] * len(lengths)
     return [
-        FileRows(str(part.path or ""), 0, part.rows, *own)
-        for part, *own in zip(source.parts, stamps(source), of_ids, strict=True)
+        FileRows(str(part.path or ""), 0, part.rows, *of_part)
+        for part, *of_part in zip(source.parts, stamps(source), of_ids, strict=True)
     ]
 
 
@@ -96,7 +99,7 @@ def ranges_of(source: Source, files: Iterable[FileRows]) -> list[tuple[int, int]
 
 
 def file_edges(files: Sequence[FileRows], skipped: Sequence[int]) -> list[int]:
-    """Among the rows that are kept."""
+    """The row at which each file starts, and the last one ends, once bad rows are left out."""
     edges = np.cumsum([0, *(file.rows for file in files)])
     return (edges - np.searchsorted(skipped, edges)).tolist()
 
@@ -125,36 +128,38 @@ def contents_of(
     return {"dtype": dtype, "block_rows": block_rows, "files": listed}
 
 
-def held_in(record: Record, first_row: int = 0) -> Iterator[Held]:
+def indexed_rows(record: Record, first_row: int = 0) -> Iterator[IndexedRows]:
     if not (contents := record.get("contents")):
         return
     listed, skipped, at = contents["files"], np.array(record["skipped"], np.int64), 0
     files = [FileRows(**{k: v for k, v in each.items() if k != "checksums"}) for each in listed]
     all_cuts = _cuts_of(files, record["skipped"], contents["block_rows"])
     for file, cuts, each in zip(files, all_cuts, listed, strict=True):
-        own = skipped[slice(*skipped.searchsorted([at, at + file.rows]))] - at
+        bad = skipped[slice(*skipped.searchsorted([at, at + file.rows]))] - at
         lengths, checksums = np.diff(cuts).tolist(), from_hex(each["checksums"])
-        yield Held(file, first_row + cuts[0], own.tolist(), contents["dtype"], lengths, checksums)
+        yield IndexedRows(
+            file, first_row + cuts[0], bad.tolist(), contents["dtype"], lengths, checksums
+        )
         at += file.rows
 
 
 def recorded_rows(record: Record, source: Source) -> Source | None:
-    """Those that a record names, bad ones included, in a source that may have moved or grown."""
+    """A record's rows, bad ones included, in a source that may have moved or grown."""
     if "contents" not in record:
         files = files_of_format_1(record, source)
         return rows_of(source, ranges_of(source, files)) if files else None
     parts = {_below(str(source.path), str(part.path)): part for part in source.parts}
     files = []
-    for held in held_in(record):
-        part = parts.get(_below(str(record["path"]), held.file.path or "None"))
-        if not part or part.rows < held.file.stop:
+    for indexed in indexed_rows(record):
+        part = parts.get(_below(str(record["path"]), indexed.file.path or "None"))
+        if not part or part.rows < indexed.file.stop:
             return None
-        files.append(replace(held.file, path=str(part.path or "")))
+        files.append(replace(indexed.file, path=str(part.path or "")))
     return rows_of(source, ranges_of(source, files))
 
 
 def files_of_format_1(record: Record, source: Source) -> list[FileRows]:
-    """Its records name no files. Those that have come since are most likely next to each other."""
+    """Guesses a record's files, which format 1 does not name. New files are likely adjacent."""
     parts, wanted = source.parts, record["rows"] + len(record["skipped"])
     files = [FileRows(str(part.path or ""), 0, part.rows, "", "") for part in parts]
     edges = list(accumulate((part.rows for part in parts), initial=0))
@@ -171,14 +176,14 @@ def files_of_format_1(record: Record, source: Source) -> list[FileRows]:
 
 
 def require_unchanged(sources: Iterable[Source], identities: Iterable[str]) -> None:
-    """Since those identities were taken. Only files can be asked twice."""
+    """Raises if a source has changed since its identity was taken. Only files can tell."""
     for source, identity in zip(sources, identities, strict=True):
         if source.path and source.identity() != identity:
             raise InputError(f"{source.name} changed while it was read; run this again")
 
 
 def require_outside(output: Location, records: Iterable[Record]) -> None:
-    """Or the next job would read it as more rows. Readers pass over names with . or _ first."""
+    """An output inside a source would be read as rows, unless a name starts with . or _."""
     for source in map(location_of, {record["path"] for record in records} - {None}):
         if is_within(output, source) and source.is_dir():
             names = relative(output, source).split("/")

@@ -70,12 +70,12 @@ def note_read(first_row: int, found: int) -> None:
 
 def write_output(file: Location, buffers: Iterable[bytes | Host], most_bytes: int = 0) -> None:
     with replacing(file, most_bytes, sync="soon") as opened:
-        extent = pour(buffers, opened)
+        extent = write_extent(buffers, opened)
     note_written(file, extent)
 
 
-def pour(buffers: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
-    """A local file goes to the disk as it is written, and not only once it is whole."""
+def write_extent(buffers: Iterable[bytes | Host], file: BinaryIO, start: int = 0) -> Extent:
+    """Writes and checksums the buffers. A local file is synced as it grows."""
     size = running = syncing = 0
     for data in map(bytes_of, buffers):
         size, running = size + file.write(data.data), checksum(data, running)

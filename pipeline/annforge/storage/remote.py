@@ -81,12 +81,12 @@ class Remote:
 
     @property
     def store(self) -> Any:
-        """One that retries by itself, for Zarr and for uploads in parts."""
+        """An obstore store that retries by itself, for Zarr and for uploads in parts."""
         return _store(self.bucket, os.getpid(), timeout_seconds())
 
     @property
     def largest_copy(self) -> int:
-        """That the store makes by itself. Azure answers before its copy is whole."""
+        """The most bytes that the store copies by itself. Azure answers before it has finished."""
         return -1 if self.bucket.startswith("az:") else _LARGEST_COPY
 
     def with_name(self, name: str) -> Remote:
@@ -155,7 +155,7 @@ class Remote:
         self.ask(lambda store: store.put(self.key, data, use_multipart=False))
 
     def put_if(self, data: bytes, tag: dict[str, Any] | None) -> bool:
-        """Only over that version, or over nothing. No other writer may put these same bytes."""
+        """Writes only over that version, or over nothing. No other writer may put these bytes."""
 
         def put(store: Any) -> bool:
             from obstore.exceptions import AlreadyExistsError, PreconditionError
@@ -204,7 +204,7 @@ class Remote:
 
     @contextmanager
     def asking(self) -> Iterator[None]:
-        """Around any use of `store`, so that its failures are told apart from damage."""
+        """Wraps any use of `store`, so that its failures are told apart from damage."""
         self.store  # noqa: B018  # which says so if obstore is missing
         from obstore.exceptions import BaseError
 
@@ -263,7 +263,7 @@ class _Writer(io.RawIOBase):
 
     def __init__(self, location: Remote, part: int) -> None:
         self._location, self._part = location, part
-        self._held, self._upload = bytearray(), None
+        self._buffer, self._upload = bytearray(), None
 
     def writable(self) -> bool:
         return True
@@ -271,14 +271,14 @@ class _Writer(io.RawIOBase):
     def write(self, data: Any) -> int:
         view = memoryview(data)
         for start in range(0, view.nbytes, _LEAST_PART):
-            self._held += view.cast("B")[start : start + _LEAST_PART]
-            if len(self._held) > _LEAST_PART:
+            self._buffer += view.cast("B")[start : start + _LEAST_PART]
+            if len(self._buffer) > _LEAST_PART:
                 self._send()
         return view.nbytes
 
     def finish(self) -> None:
         if self._upload is None:
-            self._location.put(bytes(self._held))
+            self._location.put(bytes(self._buffer))
             return
         with self._location.asking():
             self._send().close()
@@ -290,6 +290,6 @@ class _Writer(io.RawIOBase):
             upload = self._upload or open_writer(
                 self._location.store, self._location.key, buffer_size=self._part, max_concurrency=2
             )
-            upload.write(bytes(self._held))
-        self._held, self._upload = bytearray(), upload
+            upload.write(bytes(self._buffer))
+        self._buffer, self._upload = bytearray(), upload
         return upload

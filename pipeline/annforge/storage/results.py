@@ -24,7 +24,7 @@ _VALUES_IN_A_ROW_GROUP = 2**20
 
 
 def require_free(path: Path) -> None:
-    """It may be absent, or hold earlier results. Its suffix must not name another format."""
+    """The file may be absent, or hold earlier results. Its suffix must not name another format."""
     require_creatable(path)
     if os.path.exists(path) and not (path.is_file() and is_results_file(path)):
         raise InputError(
@@ -47,23 +47,23 @@ def _is_parquet(path: Path) -> bool:
 
 
 def save_results(
-    path: Path, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+    path: Path, shape: tuple[int, int], id_dtype: str, batches: Iterable[tuple[Host, Host]]
 ) -> None:
-    """From the ids and distances of one batch of queries after another."""
+    """Writes the ids and distances of one batch of queries after another."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
-        (_write_parquet if _is_parquet(path) else _write_npz)(file, shape, id_dtype, parts)
+        (_write_parquet if _is_parquet(path) else _write_npz)(file, shape, id_dtype, batches)
         require_free(path)  # again, since a search can take long
 
 
 def _write_npz(
-    file: BinaryIO, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+    file: BinaryIO, shape: tuple[int, int], id_dtype: str, batches: Iterable[tuple[Host, Host]]
 ) -> None:
     with zipfile.ZipFile(file, "w") as archive, tempfile.TemporaryFile() as waiting:
         archive.comment = RESULTS_MARK
         with archive.open("ids.npy", "w", force_zip64=True) as member:
             member.write(npy_header(shape, id_dtype))
-            for ids, distances in parts:
+            for ids, distances in batches:
                 member.write(ids.tobytes())
                 waiting.write(distances.tobytes())
         waiting.seek(0)
@@ -73,9 +73,9 @@ def _write_npz(
 
 
 def _write_parquet(
-    file: BinaryIO, shape: tuple[int, int], id_dtype: str, parts: Iterable[tuple[Host, Host]]
+    file: BinaryIO, shape: tuple[int, int], id_dtype: str, batches: Iterable[tuple[Host, Host]]
 ) -> None:
-    """A row for each query."""
+    """Writes a row for each query."""
     import pyarrow as pa
     import pyarrow.parquet
 
@@ -84,13 +84,13 @@ def _write_parquet(
     step = max(1, _VALUES_IN_A_ROW_GROUP // k)
     # With no stored Arrow schema, a copy that pyarrow makes has other metadata than this file.
     with pyarrow.parquet.ParquetWriter(file, schema, store_schema=False) as writer:
-        for part in parts:
-            for start in range(0, len(part[0]), step):
-                sides = [side[start : start + step].ravel() for side in part]
+        for batch in batches:
+            for start in range(0, len(batch[0]), step):
+                sides = [side[start : start + step].ravel() for side in batch]
                 offsets = np.arange(0, len(sides[0]) + 1, k, dtype=np.int32)
                 lists = [
-                    pa.ListArray.from_arrays(offsets, _unchunked(pa.array(side, own)))
-                    for side, own in zip(sides, types, strict=True)
+                    pa.ListArray.from_arrays(offsets, _unchunked(pa.array(side, arrow_type)))
+                    for side, arrow_type in zip(sides, types, strict=True)
                 ]
                 writer.write_batch(pa.record_batch(lists, schema=schema))
         writer.add_key_value_metadata({b"annforge": RESULTS_MARK})

@@ -36,7 +36,7 @@ def timeout_seconds() -> float:
 
 
 def is_outage(error: Exception) -> bool:
-    """Of an error from obstore."""
+    """Whether an error from obstore may pass if the request is tried again."""
     from obstore.exceptions import GenericError
 
     said = str(error)

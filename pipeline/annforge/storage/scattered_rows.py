@@ -22,7 +22,7 @@ _WORTH_SKIPPING = 4096  # bytes: it is quicker to read through a smaller gap bet
 _CHUNKS_AT_A_TIME = 4  # in object storage, where a request mostly waits
 
 
-def chunk_bytes_held(arrays: Arrays, name: str) -> int:
+def read_overhead(arrays: Arrays, name: str) -> int:
     """The most that `read_rows` holds beside its result."""
     first, largest = arrays.segments[name][0], max(s.file_bytes for s in arrays.segments[name])
     return 2 * largest * (_CHUNKS_AT_A_TIME if isinstance(first.folder, Remote) else 1)

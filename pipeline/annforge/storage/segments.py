@@ -46,7 +46,7 @@ class Segment:
 
     @property
     def file_bytes(self) -> int:
-        """Of each chunk."""
+        """The size of each chunk's file."""
         return self.nbytes // self.shape[0] * self.chunk_rows + _ENDING
 
     @property
@@ -72,7 +72,7 @@ class Segment:
         write_output(self.folder / "zarr.json", [self.description])
 
     def write(self, start: int, rows: Host) -> None:
-        """Whole chunks only."""
+        """The rows must cover whole chunks."""
         for number in self.chunks.within(start, start + len(rows)):
             first, stop = self.chunks[number]
             assert start <= first and stop <= start + len(rows)

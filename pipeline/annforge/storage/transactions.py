@@ -71,7 +71,7 @@ class Transaction(ExitStack):
 
     @contextmanager
     def committing(self, workspace: Workspace) -> Iterator[None]:
-        """Around the step that makes a workspace's result visible, after which it is removed."""
+        """Wraps the step that makes a workspace's result visible, and then removes it."""
         self.lock()
         with workspace.journal.forgetting_if(SyncError):
             yield

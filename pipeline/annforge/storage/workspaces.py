@@ -27,7 +27,7 @@ def random_number() -> int:
 @dataclass(frozen=True)
 class Workspace:
     parent: Location
-    key: str  # it follows from all that decides the result
+    key: str  # a hash of everything that decides the result
     number: int = 0
 
     @property
@@ -44,12 +44,12 @@ class Workspace:
 
     @property
     def conditions(self) -> dict[str, Any]:
-        """Those that it was begun under. A later job resumes it only under the same ones."""
+        """A later job resumes this work only under the conditions that it was begun under."""
         return self.journal.header().get("conditions", {})
 
 
 def workspaces_in(parent: Location) -> Iterator[Workspace]:
-    """Those whose work can be resumed."""
+    """The workspaces whose work can be resumed."""
     for match in map(_NAME.fullmatch, sorted(names_in(parent))):
         if match and match["number"]:
             found = Workspace(parent, match["key"], int(match["number"]))

@@ -12,10 +12,10 @@ from ...storage.files import PathLike, location_of
 from ...storage.index import StoredIndex
 from ...storage.index_folder import require_free
 from ...storage.journal import key_of
-from ...storage.provenance import held_in
+from ...storage.provenance import indexed_rows
 from ..originals import matches
 from .change import BuildOptions, Change
-from .compare import cases_of, same_rows
+from .compare import comparisons_of, same_rows
 from .inputs import Input
 
 
@@ -62,10 +62,10 @@ def _has_same_rows(change: Change, earlier: StoredIndex, runner: Runner) -> bool
     if not earlier.manifest.sources:  # it was only trained, so there is nothing to compare
         return not change.options.overwrite
     (record,) = earlier.manifest.sources
-    if not (held := list(held_in(record))):  # format 1 knows only the first and last rows
+    if not (indexed := list(indexed_rows(record))):  # format 1 knows only the first and last rows
         return matches(record, vectors, [(0, vectors.rows)])
-    if [each.file.rows for each in held] != [file.rows for file in files]:
+    if [each.file.rows for each in indexed] != [file.rows for file in files]:
         return False
-    pairs = zip(cases_of(held), files, strict=True)
-    cases = [case for case, file in pairs if case.held.file != file]
-    return all(same_rows(runner, earlier, vectors, change.input.ids, cases))
+    pairs = zip(comparisons_of(indexed), files, strict=True)
+    touched = [each for each, file in pairs if each.indexed.file != file]
+    return all(same_rows(runner, earlier, vectors, change.input.ids, touched))

@@ -53,12 +53,12 @@ class BuildOptions(SourceOptions):
 class Change:
     path: Location
     options: WriteOptions
-    key: str  # it follows from all that decides the result, and is stored in the manifest
+    key: str  # a hash of everything that decides the result, which the manifest stores
     params: Params
     seed: int
     input: Input | MergeInput  # the rows to write
-    stages: Callable[[Params, Job], Plan]  # one of the kind's plans
-    compare: Callable[[Change, Runner], Change]  # with what is stored, to see what is left to do
+    stages: Callable[[Params, Job], Plan]  # the kind's build, extension or merge
+    compare: Callable[[Change, Runner], Change]  # finds what is left to do, given what is stored
     notices: Sequence[str] = ()
     asked: Params | None = None  # as given, since skipping bad rows may change their defaults
 
@@ -100,6 +100,7 @@ class Change:
         return None
 
     def done_if_whole(self, earlier: StoredIndex, runner: Runner) -> Change:
+        """Accepts an earlier run's index as the result, or replaces it if it is damaged."""
         if not (problems := index_damage(earlier, runner)):
             return replace(self, finished=earlier)
         notice(f"{problems[0]}, so the index is built again")

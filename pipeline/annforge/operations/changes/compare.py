@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple
+from itertools import chain, pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,22 +20,23 @@ from ...storage.checked_sources import checksum_as
 from ...storage.checksums import combined
 from ...storage.ids import Ids
 from ...storage.index import StoredIndex
-from ...storage.provenance import Digest, Held
-from ...storage.sources import Source, Without
-from ...storage.windows import Window
+from ...storage.provenance import Digest, IndexedRows
+from ...storage.sources import Source, Window, without
 
 _ID_BLOCKS = 4
 
+Range: TypeAlias = tuple[int, int]
 
-class Case(NamedTuple):
-    """Is `held` what the source has from this row on?"""
+
+class Comparison(NamedTuple):
+    """Asks whether the source has the `indexed` rows, from its row `start` on."""
 
     start: int
-    held: Held
+    indexed: IndexedRows
 
     @property
-    def rows(self) -> tuple[int, int]:
-        return self.start, self.start + self.held.file.rows
+    def rows(self) -> Range:
+        return self.start, self.start + self.indexed.file.rows
 
 
 class _SpanDigest(NamedTuple):
@@ -43,82 +44,82 @@ class _SpanDigest(NamedTuple):
     sums: list[tuple[int, int]]  # the checksum and the size of each batch
 
 
-def cases_of(held: Iterable[Held], start: int = 0) -> Iterator[Case]:
-    """For files that follow each other in the source."""
-    for each in held:
-        yield Case(start, each)
-        start += each.file.rows
+def comparisons_of(files: Iterable[IndexedRows], start: int = 0) -> Iterator[Comparison]:
+    """One for each of some files that follow each other in the source."""
+    for indexed in files:
+        yield Comparison(start, indexed)
+        start += indexed.file.rows
 
 
 def same_rows(
-    runner: Runner, index: StoredIndex, source: Source, ids: Source | None, cases: Sequence[Case]
+    runner: Runner,
+    index: StoredIndex,
+    source: Source,
+    ids: Source | None,
+    comparisons: Sequence[Comparison],
 ) -> list[bool]:
-    """Rows that several cases ask about are read once."""
-    digests = _digests(runner, source, index.manifest.metric, cases)
-    same = [digests[case.rows, case.held.dtype] == case.held.digest(source.dim) for case in cases]
+    """Answers each comparison. Rows that several of them ask about are read once."""
+    keys = [(each.rows, each.indexed.dtype) for each in comparisons]
+    digests = _digests(runner, source, index.manifest.metric, keys)
+    expected = (each.indexed.digest(source.dim) for each in comparisons)
+    same = [digests[key] == digest for key, digest in zip(keys, expected, strict=True)]
     if ids:
         spans = index.manifest.blocks.spans(_ID_BLOCKS * index.manifest.block_rows)
         items = [
-            (number, case, *span)
-            for number, case in enumerate(cases)
+            (number, each, span)
+            for number, each in enumerate(comparisons)
             if same[number]
-            for span in spans.cover(
-                case.held.first_row, case.held.first_row + sum(case.held.lengths)
-            )
+            for span in spans.cover(*each.indexed.in_index)
         ]
-        peak = 400 * spans.size + ids.chunk_bytes
-        found = runner.map(
-            "compare ids", partial(_same_ids, index, ids), items, peak, not ids.shared
-        )
+        task, peak = partial(_same_ids, index, ids), 400 * spans.size + ids.chunk_bytes
+        found = runner.map("compare ids", task, items, peak, local=not ids.shared)
         for (number, *_), equal in zip(items, found, strict=True):
             same[number] &= equal
     return same
 
 
 def _digests(
-    runner: Runner, source: Source, metric: str, cases: Sequence[Case]
-) -> dict[tuple[tuple[int, int], str], Digest | None]:
+    runner: Runner, source: Source, metric: str, keys: Iterable[tuple[Range, str]]
+) -> dict[tuple[Range, str], Digest | None]:
+    """The digest of each range of rows, as that dtype would store them."""
     block = min(source.rows, most_block_rows(source.dim))
     starts = np.array([start for start, _ in source.chunk_spans(block)])
-    items, owners = [], []
-    for (start, stop), dtype in dict.fromkeys((case.rows, case.held.dtype) for case in cases):
+    spans = {}
+    for (start, stop), dtype in keys:
         cuts = [start, *starts[(starts > start) & (starts < stop)].tolist(), stop]
-        items += [(first, last, dtype) for first, last in pairwise(cuts)]
-        owners += [((start, stop), dtype)] * (len(cuts) - 1)
-    task = partial(_read, source.tolerant(), metric)
+        spans[(start, stop), dtype] = [(span, dtype) for span in pairwise(cuts)]
+    task, items = partial(_read, source.tolerant(), metric), list(chain(*spans.values()))
     peak = 16 * block * source.dim + 2 * source.chunk_bytes
-    found = runner.map("compare source", task, items, peak, local=not source.shared)
-    parts: dict[Any, list[_SpanDigest | None]] = {}
-    for owner, digest in zip(owners, found, strict=True):
-        parts.setdefault(owner, []).append(digest)
-    return {owner: _joined(own, owner[0][0]) for owner, own in parts.items()}
+    found = iter(runner.map("compare source", task, items, peak, local=not source.shared))
+    return {key: _joined([next(found) for _ in spans[key]], key[0][0]) for key in spans}
 
 
-def _joined(chunk_spans: Sequence[_SpanDigest | None], start: int) -> Digest | None:
-    if len(whole := [each for each in chunk_spans if each]) < len(chunk_spans):
+def _joined(spans: Sequence[_SpanDigest | None], start: int) -> Digest | None:
+    if len(whole := [each for each in spans if each]) < len(spans):
         return None
     skipped = [row - start for each in whole for row in each.skipped]
     return Digest(skipped, combined(one for each in whole for one in each.sums))
 
 
-def _read(source: Source, metric: str, item: tuple[int, int, str]) -> _SpanDigest | None:
-    (at, stop, dtype), found = item, _SpanDigest([], [])
+def _read(source: Source, metric: str, item: tuple[Range, str]) -> _SpanDigest | None:
+    """It gives None if the dtype cannot hold these rows exactly."""
+    ((at, stop), dtype), found = item, _SpanDigest([], [])
     for rows in source.stream(at, stop):
         bad = bad_rows(active_kernels(), rows, metric)[0]
         good = np.delete(rows, bad, axis=0) if len(bad) else rows
-        if (own := checksum_as(good, dtype)) is None:
+        if (checksum := checksum_as(good, dtype)) is None:
             return None
         found.skipped.extend((at + bad).tolist())
-        found.sums.append((own, good.size * np.dtype(dtype).itemsize))
+        found.sums.append((checksum, good.size * np.dtype(dtype).itemsize))
         at += len(rows)
     return found
 
 
-def _same_ids(index: StoredIndex, ids: Source, item: tuple[int, Case, int, int]) -> bool:
-    _, case, start, stop = item
-    own: Source = Window(ids, *case.rows)
-    own, first = Without(own, case.held.skipped) if case.held.skipped else own, case.held.first_row
-    with suppress(InputError):  # those that the index holds passed this check
-        given = checked_ids(own, start - first, stop - first)
+def _same_ids(index: StoredIndex, ids: Source, item: tuple[int, Comparison, Range]) -> bool:
+    _, comparison, (start, stop) = item
+    kept = without(Window(ids, *comparison.rows), comparison.indexed.skipped)
+    first = comparison.indexed.first_row
+    with suppress(InputError):  # the ids that the index holds passed this check
+        given = checked_ids(kept, start - first, stop - first)
         return np.array_equal(given, Ids(index).read(start, stop))
     return False

@@ -24,8 +24,7 @@ from ...storage.provenance import (
 )
 from ...storage.receipts import Receipt
 from ...storage.scratch import Scratch
-from ...storage.sources import Joined, Source, Without, open_ids, open_source
-from ...storage.windows import rows_of
+from ...storage.sources import Joined, Source, open_ids, open_source, rows_of, without
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,9 @@ class Input:
     ids: Source | None
     identities: list[str]  # of the vectors and the ids, when they were opened
     files: list[FileRows]  # the rows to take
-    dtype: np.dtype[Any]  # to store them as
+    dtype: np.dtype[Any]  # that the rows are stored as
     skips_bad_rows: bool
-    skipped: list[int] = field(default_factory=list)  # among the rows to take
+    skipped: list[int] = field(default_factory=list)  # bad rows, counted among the rows to take
 
     @classmethod
     def open(cls, source: Any, array: str | None, ids: Any, skip: bool, index: Location) -> Input:
@@ -62,8 +61,7 @@ class Input:
         return self.ids and self.taken(self.ids)
 
     def taken(self, source: Source) -> Source:
-        rows = rows_of(source, ranges_of(self.vectors, self.files))
-        return Without(rows, self.skipped) if self.skipped else rows
+        return without(rows_of(source, ranges_of(self.vectors, self.files)), self.skipped)
 
     @property
     def notices(self) -> list[str]:

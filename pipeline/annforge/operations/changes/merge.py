@@ -21,12 +21,12 @@ from ...storage.ids import Ids
 from ...storage.index import Manifest, StoredIndex, open_index
 from ...storage.index_folder import require_free
 from ...storage.journal import key_of
-from ...storage.provenance import held_in, is_untouched
+from ...storage.provenance import indexed_rows, is_untouched
 from ...storage.scratch import Scratch
 from ...storage.sources import Declared, Joined, Source
 from ..originals import compared, locate_sources
 from .change import Change, WriteOptions, params_of
-from .compare import cases_of, same_rows
+from .compare import comparisons_of, same_rows
 from .inputs import MergeInput
 
 
@@ -95,13 +95,13 @@ def _originals(
     with suppress(MissingSourceError):
         sources = locate_sources(index, moved)
         firsts = accumulate((source.rows for source in sources), initial=0)
-        cases = [
-            case
+        comparisons = [
+            each
             for record, first in zip(records, firsts, strict=False)
             if moved or not is_untouched(record)
-            for case in cases_of(held_in(record), first)
+            for each in comparisons_of(indexed_rows(record), first)
         ]
-        if all(same_rows(runner, index, Joined(sources), None, cases)):
+        if all(same_rows(runner, index, Joined(sources), None, comparisons)):
             return Joined(list(map(compared, records, sources)))
     notices.append(
         f"the source of {index.path} is gone or has changed, so its rows are "
@@ -126,7 +126,7 @@ def _best_vectors(
 
 
 def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
-    """Those that have rows, once it is sure that they can be one index."""
+    """The indexes that have rows. It raises unless they can become one index."""
     filled = [index for index in indexes if index.manifest.rows]
     if not filled:
         raise InputError("there are no rows to merge; name indexes that have some")

@@ -10,10 +10,10 @@ from ...errors import InputError, notice
 from ...runtime.runner import Runner
 from ...storage.files import is_within, location_of
 from ...storage.index import StoredIndex
-from ...storage.provenance import FileRows, Held, files_of_format_1, held_in, ranges_of
+from ...storage.provenance import FileRows, IndexedRows, files_of_format_1, indexed_rows, ranges_of
 from ...storage.sources import Source
 from ..originals import matches
-from .compare import Case, same_rows
+from .compare import Comparison, same_rows
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,17 @@ class NewRows:
     def among(self, files: Sequence[FileRows], runner: Runner) -> list[FileRows]:
         history, taken = self._history(), self._taken_in_format_1()
         paths = {file.path for file in files}
-        gone = {path: held for path, held in history.items() if path not in paths}
+        gone = {path: indexed for path, indexed in history.items() if path not in paths}
         pairs = [(file, history[file.path]) for file in files if file.path in history]
         if self.scheduled:
-            by_length: dict[int, list[list[Held]]] = {}
-            for held in gone.values():
-                by_length.setdefault(sum(each.file.rows for each in held), []).append(held)
+            by_length: dict[int, list[list[IndexedRows]]] = {}
+            for indexed in gone.values():
+                by_length.setdefault(sum(each.file.rows for each in indexed), []).append(indexed)
             unknown = (file for file in files if not (file.path in history or file.path in taken))
-            pairs += [(file, held) for file in unknown for held in by_length.get(file.rows, ())]
-        for file, held in self._matching(pairs, runner):
-            if held[0].file.path == file.path or gone.pop(held[0].file.path, []):
-                taken[file.path] = held[-1].file.stop
+            pairs += [(file, each) for file in unknown for each in by_length.get(file.rows, ())]
+        for file, indexed in self._matching(pairs, runner):
+            if indexed[0].file.path == file.path or gone.pop(indexed[0].file.path, []):
+                taken[file.path] = indexed[-1].file.stop
         changed = [file.path for file in files if file.path in history and file.path not in taken]
         if changed and taken:
             raise InputError(
@@ -57,15 +57,15 @@ class NewRows:
         one_file = [part.path for part in self.source.parts] == [self.source.path]
         return -1 if one_file and not self.scheduled else 0
 
-    def _history(self) -> dict[str, list[Held]]:
+    def _history(self) -> dict[str, list[IndexedRows]]:
         """For each path, what the index took from the file that was there last."""
-        records, found = self.index.manifest.sources, dict[str, list[Held]]()
+        records, found = self.index.manifest.sources, dict[str, list[IndexedRows]]()
         firsts = accumulate((record["rows"] for record in records), initial=0)
         for record, first in list(zip(records, firsts, strict=False))[self._first_record :]:
             if record["path"] and record["array"] == self.source.array:
-                for held in held_in(record, first):
-                    earlier = found.get(held.file.path, []) if held.file.start else []
-                    found[held.file.path] = [*earlier, held]
+                for indexed in indexed_rows(record, first):
+                    earlier = found.get(indexed.file.path, []) if indexed.file.start else []
+                    found[indexed.file.path] = [*earlier, indexed]
         return found
 
     def _taken_in_format_1(self) -> dict[str, int]:
@@ -79,19 +79,18 @@ class NewRows:
         return taken
 
     def _matching(
-        self, pairs: Sequence[tuple[FileRows, list[Held]]], runner: Runner
-    ) -> Iterator[tuple[FileRows, list[Held]]]:
+        self, pairs: Sequence[tuple[FileRows, list[IndexedRows]]], runner: Runner
+    ) -> Iterator[tuple[FileRows, list[IndexedRows]]]:
         """The files that begin with the rows that they are paired with."""
-        pairs = [(file, held) for file, held in pairs if held[-1].file.stop <= file.stop]
+        pairs = [(file, indexed) for file, indexed in pairs if indexed[-1].file.stop <= file.stop]
         firsts = [first for first, _ in ranges_of(self.source, (file for file, _ in pairs))]
         doubts = [
-            (number, Case(firsts[number] + each.file.start, each))
-            for number, (file, held) in enumerate(pairs)
-            if replace(held[-1].file, start=0) != file
-            for each in held
+            (number, Comparison(firsts[number] + each.file.start, each))
+            for number, (file, indexed) in enumerate(pairs)
+            if replace(indexed[-1].file, start=0) != file
+            for each in indexed
         ]
-        cases = [case for _, case in doubts]
-        same = same_rows(runner, self.index, self.source, self.ids, cases)
+        same = same_rows(runner, self.index, self.source, self.ids, [each for _, each in doubts])
         differing = {number for (number, _), equal in zip(doubts, same, strict=True) if not equal}
         return (pair for number, pair in enumerate(pairs) if number not in differing)
 
@@ -101,11 +100,8 @@ class NewRows:
                 f"the index has {old:,} rows of {self.source.name} already, so {new:,} are added"
             )
         folder = self.source.path
-        if (
-            old
-            and folder
-            and (gone := [path for path in gone if is_within(location_of(path), folder)])
-        ):
+        gone = [path for path in gone if folder and is_within(location_of(path), folder)]
+        if old and gone:
             notice(
                 f"{len(gone):,} files, such as {gone[0]}, are gone; their rows stay in the index"
             )

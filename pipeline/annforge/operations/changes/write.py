@@ -9,7 +9,7 @@ from typing import Any
 
 from ...errors import InputError, notice
 from ...runtime.budget import Budget, require_room
-from ...runtime.meter import held_now
+from ...runtime.meter import resident_bytes
 from ...runtime.plan import Plan
 from ...runtime.preflight import code_version
 from ...runtime.runner import Outcome, Runner
@@ -47,7 +47,7 @@ def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -
     folders = workspace.folder, generation.folder
     job, plan = build_stages(change, manifest.shard_rows, runner.in_process, folders)
     change.kind.create_columns(change.params, job, manifest.ids)
-    resident = held_now() if runner.in_process else 0
+    resident = resident_bytes() if runner.in_process else 0
     outcome = runner.run(plan, workspace.journal)
 
     if isinstance(given := change.input, Input):

@@ -98,7 +98,7 @@ class RecallEvaluator:
 
 @contextmanager
 def evaluating_here(session: SearchSession, evaluation: Evaluation) -> Iterator[RecallEvaluator]:
-    """In this process, where the session keeps what it has loaded from one search to the next."""
+    """Evaluates in this process, so the session keeps what it has loaded between searches."""
     with tempfile.TemporaryDirectory(prefix="annforge-") as folder:
         runner = ThreadRunner(session.budget, None)
         yield RecallEvaluator(session, evaluation, runner, Scratch(Path(folder)))

@@ -79,7 +79,7 @@ def _with_search(index: StoredIndex, settings: dict[str, Any]) -> StoredIndex:
 
 
 def _key(index: StoredIndex, evaluation: Evaluation, runner: Runner) -> str:
-    """It changes with the index, with the question, and with any file that the question names."""
+    """The key changes with the index, the evaluation, and any file that the evaluation names."""
     files = [
         evaluation.queries and open_source(evaluation.queries),
         evaluation.filter and open_array(evaluation.filter, None, FILTER),

@@ -48,7 +48,7 @@ class Evaluation:
 
     @classmethod
     def of(cls, **table: Any) -> Evaluation:
-        """From a job file's table, where any other key is a search setting."""
+        """Reads a job file's table, in which any key that is not a field is a search setting."""
         named = {key: table.pop(key) for key in cls.__dataclass_fields__.keys() & table.keys()}
         return cls(**named, settings=table)
 

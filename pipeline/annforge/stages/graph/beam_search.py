@@ -12,7 +12,7 @@ from ...kernels.scales import magnification
 from ...storage.arrays import concatenated
 from ...storage.blocks import Blocks
 from ...storage.index import StoredIndex
-from ...storage.scattered_rows import chunk_bytes_held, read_rows
+from ...storage.scattered_rows import read_overhead, read_rows
 from ..bitset import Bitset, bits_on
 from ..metrics import as_compared
 from ..outliers import InlierBox
@@ -70,7 +70,7 @@ class StoredGraph:
         degree = manifest.params["graph_degree"]
         absent = None if absent is None else self.kernels.get(absent)
         per_query = max(degree, 2 * k) * (16 * manifest.dim + 128) + width * (20 * degree + 64)
-        held = max(chunk_bytes_held(self.index.arrays, name) for name in ("graph", "vectors"))
+        held = max(read_overhead(self.index.arrays, name) for name in ("graph", "vectors"))
         for start, stop in Blocks(len(queries), max(1, (self.memory_bytes - held) // per_query)):
             batch = queries[start:stop]
             beams = self._beams(batch, width, None if absent is None else absent[start:stop])

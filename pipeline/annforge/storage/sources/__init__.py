@@ -9,17 +9,18 @@ from ...errors import InputError, UnknownNameError
 from ..files import exists, location_of
 from ..remote import Remote
 from .base import VECTOR_DTYPES, Computed, Declared, Source
-from .choice import FILTER, GROUND_TRUTH, IDS, Wanted
+from .choice import FILTER, GROUND_TRUTH, IDS, ArrayChoice
 from .folders import WILDCARD
 from .guards import is_instance
 from .locations import open_location
 from .objects import ArraySource, exact_ids, on_host, open_object
 from .pairing import pairing_notices
-from .views import Joined, Without, positions_of
+from .views import Joined, Window, positions_of, rows_of, without
 
 __all__ = [
-    "FILTER", "GROUND_TRUTH", "ArraySource", "Computed", "Declared", "Joined", "Source", "Without",
-    "exact_ids", "on_host", "open_array", "open_ids", "open_source", "positions_of",
+    "FILTER", "GROUND_TRUTH", "ArraySource", "Computed", "Declared", "Joined", "Source", "Window",
+    "exact_ids", "on_host", "open_array", "open_ids", "open_source", "positions_of", "rows_of",
+    "without",
 ]  # fmt: skip
 MOST_DIMENSIONS = 32_768
 
@@ -50,8 +51,8 @@ def open_ids(ids: Any, beside: Source) -> Source:
     found = _named_ids(ids, beside) or open_array(ids, None, IDS)
     if found.dtype.kind not in "iuUSOT":
         cause = ", as pandas makes of integers with a null" * (found.dtype.kind == "f")
-        held = found.converted or found.dtype
-        raise InputError(f"{found.name} holds {held}{cause}; give ids as integers or strings")
+        dtype = found.converted or found.dtype
+        raise InputError(f"{found.name} holds {dtype}{cause}; give ids as integers or strings")
     if found.shape not in ((beside.rows,), (beside.rows, 1)):
         raise InputError(
             f"{found.name} has shape {found.shape}; give an id for each of {beside.rows:,} rows"
@@ -76,7 +77,7 @@ def _named_ids(ids: Any, beside: Source) -> Source | None:
 def open_array(source: Any, array: str | None, name: str) -> Source:
     if isinstance(source, Source):
         return source
-    wanted = Wanted(array, name)
+    wanted = ArrayChoice(array, name)
     if isinstance(source, str | os.PathLike | Remote):
         return open_location(location_of(source), wanted)
     if is_instance(source, "zarr", "Array") and is_instance(

@@ -40,15 +40,15 @@ class Source(ABC):
         self.rows, self.dim, *_ = *self.shape, 1, 1
         self.converted = "bfloat16" if _is_bfloat16(dtype) else None
         self.converted = "float64" if dtype.name == "float64" else self.converted
-        own = dtype if dtype.isnative else dtype.newbyteorder("=")
+        native = dtype if dtype.isnative else dtype.newbyteorder("=")
         self.stored_bytes = dtype.itemsize
-        self.dtype = np.dtype("float32") if self.converted else own
+        self.dtype = np.dtype("float32") if self.converted else native
 
     @property
     def chunk_bytes(self) -> int:
-        """Held while a block is read, besides the block."""
-        held = most_block_rows(self.dim) if self.streams else self.chunk[0]
-        return 2 * min(held, self.rows) * self.dim * self.stored_bytes
+        """The memory that reading a block takes, besides the block."""
+        rows_read = most_block_rows(self.dim) if self.streams else self.chunk[0]
+        return 2 * min(rows_read, self.rows) * self.dim * self.stored_bytes
 
     @abstractmethod
     def _read(self, start: int, stop: int, columns: slice) -> Host: ...
@@ -61,7 +61,7 @@ class Source(ABC):
         return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_SPANS))))
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
-        """One of the `chunk_spans`, in batches of about a block or a chunk."""
+        """Reads one of the `chunk_spans`, in batches of about a block or a chunk."""
         for first, last in Blocks(stop - start, self._whole_chunks(most_block_rows(self.dim))):
             yield self.read(start + first, start + last)
 
@@ -70,7 +70,7 @@ class Source(ABC):
         return height * ceil_div(rows, height)
 
     def tolerant(self) -> Source:
-        """One that does not refuse a null or ragged row: a vector is then NaN, and an id is -1."""
+        """This source, but a null or ragged vector reads as NaN, and a null id as -1."""
         if not self._nullable:
             return self
         other = copy.copy(self)
@@ -102,7 +102,7 @@ class Source(ABC):
         return values
 
     def as_int64(self, values: Host, first: int, null: Host | bool = False) -> Host:
-        """Its integers from the row `first` on. None may wrap around."""
+        """Converts integers that start at the row `first`, and raises if any is too large."""
         if values.dtype.kind == "u" and values.itemsize == 8:
             large = (values > 2**63 - 1).reshape(len(values), -1).any(axis=1) & ~np.asarray(null)
             if large.any():
@@ -125,8 +125,8 @@ class Source(ABC):
 
     def where(self, row: int) -> str:
         names, lengths = zip(*self.files, strict=True)
-        part, own, _ = next(overlaps(list(lengths), row, row + 1))
-        return f"row {own} of {names[part]}"
+        part, row_in_part, _ = next(overlaps(list(lengths), row, row + 1))
+        return f"row {row_in_part} of {names[part]}"
 
     def _as_given(self, values: Host) -> Host:
         if _is_bfloat16(values.dtype):
@@ -147,7 +147,7 @@ class Source(ABC):
         return f"{stop - start}x{self.dim}-{zlib.crc32(values.data):08x}"
 
     def identity(self) -> str:
-        """It stays the same only while the rows do. Where that is unknown, it never does."""
+        """A key that changes when the rows do. If that cannot be known, it changes each time."""
         return uuid.uuid4().hex
 
     @property

@@ -28,7 +28,9 @@ class Member(NamedTuple):
         return cls(len(shape), array.dtype.kind == "f", f"{array.dtype} in the shape {shape}")
 
 
-class Wanted(NamedTuple):
+class ArrayChoice(NamedTuple):
+    """Which of a file's arrays to read: the one that the user named, or else by its role."""
+
     array: str | None
     role: str  # as messages name it
 
@@ -83,7 +85,7 @@ class Wanted(NamedTuple):
 
 
 def _described(members: Mapping[str, Member]) -> str:
-    """Those that are nearest to being vectors come first."""
+    """Lists the members, starting with those that are most like vectors."""
     ordered = sorted(members.items(), key=lambda pair: pair[1].ndim in (0, 1))
     texts = [f"{name} holds {each.holds}" for name, each in ordered]
     return some_of(texts) or "it holds nothing"

@@ -10,83 +10,83 @@ import pyarrow as pa
 from pyarrow import types
 
 from ...kernels.arrays import Host
-from .choice import Member, Wanted
+from .choice import ArrayChoice, Member
 
 _SPARK_VECTOR = {"type", "size", "indices", "values"}
 
 
-def member_of(own: Any, wanted: Wanted) -> Member:
+def member_of(type_: Any, wanted: ArrayChoice) -> Member:
     """What a column of this type is good for."""
-    own, element = _plain(own), element_of(own)
+    type_, element = _plain(type_), element_of(type_)
     if element is None:
-        readable = dtype_of(own) is not None
-        return Member(1 if readable else None, types.is_floating(own), _described(own))
+        readable = dtype_of(type_) is not None
+        return Member(1 if readable else None, types.is_floating(type_), _described(type_))
     if wanted.vectors:  # lists of wider integers are tokens, as a rule
         narrow = types.is_integer(element) and element.bit_width <= 16
         readable = narrow or types.is_floating(element)
     else:
         readable = dtype_of(element) is not None
-    return Member(2 if readable else None, types.is_floating(element), _described(own))
+    return Member(2 if readable else None, types.is_floating(element), _described(type_))
 
 
-def _plain(own: Any) -> Any:
-    own = getattr(own, "storage_type", own)
-    return own.value_type if types.is_dictionary(own) else own
+def _plain(type_: Any) -> Any:
+    type_ = getattr(type_, "storage_type", type_)
+    return type_.value_type if types.is_dictionary(type_) else type_
 
 
-def _is_list(own: Any) -> bool:
-    return "list" in str(own).partition("<")[0]
+def _is_list(type_: Any) -> bool:
+    return "list" in str(type_).partition("<")[0]
 
 
-def _is_sparse(own: Any) -> bool:
-    return types.is_struct(own) and any("indices" in field.name.lower() for field in own)
+def _is_sparse(type_: Any) -> bool:
+    return types.is_struct(type_) and any("indices" in field.name.lower() for field in type_)
 
 
-def _is_spark_vector(own: Any) -> bool:
-    return types.is_struct(own) and {field.name for field in own} == _SPARK_VECTOR
+def _is_spark_vector(type_: Any) -> bool:
+    return types.is_struct(type_) and {field.name for field in type_} == _SPARK_VECTOR
 
 
-def element_of(own: Any) -> Any:
+def element_of(type_: Any) -> Any:
     """The type of the values, if this is a column of lists or of Spark's vectors."""
-    own = _plain(own)
-    if _is_sparse(own) and not _is_spark_vector(own):
+    type_ = _plain(type_)
+    if _is_sparse(type_) and not _is_spark_vector(type_):
         return None
-    if types.is_struct(own) and own.get_field_index("values") >= 0:
-        own = own.field("values").type
-    return _plain(own.value_type) if _is_list(own) else None
+    if types.is_struct(type_) and type_.get_field_index("values") >= 0:
+        type_ = type_.field("values").type
+    return _plain(type_.value_type) if _is_list(type_) else None
 
 
-def _described(own: Any) -> str:
-    own = _plain(own)
-    if _is_list(own):
-        nested = _is_list(_plain(own.value_type))
-        return f"{'nested ' * nested}lists of {_described(own.value_type)}"
-    if types.is_struct(own):
-        fields = ", ".join(field.name for field in own)
-        return f"{'sparse vectors' if _is_sparse(own) else 'structs'} ({fields})"
-    if types.is_null(own):
+def _described(type_: Any) -> str:
+    type_ = _plain(type_)
+    if _is_list(type_):
+        nested = _is_list(_plain(type_.value_type))
+        return f"{'nested ' * nested}lists of {_described(type_.value_type)}"
+    if types.is_struct(type_):
+        fields = ", ".join(field.name for field in type_)
+        return f"{'sparse vectors' if _is_sparse(type_) else 'structs'} ({fields})"
+    if types.is_null(type_):
         return "only nulls"
-    if "string" in str(own).partition("<")[0]:
+    if "string" in str(type_).partition("<")[0]:
         return "strings"
-    return str(dtype_of(own) if types.is_floating(own) else own)
+    return str(dtype_of(type_) if types.is_floating(type_) else type_)
 
 
-def dtype_of(own: Any) -> np.dtype[Any] | None:
-    """For single values. Strings and bytes are objects."""
-    own = _plain(own)
-    if types.is_floating(own) or types.is_integer(own):
-        kind = "f" if types.is_floating(own) else "i" if types.is_signed_integer(own) else "u"
-        return np.dtype(f"{kind}{own.bit_width // 8}")
-    if types.is_decimal(own):  # as warehouses write their integers
-        return None if own.scale else np.dtype(np.int64)
-    if types.is_boolean(own):
+def dtype_of(type_: Any) -> np.dtype[Any] | None:
+    """The dtype of a column of single values. Strings and bytes are objects."""
+    type_ = _plain(type_)
+    if types.is_floating(type_) or types.is_integer(type_):
+        kind = "f" if types.is_floating(type_) else "i" if types.is_signed_integer(type_) else "u"
+        return np.dtype(f"{kind}{type_.bit_width // 8}")
+    if types.is_decimal(type_):  # as warehouses write their integers
+        return None if type_.scale else np.dtype(np.int64)
+    if types.is_boolean(type_):
         return np.dtype(bool)
-    name = str(own).partition("<")[0]
+    name = str(type_).partition("<")[0]
     return np.dtype(object) if "string" in name or "binary" in name else None
 
 
 def values_of(column: Any) -> tuple[Host, Host]:
-    """Single values, and which of them are null. Those hold anything."""
+    """A column's single values, and which of them are null. A null's value is arbitrary."""
     column = getattr(column, "storage", column)
     if types.is_dictionary(column.type):
         column = column.dictionary_decode()
@@ -157,6 +157,6 @@ def _fields(column: Any) -> dict[str, Any]:
 
 
 def _integers(column: Any) -> Host:
-    """-1 for a null."""
+    """A column's integers, with -1 for a null."""
     values, null = values_of(column)
     return np.where(null, -1, values.astype(np.int64))

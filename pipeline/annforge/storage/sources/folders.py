@@ -82,11 +82,11 @@ class Walk:
         return not _ZARR_MARKS.isdisjoint(self._entries(folder))
 
     def is_store(self, found: Location) -> bool:
-        """Of what it has found, the Zarr stores are folders."""
+        """Whether a path that the walk gave is a Zarr store, as any folder among them is."""
         return found in self._listed
 
     def in_folder(self) -> list[Location]:
-        """Files, and Zarr stores."""
+        """The files and Zarr stores in and below the root."""
         self._tables |= tables_above(self._root)
         return self._chosen(list(self._within(self._root, ())))
 
@@ -175,7 +175,7 @@ class Walk:
             self.pass_over(path, _NOT_READ)
 
     def _chosen(self, paths: list[Location]) -> list[Location]:
-        """In order, and less any link, such as `latest`, that would bring rows in twice."""
+        """Sorts the paths, and drops any link, such as `latest`, that would repeat rows."""
         require_outside_tables(paths, self._tables)
         kept, known = [], set(map(str, paths))
         for path in paths:

@@ -49,9 +49,11 @@ def suffix_of(name: str) -> str:
 
 
 def other_format(name: str) -> str | None:
-    """By its name alone."""
+    """Names a format that is not read, going by the file's name alone."""
     suffix = suffix_of(name)
-    return next((kind for kind, (own, _) in _OTHERS.items() if suffix in own.split()), None)
+    return next(
+        (kind for kind, (suffixes, _) in _OTHERS.items() if suffix in suffixes.split()), None
+    )
 
 
 def signed_format(path: Location) -> str | None:
@@ -90,7 +92,7 @@ def not_read(kind: str) -> str:
 
 
 def refuse_archive(path: Location, members: list[str]) -> NoReturn:
-    """A zip file with no .npy file in it."""
+    """Says what a zip file with no .npy file in it is, and what to do with it."""
     names = {member.rpartition("/")[2] for member in members}
     if names & {"zarr.json", ".zarray"}:
         raise InputError(f"{path} is a zipped Zarr store; unzip it, and give the folder")

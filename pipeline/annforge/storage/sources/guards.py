@@ -25,12 +25,12 @@ def is_stored(values: Any) -> bool:
 
 
 def is_instance(values: Any, module: str, name: str) -> bool:
-    """Of a class whose module is slow to import, or is not installed."""
+    """`isinstance` for a class whose module is slow to import, or is not installed."""
     return isinstance(values, getattr(sys.modules.get(module), name, ()))
 
 
 def guarded(values: Any) -> Any:
-    """The same object, if there is nothing in it to guard."""
+    """A guarded copy, or the same object if there is nothing in it to guard."""
     if is_instance(values, "zarr", "Array"):
         return _ZarrGuard(values)
     if is_instance(values, "h5py", "Dataset"):
@@ -57,8 +57,8 @@ def _with_guarded_layers(array: Any) -> Any:
                 changed[name].indices = new
                 vars(changed[name]).pop("_cached_dict", None)
         elif layer.is_materialized():
-            held = layer.get(name)
-            if (inner := guarded(held)) is not held:
+            stored = layer.get(name)
+            if (inner := guarded(stored)) is not stored:
                 changed[name] = {**layer, name: inner}
     if not changed:
         return array

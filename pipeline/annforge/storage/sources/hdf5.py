@@ -13,7 +13,7 @@ from ...kernels.arrays import Host
 from ..chunks import hdf5_hole
 from ..files import Location
 from .base import FileSource, Source
-from .choice import FILTER, Member, Wanted, require_reader
+from .choice import FILTER, ArrayChoice, Member, require_reader
 from .failures import parsing, reading
 from .packing import Packing, unpacked
 from .raw import unwritten_rows
@@ -21,7 +21,7 @@ from .raw import unwritten_rows
 HOLE_REMEDY = "HDF5 would give fill values there, so finish writing it, or restore it"
 
 
-def open_hdf5(path: Location, wanted: Wanted) -> Source:
+def open_hdf5(path: Location, wanted: ArrayChoice) -> Source:
     require_reader("h5py", path, "hdf5")
     found = dict[str, Any]()
     with _opened(path) as file:
@@ -35,7 +35,7 @@ def open_hdf5(path: Location, wanted: Wanted) -> Source:
 
 class Hdf5Source(FileSource):
     def __init__(
-        self, path: Location, array: str, dataset: Any, packing: Packing, wanted: Wanted
+        self, path: Location, array: str, dataset: Any, packing: Packing, wanted: ArrayChoice
     ) -> None:
         super().__init__(f"{path}:{array}", dataset.shape or (), dataset.dtype)
         self.path, self.array, self._missing = path, array, packing.missing

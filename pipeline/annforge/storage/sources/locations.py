@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..files import Location
 from .base import Source
-from .choice import Wanted
+from .choice import ArrayChoice
 from .folders import OUTPUT, WILDCARD, Walk, entry_at
 from .formats import SUFFIXES, format_of, not_read, other_format
 from .hdf5 import open_hdf5
@@ -22,7 +22,7 @@ from .tables import missing_shards, splits_in
 from .views import Joined
 from .zarr import open_zarr_source
 
-_READERS: dict[str, Callable[[Location, Wanted], Source]] = {
+_READERS: dict[str, Callable[[Location, ArrayChoice], Source]] = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".parquet": open_parquet,
@@ -31,7 +31,7 @@ _READERS: dict[str, Callable[[Location, Wanted], Source]] = {
 }
 
 
-def open_location(path: Location, wanted: Wanted) -> Source:
+def open_location(path: Location, wanted: ArrayChoice) -> Source:
     entry, walk = entry_at(path), Walk(path)
     if entry and entry.size is not None:
         return _READERS.get(format_of(path), open_raw)(path, wanted)
@@ -59,7 +59,7 @@ def open_location(path: Location, wanted: Wanted) -> Source:
     return joined
 
 
-def _formats(paths: list[Location], walk: Walk, wanted: Wanted) -> dict[Location, str]:
+def _formats(paths: list[Location], walk: Walk, wanted: ArrayChoice) -> dict[Location, str]:
     found = {}
     for path in paths:
         suffix = ".zarr" if walk.is_store(path) else format_of(path)
@@ -70,7 +70,7 @@ def _formats(paths: list[Location], walk: Walk, wanted: Wanted) -> dict[Location
     return found
 
 
-def _nothing_found(path: Location, walk: Walk, wanted: Wanted, is_folder: bool) -> str:
+def _nothing_found(path: Location, walk: Walk, wanted: ArrayChoice, is_folder: bool) -> str:
     others = (each for paths in walk.passed.values() for each in paths)
     kinds = [kind for each in others if (kind := other_format(each.name))]
     if not is_folder and not walk.passed:
@@ -83,7 +83,7 @@ def _nothing_found(path: Location, walk: Walk, wanted: Wanted, is_folder: bool) 
     return f"{problem}{passed}; give another path as {wanted.role}"
 
 
-def _joined(formats: dict[Location, str], walk: Walk, wanted: Wanted) -> Source:
+def _joined(formats: dict[Location, str], walk: Walk, wanted: ArrayChoice) -> Source:
     """The first file that has rows settles which array is meant."""
     opened, parts = [], list[Source]()
     for path, suffix in formats.items():
@@ -104,8 +104,8 @@ def _joined(formats: dict[Location, str], walk: Walk, wanted: Wanted) -> Source:
     return joined
 
 
-def _common_dtype(parts: list[Source], wanted: Wanted) -> Any:
-    """One that changes no id. Vectors of several types become float32."""
+def _common_dtype(parts: list[Source], wanted: ArrayChoice) -> Any:
+    """A dtype for all the files that changes no id. Vectors of several types become float32."""
     by_dtype = {part.dtype: part for part in parts}
     if len(by_dtype) == 1:
         return parts[0].dtype
@@ -117,10 +117,10 @@ def _common_dtype(parts: list[Source], wanted: Wanted) -> Any:
     kinds = next((kinds for kinds in families if first.dtype.kind in kinds), first.dtype.kind)
     other = next((part for part in parts if part.dtype.kind not in kinds), parts[-1])
     raise InputError(
-        f"{first.name} holds {_held(first)}, but {other.name} holds {_held(other)}; "
+        f"{first.name} holds {_described(first)}, but {other.name} holds {_described(other)}; "
         "write every file with one type"
     )
 
 
-def _held(part: Source) -> str:
+def _described(part: Source) -> str:
     return "strings" if part.dtype.kind in "SUOT" else part.converted or part.dtype.name

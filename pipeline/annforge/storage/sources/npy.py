@@ -17,7 +17,7 @@ from ...kernels.arrays import Host
 from ..blocks import Blocks, most_block_rows
 from ..files import Location
 from .base import FileSource
-from .choice import Member, Wanted
+from .choice import ArrayChoice, Member
 from .failures import parsing, reading
 from .formats import refuse_archive
 from .raw import RawSource
@@ -35,11 +35,8 @@ class _Header(NamedTuple):
     @classmethod
     def read(cls, file: IO[bytes]) -> _Header:
         npy = np.lib.format
-        read = (
-            npy.read_array_header_1_0
-            if npy.read_magic(file) == (1, 0)
-            else npy.read_array_header_2_0
-        )
+        is_first = npy.read_magic(file) == (1, 0)
+        read = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
         return cls(*read(file), file.tell())
 
     @property
@@ -54,7 +51,7 @@ class _Header(NamedTuple):
             )
 
 
-def open_npy(path: Location, wanted: Wanted) -> FileSource:
+def open_npy(path: Location, wanted: ArrayChoice) -> FileSource:
     wanted.require_whole(path)
     with reading(path, ".npy") as file:
         header = _Header.read(file)
@@ -77,7 +74,7 @@ def open_npy(path: Location, wanted: Wanted) -> FileSource:
     return source
 
 
-def open_npz(path: Location, wanted: Wanted) -> FileSource:
+def open_npz(path: Location, wanted: ArrayChoice) -> FileSource:
     with reading(path, ".npz") as file, zipfile.ZipFile(file) as archive:
         members = {
             each.filename[:-4]: each

@@ -16,12 +16,12 @@ from ..blocks import Blocks
 from ..checksums import checksum
 from ..journal import key_of
 from .base import Source
-from .choice import Wanted
+from .choice import ArrayChoice
 from .guards import guarded, is_instance, is_stored
 from .packing import Packing, unpacked
 
 
-def open_object(values: Any, wanted: Wanted) -> Source:
+def open_object(values: Any, wanted: ArrayChoice) -> Source:
     name = wanted.role
     wanted.require_whole(name)
     if hasattr(values, "toarray"):
@@ -60,7 +60,7 @@ def _vectors(values: Any, name: str) -> Host:
 
 
 def exact_ids(given: Any, name: str) -> Host:
-    """As an array. NumPy alone would make floats or strings of a mixture, and drop a last NUL."""
+    """Ids as an array. NumPy would turn a mixture into floats or strings, and drop a last NUL."""
     if np.ma.isMaskedArray(given) and np.ma.is_masked(given):
         raise InputError(f"part of {name} is masked; give every entry a value")
     listed = isinstance(given, list | tuple)
@@ -139,6 +139,6 @@ def _computed(values: Any) -> Any:
 
 
 def on_host(values: Any) -> Host:
-    """Computed if it is lazy, and fetched if it is on a GPU."""
+    """A NumPy array, which is computed if it was lazy, and fetched if it was on a GPU."""
     values = _computed(values)
     return np.asarray(values.get() if hasattr(values, "__cuda_array_interface__") else values)

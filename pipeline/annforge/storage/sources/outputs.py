@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import os
 import zipfile
 from collections.abc import Collection
-from contextlib import suppress
-from typing import Any
 
-from ..files import Location
+from ..files import Location, read_json
 from .choice import require_reader
 from .failures import reading
 
@@ -19,19 +16,12 @@ _TAIL = 4096  # a zip file's comment and a Parquet file's metadata are within it
 
 
 def is_output_folder(folder: Location, names: Collection[str]) -> bool:
-    """An index, an export or a published version. What `ingest` wrote is a source."""
+    """Whether it is an index, an export or a published version. `ingest` writes sources."""
     if "annforge-export.json" in names:
-        return _json(folder / "annforge-export.json").get("format") != "zarr"
+        return read_json(folder / "annforge-export.json").get("format") != "zarr"
     if "zarr.json" in names:
-        return "annforge" in _json(folder / "zarr.json").get("attributes", {})
+        return "annforge" in read_json(folder / "zarr.json").get("attributes", {})
     return "annforge-version.json" in names
-
-
-def _json(path: Location) -> dict[str, Any]:
-    with suppress(ValueError):
-        if isinstance(found := json.loads(path.read_bytes()), dict):
-            return found
-    return {}
 
 
 def is_results_file(path: Location) -> bool:

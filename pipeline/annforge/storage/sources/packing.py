@@ -26,7 +26,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, array: Any) -> Packing:
-        """From the attributes of a Zarr array or an HDF5 dataset."""
+        """Reads the attributes of a Zarr array or an HDF5 dataset."""
         if array.dtype.kind not in "iuf":
             return cls()
         with parsing(f"the attributes of {array} do not describe packed values", "fix them"):
@@ -38,9 +38,9 @@ class Packing(NamedTuple):
                 fill = getattr(array, "fill_value", None)
                 codes += [fill] if fill or (scale, offset) != (1, 0) else []
             with np.errstate(over="ignore"):
-                own = [np.asarray(code).astype(array.dtype) for code in codes if _is_number(code)]
+                typed = [np.asarray(code).astype(array.dtype) for code in codes if _is_number(code)]
             unsigned = array.dtype.kind == "i" and found.get("_Unsigned") in ("true", b"true")
-        return cls(scale, offset, tuple(code.item() for code in own), unsigned)
+        return cls(scale, offset, tuple(code.item() for code in typed), unsigned)
 
     @property
     def scales(self) -> bool:
@@ -55,7 +55,7 @@ def _code(value: Any) -> Any:
 
 
 def _is_number(code: Any) -> bool:
-    """NaN and infinity make a bad row unaided."""
+    """NaN and infinity need no code, since they make a bad row anyway."""
     return isinstance(code, int | float | np.number) and bool(np.isfinite(code))
 
 

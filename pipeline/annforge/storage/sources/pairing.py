@@ -10,22 +10,22 @@ from .base import Source
 
 
 def pairing_notices(vectors: list[Source], ids: list[Source]) -> list[str]:
-    """One if the two orders may differ. If they surely do, it raises."""
+    """Gives a notice if the two orders may differ, and raises if they surely do."""
     if min(len(vectors), len(ids)) == 1:
         return []
     lengths = [[part.rows for part in parts] for parts in (vectors, ids)]
     pairs = list(zip(vectors, ids, strict=False))
     if lengths[0] != lengths[1]:
-        own, other = next(pair for pair in pairs if pair[0].rows != pair[1].rows)
-        problem = f"{own.name} has {own.rows:,} rows, but {other.name} has {other.rows:,} ids"
+        one, other = next(pair for pair in pairs if pair[0].rows != pair[1].rows)
+        problem = f"{one.name} has {one.rows:,} rows, but {other.name} has {other.rows:,} ids"
         if sorted(lengths[0]) == sorted(lengths[1]):
             raise InputError(
                 f"{problem}, so the files are in different orders; give both sets the same numbers"
             )
         return [f"{problem}; ids and rows are paired in the order of their files"]
-    for (own, other), first, second in zip(pairs, _marks(vectors), _marks(ids), strict=True):
+    for (one, other), first, second in zip(pairs, _marks(vectors), _marks(ids), strict=True):
         if first != second:
-            return [f"{own.name} takes its ids from {other.name}, since files are paired in order"]
+            return [f"{one.name} takes its ids from {other.name}, since files are paired in order"]
     return []
 
 

@@ -16,7 +16,7 @@ from ...kernels.arrays import Host
 from ..blocks import most_block_rows, overlaps
 from ..files import Location
 from .base import Declared, FileSource, Source
-from .choice import Member, Wanted, require_reader
+from .choice import ArrayChoice, Member, require_reader
 from .failures import reading
 
 _ROWS_THAT_SET_THE_WIDTH = 1024
@@ -28,7 +28,7 @@ _NULL_OF_FIXED_SIZE = re.compile("Expected all lists to be of size|Length spanne
 _REMEDY = "write the vectors as one column, with a flat list of float32 values in each row"
 
 
-def open_parquet(path: Location, wanted: Wanted) -> Source:
+def open_parquet(path: Location, wanted: ArrayChoice) -> Source:
     require_reader("pyarrow", path, "parquet")
     from .columns import member_of
 
@@ -53,7 +53,7 @@ def open_parquet(path: Location, wanted: Wanted) -> Source:
 class ParquetSource(FileSource):
     streams = _nullable = True
 
-    def __init__(self, path: Location, array: str, file: Any, wanted: Wanted) -> None:
+    def __init__(self, path: Location, array: str, file: Any, wanted: ArrayChoice) -> None:
         from .columns import dtype_of, element_of
 
         self.path, self.array, field = path, array, file.schema_arrow.field(array)
@@ -153,8 +153,8 @@ def _range_indexes(schema: Any) -> dict[str, range]:
 
 def _holds_uuids(file: Any, field: Any) -> bool:
     """Parquet and Arrow each have a mark for them, and a pyarrow may know only one."""
-    own = getattr(field.type, "extension_name", "").encode()
-    if b"arrow.uuid" in (own, (field.metadata or {}).get(b"ARROW:extension:name")):
+    extension = getattr(field.type, "extension_name", "").encode()
+    if b"arrow.uuid" in (extension, (field.metadata or {}).get(b"ARROW:extension:name")):
         return True
     return any(each.path == field.name and each.logical_type.type == "UUID" for each in file.schema)
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host, ceil_div
-from ..files import Location
+from ..files import Location, size_of
 from .base import FileSource
-from .choice import Wanted
+from .choice import ArrayChoice
 from .formats import suffix_of
 
 WITH_HEADER = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
@@ -30,7 +30,7 @@ class RawSource(FileSource):
         super().__init__(str(path), shape, np.dtype(dtype))
         self.path = path
         self._start = start
-        self._stored, size = np.dtype(dtype), _size_of(path)
+        self._stored, size = np.dtype(dtype), size_of(path)
         self._skip = 4 * counted
         self._stride = self._skip + math.prod(shape[1:]) * self._stored.itemsize
         self.bytes_after = size - start - self.rows * self._stride
@@ -57,11 +57,6 @@ class RawSource(FileSource):
                 raise InputError(f"{self.path} has been cut short; restore it")
 
 
-def _size_of(path: Location) -> int:
-    with path.open("rb") as file:
-        return file.seek(0, os.SEEK_END)
-
-
 def unwritten_rows(path: Location, start: int, rows: int, row_bytes: int) -> list[str]:
     """A notice if a whole row lies in a hole of a sparse file. It may also be one of real zeros."""
     if not isinstance(path, Path) or not row_bytes:
@@ -78,9 +73,9 @@ def unwritten_rows(path: Location, start: int, rows: int, row_bytes: int) -> lis
     return []
 
 
-def open_raw(path: Location, wanted: Wanted) -> RawSource:
+def open_raw(path: Location, wanted: ArrayChoice) -> RawSource:
     wanted.require_whole(path)
-    suffix, size = suffix_of(path.name), _size_of(path)
+    suffix, size = suffix_of(path.name), size_of(path)
     dtype = np.dtype((WITH_HEADER | WIDTH_IN_EACH_ROW)[suffix])
     if size == 0:
         return RawSource(path, 0, (0,), dtype)

@@ -32,7 +32,7 @@ def table_kind(folder: Location, names: Collection[str]) -> str | None:
 
 
 def tables_above(folder: Location) -> dict[Location, str]:
-    """For a folder that may be one of a table's partitions, or Iceberg's folder of data."""
+    """Finds the table above a folder that may be a partition, or Iceberg's folder of data."""
     with suppress(OSError):  # one may be allowed to read nothing but the folder itself
         while "=" in folder.name or folder.name == "data":
             folder = folder.parent
@@ -52,7 +52,7 @@ def require_outside_tables(paths: list[Location], tables: Mapping[Location, str]
 
 
 def splits_in(paths: list[Location]) -> list[str]:
-    """The splits, such as train and test, that the files are named for. A partition is none."""
+    """The splits, such as train and test, in the files' names. Partitions do not count."""
     texts = [os.path.normpath(str(path)) for path in paths]
     shared = len(os.path.commonpath(texts))
     names = (re.sub(r"[^/]*=[^/]*", "", text[shared:].lower()) for text in texts)

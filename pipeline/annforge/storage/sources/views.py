@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -49,8 +49,8 @@ class Joined(Source):
         return self._parts[0].locations
 
     def where(self, row: int) -> str:
-        part, own, _ = next(self._overlaps(row, row + 1))
-        return part.where(own)
+        part, row_in_part, _ = next(self._overlaps(row, row + 1))
+        return part.where(row_in_part)
 
     def identity(self) -> str:
         return key_of([part.identity() for part in self._parts])
@@ -93,7 +93,11 @@ def positions_of(rows: Host, skipped: Host) -> Host:
     return rows + np.searchsorted(skipped - np.arange(len(skipped)), rows, side="right")
 
 
-class Without(Source):
+def without(source: Source, skipped: Sequence[int]) -> Source:
+    return _Without(source, skipped) if skipped else source
+
+
+class _Without(Source):
     """A source less some rows."""
 
     def __init__(self, source: Source, skipped: Sequence[int]) -> None:
@@ -131,3 +135,52 @@ class Without(Source):
     def _kept(self, rows: Host, first: int) -> Host:
         low, high = np.searchsorted(self._skipped, [first, first + len(rows)])
         return np.delete(rows, self._skipped[low:high] - first, axis=0) if low < high else rows
+
+
+class Window(Source):
+    """One range of a source's rows."""
+
+    def __init__(self, whole: Source, start: int, stop: int) -> None:
+        super().__init__(whole.name, (stop - start, *whole.shape[1:]), whole.dtype)
+        self._whole, self._start = whole, start
+        self.shared, self.streams, self.chunk = whole.shared, whole.streams, whole.chunk
+        self.converted, self.stored_bytes = whole.converted, whole.stored_bytes
+
+    @property
+    def chunk_bytes(self) -> int:
+        return self._whole.chunk_bytes
+
+    @property
+    def files(self) -> list[tuple[str, int]]:
+        names, lengths = zip(*self._whole.files, strict=True)
+        return [
+            (f"{names[part]} from row {first} on" if first else names[part], last - first)
+            for part, first, last in overlaps(list(lengths), self._start, self._start + self.rows)
+        ]
+
+    def where(self, row: int) -> str:
+        return self._whole.where(self._start + row)
+
+    def chunk_spans(self, least: int) -> list[tuple[int, int]]:
+        moved = ((a - self._start, b - self._start) for a, b in self._whole.chunk_spans(least))
+        return [(max(a, 0), min(b, self.rows)) for a, b in moved if b > 0 and a < self.rows]
+
+    def stream(self, start: int, stop: int) -> Iterator[Host]:
+        return self._whole.stream(self._start + start, self._start + stop)
+
+    def tolerant(self) -> Source:
+        return Window(self._whole.tolerant(), self._start, self._start + self.rows)
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        return self._whole.read(self._start + start, self._start + stop, columns)
+
+
+def rows_of(source: Source, ranges: Iterable[tuple[int, int]]) -> Source:
+    joined: list[tuple[int, int]] = []
+    for start, stop in ranges:
+        joined.append((joined.pop()[0] if joined and joined[-1][1] == start else start, stop))
+    if joined == [(0, source.rows)]:
+        return source
+    chosen = Joined([Window(source, *each) for each in joined], source.dtype)
+    chosen.name = source.name
+    return chosen

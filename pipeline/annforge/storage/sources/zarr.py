@@ -15,7 +15,7 @@ from ..files import Location, listing
 from ..journal import key_of
 from ..remote import Remote
 from .base import FileSource, Source
-from .choice import FILTER, Member, Wanted
+from .choice import FILTER, ArrayChoice, Member
 from .failures import parsing
 from .packing import Packing, unpacked
 
@@ -36,7 +36,7 @@ def open_zarr(location: Location) -> Any:
     return zarr.open(location, mode="r", use_consolidated=False)
 
 
-def open_zarr_source(path: Location, wanted: Wanted) -> Source:
+def open_zarr_source(path: Location, wanted: ArrayChoice) -> Source:
     import zarr
 
     remedy = "restore it or, if a codec or type is unknown, install the package that provides it"
@@ -56,7 +56,7 @@ def open_zarr_source(path: Location, wanted: Wanted) -> Source:
 
 class ZarrSource(FileSource):
     def __init__(
-        self, path: Location, array: str | None, values: Any, packing: Packing, wanted: Wanted
+        self, path: Location, array: str | None, values: Any, packing: Packing, wanted: ArrayChoice
     ) -> None:
         self.path, self.array, self._values = path, array, values
         self._folder = path / (array or "")
