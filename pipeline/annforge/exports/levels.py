@@ -11,8 +11,8 @@ from ..indexes.vamana import PartitionMethod
 from ..kernels import active_kernels
 from ..kernels.arrays import Host
 from ..runtime.plan import Stage, task_rng
-from ..stages.graph.search_graph import reachable_subgraph
 from ..stages.graph.shard import GraphConfig, Shard
+from ..stages.graph.sharding.fresh import reachable_subgraph
 from ..stages.graph.sharding.partition import as_euclidean
 from ..stages.graph.sharding.pipeline import working_bytes
 from ..stages.precision import choose_quantizer

@@ -21,8 +21,8 @@ from ..stages.checks import graph_checks
 from ..stages.first_pass import first_pass
 from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
-from ..stages.graph.search_graph import SearchGraphBuild
 from ..stages.graph.shard import GraphConfig, Method
+from ..stages.graph.sharding.fresh import FreshBuild
 from ..stages.graph.sharding.partition import shard_overlap
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
 from ..stages.job import Job
@@ -153,7 +153,7 @@ class SearchGraph(Kind[G, GraphSearch]):
         }
 
     def plan(self, params: G, job: Job) -> Plan:
-        return SearchGraphBuild(job, params.config(job.rows)).plan()
+        return FreshBuild(job, params.config(job.rows)).plan()
 
     def extension(self, params: G, job: Job) -> Plan:
         assert job.base
@@ -189,11 +189,11 @@ class SearchGraph(Kind[G, GraphSearch]):
         counts = [np.bincount(each, minlength=most + 1) for each in degrees]
         return {"Rows, by their out-degree": np.sum(counts, axis=0)}
 
-    def _adding_to(self, old: StoredIndex, params: G, job: Job) -> Growth | SearchGraphBuild:
+    def _adding_to(self, old: StoredIndex, params: G, job: Job) -> Growth | FreshBuild:
         """The job's source is all the rows, the old ones first."""
         config = params.config(job.rows)
         if not self.keeps_first(old, job.rows):
-            return SearchGraphBuild(job, config)
+            return FreshBuild(job, config)
         return Growth(job, config, old.arrays, self.new_rows_method, self.fixed_degree)
 
     def _resize(self, params: G, whole: Job, _: int) -> None:

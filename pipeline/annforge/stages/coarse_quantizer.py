@@ -11,23 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import (
-    KEEP_SELF_LOOPS,
-    Array,
-    Host,
-    QuantizedVectors,
-    ScalarQuantizer,
-    TopK,
-)
+from ..kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ScalarQuantizer, TopK
 from ..storage.blocks import Blocks
-from ..storage.scratch import Arrays
 from .nearest import nearest_of_all, rows_by_label
 from .outliers import EVERYWHERE, InlierBox
-from .precision import quantizer_arrays, quantizer_from
 
 _ENOUGH = 0.99  # of the rows
 _CHEAP = 8192  # centroids: a row may always try this many, and otherwise a quarter of them
-_KEYS_AT_A_TIME = _VALUES_AT_A_TIME = 2**20
+_EDGES_AT_A_TIME = _VALUES_AT_A_TIME = 2**20
 
 
 class CoarseQuantizer(NamedTuple):
@@ -45,15 +36,6 @@ class CoarseQuantizer(NamedTuple):
         hits = kernels.get(nearest_of_all(kernels, rows, coarse, most) == wanted)
         n_probes = min(most, 1 + int((np.cumsum(hits.mean(axis=0)) < _ENOUGH).sum()))
         return self._replace(n_probes=0 if 2 * n_probes > coarse.size else n_probes)
-
-    @classmethod
-    def of_arrays(cls, saved: Arrays) -> CoarseQuantizer:
-        coarse, n_probes = saved["coarse_centroids"], int(saved["n_probes"])
-        return cls(quantizer_from(saved), coarse, n_probes, InlierBox.of_arrays(saved))
-
-    def arrays(self) -> Arrays:
-        fields = {"coarse_centroids": self.coarse_centroids, "n_probes": np.array(self.n_probes)}
-        return {**quantizer_arrays(self.quantizer), **self.box.arrays(), **fields}
 
     def nearest(self, kernels: Kernels, vectors: Array, centroids: Array, k: int = 1) -> Array:
         """Outliers are compared with every centroid, exactly."""
@@ -83,9 +65,8 @@ class CoarseQuantizer(NamedTuple):
         return kernels.scalar_quantize(kernels.put(self.coarse_centroids), self.quantizer)
 
     def _among_inliers(self, kernels: Kernels, vectors: Array, centroids: Array, k: int) -> Array:
-        rows, targets = (
-            kernels.scalar_quantize(each, self.quantizer) for each in (vectors, centroids)
-        )
+        rows = kernels.scalar_quantize(vectors, self.quantizer)
+        targets = kernels.scalar_quantize(centroids, self.quantizer)
         if k > 1 or not self.quantizer.quantized:
             return self.nearest_points(kernels, rows, targets, k)
         pairs = self.nearest_points(kernels, rows, targets, 2)
@@ -101,7 +82,7 @@ class CoarseQuantizer(NamedTuple):
         among = rows_by_label(kernels, nearest_of_all(kernels, targets, coarse, 1), coarse.size)
         filled = np.flatnonzero(among.sizes).astype(np.int32)
         coarse, among = kernels.take(coarse, kernels.put(filled)), among.pick(filled)
-        size, found = max(4096, _KEYS_AT_A_TIME // (self.n_probes * k)), []
+        size, found = max(4096, _EDGES_AT_A_TIME // (self.n_probes * k)), []
         for start in range(0, rows.size, size):
             some = QuantizedVectors(rows.values[start : start + size], rows.dim)
             probed = nearest_of_all(kernels, some, coarse, self.n_probes)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
 
-from ..kernels import Kernels
+from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host
 from ..runtime.plan import task_rng
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks
 from ..storage.index import StoredIndex
-from ..storage.scratch import Scratch
+from ..storage.scratch import Arrays, Scratch
 from ..storage.sources import Source
 from .metrics import stream_compared
+
+Record = TypeVar("Record", bound=NamedTuple)
 
 
 @dataclass(frozen=True)
@@ -69,3 +72,29 @@ class Job:
 
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:
         return task_rng(self.seed, purpose, item)
+
+    def save(self, record: NamedTuple) -> None:
+        """Keeps one record of its type in scratch. Its fields are numbers, arrays or records."""
+        self.scratch.save(type(record).__name__.lower(), **dict(_flattened(record, "")))
+
+    def load(self, record_type: type[Record]) -> Record:
+        """A field that is declared as an `Array` comes back on the device."""
+        return _restored(record_type, "", self.scratch.load(record_type.__name__.lower()))
+
+
+def _flattened(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, declared in get_type_hints(type(record)).items():
+        value = getattr(record, name)
+        if hasattr(declared, "_fields"):
+            yield from _flattened(value, f"{prefix}.{name}")
+        else:
+            yield f"{prefix}.{name}", active_kernels().get(value) if declared is Array else value
+
+
+def _restored(declared: Any, key: str, saved: Arrays) -> Any:
+    if hasattr(declared, "_fields"):
+        fields = get_type_hints(declared).items()
+        return declared(*(_restored(each, f"{key}.{name}", saved) for name, each in fields))
+    if declared in (bool, int, float):
+        return declared(saved[key])
+    return active_kernels().put(saved[key]) if declared is Array else saved[key]

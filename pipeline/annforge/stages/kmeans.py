@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import Array, Host, QuantizedVectors, ceil_div
+from ..kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, ceil_div
 from ..runtime.plan import Plan, Stage
 from ..storage.shuffle import Shuffle
 from .coarse_quantizer import CoarseQuantizer
@@ -21,7 +22,7 @@ from .lloyd import as_points, fitted_coarse_quantizer, identity_quantizer, lloyd
 from .metrics import as_compared
 from .nearest import nearest_of_all, rows_by_label
 from .outliers import EVERYWHERE, FAR, InlierBox, distinct, repeated_share
-from .precision import TRIAL_ROWS, choose_quantizer, quantizer_arrays, quantizer_from
+from .precision import TRIAL_ROWS, choose_quantizer
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
@@ -30,8 +31,23 @@ _ONE_EACH = 1 / 8  # of the centroids: up to so many outliers get one each
 _FEW_DUPLICATES = 0.002
 
 
+class Centroids(NamedTuple):
+    values: Host
+    coarse: CoarseQuantizer  # it assigns rows to them
+
+
+class _Grouping(NamedTuple):
+    """What the first level gives."""
+
+    sizes: Host  # each group's rows
+    counts: Host  # each group's centroids
+    outlying: Host  # the outliers' centroids
+    quantizer: ScalarQuantizer
+    box: InlierBox
+
+
 def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan:
-    """Trains on `rows` rows of the sample. `load_centroids` gives the result."""
+    """Trains on `rows` rows of the sample. `job.load(Centroids)` gives the result."""
     groups = round(math.sqrt(k))
     tasks = ceil_div(groups, _GROUPS_PER_TASK)
     points = rows * (job.dim * job.value_bytes + 64) + k * job.dim * 16
@@ -54,11 +70,6 @@ def reuse_centroids(job: Job, name: str) -> Plan:
     peak = 16 * job.dim * (rows + job.base.arrays.lengths(name)[0])
     reusing = Stage("reuse centroids", partial(_reuse, job, name), 1, peak)
     return [first_pass(job, rows, store=False), reusing]
-
-
-def load_centroids(job: Job) -> tuple[Host, CoarseQuantizer]:
-    saved = job.scratch.load("centroids")
-    return saved["centroids"], CoarseQuantizer.of_arrays(saved)
 
 
 def share_out(sizes: Host, k: int) -> Host:
@@ -93,8 +104,7 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     found = lloyd(kernels, first, np.array([few]), np.array([groups]), rounds, rng)[0]
     coarse = as_points(kernels, found, points)
     sets = rows_by_label(kernels, nearest_of_all(kernels, points, coarse, 1), groups)
-    shares = {"sizes": sets.sizes, "counts": share_out(sets.sizes, k), "outlying": outlying}
-    job.scratch.save("groups", **shares, **quantizer_arrays(quantizer), **box.arrays())
+    job.save(_Grouping(sets.sizes, share_out(sets.sizes, k), outlying, quantizer, box))
     by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
     by_group = kernels.get(kernels.take(points, sets.members).values)
     _by_group(job, tasks).write_sorted(0, by_task, points=by_group)
@@ -124,22 +134,22 @@ def _outlying_centroids(
 
 
 def _fine(job: Job, tasks: int, rounds: int, task: int) -> None:
-    kernels, saved = active_kernels(), job.scratch.load("groups")
+    kernels, groups = active_kernels(), job.load(_Grouping)
     mine = slice(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK)
-    sizes, counts = (saved[key][mine][saved["sizes"][mine] > 0] for key in ("sizes", "counts"))
+    sizes, counts = (each[mine][groups.sizes[mine] > 0] for each in (groups.sizes, groups.counts))
     centroids, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
     for batch in _by_group(job, tasks).read(task, job.rows):
         points = QuantizedVectors(kernels.put(batch["points"]), job.dim)
         found = lloyd(kernels, points, sizes, counts, rounds, job.rng("fine", task))
         centroids, labels = map(kernels.get, found)
-    first = int(saved["counts"][: mine.start].sum())
+    first = int(groups.counts[: mine.start].sum())
     job.scratch.save(f"fine-{task}", centroids=centroids, labels=labels + first)
 
 
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
-    kernels, saved = active_kernels(), job.scratch.load("groups")
-    quantizer, rng = quantizer_from(saved), job.rng("refine")
-    grouped = _by_group(job, tasks).rows_from(0, 0, int(saved["sizes"].sum()))
+    kernels, groups = active_kernels(), job.load(_Grouping)
+    quantizer, rng = groups.quantizer, job.rng("refine")
+    grouped = _by_group(job, tasks).rows_from(0, 0, int(groups.sizes.sum()))
     points = QuantizedVectors(kernels.put(grouped.pop("points")), job.dim)
     fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
     centroids, labels = (
@@ -148,14 +158,9 @@ def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
     coarse = fitted_coarse_quantizer(kernels, identity_quantizer(points), centroids, trial, rng)
     centroids = kernels.get(refine(kernels, points, centroids, labels, coarse, rounds, rng))
-    coarse = CoarseQuantizer(
-        quantizer,
-        quantizer.vectors(coarse.coarse_centroids),
-        coarse.n_probes,
-        InlierBox.of_arrays(saved),
-    )
-    centroids = np.concatenate([quantizer.vectors(centroids), saved["outlying"]])
-    job.scratch.save("centroids", centroids=centroids, **coarse.arrays())
+    coarse_centroids = quantizer.vectors(coarse.coarse_centroids)
+    coarse = CoarseQuantizer(quantizer, coarse_centroids, coarse.n_probes, groups.box)
+    job.save(Centroids(np.concatenate([quantizer.vectors(centroids), groups.outlying]), coarse))
 
 
 def _reuse(job: Job, name: str, _: int) -> None:
@@ -173,4 +178,4 @@ def _reuse(job: Job, name: str, _: int) -> None:
     quantizer = choose_quantizer(kernels, both)
     trial = kernels.scalar_quantize(both[: min(len(sample) or len(both), 2048)], quantizer)
     coarse = fitted_coarse_quantizer(kernels, quantizer, centroids, trial, job.rng("cells"))
-    job.scratch.save("centroids", centroids=stored, **coarse._replace(box=box).arrays())
+    job.save(Centroids(stored, coarse._replace(box=box)))

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Host, TopK
-from ..storage.scratch import Arrays
 
 FAR = 8  # an outlier is this many times further out than is `usual`
 _ANOTHER_SCALE = 16
@@ -64,13 +63,6 @@ class InlierBox(NamedTuple):
     @property
     def _corners(self) -> tuple[Host, Host]:
         return self.median - self.radius, self.median + self.radius
-
-    @classmethod
-    def of_arrays(cls, saved: Arrays) -> InlierBox:
-        return cls(saved["box_median"], float(saved["box_radius"]))
-
-    def arrays(self) -> Arrays:
-        return {"box_median": self.median, "box_radius": np.array(self.radius)}
 
 
 EVERYWHERE = InlierBox(np.zeros(1), np.inf)

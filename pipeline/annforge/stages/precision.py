@@ -5,26 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Array, Host, ScalarQuantizer, TopK
+from ..kernels.arrays import Array, ScalarQuantizer, TopK
 from ..kernels.scales import scale_to
-from ..storage.scratch import Arrays
 from .outliers import InlierBox, first_distinct
 
 TRIAL_ROWS = 16_384
 _MEASURED_ROWS = 2048
 _PROBES, _NEIGHBOURS = 64, 10
-_ENOUGH_TO_FIND_CANDIDATES, _NEXT_TO_NO_LOSS = 0.93, 0.96
+_ENOUGH_TO_FIND_CANDIDATES, _NEXT_TO_NO_LOSS = 0.93, 0.96  # shares of the true neighbours
 _FINEST_STEP = 1e-36
 _SUITS_FLOATS = 2.0**-20, 2.0**20
 
 
 def choose_quantizer(kernels: Kernels, sample: Array) -> ScalarQuantizer:
     """Chooses 8-bit values if they keep enough neighbours, as they are several times faster."""
-    (low, high), trial, box = (
-        kernels.extent(sample),
-        sample[:TRIAL_ROWS],
-        InlierBox.of(kernels, sample),
-    )
+    low, high = kernels.extent(sample)
+    trial, box = sample[:TRIAL_ROWS], InlierBox.of(kernels, sample)
     mean = kernels.get(trial[:_MEASURED_ROWS].mean(axis=0, dtype=np.float64))
     spread = float((high - low).max())
     size = min(box.radius, spread)
@@ -43,9 +39,8 @@ def choose_quantizer(kernels: Kernels, sample: Array) -> ScalarQuantizer:
         if kept(coarse) >= _NEXT_TO_NO_LOSS:
             return coarse
     if sample.dtype != np.float32:  # exact; and centroids of binary rows need the finer steps
-        return ScalarQuantizer(
-            np.floor((low + high) / 2), 1 / max(127 // (2 * spread + 1), 1), True
-        )
+        scale = 1 / max(127 // (2 * spread + 1), 1)
+        return ScalarQuantizer(np.floor((low + high) / 2), scale, quantized=True)
     fine = ScalarQuantizer((low + high) / 2, max(spread / 254, _FINEST_STEP), quantized=True)
     return fine if kept(fine) >= _ENOUGH_TO_FIND_CANDIDATES else floats
 
@@ -60,11 +55,3 @@ def neighbours_kept(kernels: Kernels, exact: Array, rounded: Array, inner_produc
     kernels.exact_search(rounded[probes], rounded, 0, inner_product, guess)
     kernels.rerank(queries, exact, 0, guess.ids, inner_product, scored)
     return float((scored.costs <= truth.costs[:, -1:]).mean())
-
-
-def quantizer_arrays(quantizer: ScalarQuantizer) -> dict[str, Host]:
-    return {name: np.asarray(value) for name, value in quantizer._asdict().items()}
-
-
-def quantizer_from(arrays: Arrays) -> ScalarQuantizer:
-    return ScalarQuantizer(arrays["origin"], float(arrays["scale"]), bool(arrays["quantized"]))

@@ -17,7 +17,7 @@ from ...stages.checks import list_checks
 from ...stages.copy import copy_model, end_to_end
 from ...stages.first_pass import first_pass, load_sample
 from ...stages.job import Job
-from ...stages.kmeans import kmeans_stages, load_centroids, reuse_centroids
+from ...stages.kmeans import Centroids, kmeans_stages, reuse_centroids
 from ...stages.lists import merge_stages
 from ...stages.metrics import as_compared, stream_compared
 from ...stages.nearest import rows_by_label
@@ -156,7 +156,7 @@ def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Arra
 
     Under inner product it also needs the rows, to tell which of them matter.
     """
-    centroids, coarse = load_centroids(job)
+    centroids, coarse = job.load(Centroids)
     vectors = as_compared(kernels, load_sample(job, rows)[1], job.metric)
     labels = coarse.nearest(kernels, vectors, kernels.put(centroids)).reshape(-1)
     residuals = kernels.put(centroids)[labels]
@@ -182,7 +182,7 @@ def _stored_runs(arrays: Arrays) -> list[Run]:
 
 
 def _store_centroids(job: Job, _: int) -> None:
-    job.arrays.put("centres", load_centroids(job)[0])
+    job.arrays.put("centres", job.load(Centroids).values)
 
 
 def _in_order(blocks: list[Host], order: Host) -> Host:
@@ -198,7 +198,7 @@ def _in_order(blocks: list[Host], order: Host) -> Host:
 
 def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
     kernels = active_kernels()
-    trained, coarse = load_centroids(job)
+    trained, coarse = job.load(Centroids)
     start, stop = _shards(job)[shard]
 
     def model(name: str) -> Host:
@@ -226,7 +226,7 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
 
 def _move_centroids(job: Job, _: int) -> None:
     """Moves each centroid to the mean of its list's old and new rows, without the outliers."""
-    centroids = load_centroids(job)[0]
+    centroids = job.load(Centroids).values
     sums, added = np.zeros(centroids.shape), np.zeros((len(centroids), 1), np.int64)
     for shard in range(len(_shards(job))):
         saved = job.scratch.load(f"sums-{shard}")

@@ -13,7 +13,7 @@ from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
 from ...stages.first_pass import load_sample
 from ...stages.job import Job
-from ...stages.kmeans import load_centroids
+from ...stages.kmeans import Centroids
 from ...stages.metrics import as_compared
 from ...stages.outliers import InlierBox
 from ...stages.pq import Codebook, encode_around, worth_fitting
@@ -65,7 +65,7 @@ def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
 
 
 def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
-    kernels, (trained, coarse) = active_kernels(), load_centroids(job)
+    kernels, (trained, coarse) = active_kernels(), job.load(Centroids)
     centroids, statistics = final_centroids(params, job)
     job.arrays.put("centres", centroids)
     job.arrays.put("trained_centres", trained)
@@ -100,7 +100,7 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
 
 
 def _encode(params: ScannParams, job: Job, span: int) -> int:
-    kernels, (trained, coarse) = active_kernels(), load_centroids(job)
+    kernels, (trained, coarse) = active_kernels(), job.load(Centroids)
     xp, in_two_leaves = kernels.xp, 0
     centroids, residual = (kernels.put(job.model(name)) for name in ("centres", "codebook"))
     bounds = kernels.put(_codebooks(params, job)[0].bounds)

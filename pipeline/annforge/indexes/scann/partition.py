@@ -12,7 +12,7 @@ from ...kernels import active_kernels
 from ...kernels.arrays import Array, Host, TopK, ceil_div
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
-from ...stages.kmeans import load_centroids
+from ...stages.kmeans import Centroids
 from ...stages.lists import balance
 from ...stages.lloyd import means
 from ...storage.blocks import Blocks
@@ -39,7 +39,7 @@ def partition_stages(params: ScannParams, job: Job) -> Plan:
 
 
 def final_centroids(params: ScannParams, job: Job) -> tuple[Host, dict[str, Any]]:
-    kernels, (trained, _) = active_kernels(), load_centroids(job)
+    kernels, (trained, _) = active_kernels(), job.load(Centroids)
     sums, counts = np.zeros(trained.shape), np.zeros((2, len(trained)), np.int64)
     for span in range(len(job.spans)):
         saved = job.scratch.load(f"sums-{span}")
@@ -72,7 +72,7 @@ def _by_leaf(params: ScannParams, job: Job) -> Shuffle:
 
 
 def _assign_leaves(params: ScannParams, job: Job, span: int) -> None:
-    kernels, (centroids, coarse) = active_kernels(), load_centroids(job)
+    kernels, (centroids, coarse) = active_kernels(), job.load(Centroids)
     centroids, ranges = kernels.put(centroids), _leaf_ranges(params, job)
     sums, counts = kernels.xp.zeros(centroids.shape), np.zeros((2, len(centroids)), np.int64)
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
@@ -100,6 +100,6 @@ def _avq(params: ScannParams, job: Job, task: int) -> None:
 
     # Leaves that are too full to hold are read again on every pass.
     held = list(read()) if len(batches) == 1 else None
-    trained = kernels.put(load_centroids(job)[0][first:stop])
+    trained = kernels.put(job.load(Centroids).values[first:stop])
     centroids = avq_centroids(kernels, lambda: held or read(), trained, params.partitioning_eta)
     job.scratch.save(f"avq-{task}", centroids=kernels.get(centroids))

@@ -2,6 +2,5 @@
 
 `sharding/` is the pipeline that they all run in, and `shard.py` is what it gives an algorithm.
 The algorithms are in `pipnn.py`, `insertion.py`, `nn_descent.py`, `cagra.py` and `growth/`.
-`search_graph.py` stores those graphs that are searched, `repair/` suits them to awkward data, and
-`beam_search.py` searches them.
+`repair/` suits a graph to awkward data, and `beam_search.py` searches a finished one.
 """

@@ -17,7 +17,7 @@ from .pipnn import Carving, add_nearest, ball_carving, leaf_knn
 from .repair.inner_product import mips_neighbours, mips_weights, shortened_rows
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 from .sharding.fresh import FreshBuild, Model, ShardRows
-from .sharding.pipeline import ShardEdges, Statistics
+from .sharding.pipeline import Degrees, ShardEdges, Statistics
 
 _FOLLOWED = 48  # of a row's own edges, in a round
 _NEAREST = 24  # edges that are also followed backwards, or to fill a short list
@@ -129,8 +129,8 @@ def vector_bytes(source: Source, metric: str) -> int:
     return source.dim * (source.dtype.itemsize + 4 * (metric == "cosine" or source.dtype == "f2"))
 
 
-class KnnGraphBuild(FreshBuild[int]):
-    """Stores `neighbours` and `distances`. Shards send true costs, so their merge is exact."""
+class KnnGraphBuild(FreshBuild):
+    """Stores `neighbours` and `distances` instead. Shards send true costs, so a merge is exact."""
 
     keeps_sample = False
 
@@ -142,7 +142,7 @@ class KnnGraphBuild(FreshBuild[int]):
         assert rows.vectors is not None
         kernels, metric, config = active_kernels(), self.job.metric, self.config
         xp, order = kernels.xp, rows.shard.working_order(kernels)
-        shard, magnification = rows.shard.take(kernels, order), Model.load(self.job).magnification
+        shard, magnification = rows.shard.take(kernels, order), self.job.load(Model).magnification
         found = config.method.build(ShardContext(kernels, shard, config, rng)).edges.ids
         vectors, ids = as_compared(kernels, rows.vectors, metric), kernels.put(rows.ids)
         lists = kernels.empty_lists(len(ids), config.degree)
@@ -163,18 +163,18 @@ class KnnGraphBuild(FreshBuild[int]):
             lists[batch] = edges.sorted(xp)[:, : lists.width]
         return ShardEdges(rows.ids, lists)
 
-    def store(self, start: int, lists: Edges, roots: Host) -> int:
-        """Returns how many slots are unfilled."""
-        kernels, job, unfilled = active_kernels(), self.job, 0
-        scale = np.float64(Model.load(job).magnification) ** -2
+    def store(self, start: int, lists: Edges, roots: Host) -> Degrees:
+        kernels, job, degrees = active_kernels(), self.job, []
+        scale = np.float64(job.load(Model).magnification) ** -2
         for first, last in job.blocks.cover(start, start + len(lists)):
             block = Edges(kernels.get(lists[first - start : last - start].packed))
             block = block[:, : self.config.degree]
             costs = (block.signed_costs(np) * scale).astype(np.float32)
             job.arrays.write("neighbours", first, block.ids)
             job.arrays.write("distances", first, reported(costs, {"metric": job.metric}))
-            unfilled += int(block.is_empty().sum())
-        return unfilled
+            degrees.append(Degrees.of(block.ids))
+        return Degrees.total(degrees)
 
-    def statistics(self, summaries: list[int]) -> Statistics:
-        return {"unfilled_slots": sum(summaries)}
+    def statistics(self, summaries: list[Degrees]) -> Statistics:
+        nodes, edges, _ = Degrees.total(summaries)
+        return {"unfilled_slots": nodes * self.config.degree - edges}

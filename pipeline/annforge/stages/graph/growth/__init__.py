@@ -13,16 +13,23 @@ from itertools import starmap
 import numpy as np
 
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ceil_div
+from ....kernels.arrays import (
+    KEEP_SELF_LOOPS,
+    Array,
+    Host,
+    QuantizedVectors,
+    ScalarQuantizer,
+    ceil_div,
+)
 from ....kernels.packed_edges import Edges, Tier
 from ....storage.arrays import Arrays
 from ....storage.blocks import Blocks
 from ....storage.scratch import Slice
-from ...precision import quantizer_arrays, quantizer_from
-from ..search_graph import Degrees, as_stored, write_graph
 from ..shard import Method
+from ..sharding.fresh import as_stored, write_graph
 from ..sharding.partition import Partition, replication_factor
 from ..sharding.pipeline import (
+    Degrees,
     Footprint,
     Replicas,
     ShardedBuild,
@@ -43,7 +50,7 @@ def worth_growing(old_rows: int, rows: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Growth(ShardedBuild[GrowingShard, Degrees]):
+class Growth(ShardedBuild[GrowingShard]):
     """The job's source is all the rows, and the first of them are in the old graph."""
 
     old: Arrays
@@ -59,13 +66,13 @@ class Growth(ShardedBuild[GrowingShard, Degrees]):
         kernels, job, old = active_kernels(), self.job, np.flatnonzero(sample.ids < self._old_rows)
         chosen = old[: self.config.leader_count(job.rows, self.shards)].astype(np.int32)
         leaders = kernels.take(sample.points, kernels.put(chosen))
-        Partition.train(kernels, job, sample.points, leaders, self.shards, 1).save(kernels, job)
-        job.scratch.save("model", **quantizer_arrays(sample.quantizer))
+        job.save(Partition.train(kernels, job, sample.points, leaders, self.shards, fanout=1))
+        job.save(sample.quantizer)
         return {}
 
     def assign(self, start: int, stop: int) -> Iterator[Replicas]:
         kernels, border = active_kernels(), int(np.clip(self._old_rows, start, stop))
-        leaders, shard_of, coarse = partition = Partition.load(kernels, self.job)
+        leaders, shard_of, coarse = partition = self.job.load(Partition)
         for name, first, last in (("old", start, border), ("new", border, stop)):
             if first == last:
                 yield Replicas(name, np.zeros(self.shards, np.int64), {})
@@ -127,17 +134,12 @@ class Growth(ShardedBuild[GrowingShard, Degrees]):
             for a, b in self.job.blocks.cover(start, stop)
         )
 
-    def statistics(self, summaries: list[Degrees]) -> Statistics:
-        return Degrees.total(summaries).statistics()
-
     def footprint(self, point: int) -> Footprint:
         degree, span, new = self.config.degree, self.spans.size, self.job.rows - self._old_rows
         building = self.capacity * (2 * point + 8 * degree + 64)
         building += min(self.capacity, new) * (2048 + 160 * degree)
-        merging, working = (
-            span * (degree + 7) * 40,
-            working_bytes(self.job.blocks.size, self.job.dim),
-        )
+        merging = span * (degree + 7) * 40
+        working = working_bytes(self.job.blocks.size, self.job.dim)
         return Footprint(
             assign=span * (3 * point + 8 * degree + 64 * self.config.fanout),
             subgraph=building if self.shards > 1 else max(building, merging - working),
@@ -147,7 +149,7 @@ class Growth(ShardedBuild[GrowingShard, Degrees]):
         )
 
     def _read(self, kernels: Kernels, start: int, stop: int) -> dict[str, Array]:
-        quantizer = quantizer_from(self.job.scratch.load("model"))
+        quantizer = self.job.load(ScalarQuantizer)
         points, norms = read_points(kernels, self.job, quantizer, start, stop)
         columns = {"ids": kernels.xp.arange(start, stop, dtype=np.int32), "points": points.values}
         if start < self._old_rows:
@@ -171,7 +173,7 @@ class Growth(ShardedBuild[GrowingShard, Degrees]):
 
     def _shard(self, columns: dict[str, Array]) -> GrowingShard:
         points = QuantizedVectors(columns.pop("points"), self.job.dim)
-        scale = quantizer_from(self.job.scratch.load("model")).scale
+        scale = self.job.load(ScalarQuantizer).scale
         return GrowingShard(points, scale, columns.pop("norms", None), **columns)
 
 

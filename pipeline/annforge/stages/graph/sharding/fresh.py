@@ -1,8 +1,11 @@
-"""A sharded build from nothing: what it learns from the sample, and where it sends each row."""
+"""A sharded build from nothing, stage by stage: train, assign, build each subgraph, merge, store.
+
+Every row is reachable by construction. Each shard pins a spanning tree over its primary rows, the
+trees' roots are pinned below the entry point, and the merge never drops a pinned edge.
+"""
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,29 +13,32 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer
+from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ScalarQuantizer
 from ....kernels.packed_edges import Edges
 from ....kernels.scales import magnification
 from ....storage.scratch import Arrays
 from ....storage.sources import open_source
 from ...job import Job
-from ...nearest import nearest_of_all
+from ...nearest import nearest_of_all, rows_by_label
 from ...outliers import InlierBox
-from ...precision import quantizer_arrays, quantizer_from
+from ..repair.duplicates import Duplicates, find_duplicates
 from ..repair.inner_product import LONGEST_ROWS, SHORTEST_ROWS
-from ..shard import GLOBAL_SAMPLE_ROWS, Shard
-from .navigation import ROWS_PER_NAVIGATION_NODE, Tree, navigation_tree
+from ..repair.reachability import pin
+from ..shard import GLOBAL_SAMPLE_ROWS, GraphConfig, Shard, ShardContext, TreeLimits
+from .navigation import ROWS_PER_NAVIGATION_NODE, Tree, navigation_tree, root_tree
 from .partition import Partition, replication_factor
 from .pipeline import (
+    Degrees,
     Footprint,
     Replicas,
     ShardedBuild,
     ShardEdges,
     Statistics,
-    Summary,
     TrainingSample,
     read_points,
 )
+
+_ROOT_SLOTS = 2  # a shard's root keeps these for its children among the other roots
 
 
 class Model(NamedTuple):
@@ -44,18 +50,6 @@ class Model(NamedTuple):
     global_sample: Host  # ids
     usual_norms: Host  # under inner product, every shard gets the rows outside this range
     magnification: float  # of the rows, for float32 to hold their costs
-
-    @classmethod
-    def load(cls, job: Job) -> Model:
-        saved = job.scratch.load("model")
-        return cls(
-            quantizer_from(saved),
-            int(saved["entry"]),
-            Tree(saved["sources"], saved["targets"]),
-            saved["global_sample"],
-            saved["usual_norms"],
-            float(saved["magnification"]),
-        )
 
     def in_global_sample(self, start: int, stop: int) -> Host:
         mask, ids = np.zeros(stop - start, bool), self.global_sample
@@ -69,10 +63,8 @@ class ShardRows(NamedTuple):
     vectors: Host | None  # if the build asks for them
 
 
-class FreshBuild(ShardedBuild[ShardRows, Summary]):
-    @abstractmethod
-    def store(self, start: int, lists: Edges, roots: Host) -> Summary:
-        """Writes the final lists of the nodes from `start` on."""
+class FreshBuild(ShardedBuild[ShardRows]):
+    """Stores the columns `graph` and `pinned`, for a search from the entry point."""
 
     @property
     def vector_bytes(self) -> int:
@@ -84,39 +76,32 @@ class FreshBuild(ShardedBuild[ShardRows, Summary]):
         ids, rows, vectors, quantizer, points = sample
         inliers, inner_product = InlierBox.of(kernels, vectors), job.metric == "ip"
         mean = inliers.mean(kernels, vectors).reshape(1, -1)
-        radius = (
-            InlierBox.of(kernels, kernels.put(rows)).radius if inner_product else inliers.radius
-        )
+        box = InlierBox.of(kernels, kernels.put(rows)) if inner_product else inliers
         centre = kernels.scalar_quantize(mean, quantizer)
         entry = int(nearest_of_all(kernels, centre, points, 1)[0, 0])
         nodes = min(len(ids), max(job.rows // ROWS_PER_NAVIGATION_NODE, ROWS_PER_NAVIGATION_NODE))
         navigation = navigation_tree(kernels, points, entry, nodes, max(config.degree, 8))
-        leaders = points._replace(
-            values=points.values[: config.leader_count(job.rows, self.shards)]
+        leaders = points.values[: config.leader_count(job.rows, self.shards)]
+        leaders = QuantizedVectors(leaders, job.dim)
+        job.save(Partition.train(kernels, job, points, leaders, self.shards, config.fanout))
+        model = Model(
+            quantizer,
+            int(ids[entry]),
+            Tree(ids[navigation.sources], ids[navigation.targets]),
+            ids[: min(GLOBAL_SAMPLE_ROWS, job.shard_rows // 2)],
+            _usual_norms(kernels, job, rows, mean) if inner_product else np.array([0, np.inf]),
+            magnification(box.radius),
         )
-        Partition.train(kernels, job, points, leaders, self.shards, config.fanout).save(
-            kernels, job
-        )
-        job.scratch.save(
-            "model",
-            **quantizer_arrays(quantizer),
-            entry=ids[entry],
-            sources=ids[navigation.sources],
-            targets=ids[navigation.targets],
-            global_sample=ids[: min(GLOBAL_SAMPLE_ROWS, job.shard_rows // 2)],
-            usual_norms=_usual_norms(kernels, job, rows, mean) if inner_product else [0, np.inf],
-            magnification=magnification(radius),
-        )
-        return {"entry": int(ids[entry]), "precision": "int8" if quantizer.quantized else "float32"}
+        job.save(model)
+        return {"entry": model.entry, "precision": "int8" if quantizer.quantized else "float32"}
 
     def assign(self, start: int, stop: int) -> Iterator[Replicas]:
         """Every shard also gets the global sample and, under inner product, the unusual norms."""
-        kernels, job, model = active_kernels(), self.job, Model.load(self.job)
+        kernels, job, model = active_kernels(), self.job, self.job.load(Model)
         points, norms = read_points(kernels, job, model.quantizer, start, stop)
-        partition, replicas = Partition.load(kernels, job), replication_factor(self.shards)
+        partition, replicas = job.load(Partition), replication_factor(self.shards)
         shards, labels = partition.assign(kernels, points, self.config.fanout, replicas)
-        rows = kernels.xp.arange(points.size, dtype=np.int32)
-        groups = kernels.group_by_label(rows, shards, self.shards)
+        groups = rows_by_label(kernels, shards, self.shards)
         everywhere = sampled = model.in_global_sample(start, stop)
         if norms is not None:
             shortest, longest = model.usual_norms.tolist()
@@ -138,30 +123,35 @@ class FreshBuild(ShardedBuild[ShardRows, Summary]):
         yield Replicas("rows", sizes, columns)
 
     def receive(self, shard: int) -> Iterable[ShardRows]:
-        kernels, scale = active_kernels(), Model.load(self.job).quantizer.scale
+        kernels, scale = active_kernels(), self.job.load(Model).quantizer.scale
 
         def on_device(saved: Arrays) -> ShardRows:
             ids, vectors = saved.pop("ids"), saved.pop("vectors", None)
             columns = {name: kernels.put(saved.pop(name)) for name in list(saved)}
             points = QuantizedVectors(columns.pop("points"), self.job.dim)
-            return ShardRows(
-                ids, Shard(points, scale, columns.pop("norms", None), **columns), vectors
-            )
+            shard = Shard(points, scale, columns.pop("norms", None), **columns)
+            return ShardRows(ids, shard, vectors)
 
         return map(on_device, self.row_shuffle("rows").read(shard, self.capacity))
 
     def read_all(self) -> ShardRows:
-        kernels, job, model, vectors = active_kernels(), self.job, Model.load(self.job), None
+        kernels, job, model, vectors = active_kernels(), self.job, self.job.load(Model), None
         if self.vector_bytes:
             job = replace(job, source=open_source(vectors := job.source.read(0, job.rows)))
         points, norms = read_points(kernels, job, model.quantizer, 0, job.rows)
-        leaders = Partition.load(kernels, job).leaders
+        leaders = job.load(Partition).leaders
         labels = nearest_of_all(kernels, points, leaders, self.config.fanout)
         masks = kernels.xp.ones(job.rows, bool), kernels.put(model.in_global_sample(0, job.rows))
         shard = Shard(points, model.quantizer.scale, norms, labels, *masks)
         return ShardRows(np.arange(job.rows, dtype=np.int32), shard, vectors)
 
-    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Summary:
+    def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
+        kernels, model = active_kernels(), self.job.load(Model)
+        ids, later = kernels.put(rows.ids), np.append(model.navigation.sources, model.entry)
+        edges, root = reachable_subgraph(kernels, rows.shard, ids, later, self.config, rng)
+        return ShardEdges(rows.ids, edges, root)
+
+    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
         """Each node keeps its best edges from all its shards."""
         kernels = active_kernels()
         lists = kernels.empty_lists(stop - start, self.config.degree)
@@ -170,7 +160,21 @@ class FreshBuild(ShardedBuild[ShardRows, Summary]):
             del edges  # or they would be held while the last batch is stored
         return self.store(start, lists, roots)
 
-    def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Summary:
+    def store(self, start: int, lists: Edges, roots: Host) -> Degrees:
+        """Pins the edges that join the shards, and writes the nodes from `start` on."""
+        kernels, model, stop = active_kernels(), self.job.load(Model), start + len(lists)
+        for sources, targets in (model.navigation, root_tree(model.entry, roots)):
+            here = (sources >= start) & (sources < stop)
+            sources, targets = kernels.put(sources[here] - start), kernels.put(targets[here])
+            pin(kernels, lists, sources, targets, start)
+
+        def write(first: int, last: int) -> Degrees:
+            block = lists[first - start : last - start, : self.config.degree]
+            return write_graph(self.job, first, *as_stored(kernels, block))
+
+        return Degrees.total(write(*block) for block in self.job.blocks.cover(start, stop))
+
+    def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Degrees:
         return self.store(0, subgraph.edges, roots)
 
     def shard_statistics(self, rows_per_shard: list[int]) -> Statistics:
@@ -191,10 +195,62 @@ class FreshBuild(ShardedBuild[ShardRows, Summary]):
         )
 
 
+def reachable_subgraph(
+    kernels: Kernels,
+    shard: Shard,
+    ids: Array,
+    pinned_later: Host,
+    config: GraphConfig,
+    rng: np.random.Generator,
+) -> tuple[Edges, int | None]:
+    """Lists for the shard's rows, and the id from which all its primary rows are reached.
+
+    `pinned_later` has an entry for each edge that `store` will pin: the id of the row that it
+    leaves from, which keeps a slot free for it.
+    """
+    duplicates = find_duplicates(kernels, shard.points, shard.working_order(kernels), rng)
+    xp, rows = kernels.xp, duplicates.distinct
+    distinct = shard.take(kernels, rows)
+    tree = _tree_limits(kernels, distinct.primary, duplicates, ids, pinned_later, config.degree)
+    lists, parents = config.method.build(ShardContext(kernels, distinct, config, rng, tree))
+    lists = kernels.renumber(lists, duplicates.stand_ins, ids[rows])
+    if tree is None or parents is None:
+        return lists, None
+    in_tree, chained = parents >= 0, shard.primary[duplicates.repeats]
+    sources = xp.concatenate([rows[parents[in_tree]], duplicates.previous[chained]])
+    targets = xp.concatenate([rows[in_tree], duplicates.repeats[chained]])
+    pin(kernels, lists, sources, ids[targets], KEEP_SELF_LOOPS)
+    return lists, int(ids[rows[tree.root]])
+
+
+def _tree_limits(
+    kernels: Kernels, primary: Array, duplicates: Duplicates, ids: Array, later: Host, degree: int
+) -> TreeLimits | None:
+    if not primary.any():
+        return None
+    xp, root, sources = kernels.xp, int(primary.argmax()), kernels.put(np.sort(later))
+    room = degree - (xp.searchsorted(sources, ids, side="right") - xp.searchsorted(sources, ids))
+    room[duplicates.previous] -= 1
+    room[duplicates.distinct[root : root + 1]] -= _ROOT_SLOTS
+    return TreeLimits(root, room[duplicates.distinct])
+
+
+def as_stored(kernels: Kernels, lists: Edges) -> tuple[Host, Host]:
+    """Neighbours, and counts of pinned edges. Those come first, and an extend must keep them."""
+    pinned = lists.is_pinned().sum(axis=1, keepdims=True).astype(np.uint16)
+    return kernels.get(kernels.xp.ascontiguousarray(lists.ids)), kernels.get(pinned)
+
+
+def write_graph(job: Job, start: int, neighbours: Host, pinned: Host) -> Degrees:
+    job.arrays.write("graph", start, neighbours.view(np.uint32))
+    job.arrays.write("pinned", start, pinned)
+    return Degrees.of(neighbours)
+
+
 def _added_to_all(rows: Host, sizes: Host, everywhere: Host) -> tuple[Host, Host]:
-    """Each shard's rising rows, and their count, with those of the mask added."""
+    """Adds the masked rows to every shard. Returns the shards' sorted rows, and their sizes."""
     shards, more = np.split(rows, np.cumsum(sizes)[:-1]), np.flatnonzero(everywhere)
-    shards = [np.sort(np.append(own, more), kind="stable") for own in shards]  # which only merges
+    shards = [np.sort(np.append(own, more), kind="stable") for own in shards]  # a linear merge
     shards = [own[np.diff(own, prepend=-1) > 0] for own in shards]
     return np.concatenate(shards), np.array([len(own) for own in shards])
 

@@ -59,9 +59,8 @@ class Partition(NamedTuple):
         leaders, rng = _nearby_together(kernels, leaders), job.rng("regions")
         centroids = leaders.values[:, : leaders.dim].astype(np.float32)
         trial = QuantizedVectors(sample.values[-_TRIAL_ROWS:], sample.dim)
-        coarse = fitted_coarse_quantizer(
-            kernels, identity_quantizer(leaders), centroids, trial, rng
-        )
+        quantizer = identity_quantizer(leaders)
+        coarse = fitted_coarse_quantizer(kernels, quantizer, centroids, trial, rng)
         shard_of = np.zeros(leaders.size, np.int32)
         if shards > 1:
             labels = kernels.get(coarse.nearest_points(kernels, sample, leaders, fanout))
@@ -69,16 +68,6 @@ class Partition(NamedTuple):
             inliers = InlierBox.of_ordered(kernels, centroids)  # or outliers choose the cuts
             shard_of = group_leaders(inliers.clipped(kernels.get(centroids)), loads, shards)
         return cls(leaders, kernels.put(shard_of), coarse)
-
-    @classmethod
-    def load(cls, kernels: Kernels, job: Job) -> Partition:
-        saved = job.scratch.load("partition")
-        leaders = QuantizedVectors(kernels.put(saved["leaders"]), job.dim)
-        return cls(leaders, kernels.put(saved["shard_of"]), CoarseQuantizer.of_arrays(saved))
-
-    def save(self, kernels: Kernels, job: Job) -> None:
-        leaders, shard_of = kernels.get(self.leaders.values), kernels.get(self.shard_of)
-        job.scratch.save("partition", leaders=leaders, shard_of=shard_of, **self.coarse.arrays())
 
     def assign(
         self, kernels: Kernels, points: QuantizedVectors, fanout: int, replicas: int
@@ -91,10 +80,8 @@ class Partition(NamedTuple):
         tried = fanout if int(shard_of.max()) < replicas else fanout * 3 // 2
         labels = coarse.nearest_points(kernels, points, leaders, tried)
         owners = xp.ascontiguousarray(shard_of[labels].T)  # so each step is a long, simple loop
-        allowed, shards = (
-            xp.zeros(owners.shape, bool),
-            xp.full((replicas, points.size), -1, np.int32),
-        )
+        allowed = xp.zeros(owners.shape, bool)
+        shards = xp.full((replicas, points.size), -1, np.int32)
         for replica in range(replicas):
             for rank in reversed(range(len(owners[:fanout]))):
                 shards[replica] = xp.where(allowed[rank], shards[replica], owners[rank])

@@ -38,7 +38,6 @@ _TRIAL_VALUES = 2**23
 _PURPOSE = "link"  # it seeds the subgraphs, so another word would change every graph
 
 Rows = TypeVar("Rows")  # what one subgraph is built from
-Summary = TypeVar("Summary")  # of what one task stored
 Statistics: TypeAlias = dict[str, Any]
 
 
@@ -64,6 +63,24 @@ class ShardEdges(NamedTuple):
     ids: Host  # rising
     edges: Edges  # a list for each of them
     root: int | None = None  # the id from which the shard's primary rows are all reached
+
+
+class Degrees(NamedTuple):
+    """Of the nodes that a task stored."""
+
+    nodes: int
+    edges: int
+    largest: int
+
+    @classmethod
+    def of(cls, neighbours: Host) -> Degrees:
+        used = np.count_nonzero(neighbours >= 0, axis=0)
+        return cls(len(neighbours), int(used.sum()), int(np.count_nonzero(used)))
+
+    @classmethod
+    def total(cls, counts: Iterable[Degrees]) -> Degrees:
+        nodes, edges, largest = zip(*counts, strict=True)
+        return cls(sum(nodes), sum(edges), max(largest))
 
 
 class Footprint(NamedTuple):
@@ -94,7 +111,7 @@ def stored_source(job: Job) -> Job:
 
 
 @dataclass(frozen=True)
-class ShardedBuild(ABC, Generic[Rows, Summary]):
+class ShardedBuild(ABC, Generic[Rows]):
     """It owns the stages and the shuffles between them. A subclass says what each stage does."""
 
     job: Job
@@ -120,14 +137,15 @@ class ShardedBuild(ABC, Generic[Rows, Summary]):
     def build_subgraph(self, rows: Rows, rng: np.random.Generator) -> ShardEdges: ...
 
     @abstractmethod
-    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Summary:
+    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
         """Stores a range of nodes, given their edges from all shards and every shard's root."""
 
-    def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Summary:
+    def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Degrees:
         return self.merge(0, self.job.rows, [subgraph], roots)
 
-    @abstractmethod
-    def statistics(self, summaries: list[Summary]) -> Statistics: ...
+    def statistics(self, summaries: list[Degrees]) -> Statistics:
+        nodes, edges, largest = Degrees.total(summaries)
+        return {"edges": edges, "mean_degree": round(edges / nodes, 2), "largest_degree": largest}
 
     def shard_statistics(self, rows_per_shard: list[int]) -> Statistics:
         return {}
@@ -150,12 +168,10 @@ class ShardedBuild(ABC, Generic[Rows, Summary]):
         subgraphs = partial(Stage, "build subgraph", peak_bytes=need.subgraph + working)
         if self.shards == 1:  # nothing has to be shuffled
             return [*first, subgraphs(build._build_only_shard, 1, summarize=self.statistics)]
-        overlap = self.shard_statistics
+        assigning, overlap = need.assign + working, self.shard_statistics
         return [
             *first,
-            Stage(
-                "assign", build._assign, spans, need.assign + working, scratch_bytes=need.replicas
-            ),
+            Stage("assign", build._assign, spans, assigning, scratch_bytes=need.replicas),
             subgraphs(build._build_shard, self.shards, summarize=overlap, scratch_bytes=need.edges),
             Stage("merge", build._merge, spans, need.merge, summarize=self.statistics),
         ]
@@ -198,7 +214,7 @@ class ShardedBuild(ABC, Generic[Rows, Summary]):
         for name, sizes, columns in self.assign(*self.spans[span]):
             self.row_shuffle(name).write_sorted(span, sizes, **columns)
 
-    def _build_only_shard(self, _: int) -> Summary:
+    def _build_only_shard(self, _: int) -> Degrees:
         subgraph = self.build_subgraph(self.read_all(), self.job.rng(_PURPOSE))
         return self.store_only_shard(subgraph, np.array([subgraph.root]))
 
@@ -220,7 +236,7 @@ class ShardedBuild(ABC, Generic[Rows, Summary]):
         self.job.scratch.save(f"roots-{shard}", roots=np.array(roots, np.int64), batches=len(nodes))
         return sum(nodes)
 
-    def _merge(self, span: int) -> Summary:
+    def _merge(self, span: int) -> Degrees:
         kernels, (start, stop) = active_kernels(), self.spans[span]
         saved = [self.job.scratch.load(f"roots-{shard}") for shard in range(self.shards)]
         batches = enumerate(int(each["batches"]) for each in saved)
