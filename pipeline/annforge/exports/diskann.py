@@ -48,8 +48,18 @@ def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> Iterator[bytes]:
     yield struct.pack("<4Q", *codes, manifest.rows, manifest.dim)
 
 
+def counted(lists: Host) -> Host:
+    """Each list after its length, with zeros in its unused slots."""
+    used = lists.view(np.int32) >= 0
+    return np.column_stack([used.sum(axis=1, dtype=np.uint32), lists.view(np.uint32) * used])
+
+
 def stored_block(index: StoredIndex, dtype: np.dtype[Any], start: int, stop: int) -> Host:
     return stored_rows(index.arrays.read("vectors", start, stop), index.manifest.metric, dtype)
+
+
+def float_rows(index: StoredIndex, start: int, stop: int) -> Host:
+    return stored_block(index, np.dtype(np.float32), start, stop)
 
 
 def matrix_parts(
@@ -67,10 +77,9 @@ def _records(index: StoredIndex, start: int, stop: int) -> Host:
 
 
 def _record_bytes(index: StoredIndex, start: int, stop: int) -> int:
-    blocks = (
-        index.arrays.read("graph", *each) for each in index.manifest.blocks.cover(start, stop)
-    )
-    return 4 * (stop - start + sum(int(np.count_nonzero(lists != NO_ID)) for lists in blocks))
+    blocks = index.manifest.blocks.cover(start, stop)
+    edges = (int(np.count_nonzero(index.arrays.read("graph", *each) != NO_ID)) for each in blocks)
+    return 4 * (stop - start + sum(edges))
 
 
 def _graph(export: Export) -> list[Part]:

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from ..errors import InputError, notice
 from ..kernels import Kernels, active_kernels
-from ..kernels.arrays import NO_ID, Array, Host, TopK, ceil_div, round_up
+from ..kernels.arrays import Array, Host, TopK, ceil_div, round_up
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.outliers import InlierBox, best_products, distinct
@@ -25,6 +25,7 @@ from .diskann import (
     GRAPHS,
     MOST_ROWS,
     PREFIX,
+    counted,
     matrix_parts,
     metadata,
     search_lines,
@@ -35,8 +36,10 @@ from .format import Export, Files, Format, Part
 
 _SECTOR = 4096
 _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
-_WIDEST_BALL = 256  # times the rows that queries find: beyond that, float32 cannot rank those
-_UNSHORTENED = 0.25  # of its radius. The rest is for the longest outliers, which keep their ratios
+# Under inner product, rows are scaled into a ball. Its radius is at most this many times the length
+# of the rows that queries find, or float32 could not rank those.
+_WIDEST_BALL = 256
+_UNSHORTENED = 0.25  # of that radius: longer rows are outliers, and are stored shorter
 _LONGEST_FITTED = 8
 
 
@@ -169,9 +172,7 @@ def _records(export: Export, slots: int, start: int, stop: int) -> Iterator[Host
     """A node is its vector, its degree, and its neighbours padded with zeros."""
     for block in export.manifest.blocks.cover(start, stop):
         rows = _stored_block(export, *block)
-        lists = export.index.arrays.read("graph", *block)[:, :slots]
-        used = lists != NO_ID
-        links = np.column_stack([used.sum(axis=1, dtype=np.uint32), lists * used])
+        links = counted(export.index.arrays.read("graph", *block)[:, :slots])
         yield np.concatenate([rows.view(np.uint8), links.view(np.uint8)], axis=1)
 
 
@@ -245,10 +246,8 @@ class DiskannSsd(Format[SsdOptions]):
             chunks = len(read_pivots(pivots, width).bounds) - 1
         if stages or manifest.metric == "ip":
             sampling, sample = sample_of_index(export.index, export.scratch, "pq", rows)
-            prepare, told = (
-                partial(_prepare, export, sample, pivots),
-                partial(_tell_if_shortened, manifest),
-            )
+            prepare = partial(_prepare, export, sample, pivots)
+            told = partial(_tell_if_shortened, manifest)
             peak = 24 * rows * width + block
             stages[:0] = sampling, Stage.on_host("prepare PQ", prepare, 1, peak, summarize=told)
         codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export))

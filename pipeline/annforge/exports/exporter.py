@@ -23,7 +23,6 @@ from ..storage.provenance import require_outside
 from ..storage.receipts import extents_of
 from . import format_named
 from .format import Export
-from .snippet import snippet
 
 
 class Exporter:
@@ -61,7 +60,7 @@ class Exporter:
             "format": self._format.name,
             "path": str(self.folder.path),
             "seconds": seconds,
-            "how_to_open": snippet(self._format, self.folder.path, manifest),
+            "how_to_open": self._format.snippet(self.folder.path, manifest),
         }
 
 

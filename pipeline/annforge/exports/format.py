@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..stages.exact import VectorReader
 from ..storage.blocks import Blocks
 from ..storage.export_folder import Staging
 from ..storage.files import Location, can_write_at_offsets
@@ -50,12 +49,6 @@ class Export:
     @property
     def manifest(self) -> Manifest:
         return self.index.manifest
-
-    @property
-    def vectors(self) -> VectorReader:
-        return VectorReader(
-            partial(self.index.arrays.read, "vectors"), self.manifest.blocks, self.manifest.metric
-        )
 
     def spans(self, row_bytes: int) -> Blocks:
         """The rows of each part."""
@@ -99,10 +92,8 @@ class Export:
     def write_stages(self, name: str, files: Files, peak: int) -> Plan:
         """Many tasks write a large file, each at its own offset, where the storage allows."""
         parts = {file: [Part(0, each)] if callable(each) else each for file, each in files.items()}
-        large = {
-            file: each for file, each in parts.items() if sum(p.size for p in each) > PART_BYTES
-        }
-        cut = large if can_write_at_offsets(self.folder) else {}
+        large = [file for file, each in parts.items() if sum(p.size for p in each) > PART_BYTES]
+        cut = {file: parts[file] for file in large if can_write_at_offsets(self.folder)}
         whole = {file: each for file, each in parts.items() if file not in cut}
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
@@ -146,3 +137,17 @@ class Format(ABC, Generic[Options]):
     @abstractmethod
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         """Python that opens the export in its engine and searches it."""
+
+    def snippet(self, folder: Location, manifest: Manifest) -> str:
+        """The same, and then the lines that turn the results into the user's own ids."""
+        code, own_ids = self.how_to_open(folder, manifest), folder / "ids.npy"
+        if not own_ids.is_file():
+            return code
+        no_result = "" if manifest.ids == "text" else -1  # as in our own results
+        return (
+            f"{code}\n"
+            "import numpy\n"
+            f"own_ids = numpy.load({str(own_ids)!r}, mmap_mode='r')\n"
+            f"ids = numpy.where(ids == -1, {no_result!r}, own_ids[ids])"
+            f"  # {no_result!r} is no result"
+        )

@@ -12,8 +12,7 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..storage.files import Location
 from ..storage.index import Manifest
-from .diskann import GRAPHS, MOST_ROWS
-from .faiss.flat import float_rows
+from .diskann import GRAPHS, MOST_ROWS, counted, float_rows
 from .faiss.hnsw import level_parts
 from .format import Export, Format, NoOptions, Part
 from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
@@ -21,25 +20,18 @@ from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
 FILE = "index.bin"
 
 
-def _counted(lists: Host) -> Host:
-    """Each list after its length, with zeros in its unused slots."""
-    used = lists.view(np.int32) >= 0
-    return np.column_stack([used.sum(axis=1, dtype=np.uint32), lists.view(np.uint32) * used])
-
-
 def _records(export: Export, start: int, stop: int) -> Host:
-    arrays = export.index.arrays
-    labels = (
-        export.ids.read(start, stop)[:, None] if export.ids.are_other_numbers else np.c_[start:stop]
-    )
-    fields = _counted(arrays.read("graph", start, stop)), float_rows(export, start, stop), labels
+    index, ids = export.index, export.ids
+    labels = ids.read(start, stop)[:, None] if ids.are_other_numbers else np.c_[start:stop]
+    links = counted(index.arrays.read("graph", start, stop))
+    fields = links, float_rows(index, start, stop), labels
     return np.concatenate([field.view(np.uint32) for field in fields], axis=1)
 
 
 def _upper_lists(levels: Levels, start: int, stop: int) -> Host:
     words = levels.heights(start, stop).astype(np.uint32) * (levels.degree + 1)
     after = np.repeat(np.arange(1, len(words) + 1), words)
-    return np.insert(4 * words, after, _counted(levels.lists(start, stop)).ravel())
+    return np.insert(4 * words, after, counted(levels.lists(start, stop)).ravel())
 
 
 class Hnswlib(Format[NoOptions]):
@@ -59,10 +51,8 @@ class Hnswlib(Format[NoOptions]):
             *export.row_parts(size, partial(_records, export)),
             *level_parts(levels, 4, 4 * (upper + 1), partial(_upper_lists, levels)),
         ]
-        files, peak = (
-            {FILE: parts, **export.id_file(only_text=True)},
-            4 * manifest.block_rows * size,
-        )
+        files = {FILE: parts, **export.id_file(only_text=True)}
+        peak = 4 * manifest.block_rows * size
         return [*levels.stages(), *export.write_stages("write hnswlib", files, peak)]
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:

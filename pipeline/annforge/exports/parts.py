@@ -78,8 +78,9 @@ def write_stages(
         measured = (int(scratch.load(f"size-{task}")["size"]) for task in range(len(measures)))
         found = []
         for file, each in cut.items():
-            edges = accumulate((next(measured) if p.measure else p.size for p in each), initial=0)
-            found += [_Placed(staging.files / file, *edge) for edge in pairwise(edges)]
+            lengths = (next(measured) if part.measure else part.size for part in each)
+            ranges = pairwise(accumulate(lengths, initial=0))
+            found += [_Placed(staging.files / file, *bounds) for bounds in ranges]
         return found
 
     def write(task: int) -> Callable[[], None]:

@@ -16,7 +16,7 @@ from ..runtime.plan import Plan
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
-from .diskann import stored_block
+from .diskann import float_rows
 from .format import Export, Files, Format, NoOptions, Part
 from .protobuf import MOST_BYTES, floats, integer, message, real
 
@@ -94,10 +94,8 @@ def most_leaves(dim: int) -> int:
 
 
 def _codebook(index: StoredIndex, name: str) -> Iterator[bytes]:
-    codebook = index.arrays.read(name)
-    for subspace in np.split(
-        codebook, index.manifest.dim // index.manifest.params["pq_dim"], axis=1
-    ):
+    subspaces = index.manifest.dim // index.manifest.params["pq_dim"]
+    for subspace in np.split(index.arrays.read(name), subspaces, axis=1):
         yield message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in subspace))
 
 
@@ -147,8 +145,7 @@ class Scann(Format[NoOptions]):
         if reordering == "bfloat16":
             assets["BF16_DATASET_NPY"] = "bf16_dataset.npy"
         if reordering == "float32":
-            rows = partial(stored_block, index, np.dtype("float32"))
-            files["dataset.npy"] = export.npy_parts(shape, "<f4", rows)
+            files["dataset.npy"] = export.npy_parts(shape, "<f4", partial(float_rows, index))
             assets["DATASET_NPY"] = "dataset.npy"
         files["scann_assets.pbtxt"] = partial(_assets, assets)
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])

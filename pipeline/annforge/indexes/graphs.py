@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -30,7 +30,7 @@ from ..storage.blocks import Blocks, most_block_rows
 from ..storage.columns import Column
 from ..storage.index import Manifest, StoredIndex
 from ..storage.sources import Joined, Source
-from .kind import Kind, Notices, Params, SearchContext, Searcher, Values
+from .kind import Kind, Notices, Params, S, SearchContext, Searcher, Values
 
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
@@ -44,23 +44,6 @@ class GraphParams(Params):
     @abstractmethod
     def config(self, rows: int) -> GraphConfig: ...
 
-    def checked(self: G, source: Source, notices: Notices) -> G:
-        require_graph_size(source.name, source.rows)
-        if source.rows <= self.graph_degree:
-            notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
-        return self
-
-    def shard_rows(self, source: Source, budget: Budget, more_bytes: int = 0) -> int:
-        point = point_bytes(source.dim, source.dtype, self.metric)
-        per_row = self.config(source.rows).bytes_per_row(point, self.metric == "ip") + more_bytes
-        block = min(source.rows, most_block_rows(source.dim))
-        fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
-        shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
-        if source.rows > fitting:
-            primary = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
-            shards = max(shards, round_up(ceil_div(source.rows, primary), budget.workers))
-        return ceil_div(source.rows, shards)
-
 
 class KnnGraphParams(GraphParams):
     """For graphs that are cut down from a wider k-NN graph."""
@@ -72,13 +55,10 @@ class KnnGraphParams(GraphParams):
         description="Nearest rows found first. It follows a graph_degree that you set.",
     )
 
-    def with_intermediate_degree(self: N, factor: float) -> N:
-        if "intermediate_graph_degree" not in self.model_fields_set and self.changed(
-            "graph_degree"
-        ):
-            return self.model_copy(
-                update={"intermediate_graph_degree": math.ceil(factor * self.graph_degree)}
-            )
+    def with_intermediate_degree(self, factor: float) -> Self:
+        name = "intermediate_graph_degree"
+        if name not in self.model_fields_set and self.changed("graph_degree"):
+            return self.model_copy(update={name: math.ceil(factor * self.graph_degree)})
         if self.intermediate_graph_degree < self.graph_degree:
             raise InputError(
                 f"intermediate_graph_degree is {self.intermediate_graph_degree}, which is below "
@@ -88,10 +68,33 @@ class KnnGraphParams(GraphParams):
 
 
 G = TypeVar("G", bound=GraphParams)
-N = TypeVar("N", bound=KnnGraphParams)
 
 
-def require_graph_size(name: str, rows: int) -> None:
+class GraphKind(Kind[G, S]):
+    independent_rows = False
+
+    def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
+        _require_graph_size(source.name, source.rows)
+        if source.rows <= params.graph_degree:
+            notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
+        return params
+
+    def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
+        per_row = self.shard_row_bytes(params, source)
+        block = min(source.rows, most_block_rows(source.dim))
+        fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
+        shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
+        if source.rows > fitting:
+            primary = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
+            shards = max(shards, round_up(ceil_div(source.rows, primary), budget.workers))
+        return ceil_div(source.rows, shards)
+
+    def shard_row_bytes(self, params: G, source: Source) -> int:
+        point = point_bytes(source.dim, source.dtype, params.metric)
+        return params.config(source.rows).bytes_per_row(point, params.metric == "ip")
+
+
+def _require_graph_size(name: str, rows: int) -> None:
     if rows > _MOST_ROWS:
         raise InputError(
             f"{name} makes {rows:,} rows, and a graph holds {_MOST_ROWS:,}; "
@@ -132,18 +135,12 @@ class GraphSearcher(Searcher[GraphSearch]):
         return LoadedGraph(context.index, self._kernels, room)
 
 
-class SearchGraph(Kind[G, GraphSearch]):
+class SearchGraph(GraphKind[G, GraphSearch]):
     search_params, search_setting = GraphSearch, "search_width"
-    independent_rows, keeps_sample = False, True
+    keeps_sample = True
     query_cost_exponent = 0.1
-    fixed_degree = False
+    fixed_degree = False  # if true, an extend fills every slot of a new row
     new_rows_method: Method  # when a graph grows, it builds a small one of the new rows alone
-
-    def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
-        return params.checked(source, notices)
-
-    def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
-        return params.shard_rows(source, budget)
 
     def columns(self, params: G, source: Source) -> dict[str, Column]:
         return {
@@ -158,7 +155,7 @@ class SearchGraph(Kind[G, GraphSearch]):
     def extension(self, params: G, job: Job) -> Plan:
         assert job.base
         rows = Joined([job.base.arrays.source("vectors"), stored_source(job).source])
-        require_graph_size(job.source.name, rows.rows)
+        _require_graph_size(job.source.name, rows.rows)
         arrays = replace(job.arrays, blocks=Blocks(rows.rows, job.blocks.size))
         whole = replace(job, source=rows, arrays=arrays)
         building = self._adding_to(job.base, params, whole).plan(store_vectors=False)

@@ -10,7 +10,6 @@ from pydantic import Field
 
 from ..errors import InputError
 from ..kernels.arrays import Array, TopK
-from ..runtime.budget import Budget
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..stages.bitset import Bitset
@@ -19,8 +18,8 @@ from ..stages.graph.shard import GraphConfig
 from ..stages.job import Job
 from ..storage.columns import Column
 from ..storage.sources import Source
-from .graphs import KnnGraphParams
-from .kind import Kind, Notices, SearchContext, Searcher, Values
+from .graphs import GraphKind, KnnGraphParams
+from .kind import Notices, SearchContext, Searcher, Values
 
 
 class NnDescentParams(KnnGraphParams):
@@ -51,16 +50,16 @@ class ExactSearcher(Searcher[NoSettings]):
         return self.exhaustive(queries, k, settings, allowed)
 
 
-class NearestGraph(Kind[NnDescentParams, NoSettings]):
-    params, search_params, independent_rows = NnDescentParams, NoSettings, False
+class NnDescent(GraphKind[NnDescentParams, NoSettings]):
+    params, search_params = NnDescentParams, NoSettings
 
     def resolve_defaults(
         self, params: NnDescentParams, source: Source, notices: Notices
     ) -> NnDescentParams:
-        return params.with_intermediate_degree(1.5).checked(source, notices)
+        return super().resolve_defaults(params.with_intermediate_degree(1.5), source, notices)
 
-    def shard_rows(self, params: NnDescentParams, source: Source, budget: Budget) -> int:
-        return params.shard_rows(source, budget, vector_bytes(source, params.metric))
+    def shard_row_bytes(self, params: NnDescentParams, source: Source) -> int:
+        return super().shard_row_bytes(params, source) + vector_bytes(source, params.metric)
 
     def columns(self, params: NnDescentParams, source: Source) -> dict[str, Column]:
         return {
@@ -86,4 +85,4 @@ class NearestGraph(Kind[NnDescentParams, NoSettings]):
         )
 
 
-KIND = NearestGraph()
+KIND = NnDescent()

@@ -1,6 +1,6 @@
 """`vamana`: DiskANN's graph, built by the partition method or by insertion.
 
-A build runs these stages, which are in `stages/graph/sharding/`:
+A build runs these stages, which `stages/graph/sharding/` has in `pipeline.py` and `fresh.py`:
 
 1. Read: check and store the vectors, and draw a sample.
 2. Train partition: from the sample, choose the scalar quantizer, the entry point and the top-level

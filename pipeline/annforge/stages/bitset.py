@@ -28,9 +28,8 @@ class Bitset(NamedTuple):
 
     def within(self, start: int, stop: int) -> Host:
         """The allowed rows of a range."""
-        bits = np.unpackbits(
-            self.bits.view(np.uint8)[start // 8 : ceil_div(stop, 8)], bitorder="little"
-        )
+        packed = self.bits.view(np.uint8)[start // 8 : ceil_div(stop, 8)]
+        bits = np.unpackbits(packed, bitorder="little")
         return start + np.flatnonzero(bits[start % 8 :][: stop - start])
 
 

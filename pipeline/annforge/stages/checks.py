@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -30,18 +29,15 @@ def id_checks(index: StoredIndex, memory_bytes: int) -> Plan:
 def list_checks(index: StoredIndex, memory_bytes: int) -> Plan:
     """Every row is in an inverted list."""
     needed = index.manifest.rows // 4 + 64 * index.manifest.block_rows
-    return _one_task("verify lists", partial(_unlisted_rows, index), min(needed, memory_bytes))
+    task = partial(_unlisted_rows, index)
+    return [Stage.on_host("verify lists", task, 1, min(needed, memory_bytes))]
 
 
 def graph_checks(index: StoredIndex, memory_bytes: int) -> Plan:
     """Every edge leads to a row, and every row can be reached from the entry point."""
     needed = 32 * index.manifest.params["graph_degree"] * index.manifest.rows
     task = partial(_graph_problems, index, memory_bytes)
-    return _one_task("verify graph", task, min(needed, memory_bytes))
-
-
-def _one_task(name: str, task: Callable[[int], list[str]], peak_bytes: int) -> Plan:
-    return [Stage.on_host(name, task, 1, peak_bytes)]
+    return [Stage.on_host("verify graph", task, 1, min(needed, memory_bytes))]
 
 
 def _repeated_ids(index: StoredIndex, buckets: int, bucket: int) -> list[str]:

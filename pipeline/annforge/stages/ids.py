@@ -40,13 +40,10 @@ def id_stages(job: Job, ids: Source) -> Plan:
         scratch_bytes=(80 if text else 8) * job.rows,
         local=not ids.shared,
     )
-    checking = partial(_require_distinct, job, ids.name, text, spans)
+    check = partial(_require_distinct, job, ids.name, text, spans)
+    checking = Stage.on_host("check ids", check, len(spans), peak)
     storing = Stage.on_host("store ids", partial(_store_text, job, spans), len(spans), peak)
-    return [
-        reading,
-        Stage.on_host("check ids", checking, len(spans), peak),
-        *[storing] * text,
-    ]
+    return [reading, checking, storing] if text else [reading, checking]
 
 
 def _range(found: list[list[int]]) -> dict[str, Any]:

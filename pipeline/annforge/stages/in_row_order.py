@@ -35,14 +35,9 @@ class InRowOrder(Source):
     def stage(self, entries: Entries) -> Stage:
         """It must run before the source is read."""
         peak = self._spans.size * (12 * self.dim + 64)
-        return Stage(
-            "sort rows",
-            partial(self._sort, entries),
-            len(self._spans),
-            peak,
-            "",
-            scratch_bytes=self.rows * (self.dim * self.stored_bytes + 8),
-        )
+        saved = self.rows * (self.dim * self.stored_bytes + 8)
+        sorting = partial(self._sort, entries)
+        return Stage("sort rows", sorting, len(self._spans), peak, "", scratch_bytes=saved)
 
     def _sort(self, entries: Entries, span: int) -> None:
         rows, vectors = entries(*self._spans[span])

@@ -43,9 +43,8 @@ def merge_histograms(histograms: Iterable[list[LengthBin]]) -> list[LengthBin]:
     for exponent, rows, first_rows, longest in chain.from_iterable(histograms):
         held = bins.get(exponent, LengthBin(exponent, 0, [], 0))
         first_rows = (held.first_rows + first_rows)[:_NAMED]
-        bins[exponent] = LengthBin(
-            exponent, held.rows + rows, first_rows, max(held.longest, longest)
-        )
+        longest = max(held.longest, longest)
+        bins[exponent] = LengthBin(exponent, held.rows + rows, first_rows, longest)
     return sorted(bins.values(), reverse=True)
 
 

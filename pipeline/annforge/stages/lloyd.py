@@ -11,19 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import (
-    Array,
-    Groups,
-    Host,
-    QuantizedVectors,
-    ScalarQuantizer,
-    ranks_within,
-)
+from ..kernels.arrays import Array, Groups, Host, QuantizedVectors, ScalarQuantizer, ranks_within
 from .coarse_quantizer import CoarseQuantizer
 from .nearest import nearest_ids
 
 _MANY_CENTROIDS, _GROUP_SIZE = 2048, 128
-_SMALL = 0.25  # of the mean size
+_SMALL = 0.25  # of the mean size: a smaller cluster's centroid is moved into a large one
 _NEIGHBOURS = 24, 96  # centroids tried: in this range, finding them costs as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
 _PATIENCE = 10
@@ -36,7 +29,7 @@ class Plateau:
         self._best, self._idle = -np.inf, 0
 
     def reached(self, means: Array, sums: Array) -> bool:
-        """Whether the squared error has stopped falling. It is a constant less `means . sums`."""
+        """Whether the squared error has stopped falling. It is a constant minus `means . sums`."""
         explained = float((means * sums).sum())
         self._idle = 0 if explained > self._best else self._idle + 1
         self._best = max(self._best, explained)
@@ -79,10 +72,8 @@ def refine(
     """
     xp, count = kernels.xp, len(centroids)
     tried = int(np.clip(5 * points.size // (4 * count), *_NEIGHBOURS))
-    everyone, current = (
-        Groups.in_order(xp, [points.size]),
-        xp.arange(count, dtype=np.int32)[:, None],
-    )
+    everyone = Groups.in_order(xp, [points.size])
+    current = xp.arange(count, dtype=np.int32)[:, None]
 
     def assign(centroids: Array, unmoved: Array, labels: Array) -> Array:
         near = coarse.nearest(kernels, unmoved, centroids, min(tried, count))
@@ -113,13 +104,11 @@ def fitted_coarse_quantizer(
     if len(centroids) < _MANY_CENTROIDS:
         return plain
     count = max(math.isqrt(len(centroids)), len(centroids) // _GROUP_SIZE)
-    shuffled = kernels.scalar_quantize(
-        centroids[kernels.put(rng.permutation(len(centroids)))], quantizer
-    )
+    order = kernels.put(rng.permutation(len(centroids)))
+    shuffled = kernels.scalar_quantize(centroids[order], quantizer)
     coarse, _ = lloyd(kernels, shuffled, np.array([len(centroids)]), np.array([count]), 10, rng)
-    return plain._replace(coarse_centroids=quantizer.vectors(kernels.get(coarse))).fitted(
-        kernels, centroids, trial
-    )
+    two_level = plain._replace(coarse_centroids=quantizer.vectors(kernels.get(coarse)))
+    return two_level.fitted(kernels, centroids, trial)
 
 
 def identity_quantizer(points: QuantizedVectors) -> ScalarQuantizer:
@@ -163,10 +152,8 @@ def _rounds(
         sizes = kernels.get(members)
         if len(small := np.flatnonzero(sizes <= _SMALL * (sets.sizes / counts)[group])):
             rows = _in_large_clusters(kernels, labels, sizes, sets.pick(group[small]), rng)
-            centroids = unmoved.copy()
-            centroids[kernels.put(small)] = 0.75 * unmoved[labels[rows]] + 0.25 * _rows(
-                points, rows
-            )
+            centroids, moved = unmoved.copy(), kernels.put(small)
+            centroids[moved] = 0.75 * unmoved[labels[rows]] + 0.25 * _rows(points, rows)
         labels, before = assign(centroids, unmoved, labels), labels
     return centroids, labels
 

@@ -21,7 +21,7 @@ _SEEDING_ROWS = 1024
 _FULL_ROUNDS, _ROWS_PER_CODEWORD = 3, 16
 _MOST_PARTIAL_ROUNDS = 32
 _LONGEST_FITTED = 3  # times the usual length
-_WIDE, _JUMP = 2, 3  # ratios of lengths
+_WIDE, _JUMP = 2, 3  # ratios of lengths: across all steady deciles, and from one to the next
 
 
 @dataclass(frozen=True)
@@ -121,17 +121,17 @@ def train_codebook(
     rounds: int,
     rng: np.random.Generator,
 ) -> Host:
-    xp, vectors, edges = kernels.xp, kernels.put(rows), kernels.put(bounds)
     subspace = kernels.put(np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)))
-    codebook = _kmeans_plus_plus(kernels, vectors[:_SEEDING_ROWS], edges, codewords, rng)
+    xp, vectors, bounds = kernels.xp, kernels.put(rows), kernels.put(bounds)
+    codebook = _kmeans_plus_plus(kernels, vectors[:_SEEDING_ROWS], bounds, codewords, rng)
     batches = Blocks.even(len(rows), _ROWS_PER_CODEWORD * codewords)
     partial_rounds, plateau = min(rounds - _FULL_ROUNDS, _MOST_PARTIAL_ROUNDS), Plateau()
     for turn in range(rounds):
         # Codewords move far at first, so the early rounds need only a mini-batch each.
         batch = batches[(rounds - 1 - turn) % len(batches)]
         some = vectors[slice(*batch)] if turn < partial_rounds else vectors
-        codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), codebook, edges)
-        sums, counts = kernels.pq_sums(some, codes, edges, codewords)
+        codes = encode_around(kernels, some, xp.zeros(rows.shape[1], np.float32), codebook, bounds)
+        sums, counts = kernels.pq_sums(some, codes, bounds, codewords)
         counts = counts[:, subspace]
         moved = xp.where(counts > 0, sums / xp.maximum(counts, 1), codebook)
         codebook, before = xp.ascontiguousarray(moved, np.float32), codebook

@@ -9,8 +9,7 @@ from ...storage.index import Manifest
 from ..diskann import GRAPHS
 from ..format import Export, Format, NoOptions
 from ..levels import Levels
-from .fields import with_ids
-from .flat import flat_parts, transforms
+from .fields import flat_parts, transforms, with_ids
 from .hnsw import hnsw_parts
 from .ivf import ivf_parts
 from .limits import limit_needed

@@ -10,8 +10,7 @@ import numpy as np
 from ...kernels.arrays import Host
 from ..format import Part, RowContents
 from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels
-from .fields import count, index_header, vector
-from .flat import flat_parts
+from .fields import count, flat_parts, index_header, vector
 
 
 def hnsw_parts(levels: Levels) -> list[Part]:

@@ -88,14 +88,14 @@ def _total_bytes(contents: Callable[[], Iterator[bytes]]) -> int:
     return sum(map(len, contents()))
 
 
-def _edges(lists: Lists, start: int, stop: int) -> Host:
+def _list_bounds(lists: Lists, start: int, stop: int) -> Host:
     """The offsets of the lists that start in a range of entries, and where the last one ends."""
     first, last = lists.offsets.searchsorted([start, stop])
     return np.unique(lists.offsets[first : last + 1])
 
 
 def _list_bytes(index: StoredIndex, entry_bytes: int, start: int, stop: int) -> int:
-    return entry_bytes * int(np.ptp(_edges(Lists.stored(index.arrays), start, stop)))
+    return entry_bytes * int(np.ptp(_list_bounds(Lists.stored(index.arrays), start, stop)))
 
 
 def _cuts(offsets: Host, most: int) -> Host:
@@ -121,16 +121,15 @@ def _lists(index: StoredIndex, as_floats: bool, start: int, stop: int) -> Iterat
         stored = lists.read([name], first, last)[name]
         return stored if manifest.ids else index_ids.positions(stored)
 
-    edges = _edges(lists, start, stop)
-    for low, high in pairwise(_cuts(edges, manifest.block_rows).tolist()):
-        first, last = edges[[low, high]].tolist()
+    bounds = _list_bounds(lists, start, stop)
+    for low, high in pairwise(_cuts(bounds, manifest.block_rows).tolist()):
+        first, last = bounds[[low, high]].tolist()
         if high - low == 1:
             for read in (codes, ids):
                 for at in range(first, last, manifest.block_rows):
                     yield read(at, min(at + manifest.block_rows, last))
         else:
-            both = (
-                np.split(read(first, last), edges[low + 1 : high] - first) for read in (codes, ids)
-            )
+            inner = bounds[low + 1 : high] - first
+            both = (np.split(read(first, last), inner) for read in (codes, ids))
             for pair in zip(*both, strict=True):
                 yield from pair

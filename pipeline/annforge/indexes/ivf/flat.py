@@ -44,9 +44,8 @@ class WholeRows(Codec):
 
     def scan(self, lists: RowLists, scan: Scan, settings: IvfFlatSearch) -> None:
         metric = metric_of(self._params, settings.metric_udf)
-        self._kernels.scan_rows(
-            lists, scan.queries, scan.probes.ids, metric, scan.best, scan.allowed
-        )
+        queries, probes, best, allowed = scan
+        self._kernels.scan_rows(lists, queries, probes.ids, metric, best, allowed)
 
 
 class IvfFlat(Ivf[IvfFlatParams, IvfFlatSearch]):

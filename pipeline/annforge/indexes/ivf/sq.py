@@ -69,10 +69,8 @@ class ScalarCodes(Codec):
         return RowLists(offsets, ids, self._kernels.put(codes), self._origins, self._steps)
 
     def scan(self, lists: RowLists, scan: Scan, settings: RefinedSearch) -> None:
-        metric = metric_of(self._params)
-        self._kernels.scan_rows(
-            lists, scan.queries, scan.probes.ids, metric, scan.best, scan.allowed
-        )
+        queries, probes, best, allowed = scan
+        self._kernels.scan_rows(lists, queries, probes.ids, metric_of(self._params), best, allowed)
 
 
 class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
@@ -112,20 +110,20 @@ def _ranges(
     low, high = kernels.extent(residuals)
     widest = max(-low.min(), high.max())
     some = residuals[kernels.put(first_distinct(kernels, residuals, _MEASURED_ROWS))]
-    sizes = _sizes(kernels, some)
+    sizes = _magnitudes(kernels, some)
     if widest <= _EVEN * np.median(sizes):
         return low, high
     least = usual(sizes)
     if by_product is not None:
-        sizes = _sizes(kernels, residuals[kernels.put(best_products(kernels, by_product))])
+        sizes = _magnitudes(kernels, residuals[kernels.put(best_products(kernels, by_product))])
         sizes = np.maximum(sizes, least)
     limit = _best_limit(sizes[sizes > 0], widest, 2.0**15 if bits == 16 else 150)
     if limit >= widest:
         return low, high
-    return kernels.extent(residuals[kernels.put(_sizes(kernels, residuals) <= limit)])
+    return kernels.extent(residuals[kernels.put(_magnitudes(kernels, residuals) <= limit)])
 
 
-def _sizes(kernels: Kernels, rows: Array) -> Host:
+def _magnitudes(kernels: Kernels, rows: Array) -> Host:
     """Each row's largest absolute value."""
     return kernels.get(kernels.xp.maximum(rows.max(axis=1), -rows.min(axis=1))).astype(np.float64)
 

@@ -24,9 +24,8 @@ def avq_centroids(
     xp, count = kernels.xp, len(means)
 
     def by_leaf(values: Array, leaves: Array) -> Array:  # a GPU's bincount adds in any order
-        return kernels.sum_by_label(xp.ones((len(leaves), 1), np.uint8), leaves, count, values)[
-            :, 0
-        ]
+        ones = xp.ones((len(leaves), 1), np.uint8)
+        return kernels.sum_by_label(ones, leaves, count, values)[:, 0]
 
     # Only ratios within a leaf matter, so norms are taken relative to the leaf's typical one.
     logs, members = xp.zeros(count), xp.zeros(count)

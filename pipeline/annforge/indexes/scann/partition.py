@@ -32,9 +32,8 @@ def partition_stages(params: ScannParams, job: Job) -> Plan:
     stages = [Stage("assign leaves", labelling, len(job.spans), peak, scratch_bytes=saved)]
     if params.partitioning_eta != 1:
         peak = 2 * _AVQ_BLOCKS * (2 * job.block_bytes + 64 * job.blocks.size) + 8 * centroid_bytes
-        stages.append(
-            Stage("AVQ centroids", partial(_avq, params, job), len(_leaf_ranges(params, job)), peak)
-        )
+        tasks = len(_leaf_ranges(params, job))
+        stages.append(Stage("AVQ centroids", partial(_avq, params, job), tasks, peak))
     return stages
 
 

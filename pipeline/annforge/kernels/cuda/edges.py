@@ -44,9 +44,9 @@ def reverse_edges(forward: Edges, width: int) -> Edges:
     reverse, own_width = empty_lists(len(forward), width), forward.width
 
     def work(start: int, stop: int) -> None:
-        slots, part = (stop - start) * own_width, forward.packed[start:stop]
+        slots, batch = (stop - start) * own_width, forward.packed[start:stop]
         sources, edges = cupy.empty(slots, np.int32), cupy.empty((slots, 1), np.uint64)
-        launch("flip_edges", thread_each(slots), part, slots, own_width, start, sources, edges)
+        launch("flip_edges", thread_each(slots), batch, slots, own_width, start, sources, edges)
         add_edges(reverse, sources, Edges(edges), KEEP_SELF_LOOPS)
 
     in_tiles(work, len(forward), own_width * (12 + _SORT_BYTES))

@@ -39,14 +39,14 @@ def pq_encode(
     words, limit = codebook * np.float32(scale), RESIDUAL_REACH * largest * scale
 
     def work(start: int, stop: int) -> None:
-        rows, part = stop - start, vectors[start:stop]
+        rows, batch = stop - start, vectors[start:stop]
         chosen, directions, choices, along = cupy.empty((subspaces, rows), np.uint8), *[None] * 3
         if eta != 1:
-            lengths = cupy.sqrt(cupy.maximum(squared_norms(part), 1e-74))
-            directions = _transposed(part, None, None) * (1 / lengths).astype(np.float32)
+            lengths = cupy.sqrt(cupy.maximum(squared_norms(batch), 1e-74))
+            directions = _transposed(batch, None, None) * (1 / lengths).astype(np.float32)
             choices = cupy.empty((subspaces, _CHOICES, rows), np.uint32)
             along = cupy.empty(choices.shape, np.float32)
-        residuals = _transposed(part, centroids, labels[start:stop], scale, limit)
+        residuals = _transposed(batch, centroids, labels[start:stop], scale, limit)
         launch(
             "pq_choose", thread_each(chosen.size), residuals, rows, dim, words, len(words), bounds,
             subspaces, chosen, directions, choices, along,

@@ -51,7 +51,7 @@ def take(points: QuantizedVectors, rows: Array) -> QuantizedVectors:
 
 
 def _sorted_by(labels: Array, count: int) -> tuple[Array, Array]:
-    """The positions in order of label, and where each label's run starts and the last one ends."""
+    """The positions in order of label, and where each label starts and the last one ends."""
     order = cupy.argsort(labels)  # stable
     return order, cupy.searchsorted(labels[order], cupy.arange(count + 1, dtype=np.int32))
 

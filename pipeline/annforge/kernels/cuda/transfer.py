@@ -38,10 +38,10 @@ class _Uploader:
             # The pool may have handed out memory that kernels already in the queue still use.
             self._stream.wait_event(cupy.cuda.get_current_stream().record())
             for at in range(0, len(source), BUFFER_BYTES):
-                (buffer, emptied), part = self._buffers[0], source[at : at + BUFFER_BYTES]
+                (buffer, emptied), batch = self._buffers[0], source[at : at + BUFFER_BYTES]
                 emptied.synchronize()
-                buffer[: len(part)] = part
-                target[at : at + len(part)].set(buffer[: len(part)], self._stream)
+                buffer[: len(batch)] = batch
+                target[at : at + len(batch)].set(buffer[: len(batch)], self._stream)
                 self._buffers[0] = buffer, self._stream.record()
                 self._buffers.rotate(-1)
             return out, self._stream.record()

@@ -12,7 +12,7 @@ from ...kernels.arrays import AdcTable, Array, CodeLists, QuantizedVectors, TopK
 from ...kernels.packed_edges import Edges, Tier
 from ...storage.blocks import Blocks
 from ..lloyd import as_points, lloyd
-from ..nearest import nearest_of_all
+from ..nearest import nearest_of_all, rows_by_label
 from ..pq import train_codebook
 from .nn_descent import Descent, fill_short_lists, knn_from_leaves
 from .pipnn import Carving, ball_carving
@@ -116,12 +116,12 @@ def _ivf_pq(
 ) -> tuple[CodeLists, AdcTable]:
     """Padded rows are a multiple of 16 values, and so of the subspaces' width."""
     kernels, xp, (values, dim) = context.kernels, context.kernels.xp, context.points
-    assigned = nearest_of_all(kernels, context.points, trained, 1)
-    centroids, labels = trained.values.astype(np.float32), assigned.reshape(-1)
+    labels = nearest_of_all(kernels, context.points, trained, 1).reshape(-1)
+    centroids = trained.values.astype(np.float32)
     bounds = np.arange(0, values.shape[1] + 1, 4 if dim > 32 else 1)
     residuals = kernels.get(values[sample] - centroids[labels[sample]])
     codebook = kernels.put(train_codebook(kernels, residuals, bounds, 64, _ROUNDS, context.rng))
-    lists = kernels.group_by_label(xp.arange(len(labels), dtype=np.int32), assigned, len(centroids))
+    lists = rows_by_label(kernels, labels, len(centroids))
     subspaces = codebook, kernels.put(bounds)
     codes = kernels.pq_encode(values, centroids, labels, *subspaces)[lists.members]
     biases = kernels.pq_biases(codes, centroids, labels[lists.members], *subspaces)

@@ -14,7 +14,7 @@ import numpy as np
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Groups, QuantizedVectors, split_ranges
 from ...kernels.packed_edges import Edges
-from ..nearest import nearest_ids
+from ..nearest import nearest_ids, rows_by_label
 from ..sample import stratified_picks
 from .shard import MOST_LEADERS, ShardContext
 
@@ -32,8 +32,7 @@ class Carving(NamedTuple):
 def ball_carving(context: ShardContext) -> Carving:
     """Rows have already joined their top-level leaders, since those decide their shards."""
     kernels, labels, carvings = context.kernels, context.shard.labels, context.config.carvings
-    rows = kernels.xp.arange(len(labels), dtype=np.int32)
-    top, batches = kernels.group_by_label(rows, labels, max(int(labels.max()), 0) + 1), []
+    top, batches = rows_by_label(kernels, labels, max(int(labels.max()), 0) + 1), []
     for done in range(int(np.ceil(carvings))):
         for sets in starmap(top.cut, top.batches(_MEMBERS_AT_A_TIME)):
             chosen = sets.pick(context.rng.random(len(sets.starts)) < carvings - done)

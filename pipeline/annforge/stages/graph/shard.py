@@ -47,7 +47,7 @@ class GraphConfig:
         visited_size: int,
         carvings: float = 1,
     ) -> GraphConfig:
-        """A row joins 22 leaves for a visited_size of 64, and 40 for 128. More gains ever less."""
+        """A row joins 22 leaves if visited_size is 64, and 40 if 128. Further ones add little."""
         thorough = visited_size > 64  # such a graph is wanted for the last hundredth of recall
         leaves = max(8, round(math.sqrt((12.5 if thorough else 8) * visited_size)))
         fanout = min(leaves // 2, 24)
@@ -92,9 +92,8 @@ class Shard(NamedTuple):
         leaders = kernels.take(points, kernels.put(shuffled[: config.leader_count(points.size, 1)]))
         labels = nearest_of_all(kernels, points, leaders, config.fanout)
         primary = kernels.xp.ones(points.size, bool)
-        return cls(
-            points, scale, norms, labels, primary, kernels.put(shuffled < GLOBAL_SAMPLE_ROWS)
-        )
+        in_global_sample = kernels.put(shuffled < GLOBAL_SAMPLE_ROWS)
+        return cls(points, scale, norms, labels, primary, in_global_sample)
 
     def working_order(self, kernels: Kernels) -> Array:
         """By leader, which keeps a leaf close in memory; for inner product, longest first."""

@@ -40,7 +40,7 @@ def attach(
     fill: bool,
     rng: np.random.Generator,
 ) -> ShardEdges:
-    """The new rows' lists, after the edges that some old rows may add to theirs."""
+    """Returns the edges that some old rows gain, followed by the new rows' whole lists."""
     xp, degree = kernels.xp, config.degree
     lists = _lists_of_new_rows(kernels, shard, config, new_rows_method, fill, rng)
     # From here on, only the old rows that new ones point to are involved.

@@ -10,23 +10,20 @@ from ....kernels.packed_edges import Edges
 from ....storage.blocks import Blocks
 from ...outliers import without_gaps
 from ..pipnn import Carving, add_nearest
-from ..shard import ShardContext
+from ..shard import ShardContext, add_to_each
 
 LONGEST_ROWS = 2048  # every row is compared with these
 SHORTEST_ROWS = 512  # these get edges for queries that point away from the rows
 _ROWS_PER_EDGE_TO_THE_SHORTEST = 4
-_ACUTE = 0.8  # 1 + a least product: above this, short rows are among the best
+_ACUTE = 0.8  # of 1 + |y| cos(x, y). If even the least such cost is higher, the rows lie in a cone.
 _LONGEST_OF_A_SET, _NEIGHBOURS_PER_SET = 256, 3
 _WIDEST_GAP = 8  # between lengths. Costs have 13 bits, so below a wider gap they would all tie.
 
 
 def with_mips_edges(context: ShardContext, carving: Carving, near: Edges) -> Edges:
     """Lists that interleave the nearest by direction, the MIPS neighbours, and their reverses."""
-    kernels, (points, scale, norms, *_), degree = (
-        context.kernels,
-        context.shard,
-        context.config.degree,
-    )
+    kernels, degree = context.kernels, context.config.degree
+    points, scale, norms, *_ = context.shard
     xp, weights = kernels.xp, mips_weights(kernels, norms, scale)
     best = mips_neighbours(context, carving, weights, _NEIGHBOURS_PER_SET, degree // 2)
     costs, length = best.costs, 1 - weights[:, 1:]
@@ -107,7 +104,6 @@ def add_edges_to_the_shortest(
 def interleaved(kernels: Kernels, degree: int, *sources: Edges) -> Edges:
     """The first edge of each source, then the second of each, and so on. It changes the sources."""
     lists = kernels.empty_lists(len(sources[0]), degree)
-    rows = kernels.xp.arange(len(lists), dtype=np.int32)
     for source in sources:
-        kernels.add_edges(lists, rows, source.prioritize_by_slot(kernels.xp), KEEP_SELF_LOOPS)
+        add_to_each(kernels, lists, source.prioritize_by_slot(kernels.xp), KEEP_SELF_LOOPS)
     return lists

@@ -1,7 +1,7 @@
-"""Edges for rows that are as far from nearly all others, as one-hot rows are.
+"""Edges for rows that are equally far from nearly all others, as one-hot rows are.
 
 Ties go to the lowest ids, so every such row would point to the same few. A search has no slope to
-follow there, and can only try as many different rows as it may. Random edges let it.
+follow there, so its best chance is to try many different rows. Random edges lead it to them.
 """
 
 from __future__ import annotations
