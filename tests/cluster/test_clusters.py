@@ -55,7 +55,7 @@ def test_a_worker_is_killed_in_each_stage(tmp_path, request, kind):
         failures.build_in(
             tmp_path / "rough", kind, client=client, progress=failures.Saboteur(struck, kill)
         )
-    assert set(struck) == stages
+    assert set(struck) == stages | {"copy source"}
     assert failures.result_in(tmp_path / "rough") == expected
 
 
