@@ -69,6 +69,8 @@ def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
     )
     planned, known = annforge.plan(source, params, shard_rows=300), index.info()
     assert {stage["name"]: stage["tasks"] for stage in planned["stages"]} == told
+    main = next(told[name] for name in ("build subgraph", "encode", "read") if name in told)
+    assert planned["shards"] == main
     assert planned == annforge.plan(None, params, shape=BASE.shape, shard_rows=300)
     spare = planned["peak_host_bytes"] - known["memory"]["predicted"]
     assert 0 < spare < 2**20 if "precision" in known["statistics"] else spare == 0  # 8-bit points

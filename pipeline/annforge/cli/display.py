@@ -94,7 +94,7 @@ def planned(report: Report) -> str:
     )
     return "\n".join([
         f"{report['kind']}: {report['rows']:,} x {report['dim']} in {report['shards']:,} shards of "
-        f"{report['shard_rows']:,} rows, on {report['workers']} x "
+        f"about {report['rows'] // report['shards']:,} rows, on {report['workers']} x "
         + format_bytes(report["worker_memory"]),
         "",
         row("stage", "tasks", "host peak", "GPU peak", "scratch"),

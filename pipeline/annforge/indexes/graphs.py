@@ -79,6 +79,9 @@ class GraphKind(Kind[G, S]):
             notices.append(f"graph_degree shrinks to {source.rows - 1}, as there are no more rows")
         return params
 
+    def shard_count(self, job: Job) -> int:
+        return ceil_div(job.rows, job.shard_rows)
+
     def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
         per_row = self.shard_row_bytes(params, source)
         block = min(source.rows, most_block_rows(source.dim))

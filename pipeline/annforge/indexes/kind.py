@@ -174,6 +174,10 @@ class Kind(ABC, Generic[P, S]):
         fitting = budget.usable // (64 * source.dim)
         return max(1, min(source.rows, most_block_rows(source.dim), max(fitting, 256)))
 
+    def shard_count(self, job: Job) -> int:
+        """How many tasks share the main stage of a build."""
+        return len(job.spans)
+
     @abstractmethod
     def plan(self, params: P, job: Job) -> Plan: ...
 

@@ -11,7 +11,6 @@ from pydantic import Field, field_validator
 
 from ..errors import InputError, notice
 from ..indexes.kind import Params
-from ..kernels.arrays import ceil_div
 from ..runtime.budget import Budget, machine_memory, parse_size
 from ..runtime.plan import Plan
 from ..settings import Settings
@@ -70,7 +69,7 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
     notice(*source.notices)
     change = _change(source, params, options.shard_rows)
     shard_rows = shard_rows_for(change, budget)
-    plan = build_stages(change, shard_rows)[1]
+    job, plan = build_stages(change, shard_rows)
     stages: list[dict[str, Any]] = [
         {
             "name": stage.name,
@@ -88,7 +87,7 @@ def describe_plan(given: Any, params: Params, options: PlanOptions) -> dict[str,
         "workers": budget.workers,
         "worker_memory": budget.memory,
         "shard_rows": shard_rows,
-        "shards": ceil_div(source.rows, shard_rows),
+        "shards": change.kind.shard_count(job),
         "stages": stages,
         "tasks": sum(stage.tasks for stage in plan),
         "peak_host_bytes": max(stage["host_bytes"] for stage in stages),

@@ -71,6 +71,9 @@ class Ivf(ProbingKind[P, S]):
         fitting = max(budget.usable - working, budget.usable // 4) // (16 * source.dim + 128)
         return max(256, fitting)
 
+    def shard_count(self, job: Job) -> int:
+        return len(_shards(job))
+
     def columns(self, params: P, source: Source) -> dict[str, Column]:
         """They are sorted by list, and the merge of the runs chooses their chunks."""
         return {

@@ -102,7 +102,7 @@ class RecallStages:
         fits = self._session.index.arrays.nbytes <= budget.usable // 2
         size = max(_LEAST_BATCH, ceil_div(self.count, 1 if fits else budget.workers))
         batches = Blocks.even(self.count, size)
-        name = " ".join(["search", *(f"{key}={value}" for key, value in changes.items())])
+        name = ", ".join(["search", *(f"{key}={value}" for key, value in changes.items())])
         return Stage(name, partial(self._search, changes, batches), len(batches), budget.usable)
 
     def _read_true_rows(self, start: int, stop: int) -> tuple[Host, Host]:
