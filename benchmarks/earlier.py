@@ -15,7 +15,7 @@ from .measure import ANNFORGE, build_command, timed
 
 COMMIT = {"name": "0c9d8b8"}  # set by --commit. This is the first release.
 _ROOT = Path(__file__).parents[1]
-_LEAST_TURNS, _LEAST_SECONDS = 3, 10
+_LEAST_TURNS, _LEAST_SECONDS = 7, 10
 _WITHOUT_SYNCS = """
 import os
 from annforge.cli import run
