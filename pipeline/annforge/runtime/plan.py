@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from ..storage.costs import FREE, Cost
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -23,6 +25,7 @@ class Stage:
     scratch_bytes: int = 0  # that all its tasks leave in scratch
     local: bool = False  # its input is in the client's process, so that is where it runs
     inputs: Callable[[int], Any] | None = None  # makes what a task gets in place of its number
+    cost: Cost = FREE  # of all its tasks, apart from their receipts
 
     @classmethod
     def on_host(
