@@ -102,7 +102,7 @@ def running(*command, **options):
 
 
 @contextmanager
-def s3_server(host, port):
+def moto(host, port):
     """With one bucket, named test."""
     with running(installed("moto") / "moto_server", "-H", host, "-p", port):
         wait_for_port(port, host)

@@ -1,9 +1,6 @@
-"""Sources, indexes, scratch and exports on moto's S3 server, behind a proxy that can fail."""
+"""Sources, indexes, scratch and exports on an S3 server, behind a proxy that can fail."""
 
-import http.client
-import http.server
 import json
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -19,66 +16,14 @@ import zarr
 import annforge
 from annforge.storage import leases, remote, retries
 from annforge.storage.export_folder import RECORD
-from annforge.storage.files import listing, location_of, names_in, remove, write_file
-from tests.cluster.components import free_port, s3_server
+from annforge.storage.files import listing, names_in, remove, write_file
 from tests.failures import BASE, QUERIES, Saboteur
 from tests.storage import test_formats
 from tests.storage.test_ownership import Straggler
 from tests.support import PARAMS, contents, digest, exports_of, good_params, stored
 
 pytestmark = pytest.mark.xdist_group("s3")
-
-
-class Proxy(http.server.BaseHTTPRequestHandler):
-    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
-
-    def relay(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        failure = self.server.fails(self.command, self.path + body[:300].decode("latin-1"))
-        self.close_connection = failure in ("no answer", "lost answer", "half an answer")
-        if failure == "no answer":
-            return None
-        if failure and not self.close_connection:
-            return self.send_error(403 if failure == "refused" else 503)
-        connection = http.client.HTTPConnection("127.0.0.1", self.server.behind)
-        connection.request(self.command, self.path, body, self.headers)
-        answer = connection.getresponse()
-        content = answer.read()
-        if failure == "lost answer":
-            return None
-        self.send_response_only(answer.status)
-        for name, value in answer.getheaders():
-            if name.lower() != "connection":
-                self.send_header(name, value)
-        self.end_headers()
-        return self.wfile.write(content[: len(content) // 2] if failure else content)
-
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture(scope="module")
-def proxy():
-    with (
-        s3_server("127.0.0.1", port := free_port()),
-        http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as server,
-    ):
-        server.behind = port
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
-
-
-@pytest.fixture
-def s3(proxy, monkeypatch, tmp_path):
-    """A new prefix."""
-    proxy.fails = lambda method, path: False
-    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{proxy.server_port}")
-    monkeypatch.setattr(retries, "_FIRST_WAIT", 0.005)
-    remote._store.cache_clear()
-    return location_of(f"s3://test/{tmp_path.name}")
+on_both_servers = pytest.mark.parametrize("server", ["seaweed", "moto"])
 
 
 def downloaded(place, folder):
@@ -133,6 +78,7 @@ def test_writes_fail_in_each_stage(build, s3, proxy, tmp_path, monkeypatch, kind
     assert b"dummy" not in (s3 / "index/zarr.json").read_bytes()
 
 
+@on_both_servers
 def test_a_life_cycle_with_passing_errors(build, s3, proxy, tmp_path, cli):
     group = zarr.create_group(zarr.storage.ObjectStore(s3.store), path=f"{s3.key}/data")
     group["vectors"], group["keys"] = BASE[:2000], np.arange(2000) * 2
@@ -175,6 +121,7 @@ def test_each_format(build, s3, tmp_path, name):
     )
 
 
+@on_both_servers
 def test_a_live_claim_refuses_and_a_dead_one_does_not(s3, monkeypatch):
     monkeypatch.setattr(leases, "_RENEW_SECONDS", 0.1)
     with leases.exclusive(s3, s3), pytest.raises(annforge.InputError, match="another job"):
@@ -205,6 +152,7 @@ def test_only_the_first_lease_of_a_killed_job_gets_the_whole_wait(s3, monkeypatc
     assert waits == pytest.approx([1.5, 0.2, 1.5])
 
 
+@on_both_servers
 def test_a_large_file_goes_up_in_parts_or_not_at_all(s3):
     data = np.random.default_rng(0).bytes(20 * 2**20)
     with pytest.raises(KeyError), (s3 / "file").writing(0) as file:
@@ -340,7 +288,7 @@ def test_azure_is_never_asked_to_copy(build, s3, proxy, monkeypatch, scheme, cop
     """It answers before a copy is whole, and the original is removed right after."""
     copy = type(s3.store).copy
     store, asked, out = s3.store, [], f"{scheme}://test/{s3.key}/out"
-    monkeypatch.setattr(remote, "_store", lambda *_: store)  # so Azure's requests go to moto
+    monkeypatch.setattr(remote, "_store", lambda *_: store)  # so Azure's requests go to S3
     monkeypatch.setattr(type(store), "copy", lambda *each: asked.append(copy(*each)))
     for rows in (9, 8):
         asked.clear()

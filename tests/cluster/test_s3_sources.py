@@ -9,7 +9,6 @@ from annforge.errors import UnreachableError
 from annforge.storage import retries
 from annforge.storage.files import listing, write_file
 from annforge.storage.sources import open_source
-from tests.cluster.test_s3 import proxy, s3  # noqa: F401
 from tests.storage import test_folders, test_formats, test_holes
 from tests.storage.reading import ROWS, assert_rows, rows_in, write_parquet
 
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.xdist_group("s3")
 
 
 @pytest.fixture
-def upload(s3, tmp_path):  # noqa: F811
+def upload(s3, tmp_path):
     def copy():
         for file in listing(tmp_path):
             write_file(s3 / file, (tmp_path / file).read_bytes())
@@ -46,7 +45,7 @@ def test_columns_holes_and_logs(upload, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["packed.npz", "groups.parquet", "ann.hdf5", "a.zarr"])
-def test_an_outage_from_any_request_on(upload, proxy, tmp_path, monkeypatch, name):  # noqa: F811
+def test_an_outage_from_any_request_on(upload, proxy, tmp_path, monkeypatch, name):
     monkeypatch.setenv(retries.TIMEOUT, "0")
     if name == "a.zarr":
         zarr.create_group(tmp_path / name)["e"] = test_formats.BASE

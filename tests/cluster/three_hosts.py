@@ -11,7 +11,7 @@ from distributed import Client
 
 import annforge
 from annforge.storage.files import listing, location_of, write_file
-from tests.cluster.components import dask_command, kill_tree, running, s3_server, wait_for_port
+from tests.cluster.components import dask_command, kill_tree, moto, running, wait_for_port
 from tests.support import contents, embeddings
 
 HUB, PREFIX = "10.77.0.1", "s3://test"
@@ -19,7 +19,7 @@ folder, *hosts = sys.argv[1:]
 base, params, report = embeddings(6000)[0], annforge.VamanaParams(), {}
 np.save(local := Path(folder, "base.npy"), base)
 with ExitStack() as stack:
-    os.environ["AWS_ENDPOINT_URL"] = stack.enter_context(s3_server(HUB, 9000))
+    os.environ["AWS_ENDPOINT_URL"] = stack.enter_context(moto(HUB, 9000))
     write_file(location_of(f"{PREFIX}/base.npy"), local.read_bytes())
     stack.enter_context(running(*dask_command("scheduler"), "--host", HUB, "--port", 8786))
     wait_for_port(8786, HUB)

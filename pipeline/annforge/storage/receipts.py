@@ -11,6 +11,7 @@ from ..kernels.arrays import Host
 from .checksums import bytes_of, checksum, file_checksum
 from .durable import start_syncing, sync_all
 from .files import Location, replacing
+from .requests import writing_behind
 
 _SYNC_EVERY_BYTES = 2**24
 
@@ -48,7 +49,8 @@ def with_receipt(work: Callable[[], Any], sync: bool) -> Receipt:
     receipt, outputs = Receipt(), set[Location]()
     token = _current.set((receipt, outputs))
     try:
-        receipt.summary = work()
+        with writing_behind():
+            receipt.summary = work()
     finally:
         _current.reset(token)
     if sync:
@@ -59,7 +61,7 @@ def with_receipt(work: Callable[[], Any], sync: bool) -> Receipt:
 def note_written(file: Location, *extents: Extent, output: bool = True) -> None:
     """An output outlives its job, and scratch does not."""
     if current := _current.get():
-        current[0].written += [(file, extent) for extent in extents]
+        current[0].written.extend([(file, extent) for extent in extents])
         current[1].update([file] * output)
 
 

@@ -13,9 +13,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cache
+from itertools import compress
 from typing import Any, BinaryIO, TypeVar
 
 from ..errors import InputError, UnreachableError
+from .requests import concurrently
 from .retries import OutageError, is_outage, patiently, timeout_seconds
 
 SCHEMES = ("s3", "gs", "az")
@@ -112,7 +114,10 @@ class Remote:
 
     def iterdir(self) -> Iterator[Remote]:
         found = self.ask(lambda store: store.list_with_delimiter(self.key))
-        keys = {*found["common_prefixes"], *(each["path"] for each in found["objects"])}
+        # Some stores, such as SeaweedFS, go on listing a folder that has been emptied.
+        folders = found["common_prefixes"]
+        filled = concurrently(lambda key: Remote(self.bucket, key).is_dir(), folders, self)
+        keys = {*compress(folders, filled), *(each["path"] for each in found["objects"])}
         return (Remote(self.bucket, key) for key in sorted(keys - {self.key}))
 
     def objects(self) -> list[dict[str, Any]]:
