@@ -217,9 +217,14 @@ def run(
     return {"builds": run_jobs(builds, Resources(**chosen), client, progress)}
 
 
-def plan(source: Any, params: Params, **options: Any) -> dict[str, Any]:
-    """What a build would do and need. `source` may be None, with `shape=(rows, dimensions)`."""
-    return describe_plan(source, params, PlanOptions(**options))
+def plan(
+    source: Any, params: Params, *, exports: Exports | Sequence[str] | None = None, **options: Any
+) -> dict[str, Any]:
+    """What a job would do, need and cost. `source` may be None, with `shape=(rows, dimensions)`.
+
+    `exports` is as for `build`, but needs no folders, and may be a list of formats.
+    """
+    return describe_plan(source, params, exports, PlanOptions(**options))
 
 
 def tune(

@@ -24,7 +24,7 @@ _VERBS = {
     "evaluate": "Measure recall against exact search.",
     "tune": "Choose settings for a recall target, and write a job file.",
     "ingest": "Rewrite any source as well-chunked Zarr.",
-    "plan": "Show what a build would do and need.",
+    "plan": "Show what a job would do, need and cost.",
     "verify": "Check an index or an export for damage.",
     "info": "Describe an index.",
     "run": "Run the builds in a job file.",

@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 import click
 
 from ..indexes import KINDS, kind_named
-from ..runtime.budget import format_bytes
 from ..runtime.plan import Progress
 
 Report: TypeAlias = dict[str, Any]
@@ -80,31 +79,6 @@ def built(report: Report, verb: str = "Built the") -> str:
     if "published" in report:
         lines.append(f"The current version is {report['published']['path']}")
     return "\n".join(lines)
-
-
-def planned(report: Report) -> str:
-    def row(name: str, tasks: Any, *sizes: Any) -> str:
-        cells = (
-            each if isinstance(each, str) else format_bytes(each) if each else "-" for each in sizes
-        )
-        return f"{name:<20}{tasks:>10}" + "".join(f"{cell:>14}" for cell in cells)
-
-    totals = (
-        report[key] for key in ("tasks", "peak_host_bytes", "peak_device_bytes", "scratch_bytes")
-    )
-    return "\n".join([
-        f"{report['kind']}: {report['rows']:,} x {report['dim']} in {report['shards']:,} shards of "
-        f"about {report['rows'] // report['shards']:,} rows, on {report['workers']} x "
-        + format_bytes(report["worker_memory"]),
-        "",
-        row("stage", "tasks", "host peak", "GPU peak", "scratch"),
-        *(row(*stage.values()) for stage in report["stages"]),
-        row("all", *totals),
-        "",
-        f"The index takes {format_bytes(report['index_bytes'])}. One worker could take "
-        f"{report['most_rows_in_one_shard']:,} rows as one shard.",
-        *([f"It would be refused: {report['refusal']}"] if report["refusal"] else []),
-    ])  # fmt: skip
 
 
 def tuned(report: Report) -> str:

@@ -52,7 +52,7 @@ def _flag(name: str, shared: list[FieldInfo]) -> Callable[[Decorated], Decorated
         described += f" Default: {str(field.default).lower()}."
     if name == "overwrite":
         return click.option(flag, is_flag=True, default=None, help=field.description)
-    if field.annotation is bool:
+    if field.annotation in (bool, bool | None):
         return click.option(
             flag, is_flag=False, flag_value="true", metavar="[true|false]", help=described
         )

@@ -20,10 +20,12 @@ from ..operations.planning import PlanOptions
 from ..operations.search import search_in_batches
 from ..operations.tune import TuneOptions
 from ..runtime.cluster import DeviceChoice, Resources, Workers
+from ..settings import Settings
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
 from . import display
 from .flags import flags_for, given, json_flag
+from .plan_table import planned
 
 _SEARCH_SETTINGS = [kind_named(name).search_params for name in KINDS]
 _EXPORT_OPTIONS = [format_named(name).options for name in FORMATS]
@@ -80,8 +82,7 @@ def build() -> None:
 
 
 def _build_command(name: str) -> click.Command:
-    params = kind_named(name).params
-    served_by = [each.options for each in map(format_named, FORMATS) if name in each.kinds]
+    params, served_by = kind_named(name).params, _export_options(name)
 
     @click.command(name, help=KINDS[name].help)
     @click.argument("source")
@@ -99,23 +100,27 @@ def _build_command(name: str) -> click.Command:
 
 @click.group(cls=_ByKind, options_metavar="", subcommand_metavar="KIND [SOURCE] [OPTIONS]")
 def plan() -> None:
-    """Show the stages, memory and storage that a build would need, without reading its vectors.
+    """Show a job's stages, memory, bytes, requests and time, without reading its vectors.
 
     \b
-    annforge plan vamana --shape 1000000000,128 --workers 64 --memory 256GB --gpu-memory 80GB
+    annforge plan vamana --shape 1000000000,128 --workers 64 --memory 64GB --export diskann-ssd
     """
 
 
 def _plan_command(name: str) -> click.Command:
-    params = kind_named(name).params
+    params, served_by = kind_named(name).params, _export_options(name)
 
     @click.command(name, help=KINDS[name].help)
     @click.argument("source", required=False)
-    @flags_for(params, PlanOptions)
+    @flags_for(params, PlanOptions, *served_by)
+    @click.option("--export", "targets", multiple=True, metavar="FORMAT[=DIR]", help="Also export.")
     @json_flag
     def command(source: str | None, as_json: bool, **flags: Any) -> None:
-        report = api.plan(source, params(**given(flags, params)), **given(flags, PlanOptions))
-        display.show(report, display.planned, as_json)
+        chosen = given(flags, params)
+        exporting = {k: v for k, v in given(flags, *served_by).items() if k not in chosen}
+        exports = _exports(flags["targets"], exporting, need_folders=False)
+        report = api.plan(source, params(**chosen), exports=exports, **given(flags, PlanOptions))
+        display.show(report, planned, as_json)
 
     return command
 
@@ -123,12 +128,18 @@ def _plan_command(name: str) -> click.Command:
 build.command_for, plan.command_for = _build_command, _plan_command
 
 
-def _exports(targets: list[str], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _export_options(kind: str) -> list[type[Settings]]:
+    return [each.options for each in map(format_named, FORMATS) if kind in each.kinds]
+
+
+def _exports(
+    targets: list[str], options: dict[str, Any], need_folders: bool = True
+) -> dict[str, dict[str, Any]]:
     """Each export gets the options that its format takes."""
     exports = {}
     for target in targets:
         name, _, path = target.partition("=")
-        if not path or name in exports:
+        if (need_folders and not path) or name in exports:
             raise InputError(f"--export cannot be {target!r}; give FORMAT=DIR, once per format")
         exports[name] = {"path": path, **given(options, format_named(name).options)}
     for option in options:

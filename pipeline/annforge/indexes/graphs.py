@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -35,6 +35,7 @@ from .kind import Kind, Notices, Params, S, SearchContext, Searcher, Values
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
 _WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
+USUAL_FILL = 0.8  # of a pruned list's slots
 _WIDEST_BEAM, _WIDEST_FILTERED_BEAM = 2048, 8192
 
 
@@ -170,6 +171,12 @@ class SearchGraph(GraphKind[G, GraphSearch]):
 
     def merge_by_rebuild(self, params: G, job: Job, first: StoredIndex) -> Plan:
         return self._adding_to(first, params, job).plan()
+
+    def usual_statistics(self, params: G, rows: int) -> dict[str, Any]:
+        degree = min(params.graph_degree, rows - 1)
+        edges = round(rows * degree * (1 if self.fixed_degree else USUAL_FILL))
+        graph = {"entry": 0, "edges": edges, "largest_degree": degree}
+        return super().usual_statistics(params, rows) | graph
 
     def searcher(self, context: SearchContext) -> GraphSearcher:
         return GraphSearcher(context)

@@ -209,6 +209,10 @@ class Kind(ABC, Generic[P, S]):
         """Whether `merge_by_rebuild` adds to the first index, instead of starting afresh."""
         return False
 
+    def usual_statistics(self, params: P, rows: int) -> dict[str, Any]:
+        """Those that searches and exports read, for `plan` to assume."""
+        return {"longest_norm": 1.0}
+
     def remarks(self, statistics: dict[str, Any]) -> Notices:
         """What a user should know about a finished build."""
         return length_remarks(statistics)

@@ -80,12 +80,16 @@ class Budget:
         process = max(_PROCESS if self.device == "cpu" else _RESERVED, resident + _LOADED_LATER)
         peaks = [0]
         for stage in plan:
-            one_at_a_time = stage.on_device and self.device == "cuda"
-            fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
-            needed = stage.peak_bytes * min(self.threads, stage.tasks, fitting)
+            needed = stage.peak_bytes * self.at_once(stage)
             kept = min(peaks[-1] - process, self.threads * _ARENA)
             peaks.append(process + max(needed, kept))
         return peaks[1:]
+
+    def at_once(self, stage: Stage) -> int:
+        """How many of its tasks a worker runs side by side."""
+        one_at_a_time = stage.on_device and self.device == "cuda"
+        fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
+        return min(self.threads, stage.tasks, fitting)
 
     def device_peak(self, stage: Stage) -> int:
         """It does not count tiles, which take whatever memory is left."""

@@ -101,14 +101,19 @@ def fitted_coarse_quantizer(
 ) -> CoarseQuantizer:
     """Two-level if there are many centroids. `trial` has some points, to choose probes by."""
     plain = CoarseQuantizer(quantizer, np.empty((0, trial.dim), np.float32), 0)
-    if len(centroids) < _MANY_CENTROIDS:
+    if not (count := group_count(len(centroids))):
         return plain
-    count = max(math.isqrt(len(centroids)), len(centroids) // _GROUP_SIZE)
     order = kernels.put(rng.permutation(len(centroids)))
     shuffled = kernels.scalar_quantize(centroids[order], quantizer)
     coarse, _ = lloyd(kernels, shuffled, np.array([len(centroids)]), np.array([count]), 10, rng)
     two_level = plain._replace(coarse_centroids=quantizer.vectors(kernels.get(coarse)))
     return two_level.fitted(kernels, centroids, trial)
+
+
+def group_count(centroids: int) -> int:
+    """The coarse centroids that so many are grouped under. A few need none."""
+    many = centroids >= _MANY_CENTROIDS
+    return max(math.isqrt(centroids), centroids // _GROUP_SIZE) if many else 0
 
 
 def identity_quantizer(points: QuantizedVectors) -> ScalarQuantizer:

@@ -70,6 +70,9 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
         residuals = kernels.get(decoded(kernels, kernels.put(codes), kernels.put(codebook)))
         return rows, residuals + arrays.read("centres")[arrays.read("leaves", start, stop)[:, 0]]
 
+    def usual_statistics(self, params: ScannParams, rows: int) -> dict[str, Any]:
+        return {"reordering": "bfloat16" if params.reordering_bf16 else None}
+
     def remarks(self, statistics: dict[str, Any]) -> Notices:
         remarks = super().remarks(statistics)
         remarks += skew_remarks("leaves", statistics["leaf_skew"], statistics["empty_leaves"])

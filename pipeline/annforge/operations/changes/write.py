@@ -124,6 +124,10 @@ def stored_bytes(change: Change) -> int:
 def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest, Plan]:
     job, plan = build_stages(change, shard_rows, runner.in_process)
     runner.budget.require_fit(plan)
+    return manifest_of(change, job, runner.budget.device), plan
+
+
+def manifest_of(change: Change, job: Job, device: str) -> Manifest:
     sources = change.records
     return Manifest(
         kind=change.params.kind,
@@ -132,16 +136,16 @@ def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest,
         dtype=job.source.dtype.name,
         params=change.params.model_dump(),
         seed=change.seed,
-        shard_rows=shard_rows,
+        shard_rows=job.shard_rows,
         block_rows=job.blocks.size,
         sources=sources,
         built_by=f"annforge {version('annforge')}",
         notices=list(change.notices),
         ids=form_of(change.input.row_ids),
-        device=runner.budget.device,
+        device=device,
         job=change.key,
         search=change.base.manifest.search if change.base else {},
-    ), plan
+    )
 
 
 def _result(

@@ -1,0 +1,124 @@
+"""How fast a core computes and storage moves bytes: as assumed, or as a short trial finds."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels import kernels_of
+from ...kernels.arrays import Host
+from ...runtime.runner import local_kernels
+from ...storage.blocks import most_block_rows
+from ...storage.costs import Cost, Routine
+from ...storage.durable import sync_path
+from ...storage.scratch import Scratch
+from ...storage.sources import Source
+
+_WARM_UP_ROWS, _LATENT_DIMENSIONS, _CLUSTERS = 512, 12, 64
+_MOST_MULTIPLY_ADDS = 2**35  # of one routine's trial, which then takes under a second
+_FILES, _FILE_BYTES = 8, 2**22
+
+
+class Storage(NamedTuple):
+    """For one task."""
+
+    read_rate: float  # bytes a second
+    write_rate: float
+    request_seconds: float
+
+
+@dataclass(frozen=True)
+class Rates:
+    storage: Storage
+    row_seconds: Callable[[Routine], float]  # on one core
+
+    def computing(self, cost: Cost) -> float:
+        return sum(rows * self.row_seconds(routine) for routine, rows in cost.work.items())
+
+    def moving(self, cost: Cost) -> float:
+        read_rate, write_rate, request_seconds = self.storage
+        streaming = cost.read_bytes / read_rate + cost.written_bytes / write_rate
+        return streaming + cost.requests * request_seconds
+
+    def seconds(self, cost: Cost) -> float:
+        return self.computing(cost) + self.moving(cost)
+
+
+STREAM_RATE, LATENCY, _IN_FLIGHT = 100 * 2**20, 0.025, 4  # requests that a task overlaps, usually
+# They weigh one task against another in the same way on any machine.
+ASSUMED = Rates(
+    Storage(STREAM_RATE, STREAM_RATE, LATENCY / _IN_FLIGHT), lambda each: each.multiply_adds / 5e10
+)
+
+
+def measured(like: Source, object_storage: bool) -> Rates:
+    """Each routine is tried when it is first asked for, and only once in a process."""
+    rates = replace(ASSUMED, row_seconds=partial(_row_seconds, like.dim, like.dtype.name))
+    return rates if object_storage else replace(rates, storage=_disk())
+
+
+@cache
+def _row_seconds(dim: int, dtype: str, routine: Routine) -> float:
+    """In this thread's own processor time, which other programs hardly change."""
+    kernels = kernels_of("cpu")
+    rows = _synthetic_rows(dim, dtype)
+    rows = rows[: max(_WARM_UP_ROWS, int(_MOST_MULTIPLY_ADDS / routine.multiply_adds))]
+    kernels.use_threads(1)
+    try:
+        routine.prepare(kernels, rows[:_WARM_UP_ROWS], *routine.settings)()  # loads its kernels
+        timed = routine.prepare(kernels, rows, *routine.settings)
+        began = time.thread_time()
+        timed()
+        return (time.thread_time() - began) / len(rows)
+    finally:
+        local_kernels("cpu")  # which gives them all their threads again
+
+
+@lru_cache(1)
+def _synthetic_rows(dim: int, dtype: str) -> Host:
+    """A block of rows that, like embeddings, form clusters near a surface of few dimensions."""
+    rng, count = np.random.default_rng(0), most_block_rows(dim)
+
+    def normal(shape: tuple[int, ...]) -> Host:
+        return rng.standard_normal(shape, np.float32)
+
+    centres = normal((_CLUSTERS, _LATENT_DIMENSIONS))[rng.integers(_CLUSTERS, size=count)]
+    rows = np.sin((centres + normal(centres.shape)) @ normal((_LATENT_DIMENSIONS, dim)) / 5)
+    if np.dtype(dtype).itemsize > 1:
+        return rows
+    return (100 * rows + 128 * (dtype == "uint8")).astype(dtype)
+
+
+@cache
+def _disk() -> Storage:
+    """That of the temporary folder. A large job's files do not stay in the page cache."""
+    values = np.ones(_FILE_BYTES, np.uint8)
+    with tempfile.TemporaryDirectory(prefix="annforge-") as folder:
+        scratch = Scratch(Path(folder))
+
+        def write(name: str) -> None:
+            scratch.save(name, values=values)
+            sync_path(Path(folder, name))
+            if hasattr(os, "posix_fadvise"):
+                with Path(folder, name).open("rb") as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+        request = _median_seconds(lambda name: scratch.save(name, values=values[:1]))
+        writing, reading = _median_seconds(write), _median_seconds(scratch.load)
+    return Storage(_FILE_BYTES / reading, _FILE_BYTES / writing, request)
+
+
+def _median_seconds(use: Callable[[str], object]) -> float:
+    moments = [time.perf_counter()]
+    for number in range(_FILES):
+        use(str(number))
+        moments.append(time.perf_counter())
+    return float(np.median(np.diff(moments)))
