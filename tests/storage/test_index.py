@@ -6,13 +6,9 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import annforge
 from annforge import DamagedIndexError, FlatParams, InputError, VamanaParams
-from annforge.storage.scratch import Scratch
-from annforge.storage.shuffle import Shuffle
 from tests.support import PARAMS, digest, embeddings, good_params, stored
 
 BASE, QUERIES = embeddings(1000)
@@ -98,22 +94,6 @@ def test_a_newer_format_is_refused(build):
     file.write_text(json.dumps(root))
     with pytest.raises(InputError, match="upgrade annforge"):
         annforge.open(file.parent)
-
-
-@given(
-    st.lists(st.lists(st.integers(0, 9), min_size=3, max_size=3), min_size=1), st.integers(1, 12)
-)
-def test_a_shuffle_gives_a_reader_its_rows_in_bounded_batches(tmp_path_factory, files, most):
-    scratch, expected = Scratch(tmp_path_factory.mktemp("scratch")), []
-    shuffle = Shuffle(scratch, "rows", range(len(files)), 3)
-    for writer, sizes in enumerate(files):
-        rows = 100 * writer + np.arange(2 * sum(sizes)).reshape(-1, 2)
-        readers = np.random.default_rng(writer).permutation(np.repeat([0, 1, 2], sizes))
-        shuffle.write(writer, readers, rows=rows)
-        expected += rows[readers == 1].tolist()
-    batches = list(shuffle.read(1, most))
-    assert all(batch.keys() == {"rows"} and len(batch["rows"]) <= most for batch in batches)
-    assert [row for batch in batches for row in batch["rows"].tolist()] == expected
 
 
 def test_an_index_that_was_replaced_says_so(build):

@@ -211,7 +211,7 @@ class _Submitted:
         from dask.base import is_dask_collection
         from dask.delayed import delayed
 
-        task, (_, first_input) = self._calls[numbers[0]]
+        task, (_, first_input, *_) = self._calls[numbers[0]]
         function, key = dispatcher(self._job, task), "annforge-" + task.stage.replace(" ", "-")
         arguments = [{"item": self._calls[number][1]} for number in numbers]
         if not (isinstance(first_input, list) and any(map(is_dask_collection, first_input))):

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from ..storage.costs import FREE, Cost
+from ..storage.files import Location
+from ..storage.receipts import Receipt
+
+Finished: TypeAlias = Mapping[str, Sequence[Receipt]]  # of the earlier stages, by their names
+Handover: TypeAlias = Callable[[Finished], Callable[[int], Any]]  # the client calls it
 
 
 @dataclass(frozen=True)
@@ -16,7 +22,7 @@ class Stage:
     """`task(item)` reads and writes storage, may run twice, and returns a small summary."""
 
     name: str
-    task: Callable[[Any], Any]
+    task: Callable[..., Any]
     tasks: int  # the items are range(tasks)
     peak_bytes: int  # of one task
     remedy: str = "lower --shard-rows"  # for when that does not fit
@@ -26,16 +32,35 @@ class Stage:
     local: bool = False  # its input is in the client's process, so that is where it runs
     inputs: Callable[[int], Any] | None = None  # makes what a task gets in place of its number
     cost: Cost = FREE  # of all its tasks, apart from their receipts
+    handed: Sequence[Handover] = ()  # each makes one more argument for a task
+    # The scratch that no later stage needs: its files' name without their numbers, and its bytes.
+    frees: Mapping[Location, int] = field(default_factory=dict)
 
     @classmethod
     def on_host(
-        cls, name: str, task: Callable[[Any], Any], tasks: int, peak_bytes: int, **more: Any
+        cls, name: str, task: Callable[..., Any], tasks: int, peak_bytes: int, **more: Any
     ) -> Stage:
         """A stage that mostly moves bytes, and whose peak no setting lowers."""
         return cls(name, task, tasks, peak_bytes, "", on_device=False, **more)
 
 
 Plan: TypeAlias = Sequence[Stage]
+
+
+def from_summaries(stage: str, digest: Callable[[list[Any]], Any]) -> Handover:
+    """Hands every task the same digest of an earlier stage's summaries."""
+
+    def handover(finished: Finished) -> Callable[[int], Any]:
+        value = digest([receipt.summary for receipt in finished[stage]])
+        return lambda _: value
+
+    return handover
+
+
+def peak_scratch(plan: Plan) -> int:
+    """The most bytes that are in scratch at once."""
+    steps = (size for each in plan for size in (each.scratch_bytes, -sum(each.frees.values())))
+    return max(accumulate(steps, initial=0))
 
 
 class Progress(Protocol):

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
-from ..storage.files import Location
-from ..storage.journal import Journal, task_name
+from ..storage.files import Location, remove_files
+from ..storage.journal import Journal
 from ..storage.receipts import Receipt, with_receipt
+from ..storage.scratch import unnumbered
 from .budget import CPU_COUNT, Budget, MemoryGate
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
+from .resume import still_done, task_names
 
-Item: TypeAlias = tuple[str, Any]  # a task's name in the journal, and its input
+Item: TypeAlias = tuple[str, *tuple[Any, ...]]  # a task's name in the journal, and its inputs
 Ended: TypeAlias = Callable[[int, Receipt, int], None]  # a call's number, receipt and peak memory
 Result = TypeVar("Result")
 _MOST_REPAIRS = 3
@@ -44,7 +46,7 @@ class Task:
     """A stage's function, with all that a worker needs to run it."""
 
     stage: str
-    work: Callable[[Any], Any]
+    work: Callable[..., Any]
     peak_bytes: int
     usable: int
     device: Device
@@ -52,7 +54,7 @@ class Task:
     syncs: bool  # whether it syncs its outputs itself
 
     def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
-        name, work = item[0], partial(with_receipt, partial(self.work, item[1]), self.syncs)
+        name, work = item[0], partial(with_receipt, partial(self.work, *item[1:]), self.syncs)
         kernels_of(self.device).use_threads(threads)
         with _memory_gate.admit(self.peak_bytes, self.usable), running_on(self.device):
             return metered(partial(self.journal.once, name, work) if self.journal else work)
@@ -69,6 +71,7 @@ class _Running:
     journal: Journal | None
     done: dict[str, Receipt]
     position: int = 0
+    finished: dict[str, list[Receipt]] = field(default_factory=dict)  # by stage
     outcome: Outcome = field(default_factory=lambda: Outcome({}, {}, {}, []))
 
     @property
@@ -77,14 +80,32 @@ class _Running:
 
     @property
     def names(self) -> list[str]:
-        return _task_names(self.position, self.stage)
+        return task_names(self.position, self.stage)
+
+    def items_left(self) -> list[Item]:
+        stage, left = (
+            self.stage,
+            [each for each in enumerate(self.names) if each[1] not in self.done],
+        )
+        if not left:
+            return []
+        makers = [stage.inputs or int, *(handover(self.finished) for handover in stage.handed)]
+        return [(name, *(make(number) for make in makers)) for number, name in left]
 
     def end_stage(self) -> None:
-        receipts = [self.done[name] for name in self.names]
+        self.finished[self.stage.name] = receipts = [self.done[name] for name in self.names]
         self.outcome.receipts.extend(receipts)
         if summarize := self.stage.summarize:
             self.outcome.statistics.update(summarize([each.summary for each in receipts]))
+        if self.position < len(self.plan) - 1:  # after the last stage, all the scratch goes
+            self._free_scratch()
         self.position += 1
+
+    def _free_scratch(self) -> None:
+        for name in self.stage.frees:
+            written = (file for receipt in self.outcome.receipts for file, _ in receipt.written)
+            alike = (file for file in written if file.name.startswith(name.name))
+            remove_files(name.parent, [file.name for file in alike if unnumbered(file) == name])
 
 
 def local_kernels(device: Device) -> Kernels:
@@ -168,16 +189,16 @@ class Runner(ABC):
                 self._progress(name, tasks - left[name], tasks)
 
         def ended(number: int, receipt: Receipt, peak: int) -> None:
-            task, (name, _) = calls[number]
+            task, (name, *_) = calls[number]
             chosen[task.stage].done[name] = receipt
             left[task.stage] -= 1
             tell(task.stage, peak)
 
         for each in reversed(chosen.values()):
             stage, task = each.stage, runner._task(each.stage, each.journal)
-            todo = [(n, name) for n, name in enumerate(each.names) if name not in each.done]
-            calls += [(task, (name, stage.inputs(n) if stage.inputs else n)) for n, name in todo]
-            left[stage.name] = len(todo)
+            items = each.items_left()
+            calls += [(task, item) for item in items]
+            left[stage.name] = len(items)
             tell(stage.name, 0)
         if calls:
             runner._run_calls(calls, ended)
@@ -185,21 +206,15 @@ class Runner(ABC):
             each.end_stage()
 
     def _resumed(self, plan: Plan, journal: Journal | None) -> _Running:
-        """A task that runs again may write other bytes, so the stages after it start afresh."""
         if not (journal and (finished := sorted(journal.finished()))):
             return _Running(plan, journal, {})
         stage = Stage.on_host("check scratch", journal.checked, len(finished), _SMALL_BYTES)
-        whole = dict(zip(finished, self._run_quietly(stage, finished), strict=True))
-        kept: dict[str, Receipt] = {}
-        for position, stage in enumerate(plan):
-            valid = {name: whole[name] for name in _task_names(position, stage) if whole.get(name)}
-            kept |= valid
-            if len(valid) < stage.tasks:
-                break
+        checked = zip(finished, self._run_quietly(stage, finished), strict=True)
+        start, kept = still_done(plan, {name: found for name, found in checked if found})
         if len(kept) < len(finished):
-            notice(f"some of the job's files are missing or damaged; redoing from {stage.name!r}")
-            journal.forget(name for name in finished if whole[name] and name not in kept)
-            journal.forget(name for name in finished if not whole[name])
+            name = plan[min(start, len(plan) - 1)].name
+            notice(f"some of the job's files are missing or damaged; redoing from {name!r}")
+            journal.forget(name for name in finished if name not in kept)
         return _Running(plan, journal, kept)
 
     def _run_quietly(self, stage: Stage, inputs: Sequence[Any]) -> list[Any]:
@@ -220,10 +235,6 @@ class Runner(ABC):
     @abstractmethod
     def _run_calls(self, calls: list[Call], ended: Ended) -> None:
         """Runs calls that all need the same device, and tells `ended` of each as it ends."""
-
-
-def _task_names(position: int, stage: Stage) -> list[str]:
-    return [task_name(position, number) for number in range(stage.tasks)]
 
 
 class ThreadRunner(Runner):

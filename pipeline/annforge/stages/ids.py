@@ -13,7 +13,7 @@ from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
 from ..storage.columns import INTEGER_IDS, STRING_IDS
 from ..storage.ids import LONGEST_ID, Ids, as_bytes, buckets_of
-from ..storage.shuffle import Shuffle
+from ..storage.sorted_files import Shuffle
 from ..storage.sources import Source
 from .job import Job
 

@@ -12,7 +12,7 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Stage
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.scratch import Scratch
-from ..storage.shuffle import Shuffle
+from ..storage.sorted_files import Shuffle
 from ..storage.sources import Source
 
 Entries: TypeAlias = Callable[[int, int], tuple[Host, Host]]  # a range's rows, and their vectors

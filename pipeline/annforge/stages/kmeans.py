@@ -14,7 +14,7 @@ import numpy as np
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, ceil_div
 from ..runtime.plan import Plan, Stage
-from ..storage.shuffle import Shuffle
+from ..storage.sorted_files import Shuffle
 from .coarse_quantizer import CoarseQuantizer
 from .first_pass import first_pass, load_sample
 from .job import Job

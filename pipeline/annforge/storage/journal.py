@@ -58,12 +58,12 @@ class Journal:
         done = work()
         written = [(relative(file, self.root), *extent) for file, extent in done.written]
         entry = {"summary": done.summary, "written": written, "read": list(done.read.items())}
-        return self._receipt(self._write(task, entry))
+        return self._receipt(self._write(task, entry | {"sent": done.sent}))
 
-    def checked(self, task: str) -> Receipt | None:
-        """The task's receipt, if that and all its files are whole."""
+    def checked(self, task: str) -> tuple[Receipt, list[Location]] | None:
+        """The task's receipt, if that is whole, and those of its files that are not."""
         entry = self._read(task)
-        return receipt if entry and (receipt := self._receipt(entry)).holds() else None
+        return (receipt := self._receipt(entry), receipt.damaged()) if entry else None
 
     def forget(self, tasks: Iterable[str]) -> None:
         remove_files(self.folder, tasks)
@@ -79,7 +79,7 @@ class Journal:
 
     def _receipt(self, entry: dict[str, Any]) -> Receipt:
         written = [(self.root / name, Extent(*extent)) for name, *extent in entry["written"]]
-        return Receipt(entry["summary"], written, dict(entry["read"]))
+        return Receipt(entry["summary"], written, dict(entry["read"]), entry.get("sent", {}))
 
     def _read(self, name: str) -> dict[str, Any]:
         entry = read_json(self.folder / name)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..kernels.arrays import Host, put_rows, ranks_within
 from .arrays import Arrays
-from .shuffle import Shuffle
+from .sorted_files import Shuffle
 
 
 class Run(Protocol):

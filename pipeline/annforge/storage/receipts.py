@@ -32,13 +32,15 @@ class Receipt:
     summary: Any = None  # what the task returned
     written: list[tuple[Location, Extent]] = field(default_factory=list)
     read: dict[int, list[int]] = field(default_factory=dict)  # a source's checksums, by first row
+    sent: dict[str, list[Any]] = field(default_factory=dict)  # where a shuffle's messages are
 
-    def holds(self) -> bool:
-        """Whether all that was written is still there."""
-        return all(
-            file_checksum(file, start, size) == expected
+    def damaged(self) -> list[Location]:
+        """The files that are no longer as they were written."""
+        return [
+            file
             for file, (start, size, expected) in self.written
-        )
+            if file_checksum(file, start, size) != expected
+        ]
 
 
 _current: ContextVar[tuple[Receipt, set[Location]] | None] = ContextVar("receipt", default=None)
@@ -68,6 +70,11 @@ def note_written(file: Location, *extents: Extent, output: bool = True) -> None:
 def note_read(first_row: int, found: int) -> None:
     if (current := _current.get()) and found not in current[0].read.setdefault(first_row, []):
         current[0].read[first_row].append(found)
+
+
+def note_sent(name: str, note: Any) -> None:
+    if current := _current.get():
+        current[0].sent.setdefault(name, []).append(note)
 
 
 def write_output(file: Location, buffers: Iterable[bytes | Host], most_bytes: int = 0) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,6 +28,11 @@ Slice = tuple[str, int, int]  # a file, and a range of its rows
 OFFSETS = "offsets"  # in a shuffle's file, the one array that is by reader and not by row
 _PAGE = 2**16
 _FIRST_READ = 2**14  # it holds the line, and all of a small file
+
+
+def unnumbered(file: Location) -> Location:
+    """The name that the files of a stage's tasks share: `sums` for `sums-7`."""
+    return file.with_name(re.sub(r"(?<=.)(-\d+)+$", "", file.name))
 
 
 @dataclass(frozen=True)

@@ -1,74 +1,171 @@
-"""The shuffle: each task of one stage sends rows to the tasks of a later one, through scratch.
+"""The shuffle: each task of one stage sends a message to each task of a later one, through scratch.
 
-A writer saves one file, sorted by reader, and a reader takes one range of each file. So the files
-grow as the writers, and not as writers times readers.
+A writer saves one file, sorted by reader, and its receipt says where each reader's range is. The
+client hands those ranges to the readers, so a writer and a reader cost at most one request.
+
+Where the ranges would be too small for that, a stage between them *combines* the ranges of some
+writers for some readers. A reader gets the same messages, in the same order, either way.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
-from ..kernels.arrays import Host, ceil_div
-from .scratch import OFFSETS, Arrays, Scratch, Slice
+from ..kernels.arrays import Host
+from .blocks import Blocks
+from .files import Location, can_rename
+from .messages import MARK, RANGE, Inbox, Packed, save_messages
+from .receipts import Receipt, note_sent
+from .scratch import Arrays, Scratch
+
+# Combining moves a range twice more. That takes as long as a request does (25 ms, with 16 in
+# flight) at 80 KB, and costs as much in a worker's time as S3 asks for one at about 400 KB.
+SMALL_RANGE_BYTES = 2**17
+_FEW_RANGES_PER_TASK = 8
+_MOST_RANGES_ON_DISK = 2**20  # a read costs little there, but the client holds a mark for each
+_COMBINED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
 class Shuffle:
     scratch: Scratch
     name: str
-    writers: Sequence[int | str]  # all of them, in the order in which a reader gets their rows
+    writers: int
     readers: int
+    nbytes: int  # an estimate, of all the messages
 
-    def write(self, writer: int | str, reader_of_row: Host, /, **columns: Host) -> None:
-        """Sends each row to one reader. The rows for a reader keep their order."""
-        order = np.argsort(reader_of_row, kind="stable")
-        sizes = np.bincount(reader_of_row, minlength=self.readers)
-        self.write_sorted(
-            writer, sizes, **{name: values[order] for name, values in columns.items()}
+    def send(self, writer: int, messages: Iterable[Arrays], batch: int = 0) -> None:
+        """One message for each reader in turn. An empty one is not sent, and costs nothing.
+
+        A writer that sends several times numbers its batches.
+        """
+        packed = (
+            [Packed.of(reader, arrays)] if any(map(len, arrays.values())) else []
+            for reader, arrays in zip(range(self.readers), messages, strict=True)
         )
+        marks = save_messages(self._file(self.sent, writer, batch), packed, self._writer_bytes)
+        if tiles := self.tiles:
+            marks = marks[[*range(0, self.readers, tiles[1].size), self.readers]]
+        note_sent(self.sent.name, [writer, batch, 0, b64encode(marks.tobytes()).decode()])
 
-    def write_sorted(self, writer: int | str, sizes: Host, /, **columns: Host) -> None:
-        """For rows that are already in the order of their readers: `sizes[r]` go to reader r."""
-        assert len(sizes) == self.readers
-        offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self.scratch.save(self._file(writer), **{OFFSETS: offsets}, **columns)
+    def send_sorted(self, writer: int, sizes: Host, columns: Arrays, batch: int = 0) -> None:
+        """For rows that are in the order of their readers: `sizes[r]` go to reader r."""
+        bounds = pairwise([0, *np.cumsum(sizes).tolist()])
+        messages = ({key: each[a:b] for key, each in columns.items()} for a, b in bounds)
+        self.send(writer, messages, batch)
 
-    def read(self, reader: int, most_rows: int, *columns: str) -> Iterator[Arrays]:
-        """A reader's rows in even batches: the named columns, or all of them."""
-        return (self.scratch.gather(each, *columns) for each in self.batches(reader, most_rows))
+    def send_rows(self, writer: int, reader_of_row: Host, columns: Arrays, batch: int = 0) -> None:
+        """Sends each row to one reader. The rows for a reader keep their order."""
+        stops = np.cumsum(np.bincount(reader_of_row, minlength=self.readers))
+        narrow = reader_of_row.astype(np.min_scalar_type(self.readers))  # for a radix sort
+        by_reader = np.split(np.argsort(narrow, kind="stable"), stops[:-1])
+        messages = (
+            {key: each.take(rows, axis=0) for key, each in columns.items()} for rows in by_reader
+        )
+        self.send(writer, messages, batch)
 
-    def batches(self, reader: int, most_rows: int) -> list[list[Slice]]:
-        """Where those batches are, for a reader that must count them or read them twice."""
-        ranges = ((writer, self.offsets(writer, reader, reader + 1)) for writer in self.writers)
-        slices = [(self._file(writer), int(start), int(stop)) for writer, (start, stop) in ranges]
-        total = sum(stop - start for _, start, stop in slices)
-        return list(_cut(slices, ceil_div(total, ceil_div(total, most_rows)))) if total else []
+    @property
+    def sent(self) -> Location:
+        """The writers' files have this name, and numbers."""
+        return self.scratch.folder / f"{self.name}.sent"
 
-    def offsets(self, writer: int | str, first: int, stop: int) -> Host:
-        """Where a writer's rows for the readers `first:stop` start, and where the last ones end."""
-        return self.scratch.gather([(self._file(writer), first, stop + 1)], OFFSETS)[OFFSETS]
+    @property
+    def received(self) -> Location:
+        """The same, for the files that the readers read."""
+        return self.scratch.folder / f"{self.name}.combined" if self.tiles else self.sent
 
-    def rows_from(self, writer: int | str, start: int, stop: int, *columns: str) -> Arrays:
-        """A range of one writer's rows, between two of its `offsets`."""
-        return self.scratch.gather([(self._file(writer), start, stop)], *columns)
+    @property
+    def tiles(self) -> tuple[Blocks, Blocks] | None:
+        """The writers and the readers whose ranges one task combines, if that pays."""
+        ranges, few = self.writers * self.readers, _MOST_RANGES_ON_DISK
+        if not can_rename(self.scratch.folder):
+            few = _FEW_RANGES_PER_TASK * (self.writers + self.readers)
+        if ranges <= few or self.nbytes >= ranges * SMALL_RANGE_BYTES:
+            return None
+        fitting = max(1, _COMBINED_BYTES * ranges // max(self.nbytes, 1))
+        tall = max(math.isqrt(fitting), fitting // self.readers)
+        writers = Blocks.even(self.writers, tall)
+        return writers, Blocks.even(self.readers, max(1, fitting // writers.size))
 
-    def _file(self, writer: int | str) -> str:
-        return f"{self.name}-{writer}"
+    @property
+    def combining_bytes(self) -> int:
+        """What `combine` holds. At worst, one range is all that a writer sent."""
+        return 2 * _COMBINED_BYTES + self._writer_bytes
+
+    def inboxes(self, receipts: Sequence[Receipt]) -> Callable[[int], Inbox]:
+        """Each reader's inbox, from the receipts of the tasks before it."""
+        return partial(_inbox, self.received, _sent_files(self.received, receipts))
+
+    def inboxes_to_combine(self, receipts: Sequence[Receipt]) -> Callable[[int], Inbox]:
+        assert self.tiles
+        (writers, readers), files = self.tiles, _sent_files(self.sent, receipts)
+
+        def inbox(tile: int) -> Inbox:
+            group, column = divmod(tile, len(readers))
+            ranges = _inbox(self.sent, files, column).ranges
+            return Inbox(self.sent, ranges[ranges["task"] // writers.size == group])
+
+        return inbox
+
+    def combine(self, tile: int, inbox: Inbox) -> None:
+        """Sorts one tile's messages by reader, in several batches if they outgrow the estimate."""
+        assert self.tiles
+        first, stop = self.tiles[1][tile % len(self.tiles[1])]
+        for batch, ranges in enumerate(_batches(inbox, 2 * _COMBINED_BYTES)):
+            by_reader: list[list[Packed]] = [[] for _ in range(first, stop)]
+            for message in replace(inbox, ranges=ranges).packed():
+                by_reader[message.reader - first].append(message)
+            file = self._file(self.received, tile, batch)
+            marks = save_messages(file, by_reader, self.combining_bytes)
+            note_sent(self.received.name, [tile, batch, first, b64encode(marks.tobytes()).decode()])
+
+    @property
+    def _writer_bytes(self) -> int:
+        return self.nbytes // self.writers
+
+    def _file(self, name: Location, task: int, batch: int) -> Location:
+        return self.scratch.folder / f"{name.name}-{task}-{batch}"
 
 
-def _cut(slices: list[Slice], size: int) -> Iterator[list[Slice]]:
-    batch: list[Slice] = []
-    room = size
-    for name, start, stop in slices:
-        while start < stop:
-            taken = min(room, stop - start)
-            batch.append((name, start, start + taken))
-            start, room = start + taken, room - taken
-            if room == 0:
-                yield batch
-                batch, room = [], size
-    if batch:
-        yield batch
+@dataclass(frozen=True)
+class _Files:
+    """Files that are all for the same readers."""
+
+    numbers: Host  # the task and the batch of each
+    marks: Host  # a row for each
+
+    def ranges(self, column: int) -> Host:
+        ranges = np.empty(len(self.numbers), RANGE)
+        ranges["task"], ranges["batch"] = self.numbers.T
+        ranges["start"], ranges["stop"] = self.marks[:, column], self.marks[:, column + 1]
+        return ranges[ranges["start"]["bytes"] < ranges["stop"]["bytes"]]
+
+
+def _sent_files(name: Location, receipts: Sequence[Receipt]) -> dict[int, _Files]:
+    """By their first reader."""
+    found: dict[int, list[tuple[tuple[int, int], Host]]] = {}
+    notes = (note for receipt in receipts for note in receipt.sent.get(name.name, ()))
+    for task, batch, first, marks in sorted(notes):
+        found.setdefault(first, []).append(((task, batch), np.frombuffer(b64decode(marks), MARK)))
+    return {first: _Files(*map(np.array, zip(*each, strict=True))) for first, each in found.items()}
+
+
+def _inbox(name: Location, by_first: dict[int, _Files], reader: int) -> Inbox:
+    for first, files in by_first.items():
+        if first <= reader < first + files.marks.shape[1] - 1:
+            return Inbox(name, files.ranges(reader - first))
+    return Inbox(name, np.empty(0, RANGE))
+
+
+def _batches(inbox: Inbox, most_bytes: int) -> Iterator[Host]:
+    """The inbox's ranges, cut before each one that starts past a multiple of `most_bytes`."""
+    sizes = inbox.sizes("bytes")
+    cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most_bytes)) + 1
+    return filter(len, np.split(inbox.ranges, cuts))

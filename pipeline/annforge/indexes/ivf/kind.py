@@ -26,7 +26,7 @@ from ...storage.blocks import Blocks, most_block_rows
 from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists, Run, SavedRun
-from ...storage.shuffle import Shuffle
+from ...storage.sorted_files import Shuffle
 from ...storage.sources import Source
 from ..kind import Notices, SearchContext, Values
 from ..probing import ProbingKind, list_counts, skew_remarks

@@ -16,7 +16,7 @@ from ...stages.kmeans import Centroids
 from ...stages.lists import balance
 from ...stages.lloyd import means
 from ...storage.blocks import Blocks
-from ...storage.shuffle import Shuffle
+from ...storage.sorted_files import Shuffle
 from .avq import avq_centroids
 from .params import ScannParams
 

@@ -10,7 +10,7 @@ from typing import Any
 from ...errors import InputError, notice
 from ...runtime.budget import Budget, require_room
 from ...runtime.meter import resident_bytes
-from ...runtime.plan import Plan
+from ...runtime.plan import Plan, peak_scratch
 from ...runtime.preflight import code_version
 from ...runtime.runner import Outcome, Runner
 from ...stages.ids import form_of, id_stages
@@ -100,7 +100,7 @@ def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
         if earlier:
             return _fitting(change, earlier, runner)
     manifest, plan = _fitting(change, shard_rows_for(change, runner.budget), runner)
-    require_room(change.path, stored_bytes(change) + sum(stage.scratch_bytes for stage in plan))
+    require_room(change.path, stored_bytes(change) + peak_scratch(plan))
     return manifest, plan
 
 

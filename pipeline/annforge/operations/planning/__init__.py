@@ -10,7 +10,7 @@ from ...errors import InputError, notice
 from ...exports import format_named
 from ...indexes.kind import Params
 from ...runtime.budget import Budget, format_bytes
-from ...runtime.plan import Plan
+from ...runtime.plan import Plan, peak_scratch
 from ...storage.costs import FREE, Cost
 from ...storage.files import can_rename, location_of
 from ...storage.index import StoredIndex
@@ -64,7 +64,7 @@ def describe_plan(given: Any, params: Params, exports: Any, options: PlanOptions
         **{key: sum(each[key] for each in stages) for key in ("tasks", *traffic(whole))},
         "peak_host_bytes": max(stage["host_bytes"] for stage in stages),
         "peak_device_bytes": max(stage["device_bytes"] for stage in stages),
-        "scratch_bytes": sum(stage.scratch_bytes for stage in plan),
+        "scratch_bytes": peak_scratch(plan),
         "source_bytes": source.rows * source.dim * source.stored_bytes,
         "index_bytes": stored_bytes(change),
         "exports": exported,

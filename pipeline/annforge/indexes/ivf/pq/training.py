@@ -17,7 +17,7 @@ from ....stages.nearest import nearest_ids, rows_by_label
 from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....stages.sample import stratified_picks
 from ....storage.blocks import Blocks
-from ....storage.shuffle import Shuffle
+from ....storage.sorted_files import Shuffle
 from ..kind import sample_residuals
 from .params import IvfPqParams
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import starmap
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from ....kernels.arrays import (
 from ....kernels.packed_edges import Edges, Tier
 from ....storage.arrays import Arrays
 from ....storage.blocks import Blocks
-from ....storage.scratch import Slice
+from ....storage.messages import Inbox
 from ..shard import Method
 from ..sharding.fresh import as_stored, write_graph
 from ..sharding.partition import Partition, replication_factor
@@ -56,6 +55,7 @@ class Growth(ShardedBuild[GrowingShard]):
     old: Arrays
     new_rows_method: Method  # for a small graph of the new rows alone
     fill: bool  # new rows get as many edges as they can hold
+    row_shuffles = "old", "new"
 
     @property
     def _old_rows(self) -> int:
@@ -90,19 +90,15 @@ class Growth(ShardedBuild[GrowingShard]):
             sent["primary"] = kernels.get(shards[groups.members])[:, 0] == shard
             yield Replicas(name, groups.sizes, sent)
 
-    def receive(self, shard: int) -> Iterable[GrowingShard]:
+    def receive(self, *inboxes: Inbox) -> Iterable[GrowingShard]:
         """A shard that outgrows its memory has both its old and its new rows shared out."""
-        shuffles = old_shuffle, new_shuffle = self.row_shuffle("old"), self.row_shuffle("new")
-        old, new = (
-            sum(b - a for batch in each.batches(shard, self.job.rows) for _, a, b in batch)
-            for each in shuffles
-        )
-        if not (old and new):
+        old, new = inboxes
+        if not (old.rows and new.rows):
             return []
-        count = min(old, ceil_div(old + new, self.capacity))
-        new_batches = new_shuffle.batches(shard, ceil_div(new, count))
-        old_batches = old_shuffle.batches(shard, min(self.capacity, old // len(new_batches)))
-        return starmap(self._gather, zip(old_batches, new_batches, strict=False))
+        count = min(old.rows, ceil_div(old.rows + new.rows, self.capacity))
+        new_rows = ceil_div(new.rows, count)
+        old_rows = min(self.capacity, old.rows // ceil_div(new.rows, new_rows))
+        return map(self._gather, old.batches(old_rows), new.batches(new_rows))
 
     def read_all(self) -> GrowingShard:
         kernels, rows = active_kernels(), self.job.rows
@@ -158,11 +154,11 @@ class Growth(ShardedBuild[GrowingShard]):
             columns["pinned"] = kernels.put(self.old.read("pinned", start, stop).reshape(-1))
         return columns if norms is None else {**columns, "norms": norms}
 
-    def _gather(self, old: list[Slice], new: list[Slice]) -> GrowingShard:
+    def _gather(self, old: dict[str, Host], new: dict[str, Host]) -> GrowingShard:
         """The old graph is renumbered, and loses its edges to other shards."""
-        kernels, gather = active_kernels(), self.job.scratch.gather
-        saved = gather(old + new, "ids", "points", "norms")
-        saved |= gather(old, "graph", "pinned") | gather(new, "primary")
+        kernels, shared = active_kernels(), old.keys() & {"ids", "points", "norms"}
+        saved = {key: np.concatenate([old.pop(key), new.pop(key)]) for key in shared}
+        saved |= {"graph": old.pop("graph"), "pinned": old.pop("pinned"), "primary": new["primary"]}
         columns = {key: kernels.put(saved.pop(key)) for key in list(saved)}
         xp, graph = kernels.xp, columns["graph"]
         held = columns["ids"][: len(graph)]

@@ -16,6 +16,7 @@ from ....kernels import Kernels, active_kernels
 from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ScalarQuantizer
 from ....kernels.packed_edges import Edges
 from ....kernels.scales import magnification
+from ....storage.messages import Inbox
 from ....storage.scratch import Arrays
 from ....storage.sources import open_source
 from ...job import Job
@@ -122,7 +123,7 @@ class FreshBuild(ShardedBuild[ShardRows]):
             columns["vectors"] = job.source.read(start, stop)[rows]
         yield Replicas("rows", sizes, columns)
 
-    def receive(self, shard: int) -> Iterable[ShardRows]:
+    def receive(self, *inboxes: Inbox) -> Iterable[ShardRows]:
         kernels, scale = active_kernels(), self.job.load(Model).quantizer.scale
 
         def on_device(saved: Arrays) -> ShardRows:
@@ -132,7 +133,7 @@ class FreshBuild(ShardedBuild[ShardRows]):
             shard = Shard(points, scale, columns.pop("norms", None), **columns)
             return ShardRows(ids, shard, vectors)
 
-        return map(on_device, self.row_shuffle("rows").read(shard, self.capacity))
+        return map(on_device, inboxes[0].batches(self.capacity))
 
     def read_all(self) -> ShardRows:
         kernels, job, model, vectors = active_kernels(), self.job, self.job.load(Model), None

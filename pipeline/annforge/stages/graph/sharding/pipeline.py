@@ -22,14 +22,16 @@ from ....kernels.arrays import (
     round_up,
 )
 from ....kernels.packed_edges import Edges
-from ....runtime.plan import Plan, Stage
+from ....runtime.plan import Plan, Stage, from_summaries
 from ....storage.blocks import Blocks
+from ....storage.messages import Inbox
 from ....storage.scratch import Arrays
 from ....storage.shuffle import Shuffle
 from ....storage.sources import Computed
 from ...first_pass import first_pass, load_sample
 from ...job import Job
 from ...precision import TRIAL_ROWS, choose_quantizer
+from ...shuffle import receiving
 from ..shard import GraphConfig
 from .navigation import ROWS_PER_NAVIGATION_NODE
 from .partition import as_euclidean, shard_overlap
@@ -117,6 +119,7 @@ class ShardedBuild(ABC, Generic[Rows]):
     job: Job
     config: GraphConfig
     keeps_sample: ClassVar[bool] = True  # in the index, for its exports
+    row_shuffles: ClassVar[tuple[str, ...]] = ("rows",)
 
     @abstractmethod
     def train(self, sample: TrainingSample) -> Statistics:
@@ -126,8 +129,8 @@ class ShardedBuild(ABC, Generic[Rows]):
     def assign(self, start: int, stop: int) -> Iterable[Replicas]: ...
 
     @abstractmethod
-    def receive(self, shard: int) -> Iterable[Rows]:
-        """A shard's rows: in one batch, unless it has outgrown its memory."""
+    def receive(self, *inboxes: Inbox) -> Iterable[Rows]:
+        """A shard's rows, from each of `row_shuffles`: in one batch, unless they are too many."""
 
     @abstractmethod
     def read_all(self) -> Rows:
@@ -158,7 +161,7 @@ class ShardedBuild(ABC, Generic[Rows]):
         """With the first pass, which stores `vectors` unless the source is that column already."""
         job, sampled = self.job, self._sample_rows
         build = replace(self, job=stored_source(job)) if store_vectors else self
-        need = self.footprint(point_bytes(job.dim, job.source.dtype, job.metric, job.quantized))
+        need = self._need
         working, spans = working_bytes(job.blocks.size, job.dim), len(self.spans)
         training = sampled * (20 * job.dim + 16 * self.config.fanout)
         first = [
@@ -168,12 +171,16 @@ class ShardedBuild(ABC, Generic[Rows]):
         subgraphs = partial(Stage, "build subgraph", peak_bytes=need.subgraph + working)
         if self.shards == 1:  # nothing has to be shuffled
             return [*first, subgraphs(build._build_only_shard, 1, summarize=self.statistics)]
-        assigning, overlap = need.assign + working, self.shard_statistics
+        assign = Stage("assign", build._assign, spans, need.assign + working)
+        link = subgraphs(build._build_shard, self.shards, summarize=self._overlap)
+        roots = from_summaries(link.name, _roots)
+        merge = Stage("merge", build._merge, spans, need.merge, summarize=self.statistics)
+        rows = map(self.row_shuffle, self.row_shuffles)
         return [
             *first,
-            Stage("assign", build._assign, spans, assigning, scratch_bytes=need.replicas),
-            subgraphs(build._build_shard, self.shards, summarize=overlap, scratch_bytes=need.edges),
-            Stage("merge", build._merge, spans, need.merge, summarize=self.statistics),
+            replace(assign, scratch_bytes=need.replicas),
+            *receiving(replace(link, scratch_bytes=need.edges), *rows),
+            *receiving(replace(merge, handed=[roots]), self._edge_shuffle),
         ]
 
     @property
@@ -191,10 +198,17 @@ class ShardedBuild(ABC, Generic[Rows]):
         return self.job.blocks.spans(round_up(self.job.shard_rows, self.job.blocks.size))
 
     def row_shuffle(self, name: str) -> Shuffle:
-        return Shuffle(self.job.scratch, name, range(len(self.spans)), self.shards)
+        nbytes = self._need.replicas // len(self.row_shuffles)
+        return Shuffle(self.job.scratch, name, len(self.spans), self.shards, nbytes)
 
-    def _edge_shuffle(self, writers: list[str]) -> Shuffle:
-        return Shuffle(self.job.scratch, "edges", writers, len(self.spans))
+    @property
+    def _edge_shuffle(self) -> Shuffle:
+        return Shuffle(self.job.scratch, "edges", self.shards, len(self.spans), self._need.edges)
+
+    @property
+    def _need(self) -> Footprint:
+        job = self.job
+        return self.footprint(point_bytes(job.dim, job.source.dtype, job.metric, job.quantized))
 
     @property
     def _sample_rows(self) -> int:
@@ -212,40 +226,42 @@ class ShardedBuild(ABC, Generic[Rows]):
 
     def _assign(self, span: int) -> None:
         for name, sizes, columns in self.assign(*self.spans[span]):
-            self.row_shuffle(name).write_sorted(span, sizes, **columns)
+            self.row_shuffle(name).send_sorted(span, sizes, columns)
 
     def _build_only_shard(self, _: int) -> Degrees:
         subgraph = self.build_subgraph(self.read_all(), self.job.rng(_PURPOSE))
         return self.store_only_shard(subgraph, np.array([subgraph.root]))
 
-    def _build_shard(self, shard: int) -> int:
-        """Sends each node's edges to its span's merge. Returns how many nodes there were."""
+    def _build_shard(self, shard: int, *inboxes: Inbox) -> tuple[int, list[int]]:
+        """Sends each node's edges to its span's merge. Returns how many nodes, and the roots."""
         kernels, rng, spans, roots = active_kernels(), self.job.rng(_PURPOSE, shard), self.spans, []
 
         def build(batch: int, rows: Rows) -> int:
             ids, edges, root = self.build_subgraph(rows, rng)
-            writer, sizes = f"{shard}-{batch}", np.bincount(ids // spans.size, minlength=len(spans))
+            sizes = np.bincount(ids // spans.size, minlength=len(spans))
             columns = {"ids": ids, "edges": kernels.get(edges.packed)}
-            self._edge_shuffle([writer]).write_sorted(writer, sizes, **columns)
+            self._edge_shuffle.send_sorted(shard, sizes, columns, batch)
             if root is not None:
                 roots.append(root)
             return len(ids)
 
         # Unlike a loop, `map` frees each batch before it reads the next.
-        nodes = list(map(build, count(), self.receive(shard)))
-        self.job.scratch.save(f"roots-{shard}", roots=np.array(roots, np.int64), batches=len(nodes))
-        return sum(nodes)
+        return sum(map(build, count(), self.receive(*inboxes))), roots
 
-    def _merge(self, span: int) -> Degrees:
+    def _overlap(self, summaries: list[tuple[int, list[int]]]) -> Statistics:
+        return self.shard_statistics([nodes for nodes, _ in summaries])
+
+    def _merge(self, span: int, inbox: Inbox, roots: Host) -> Degrees:
         kernels, (start, stop) = active_kernels(), self.spans[span]
-        saved = [self.job.scratch.load(f"roots-{shard}") for shard in range(self.shards)]
-        batches = enumerate(int(each["batches"]) for each in saved)
-        shuffle = self._edge_shuffle([f"{shard}-{n}" for shard, own in batches for n in range(own)])
         incoming = (
             ShardEdges(each["ids"], Edges(kernels.put(each["edges"])))
-            for each in shuffle.read(span, stop - start)
+            for each in inbox.batches(stop - start)
         )
-        return self.merge(start, stop, incoming, np.concatenate([each["roots"] for each in saved]))
+        return self.merge(start, stop, incoming, roots)
+
+
+def _roots(summaries: list[tuple[int, list[int]]]) -> Host:
+    return np.array([root for _, roots in summaries for root in roots], np.int64)
 
 
 def read_points(

@@ -1,0 +1,49 @@
+"""The stages on the readers' side of a shuffle.
+
+shuffle = Shuffle(scratch, "rows", writers, readers, nbytes)
+plan = [
+    Stage("assign", assign, writers, peak, scratch_bytes=nbytes),  # it calls `shuffle.send`
+    *receiving(Stage("link", link, readers, peak), shuffle),       # link(reader, inbox)
+]
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..runtime.plan import Finished, Plan, Stage
+from ..storage.receipts import Receipt
+from ..storage.shuffle import Shuffle
+
+
+def receiving(stage: Stage, *shuffles: Shuffle) -> Plan:
+    """Each task gets an inbox of each shuffle after its number. The files go as the stage ends."""
+    inboxes = (partial(_from_receipts, each.inboxes) for each in shuffles)
+    frees = {each.received: each.nbytes for each in shuffles}
+    stage = replace(stage, handed=(*inboxes, *stage.handed), frees={**frees, **stage.frees})
+    return [*(combining for each in shuffles for combining in _combining(each)), stage]
+
+
+def _combining(shuffle: Shuffle) -> Plan:
+    if not shuffle.tiles:
+        return []
+    writers, readers = shuffle.tiles
+    stage = Stage.on_host(
+        f"combine {shuffle.name}",
+        shuffle.combine,
+        len(writers) * len(readers),
+        shuffle.combining_bytes,
+        scratch_bytes=shuffle.nbytes,
+        handed=[partial(_from_receipts, shuffle.inboxes_to_combine)],
+        frees={shuffle.sent: shuffle.nbytes},
+    )
+    return [stage]
+
+
+def _from_receipts(
+    inboxes: Callable[[Sequence[Receipt]], Callable[[int], Any]], finished: Finished
+) -> Callable[[int], Any]:
+    return inboxes([receipt for receipts in finished.values() for receipt in receipts])
