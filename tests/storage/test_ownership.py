@@ -35,16 +35,16 @@ class Straggler:
         self._stage, self._left, self._armed = stage, nth, False
         self._free, self.thread = threading.Event(), None
         signal.signal(signal.SIGUSR1, signal.default_int_handler)  # SIGINT may be ignored
-        for module in (segments, receipts):
-            monkeypatch.setattr(module, "replacing", self._holding(module.replacing))
+        for module, name in ((segments, "write_soon"), (receipts, "replacing")):
+            monkeypatch.setattr(module, name, self._holding(getattr(module, name)))
 
-    def _holding(self, replacing):
+    def _holding(self, write):
         def held(*arguments, **more):
             if self._armed and threading.current_thread() is not (main := threading.main_thread()):
                 self._armed, self.thread = False, threading.current_thread()
                 threading.Timer(0.05, signal.pthread_kill, (main.ident, signal.SIGUSR1)).start()
                 assert self._free.wait(60)
-            return replacing(*arguments, **more)
+            return write(*arguments, **more)
 
         return held
 

@@ -15,6 +15,7 @@ BUCKET = Remote.parse("s3://test/never-asked")
 
 @pytest.fixture(autouse=True)
 def _all_spare_bytes_come_back():
+    requests.allow_spare(SPARE_BYTES)
     yield
     assert requests._spare._held == 0
 

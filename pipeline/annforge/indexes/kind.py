@@ -25,6 +25,7 @@ from ..stages.lengths import length_remarks
 from ..storage.blocks import most_block_rows
 from ..storage.columns import ID_COLUMNS, SAMPLE_ROWS, SAMPLE_VECTORS, Column, id_columns
 from ..storage.index import Manifest, StoredIndex
+from ..storage.requests import writing_behind
 from ..storage.sources import Source
 
 
@@ -143,9 +144,11 @@ class Kind(ABC, Generic[P, S]):
 
     def create_columns(self, params: P, job: Job, id_form: str | None) -> None:
         """A column that an extend rewrites is longer than its source, so its plan creates that."""
-        for name, column in (self.columns(params, job.source) | self.id_columns(id_form)).items():
-            if not column.deferred and not (job.base and column.rewritten):
-                job.arrays.create(name, column.width, column.dtype)
+        columns = self.columns(params, job.source) | self.id_columns(id_form)
+        with writing_behind():
+            for name, column in columns.items():
+                if not column.deferred and not (job.base and column.rewritten):
+                    job.arrays.create(name, column.width, column.dtype)
 
     def replaced_by_extend(self, params: P, source: Source) -> set[str]:
         """If an extend writes one of these arrays, it replaces it. It appends to any other."""

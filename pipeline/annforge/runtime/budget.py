@@ -13,6 +13,7 @@ import psutil
 from ..errors import InputError
 from ..kernels import Device
 from ..storage.files import Location, free_bytes
+from ..storage.requests import allow_spare
 from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
 
@@ -126,6 +127,11 @@ def budget_within(memory: int | str | None) -> Budget:
     return Budget(machine_memory() if memory is None else min(parse_size(memory), machine_memory()))
 
 
+def _spare_bytes(usable: int) -> int:
+    """The part of the headroom that holds what is read ahead, or is not yet written."""
+    return min(usable // 10, 2**30)
+
+
 class MemoryGate:
     """Holds a task back until its estimate fits beside those that are running in this process."""
 
@@ -135,6 +141,7 @@ class MemoryGate:
 
     @contextmanager
     def admit(self, size: int, usable: int) -> Iterator[None]:
+        allow_spare(_spare_bytes(usable))
         with self._change:
             self._change.wait_for(lambda: self._admitted == 0 or self._admitted + size <= usable)
             self._admitted += size

@@ -36,9 +36,7 @@ def _copy_whole(job: Job, arrays: Arrays, names: Sequence[str], number: int) -> 
 
 
 def _copy_span(job: Job, arrays: Arrays, names: Sequence[str], span: int) -> None:
+    blocks = job.blocks.cover(*job.spans[span])
     for name in names:
-        first = arrays.segments[name][0]
-        job.arrays.create(name, first.shape[1], first.dtype)
-        for block in job.blocks_of(span):
-            start, stop = job.blocks[block]
-            job.arrays.write(name, start, arrays.read(name, start, stop))
+        for (start, _), rows in zip(blocks, arrays.stream(name, blocks), strict=True):
+            job.arrays.fill(name, start, rows)

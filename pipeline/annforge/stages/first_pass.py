@@ -72,9 +72,9 @@ def _read_span(job: Job, sample_rows: int, store: bool, kept: int, span: int) ->
     count = ceil_div(per_span * (last - first), job.spans.size)
     kept_rows = first + stratified_picks([last - first], [count], job.rng("kept sample", span))
     histograms, drawn, kept_vectors = [], [], []
+    batches = job.source.read_each(job.blocks.cover(first, last))
     for block in job.blocks_of(span):
-        start, stop = job.blocks[block]
-        vectors = job.source.read(start, stop)
+        (start, stop), vectors = job.blocks[block], next(batches)
         squares = checked_squares(active_kernels(), vectors, job.metric, job.source, start)
         if store:
             job.arrays.write("vectors", start, vectors)
@@ -89,8 +89,7 @@ def _read_span(job: Job, sample_rows: int, store: bool, kept: int, span: int) ->
         arrays = replace(job.arrays, blocks=chunks)
         sample = {SAMPLE_ROWS: kept_rows[:, None], SAMPLE_VECTORS: np.concatenate(kept_vectors)}
         for name, values in sample.items():
-            arrays.create(name, values.shape[1], values.dtype)
-            arrays.write(name, span * per_span, values)
+            arrays.fill(name, span * per_span, values)
     return merge_histograms(histograms)
 
 

@@ -63,7 +63,7 @@ class Job:
 
     def stream(self, kernels: Kernels, blocks: range) -> Iterator[tuple[int, Array]]:
         """Some blocks of the source, numbered, on the device and as the metric compares them."""
-        batches = (self.source.read(*self.blocks[block]) for block in blocks)
+        batches = self.source.read_each(self.blocks[block] for block in blocks)
         return zip(blocks, stream_compared(kernels, batches, self.metric), strict=True)
 
     def model(self, name: str) -> Host:

@@ -18,6 +18,7 @@ from ..kernels.arrays import Host
 from ..runtime.plan import Stage
 from ..runtime.runner import Runner
 from ..storage.blocks import Blocks
+from ..storage.files import Location
 from ..storage.scratch import Scratch
 from ..storage.sources import ArraySource, Source
 
@@ -43,6 +44,10 @@ class SourceCopy(Source):
     @property
     def files(self) -> list[tuple[str, int]]:
         return self._files
+
+    @property
+    def place(self) -> Location:
+        return self._scratch.folder
 
     def where(self, row: int) -> str:
         return (self._where or super().where)(row)

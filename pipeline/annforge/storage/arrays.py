@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -12,15 +12,19 @@ from typing import Any
 import numpy as np
 
 from ..errors import DamagedIndexError, DamagedScratchError
-from ..kernels.arrays import Host, aligned_empty
+from ..kernels.arrays import Host, aligned_empty, ceil_div
 from .blocks import Blocks, overlaps
 from .checksums import as_hex
-from .files import Location, listing
+from .files import Location, can_rename, listing
 from .receipts import Extents
+from .requests import concurrently, finish_writes, read_ahead
 from .segments import Segment
 from .sources import Computed, Source
 
 _MODEL_CHUNK_BYTES = 2**24
+# The layouts of new arrays in object storage. No two jobs fill the same folder.
+_layouts: dict[Location, Segment] = {}
+_MOST_LAYOUTS = 1024
 
 
 @dataclass(frozen=True)
@@ -41,21 +45,29 @@ class Arrays:
         return [segment.shape[0] for segment in self.segments.get(name, ())]
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
-        segments, lengths, at = self.segments[name], self.lengths(name), 0
+        segments, lengths = self.segments[name], self.lengths(name)
         stop = sum(lengths) if stop is None else stop
         out = aligned_empty((stop - start, *segments[0].shape[1:]), segments[0].dtype)
-        for number, first, last in overlaps(lengths, start, stop):
-            at += len(segments[number].read_into(out[at : at + last - first], first))
+
+        def read(overlap: tuple[int, int, int]) -> None:
+            number, first, last = overlap
+            at = sum(lengths[:number]) + first - start
+            segments[number].read_into(out[at : at + last - first], first)
+
+        concurrently(read, overlaps(lengths, start, stop), segments[0].folder)
         return out
 
     def source(self, name: str) -> Source:
         first, shape = self.segments[name][0], (self.blocks.rows, self.segments[name][0].shape[1])
-        return Computed(
-            partial(self.read, name), str(first.folder.parent.parent), shape, first.dtype
-        )
+        index = first.folder.parent.parent
+        return Computed(partial(self.read, name), str(index), shape, first.dtype, index)
 
-    def stream(self, name: str) -> Iterator[Host]:
-        return (self.read(name, start, stop) for start, stop in self.blocks)
+    def stream(self, name: str, ranges: Iterable[tuple[int, int]] | None = None) -> Iterator[Host]:
+        """Some ranges, or every block. In object storage they are read ahead."""
+        segments, ranges = self.segments[name], list(self.blocks if ranges is None else ranges)
+        rows = max((stop - start for start, stop in ranges), default=0)
+        held = max(ceil_div(rows, each.chunk_rows) * each.file_bytes for each in segments)
+        return read_ahead(lambda each: self.read(name, *each), ranges, segments[0].folder, held)
 
 
 @dataclass(frozen=True)
@@ -64,25 +76,32 @@ class NewArrays:
     blocks: Blocks
 
     def __contains__(self, name: str) -> bool:
-        return (self.folder / name / "zarr.json").is_file()
+        return self.folder / name in _layouts or (self.folder / name / "zarr.json").is_file()
 
     def create(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> None:
         """A column, which tasks then `write`."""
-        height = min(chunk_rows or self.blocks.size, self.blocks.rows)
-        Segment(
-            self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height
-        ).create()
+        _remembered(self._column(name, width, dtype, chunk_rows)).create()
 
     def put(self, name: str, values: Host) -> None:
         """Stores a small array whole, such as one of the model."""
         chunks = Blocks.even(len(values), max(1, _MODEL_CHUNK_BYTES // values[0].nbytes))
-        Segment(self.folder / name, values.shape, values.dtype.name, chunks.size).create()
-        self.write(name, 0, values)
+        segment = Segment(self.folder / name, values.shape, values.dtype.name, chunks.size)
+        _remembered(segment).create()
+        segment.write(0, values)
 
     def write(self, name: str, start: int, rows: Host) -> None:
         self._open(name).write(start, rows)
 
+    def fill(self, name: str, start: int, rows: Host) -> None:
+        """Writes blocks of a column that nothing has created. Its first block creates it."""
+        segment = self._column(name, rows.shape[1], rows.dtype)
+        segment.folder.mkdir(exist_ok=True)
+        if start == 0:
+            segment.create()
+        segment.write(start, rows)
+
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
+        finish_writes(self.folder / name)
         try:
             return Arrays({name: (self._open(name),)}, self.blocks).read(name, start, stop)
         except DamagedIndexError:
@@ -93,9 +112,8 @@ class NewArrays:
         present, found = listing(self.folder), {}
         names = {name.partition("/")[0] for name in present if "/" in name}
         names |= {file.parent.name for file in written if file.parent.parent == self.folder}
-        for name in sorted(names):
-            segment = self._open(name)
-            files = list(map(segment.file, range(len(segment.chunks))))
+        for segment in concurrently(self._described, sorted(names), self.folder):
+            name, files = segment.folder.name, list(map(segment.file, range(len(segment.chunks))))
             for file in files:
                 listed = present.get(f"{name}/{file.name}")
                 if not listed or listed.size != segment.file_bytes or file not in written:
@@ -104,11 +122,26 @@ class NewArrays:
             found[name] = replace(segment, checksums=checksums)
         return found
 
+    def _column(self, name: str, width: int, dtype: Any, chunk_rows: int | None = None) -> Segment:
+        height = min(chunk_rows or self.blocks.size, self.blocks.rows)
+        return Segment(self.folder / name, (self.blocks.rows, width), np.dtype(dtype).name, height)
+
     def _open(self, name: str) -> Segment:
+        return _layouts.get(self.folder / name) or _remembered(self._described(name))
+
+    def _described(self, name: str) -> Segment:
         try:
             return Segment.open(self.folder / name)
         except (FileNotFoundError, KeyError, TypeError, ValueError):
             raise DamagedScratchError.of(self.folder / name / "zarr.json") from None
+
+
+def _remembered(segment: Segment) -> Segment:
+    if not can_rename(segment.folder):
+        if len(_layouts) >= _MOST_LAYOUTS:
+            _layouts.clear()
+        _layouts[segment.folder] = segment
+    return segment
 
 
 def concatenated(blocks: Iterator[Host], rows: int, most_bytes: int) -> Host:

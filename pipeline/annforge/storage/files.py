@@ -10,6 +10,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO, Literal, NamedTuple, TypeAlias, TypeGuard
 
@@ -18,6 +19,7 @@ from pydantic import BeforeValidator
 from ..errors import InputError
 from .durable import start_syncing, sync, sync_open, sync_path
 from .remote import Remote
+from .requests import write_behind
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Location: TypeAlias = Path | Remote
@@ -214,6 +216,16 @@ def write_file(location: Location, data: bytes, sync: Sync = "now") -> None:
         file.write(data)
 
 
+def write_soon(location: Location, *buffers: Any) -> None:
+    """Writes a small output. In object storage that is one request, made behind the task's work."""
+    if isinstance(location, Remote):
+        data = b"".join(buffers)
+        write_behind(partial(location.put, data), location.parent, len(data))
+        return
+    with replacing(location, sync="soon") as file:
+        file.writelines(buffers)
+
+
 def _absolute_text(path: object) -> object:
     return str(location_of(path)) if isinstance(path, str | os.PathLike) else path
 
@@ -261,16 +273,16 @@ def replacing(path: Location, size: int = 0, sync: Sync = "now") -> Iterator[Bin
         with path.writing(size) as file:
             yield file
         return
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    private = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
+        with private.open("wb") as file:
             yield file
             file.flush()
             if sync != "never":
                 (sync_open if sync == "now" else start_syncing)(file.fileno())
-        partial.replace(path)
+        private.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        private.unlink(missing_ok=True)
     if sync == "now":
         sync_path(path.parent)
 

@@ -13,6 +13,7 @@ from ..kernels.arrays import Host
 from .blocks import overlaps, picked
 from .columns import INTEGER_IDS, STRING_IDS
 from .index import StoredIndex
+from .requests import read_ahead
 from .sources import Computed, Source, positions_of
 
 LONGEST_ID = 1024  # bytes
@@ -66,7 +67,9 @@ class Ids:
         return np.concatenate(found)[:, 0]
 
     def stream(self) -> Iterator[Host]:
-        return (self.read(*block) for block in self.index.manifest.blocks)
+        blocks = self.index.manifest.blocks
+        held = blocks.size * self.shown_dtype.itemsize
+        return read_ahead(lambda block: self.read(*block), blocks, self.index.path, held)
 
     def of(self, rows: Host) -> Host:
         """Reads only the blocks that it must."""
@@ -80,7 +83,7 @@ class Ids:
 
     def source(self) -> Source:
         dtype, shape = object if self.are_text else np.int64, (self.index.manifest.rows, 1)
-        return Computed(self._column, str(self.index.path), shape, dtype)
+        return Computed(self._column, str(self.index.path), shape, dtype, self.index.path)
 
     def _column(self, start: int, stop: int) -> Host:
         return self.read(start, stop)[:, None]

@@ -20,25 +20,29 @@ if TYPE_CHECKING:
     from .remote import Remote
 
 AT_ONCE = 16
-# What all the tasks of a process may hold between them, read ahead or not yet written.
-SPARE_BYTES = 2**26
+SPARE_BYTES = 2**26  # until a budget says otherwise
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 Where: TypeAlias = "Path | Remote | None"
 
-_writes: ContextVar[deque[Future[Any]] | None] = ContextVar("writes", default=None)
+_writes: ContextVar[dict[Future[Any], Where] | None] = ContextVar("writes", default=None)
 
 
 class _Spare:
-    """Nothing waits for these bytes. A request that cannot have them is made in its turn."""
+    """What all the tasks of a process may hold between them, read ahead or not yet written.
+
+    Nothing waits for these bytes. A request that cannot have them is made in its turn.
+    """
+
+    limit = SPARE_BYTES
 
     def __init__(self) -> None:
         self._held, self._lock = 0, threading.RLock()  # a collected generator gives bytes back
 
     def take(self, count: int) -> bool:
         with self._lock:
-            fits = self._held + count <= SPARE_BYTES
+            fits = self._held + count <= self.limit
             self._held += count * fits
             return fits
 
@@ -48,6 +52,10 @@ class _Spare:
 
 
 _spare = _Spare()
+
+
+def allow_spare(count: int) -> None:
+    _spare.limit = count
 
 
 def concurrently(
@@ -79,7 +87,7 @@ def _read_ahead(
     read: Callable[[Item], Answer], items: Iterator[Item], bytes_each: int, at_once: int
 ) -> Iterator[Answer]:
     ahead = deque[Future[Answer]]()
-    most = min(at_once - 1, max(1, SPARE_BYTES // 4 // max(1, bytes_each)))  # leave some to others
+    most = min(at_once - 1, max(1, _spare.limit // 4 // max(1, bytes_each)))  # leave some to others
     try:
         with _settling(ahead):
             while True:
@@ -105,8 +113,9 @@ def write_behind(write: Callable[[], object], where: Where, held_bytes: int) -> 
     The task ends only when its writes have, and it fails if one of them does.
     """
     writes = None if isinstance(where, Path | None) else _writes.get()
-    while writes and (writes[0].done() or len(writes) >= AT_ONCE):
-        writes.popleft().result()
+    while writes and ((oldest := next(iter(writes))).done() or len(writes) >= AT_ONCE):
+        oldest.result()
+        del writes[oldest]
     if writes is None or not _spare.take(held_bytes):
         write()
         return
@@ -117,19 +126,20 @@ def write_behind(write: Callable[[], object], where: Where, held_bytes: int) -> 
         finally:
             _spare.give(held_bytes)
 
-    writes.append(_start(write_and_give_back))
+    writes[_start(write_and_give_back)] = where
 
 
-def finish_writes() -> None:
-    """For a task that goes on to read what it wrote."""
-    while writes := _writes.get():
-        writes.popleft().result()
+def finish_writes(where: Where = None) -> None:
+    """For a task that goes on to read what it wrote: to that very location, or to any."""
+    for write, its_where in list((_writes.get() or {}).items()):
+        if where in (None, its_where):
+            write.result()
 
 
 @contextmanager
 def writing_behind() -> Iterator[None]:
     """Wraps a task. Outside one, a write ends before `write_behind` returns."""
-    token = _writes.set(writes := deque[Future[Any]]())
+    token = _writes.set(writes := dict[Future[Any], Where]())
     try:
         with _settling(writes):
             yield
@@ -144,7 +154,7 @@ def _settling(requests: Iterable[Future[Any]]) -> Iterator[None]:
     try:
         yield
     except (Exception, GeneratorExit):
-        wait(requests)
+        wait(list(requests))
         raise
 
 

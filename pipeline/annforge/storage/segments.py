@@ -15,8 +15,9 @@ from ..errors import DamagedIndexError
 from ..kernels.arrays import Host
 from .blocks import Blocks
 from .checksums import bytes_of, checksum, from_hex
-from .files import Location, read_into, replacing
-from .receipts import Extent, note_written, write_output
+from .files import Location, read_into, write_soon
+from .receipts import Extent, note_written
+from .requests import concurrently
 
 REPAIR = "restore it, or build it again with --overwrite"
 _ENDING = 4  # bytes of a chunk's own checksum
@@ -69,7 +70,8 @@ class Segment:
 
     def create(self) -> None:
         self.folder.mkdir(exist_ok=True)
-        write_output(self.folder / "zarr.json", [self.description])
+        write_soon(file := self.folder / "zarr.json", text := self.description)
+        note_written(file, Extent(0, len(text), checksum(text)))
 
     def write(self, start: int, rows: Host) -> None:
         """The rows must cover whole chunks."""
@@ -80,14 +82,13 @@ class Segment:
             if missing := self.chunk_rows - len(chunk):
                 chunk = np.concatenate([chunk, np.zeros((missing, *self.shape[1:]), self.dtype)])
             ending = (crc := checksum(chunk)).to_bytes(_ENDING, "little")
-            with replacing(self.file(number), sync="soon") as file:
-                file.writelines([chunk.data, ending])
+            write_soon(self.file(number), chunk.data, ending)
             # The CRC gets its own extent, since all bytes that end in their CRC have the same CRC.
             extents = Extent(0, chunk.nbytes, crc), Extent(chunk.nbytes, _ENDING, checksum(ending))
             note_written(self.file(number), *extents)
 
     def read_into(self, out: Host, start: int) -> Host:
-        for number in self.chunks.within(start, start + len(out)):
+        def read(number: int) -> None:
             first = number * self.chunk_rows - start
             wanted = out[max(first, 0) : first + self.chunk_rows]
             if len(wanted) == self.chunk_rows:
@@ -95,6 +96,8 @@ class Segment:
             else:
                 chunk = np.empty((self.chunk_rows, *self.shape[1:]), self.dtype)
                 wanted[:] = self._read_chunk(number, chunk)[max(-first, 0) :][: len(wanted)]
+
+        concurrently(read, self.chunks.within(start, start + len(out)), self.folder)
         return out
 
     def file(self, number: int) -> Location:

@@ -6,7 +6,7 @@ import copy
 import uuid
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...kernels.arrays import Host, ceil_div
 from ..blocks import Blocks, most_block_rows, overlaps
 from ..files import Location, listing
 from ..journal import key_of
+from ..requests import read_ahead
 
 VECTOR_DTYPES = ("float32", "float16", "int8", "uint8")
 _MOST_SPANS = 2**16  # however many rows a header claims
@@ -56,14 +57,21 @@ class Source(ABC):
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Host:
         return self._as_given(self._read(start, stop, columns)).reshape(stop - start, -1)
 
+    def read_each(self, ranges: Iterable[tuple[int, int]]) -> Iterator[Host]:
+        """In object storage, later ranges are read while the caller works."""
+        ranges = list(ranges)
+        rows = max((stop - start for start, stop in ranges), default=0)
+        held = rows * self.dim * max(self.stored_bytes, self.dtype.itemsize) + self.chunk_bytes
+        return read_ahead(lambda each: self.read(*each), ranges, self.place, held)
+
     def chunk_spans(self, least: int) -> list[tuple[int, int]]:
         """All the rows, cut so that no chunk needs reading twice."""
         return list(Blocks(self.rows, self._whole_chunks(max(least, self.rows // _MOST_SPANS))))
 
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         """Reads one of the `chunk_spans`, in batches of about a block or a chunk."""
-        for first, last in Blocks(stop - start, self._whole_chunks(most_block_rows(self.dim))):
-            yield self.read(start + first, start + last)
+        batches = Blocks(stop - start, self._whole_chunks(most_block_rows(self.dim)))
+        return self.read_each((start + first, start + last) for first, last in batches)
 
     def _whole_chunks(self, rows: int) -> int:
         height = min(self.chunk[0], self.rows)
@@ -142,8 +150,8 @@ class Source(ABC):
     def fingerprint(self, start: int = 0, stop: int | None = None) -> str:
         """Tells some rows from others by their shape, and by the first and last few."""
         stop = self.rows if stop is None else stop
-        ends = self.read(start, min(stop, start + 64)), self.read(max(start, stop - 64), stop)
-        values = np.concatenate(ends, dtype=np.float32)
+        ends = (start, min(stop, start + 64)), (max(start, stop - 64), stop)
+        values = np.concatenate(list(self.read_each(ends)), dtype=np.float32)
         return f"{stop - start}x{self.dim}-{zlib.crc32(values.data):08x}"
 
     def identity(self) -> str:
@@ -155,6 +163,11 @@ class Source(ABC):
         """What a worker must be able to see."""
         return []
 
+    @property
+    def place(self) -> Location | None:
+        """Where its reads go, if that is to storage."""
+        return self.path
+
     def record(self) -> dict[str, Any]:
         """What a manifest keeps, to find these rows again."""
         return {"path": self.path and str(self.path), "array": self.array, "rows": self.rows}
@@ -164,10 +177,19 @@ class Computed(Source):
     """Rows that a function gives, such as those of a stored index."""
 
     def __init__(
-        self, read: Callable[[int, int], Host], name: str, shape: tuple[int, int], dtype: Any
+        self,
+        read: Callable[[int, int], Host],
+        name: str,
+        shape: tuple[int, int],
+        dtype: Any,
+        place: Location | None = None,
     ) -> None:
         super().__init__(name, shape, np.dtype(dtype))
-        self._function = read
+        self._function, self._place = read, place
+
+    @property
+    def place(self) -> Location | None:
+        return self._place
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         return self._function(start, stop)[:, columns]

@@ -6,7 +6,6 @@ import math
 import struct
 import zipfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -16,6 +15,7 @@ from ...errors import InputError
 from ...kernels.arrays import Host
 from ..blocks import Blocks, most_block_rows
 from ..files import Location
+from ..requests import concurrently
 from .base import FileSource
 from .choice import ArrayChoice, Member
 from .failures import parsing, reading
@@ -23,7 +23,6 @@ from .formats import refuse_archive
 from .raw import RawSource
 
 _MAGIC = b"\x93NUMPY"
-_REQUESTS_AT_A_TIME = 16
 
 
 class _Header(NamedTuple):
@@ -151,6 +150,6 @@ class NpySource(RawSource):
         """A range of each column."""
         offsets = [(each * self.rows + start) * self.stored_bytes for each in range(self.dim)]
         out = np.empty((len(offsets[columns]), (stop - start) * self.stored_bytes), np.uint8)
-        with ThreadPoolExecutor(_REQUESTS_AT_A_TIME) as pool:
-            list(pool.map(self._fill, out, offsets[columns]))
+        ranges = zip(out, offsets[columns], strict=True)
+        concurrently(lambda each: self._fill(*each), ranges, self.path)
         return out.view(self._stored).T

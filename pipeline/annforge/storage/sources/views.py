@@ -12,6 +12,7 @@ from ...kernels.arrays import Host
 from ..blocks import overlaps
 from ..files import Location
 from ..journal import key_of
+from ..requests import concurrently, read_ahead
 from .base import Source
 
 
@@ -48,12 +49,16 @@ class Joined(Source):
     def locations(self) -> list[Location]:
         return self._parts[0].locations
 
+    @property
+    def place(self) -> Location | None:
+        return self._parts[0].place
+
     def where(self, row: int) -> str:
         part, row_in_part, _ = next(self._overlaps(row, row + 1))
         return part.where(row_in_part)
 
     def identity(self) -> str:
-        return key_of([part.identity() for part in self._parts])
+        return key_of(concurrently(lambda part: part.identity(), self._parts, self.place))
 
     def chunk_spans(self, least: int) -> list[tuple[int, int]]:
         firsts = accumulate((part.rows for part in self._parts), initial=0)
@@ -76,12 +81,16 @@ class Joined(Source):
         return other
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
-        read = []
-        for part, first, last in self._overlaps(start, stop):
+        def read(overlap: tuple[Source, int, int]) -> Host:
+            part, first, last = overlap
             values = part.read(first, last, columns)
             signed = self.dtype == np.int64
-            read.append(part.as_int64(values, first) if signed else self._as_given(values))
-        return read[0] if len(read) == 1 else np.concatenate(read)
+            return part.as_int64(values, first) if signed else self._as_given(values)
+
+        if len(some := list(self._overlaps(start, stop))) == 1:
+            return read(some[0])
+        held = max(part.chunk_bytes for part, _, _ in some)
+        return np.concatenate(list(read_ahead(read, some, self.place, held)))
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Source, int, int]]:
         found = overlaps([part.rows for part in self._parts], start, stop)
@@ -112,6 +121,10 @@ class _Without(Source):
     @property
     def chunk_bytes(self) -> int:
         return self._whole.chunk_bytes
+
+    @property
+    def place(self) -> Location | None:
+        return self._whole.place
 
     def where(self, row: int) -> str:
         return self._whole.where(int(positions_of(np.array([row]), self._skipped)[0]))
@@ -157,6 +170,10 @@ class Window(Source):
             (f"{names[part]} from row {first} on" if first else names[part], last - first)
             for part, first, last in overlaps(list(lengths), self._start, self._start + self.rows)
         ]
+
+    @property
+    def place(self) -> Location | None:
+        return self._whole.place
 
     def where(self, row: int) -> str:
         return self._whole.where(self._start + row)

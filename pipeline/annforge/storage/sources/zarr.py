@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
-from ..chunks import has_zarr_hole, missing_chunk, surplus_chunk
+from ..chunks import Window, has_zarr_hole, missing_chunk, surplus_chunk
 from ..files import Location, listing
 from ..journal import key_of
 from ..remote import Remote
@@ -58,8 +58,10 @@ class ZarrSource(FileSource):
     def __init__(
         self, path: Location, array: str | None, values: Any, packing: Packing, wanted: ArrayChoice
     ) -> None:
-        self.path, self.array, self._values = path, array, values
+        self.path, self.array, self._metadata = path, array, values.metadata.to_dict()
         self._folder = path / (array or "")
+        if not isinstance(path, Remote):
+            self._values = values
         super().__init__(str(self._folder), values.shape, values.dtype)
         self.chunk, self._missing = values.chunks, packing.missing
         self._may_be_sparse = wanted.role == FILTER  # a run of rows that it excludes is all zeros
@@ -78,16 +80,34 @@ class ZarrSource(FileSource):
 
     @cached_property
     def _values(self) -> Any:
-        return open_zarr(self._folder)
+        if not isinstance(self._folder, Remote):
+            return open_zarr(self._folder)
+        import zarr
+
+        from .zarr_store import RemoteStore
+
+        path = zarr.storage.StorePath(RemoteStore(self._folder, strict=True), self._folder.key)
+        return zarr.Array(zarr.AsyncArray(self._metadata, path))
 
     def _read(self, start: int, stop: int, columns: slice) -> Host:
         window, rows = self._window(start, stop, columns), f"rows {start} to {stop - 1}"
         with parsing(f"{rows} of {self.name} are damaged", "restore them"):
-            if missing := missing_chunk(self._values, self._folder, window):
-                raise InputError(f"{self.name} lacks the chunk {missing}; {HOLE_REMEDY}")
-            values = np.asarray(self._values[window])
+            values = self._without_missing_chunks(window)
             if not self._may_be_sparse and has_zarr_hole(
                 self._values, lambda array: array[window], window, values, self._missing
             ):
                 raise InputError(f"a shard of {self.name} lacks a chunk in {rows}; {HOLE_REMEDY}")
             return values
+
+    def _without_missing_chunks(self, window: Window) -> Host:
+        """Object storage is not asked twice for each chunk: there the read itself tells."""
+        missing = None
+        if not isinstance(self._folder, Remote):
+            missing = missing_chunk(self._values, self._folder, window)
+        if not missing:
+            try:
+                return np.asarray(self._values[window])
+            except* FileNotFoundError:
+                if not (missing := missing_chunk(self._values, self._folder, window)):
+                    raise
+        raise InputError(f"{self.name} lacks the chunk {missing}; {HOLE_REMEDY}")

@@ -14,16 +14,18 @@ from ..remote import Remote
 
 
 class RemoteStore(ObjectStore[Any]):
-    """A whole bucket, for reading."""
+    """A whole bucket, for reading. If `strict`, a missing chunk raises, and is not filled in."""
 
-    def __init__(self, location: Remote) -> None:
+    def __init__(self, location: Remote, strict: bool = False) -> None:
         super().__init__(location.store, read_only=True)
-        self._bucket = Remote(location.bucket, "")
+        self._bucket, self._strict = Remote(location.bucket, ""), strict
 
     async def get(self, key: str, prototype: Any, byte_range: ByteRequest | None = None) -> Any:
         try:
             found = await asyncio.to_thread(_read, self._bucket / key, byte_range)
         except FileNotFoundError:
+            if self._strict:
+                raise
             return None
         return prototype.buffer.from_bytes(found)
 
