@@ -17,6 +17,7 @@ from .exports.exporter import Exporter, write_exports
 from .indexes.kind import Params
 from .jobs.files import read_job
 from .jobs.plan import run_jobs
+from .jobs.planned import plan_job_file
 from .jobs.spec import JobSpec
 from .operations import tune as tuning
 from .operations.changes.build import new_index
@@ -218,12 +219,19 @@ def run(
 
 
 def plan(
-    source: Any, params: Params, *, exports: Exports | Sequence[str] | None = None, **options: Any
+    source: Any,
+    params: Params | None = None,
+    *,
+    exports: Exports | Sequence[str] | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
     """What a job would do, need and cost. `source` may be None, with `shape=(rows, dimensions)`.
 
     `exports` is as for `build`, but needs no folders, and may be a list of formats.
+    Without `params`, `source` is a job file, and the answer has a plan for each of its "builds".
     """
+    if params is None:
+        return {"builds": plan_job_file(source, exports, PlanOptions(**options))}
     return describe_plan(source, params, exports, PlanOptions(**options))
 
 

@@ -21,7 +21,8 @@ ARCHIVES = sorted(HERE.glob("format-*.tar.gz"))
 def lacking(released, present, path=()):
     """The entries of a nested table that are gone, or have changed."""
     if not (isinstance(released, dict) and isinstance(present, dict)):
-        return [] if released == present else [path]
+        given_a_default = str(released).removesuffix("required") + "None"
+        return [] if present in (released, given_a_default) else [path]
     return [
         each for key in released for each in lacking(released[key], present.get(key), (*path, key))
     ]

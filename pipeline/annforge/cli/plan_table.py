@@ -17,6 +17,11 @@ def planned(report: dict[str, Any]) -> str:
         *([cell.rjust(max(map(len, column))) for cell in column] for column in figures),
     ]
     longest, moved = report["longest_task"], report["read_bytes"] + report["written_bytes"]
+    requests = (
+        f"Of its requests, {report['write_requests']:,} write or list."
+        if report["object_storage"]
+        else "That is on a file system; for a bucket, add --object-storage."
+    )
     return "\n".join([
         f"{report['kind']}: {report['rows']:,} x {report['dim']} in {report['shards']:,} shards of "
         f"about {report['rows'] // report['shards']:,} rows, on {report['workers']} x "
@@ -25,7 +30,7 @@ def planned(report: dict[str, Any]) -> str:
         *map("  ".join, zip(*padded, strict=True)),
         "",
         f"The job moves {format_bytes(moved)}, {moved / report['source_bytes']:.1f} times the "
-        f"source. On object storage, {report['write_requests']:,} of its requests write or list.",
+        f"source. {requests}",
         f"The longest task, in {longest['stage']!r}, is {100 * longest['share']:.3g}% of the job. "
         f"A worker's fair share is {100 / report['workers']:.3g}%.",
         f"The index takes {format_bytes(report['index_bytes'])}. One worker could take "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -98,12 +99,21 @@ def _build_command(name: str) -> click.Command:
     return command
 
 
-@click.group(cls=_ByKind, options_metavar="", subcommand_metavar="KIND [SOURCE] [OPTIONS]")
+class _ByKindOrFile(_ByKind):
+    def get_command(self, context: click.Context, name: str) -> click.Command:
+        is_file = name not in KINDS and (name.endswith(".toml") or os.path.isfile(name))
+        return _plan_file_command(name) if is_file else super().get_command(context, name)
+
+
+@click.group(
+    cls=_ByKindOrFile, options_metavar="", subcommand_metavar="(KIND [SOURCE] | JOB.toml) [OPTIONS]"
+)
 def plan() -> None:
     """Show a job's stages, memory, bytes, requests and time, without reading its vectors.
 
     \b
     annforge plan vamana --shape 1000000000,128 --workers 64 --memory 64GB --export diskann-ssd
+    annforge plan job.toml
     """
 
 
@@ -121,6 +131,17 @@ def _plan_command(name: str) -> click.Command:
         exports = _exports(flags["targets"], exporting, need_folders=False)
         report = api.plan(source, params(**chosen), exports=exports, **given(flags, PlanOptions))
         display.show(report, planned, as_json)
+
+    return command
+
+
+def _plan_file_command(job: str) -> click.Command:
+    @click.command(job, help="Plan each build in a job file. Flags override the file.")
+    @flags_for(PlanOptions)
+    @json_flag
+    def command(as_json: bool, **flags: Any) -> None:
+        report = api.plan(job, **given(flags, PlanOptions))
+        display.show(report, lambda _: "\n\n".join(map(planned, report["builds"])), as_json)
 
     return command
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import DamagedIndexError, InputError
 from ..indexes import kind_named
-from ..indexes.kind import Kind
+from ..indexes.kind import Kind, Params
 from ..operations.changes.build import new_index
 from ..operations.changes.change import BuildOptions, SourceOptions
 from ..operations.changes.extend import REPAIR_EXTENDED, extended_index
@@ -24,8 +25,29 @@ _EVALUATE_FILES = ("queries", "filter", "ground_truth", "report")
 _JOB_KEYS = ("kind", "source", "index", "export", "evaluate", "publish", *Schedule.model_fields)
 _PATH_KEYS = ("source", "index", "codebooks", "path", "cluster", *_EVALUATE_FILES)
 
+Made = TypeVar("Made")
+
+
+class Build(NamedTuple):
+    """One table, checked. Nothing that it names has been opened."""
+
+    source: str
+    path: str  # of the index
+    params: Params
+    options: BuildOptions
+    exports: dict[str, dict[str, Any]]
+    schedule: Schedule
+    evaluation: Evaluation | None
+    publish: Publishing | None
+
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[JobSpec], Resources]:
+    return read_builds(path, lambda build, _: _opened(build), overwrite)
+
+
+def read_builds(
+    path: PathLike, make: Callable[[Build, Resources], Made], overwrite: bool = False
+) -> tuple[list[Made], Resources]:
     """Top-level keys are shared by every [[build]]. Without any, the file is one build."""
     file = local_path(path)
     with toml_file(file, "the path of a TOML job file") as shared:
@@ -36,7 +58,8 @@ def read_job(path: PathLike, overwrite: bool) -> tuple[list[JobSpec], Resources]
         if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
             raise InputError("build must be one or more [[build]] tables")
         forced = {"overwrite": True} if overwrite else {}
-        return [_build({**shared, **table, **forced}, file.parent) for table in tables], resources
+        builds = (_build({**shared, **table, **forced}, file.parent) for table in tables)
+        return [make(build, resources) for build in builds], resources
 
 
 def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -76,7 +99,7 @@ def _output(target: Any, folder: Path) -> dict[str, Any]:
     return _anchored(target if isinstance(target, dict) else {"path": target}, folder)
 
 
-def _build(table: dict[str, Any], folder: Path) -> JobSpec:
+def _build(table: dict[str, Any], folder: Path) -> Build:
     params_class = _checked_kind(table).params
     table = _anchored(table, folder)
     exports = {name: _output(target, folder) for name, target in table.get("export", {}).items()}
@@ -90,11 +113,17 @@ def _build(table: dict[str, Any], folder: Path) -> JobSpec:
     )
     schedule = Schedule(**_take(table, Schedule.model_fields))
     publish = Publishing(**_output(table["publish"], folder)) if "publish" in table else None
-    if schedule.extend and _holds_index(table["index"]):
+    places = table["source"], table["index"]
+    return Build(*places, params, options, exports, schedule, evaluation, publish)
+
+
+def _opened(build: Build) -> JobSpec:
+    source, index, params, options, exports, schedule, evaluation, publish = build
+    if schedule.extend and _holds_index(index):
         adding = SourceOptions(**options.model_dump(exclude={"seed"}))
-        change = extended_index(table["index"], table["source"], adding, scheduled=params)
+        change = extended_index(index, source, adding, scheduled=params)
     else:
-        change = new_index(table["source"], table["index"], params, options)
+        change = new_index(source, index, params, options)
     return JobSpec.of(change, exports, schedule.min_recall, evaluation, publish)
 
 

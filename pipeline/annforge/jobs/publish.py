@@ -52,6 +52,10 @@ class Publishing(Settings):
     )
     keep: int = Field(3, ge=1, description="Versions to keep.")
 
+    @property
+    def keeps_index(self) -> bool:
+        return not self.formats if self.keep_index is None else self.keep_index
+
 
 class Publisher:
     def __init__(self, settings: Publishing, index: Location) -> None:
@@ -123,16 +127,11 @@ class Publisher:
         if _read(folder / _MARK) != current:
             problems.append(f"{self.path / _POINTER} and {folder / _MARK} differ")
         try:
-            if self._keeps_index:
+            if self._settings.keeps_index:
                 problems += index_damage(open_index(folder / "index"), runner)
         except InputError as error:
             problems.append(str(error).partition(";")[0])
         return problems
-
-    @property
-    def _keeps_index(self) -> bool:
-        wanted = self._settings.keep_index
-        return not self._settings.formats if wanted is None else wanted
 
     def _folder(self, number: int) -> Location:
         return self.path / _VERSIONS / f"{number:06}"
@@ -151,7 +150,7 @@ class Publisher:
         folder.mkdir(parents=True, exist_ok=True)
         write_file(folder / _MARK, json.dumps(record, indent=2).encode())
         write_exports(self._exporters(folder), index, runner)
-        if self._keeps_index:
+        if self._settings.keeps_index:
             copy_index(index, folder / "index", runner)
 
 

@@ -42,6 +42,11 @@ class ClusterFile(Settings, ABC):
         """Work is cut for this many, though it starts when the first has come."""
         return 1
 
+    @property
+    def worker_sizes(self) -> dict[str, Any]:
+        """As options of `plan`. None marks one that is known only once the workers have started."""
+        return {"workers": None, "threads": None, "memory": self.memory}
+
 
 def require_package(module: str, setting: str, package: str) -> None:
     if find_spec(module) is None:

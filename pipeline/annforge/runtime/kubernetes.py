@@ -49,6 +49,10 @@ class Kubernetes(ClusterFile):
     def expected_workers(self) -> int:
         return int(self.resource()["spec"]["worker"]["replicas"])
 
+    @property
+    def worker_sizes(self) -> dict[str, Any]:
+        return super().worker_sizes | {"workers": self.expected_workers}
+
     def start(self, stack: ExitStack) -> Watch:
         require_package(
             "dask_kubernetes", "a kubernetes cluster", "annforge with its extra kubernetes"

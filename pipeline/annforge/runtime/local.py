@@ -60,6 +60,11 @@ class LocalCpus(LocalWorkers):
         None, ge=1, description="Default: an equal share of the cores."
     )
 
+    @property
+    def worker_sizes(self) -> dict[str, Any]:
+        sizes = {"workers": self.workers, "threads": self.threads_per_worker, "memory": self.memory}
+        return {name: size for name, size in sizes.items() if size}
+
     def _cluster(self) -> Any:
         import dask
         from distributed import LocalCluster
@@ -83,6 +88,11 @@ class LocalGpus(LocalWorkers):
     protocol: Literal["tcp", "ucx"] = Field("tcp", description="How the workers talk: tcp or ucx.")
     enable_nvlink: bool = Field(False, description="With ucx: use NVLink.")
     enable_infiniband: bool = Field(False, description="With ucx: use InfiniBand.")
+
+    @property
+    def worker_sizes(self) -> dict[str, Any]:
+        memory = {"memory": self.memory} if self.memory else {}
+        return {"workers": self.workers, "gpu_memory": None, **memory}
 
     def options(self) -> dict[str, Any]:
         """The arguments of LocalCUDACluster."""

@@ -69,6 +69,11 @@ class Slurm(ClusterFile):
     def expected_workers(self) -> int:
         return self.workers
 
+    @property
+    def worker_sizes(self) -> dict[str, Any]:
+        sizes = {"workers": self.workers, "threads": self.cores, "memory": self.memory}
+        return sizes | ({"gpu_memory": None} if self.gpu else {})
+
     def options(self, default_logs: Path | None = None) -> dict[str, Any]:
         """The arguments of SLURMCluster, which puts each value into the script as it is."""
         listening = {"interface": self.interface} if self.interface else {"host": "127.0.0.1"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError, notice
@@ -18,33 +19,60 @@ from ...storage.sources import Declared, Source, Window
 from ..changes.build import new_index
 from ..changes.change import BuildOptions, Change
 from ..changes.write import build_stages, shard_rows_for, stored_bytes
+from ..recall.stages import Evaluation
 from .advice import balance_warnings, list_warnings, shard_warnings
 from .estimates import stage_cost, timing, traffic
 from .options import PlanOptions, export_options
 from .rates import ASSUMED, LATENCY, STREAM_RATE, Rates, measured
-from .steps import NOWHERE, Step, build_step, export_step, gate_step, planned_index
+from .steps import (
+    NO_BUCKET,
+    NOWHERE,
+    Step,
+    Version,
+    build_step,
+    export_step,
+    gate_step,
+    planned_index,
+    publish_step,
+)
 
-__all__ = ["PlanOptions", "describe_plan"]
+__all__ = ["PlanOptions", "Version", "describe_plan"]
 _MOST_ROWS = 2**31 - 1
 
 
-def describe_plan(given: Any, params: Params, exports: Any, options: PlanOptions) -> dict[str, Any]:
-    source, budget, targets = options.source(given), options.budget(), export_options(exports)
-    paths = [source.path, *(each.pop("path", None) for each in targets.values())]
+def describe_plan(
+    given: Any,
+    params: Params,
+    exports: Any,
+    options: PlanOptions,
+    evaluation: Evaluation | None = None,
+    version: Version | None = None,
+) -> dict[str, Any]:
+    """Only a job file asks for an `evaluation`, or for a `version` to be published."""
+    source, budget = options.source(given), options.budget()
+    published = export_options(version and version.formats)
+    targets = [*export_options(exports).items(), *published.items()]
+    paths = [source.path, *(chosen.pop("path", None) for _, chosen in targets)]
     remote = any(path and not can_rename(location_of(path)) for path in paths)
+    remote = remote if options.object_storage is None else options.object_storage
     change = _change(source, params, options.shard_rows, options.row_ids(source))
+    change = replace(change, path=NO_BUCKET) if remote else change
     notice(*source.notices)
-    job, plan = build_stages(change, shard_rows_for(change, budget), options.workers is None)
+    job, plan = build_stages(change, shard_rows_for(change, budget), options.in_process)
     index = planned_index(change, job, budget)
-    if (targets or options.min_recall) and not change.params.adds_rows:
+    gated = options.min_recall or evaluation
+    if (targets or gated) and not change.params.adds_rows:
         raise InputError("this build adds no rows to gate or export; plan it without those")
 
     steps = [build_step(change, job, plan, options.on_bad_row == "skip")]
-    steps += [gate_step(change, index, budget)] if options.min_recall else []
+    steps += [gate_step(index, budget, evaluation, bool(options.min_recall))] if gated else []
     exported, too_small = list[dict[str, Any]](), list[str]()
-    for name, chosen in targets.items():
+    for name, chosen in targets:
         step, sizes, problems = _export(name, chosen, index)
         steps, exported, too_small = [*steps, step], [*exported, sizes], too_small + problems
+    if version:
+        in_version = exported[len(targets) - len(published) :]
+        steps.append(publish_step(index, sum(each["bytes"] for each in in_version), version))
 
     rates, estimate = _rates(source, options, remote)
     whole_plan = [stage for step in steps for stage in step.plan]
@@ -58,6 +86,7 @@ def describe_plan(given: Any, params: Params, exports: Any, options: PlanOptions
         "dim": source.dim,
         "workers": budget.workers,
         "worker_memory": budget.memory,
+        "object_storage": remote,
         "shard_rows": job.shard_rows,
         "shards": shards,
         "stages": stages,
@@ -113,7 +142,6 @@ def _rates(source: Source, options: PlanOptions, remote: bool) -> tuple[Rates | 
         return None, "There is no estimate of the time, since no GPU has been tried."
     if not options.trial:
         return None, "There is no estimate of the time without a trial."
-    remote = remote if options.object_storage is None else options.object_storage
     storage = (
         f". They assume that object storage answers in {1000 * LATENCY:g} ms, and gives each task "
         f"{format_bytes(STREAM_RATE)} a second"

@@ -12,7 +12,9 @@ from pydantic import Field, field_validator
 
 from ...errors import InputError
 from ...runtime.budget import Budget, machine_memory, parse_size
+from ...runtime.cluster import read_cluster_file
 from ...settings import Settings
+from ...storage.files import PathOrAddress
 from ...storage.sources import Declared, Source, open_ids, open_source
 
 _ID_TYPES = {"int64": "int64", "text": "S16"}
@@ -26,6 +28,9 @@ class PlanOptions(Settings):
     on_bad_row: Literal["fail", "skip"] = Field("fail", description="As for a build.")
     shard_rows: int | None = Field(None, ge=1, description="As for a build.")
     min_recall: float | None = Field(None, gt=0, le=1, description="Also plan the recall gate.")
+    cluster: PathOrAddress | None = Field(
+        None, description="A cluster file, which gives the defaults of the next three."
+    )
     workers: int | None = Field(None, ge=1, description="Worker processes. Default: this one.")
     threads: int | None = Field(
         None, ge=1, description="For each. Default: a share of this machine's."
@@ -35,7 +40,7 @@ class PlanOptions(Settings):
     )
     gpu_memory: int | str | None = Field(None, description="Plan for a GPU with this much on each.")
     object_storage: bool | None = Field(
-        None, description="Estimate the time there, not on a disk. Default: if a path is a URL."
+        None, description="Plan for a bucket, and not a disk. Default: if a path is a URL."
     )
     trial: bool = Field(
         True, description="Time this machine's kernels, to estimate the job's time."
@@ -54,10 +59,21 @@ class PlanOptions(Settings):
         return None
 
     def budget(self) -> Budget:
-        workers, whole = self.workers or 1, Budget(machine_memory())
-        memory = whole.memory // workers if self.memory is None else parse_size(self.memory)
-        gpu = None if self.gpu_memory is None else parse_size(self.gpu_memory, "gpu_memory")
-        return Budget(memory, workers, gpu, self.threads or max(1, whole.threads // workers))
+        given = self.model_dump(include={"workers", "threads", "memory", "gpu_memory"})
+        known = read_cluster_file(self.cluster).worker_sizes if self.cluster else {}
+        sizes = {name: known.get(name) if value is None else value for name, value in given.items()}
+        if unknown := [name for name in known if sizes[name] is None]:
+            flags = " and ".join("--" + name.replace("_", "-") for name in unknown)
+            raise InputError(f"{self.cluster} does not say enough of its workers; add {flags}")
+        workers, threads, memory, gpu = sizes.values()
+        workers, whole = workers or 1, Budget(machine_memory())
+        memory = whole.memory // workers if memory is None else parse_size(memory)
+        gpu = None if gpu is None else parse_size(gpu, "gpu_memory")
+        return Budget(memory, workers, gpu, threads or max(1, whole.threads // workers))
+
+    @property
+    def in_process(self) -> bool:
+        return self.workers is None and self.cluster is None
 
     def source(self, given: Any) -> Source:
         if (given is None) == (self.shape is None) or (self.dtype and not self.shape):

@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...exports.format import Export, Format
+from ...indexes import kind_named
+from ...kernels.arrays import ceil_div
 from ...runtime.budget import Budget
-from ...runtime.plan import Plan
+from ...runtime.plan import Plan, Stage
 from ...settings import Settings
 from ...stages.bad_rows import bad_rows_stage
 from ...stages.job import Job
+from ...stages.work import copying
 from ...storage.costs import Cost, reads, writes
 from ...storage.export_folder import ExportFolder, Staging
 from ...storage.index import StoredIndex
+from ...storage.remote import Remote
 from ...storage.scratch import Scratch
 from ...storage.segments import Segment
 from ...storage.workspaces import Workspace
@@ -26,8 +30,10 @@ from ..changes.write import manifest_of
 from ..recall.stages import Evaluation, RecallStages
 from ..session import SearchSession
 
-NOWHERE = Path(os.devnull)
+# Stages differ between a file system and object storage. No store has the second one's scheme.
+NOWHERE, NO_BUCKET = Path(os.devnull), Remote("planned://bucket", "index")
 _SEARCHES = 4  # that the gate usually needs, to find its setting
+_CHUNKS_PER_TASK, _CHECKED_BYTES = 16, 2**24
 # The client's own requests: for its lease, for the journal, to commit and to tidy up.
 _BUILD, _GATE, _EXPORT = (reads(0, 20) + writes(0, 20),) * 3
 
@@ -38,6 +44,13 @@ class Step(NamedTuple):
     name: str
     plan: Plan
     client: Cost
+
+
+class Version(NamedTuple):
+    """What a job publishes."""
+
+    formats: Any
+    keeps_index: bool
 
 
 def build_step(change: Change, job: Job, plan: Plan, skips_bad_rows: bool) -> Step:
@@ -51,22 +64,42 @@ def planned_index(change: Change, job: Job, budget: Budget) -> StoredIndex:
     manifest = replace(manifest, statistics=kind.usual_statistics(change.params, job.rows))
     columns = kind.columns(change.params, job.source) | kind.id_columns(manifest.ids)
     segments = {
-        name: (Segment(NOWHERE, (job.rows, width), np.dtype(dtype).name, job.blocks.size),)
+        name: (Segment(change.path, (job.rows, width), np.dtype(dtype).name, job.blocks.size),)
         for name, (width, dtype, *_) in columns.items()
     }
-    return StoredIndex(NOWHERE, 1, manifest, segments)
+    return StoredIndex(change.path, 1, manifest, segments)
 
 
-def gate_step(change: Change, index: StoredIndex, budget: Budget) -> Step:
+def gate_step(
+    index: StoredIndex, budget: Budget, evaluation: Evaluation | None, has_target: bool
+) -> Step:
+    evaluation, setting = evaluation or Evaluation(), kind_named(index.manifest.kind).search_setting
     session = SearchSession(index, [], budget, budget.device, in_task=True, few_queries=True)
-    stages = RecallStages(session, Evaluation(), Scratch(NOWHERE))
-    search, tries = stages.search({}, budget), _SEARCHES if change.kind.search_setting else 1
-    plan = [*stages.ground_truth(), *[search] * tries]
+    stages = RecallStages(session, evaluation, Scratch(index.path))
+    tries = _SEARCHES if has_target and setting and setting not in evaluation.settings else 1
+    plan = [*stages.ground_truth(), *[stages.search({}, budget)] * tries]
     return Step(
         "gate", [replace(s, peak_bytes=min(s.peak_bytes, budget.usable)) for s in plan], _GATE
     )
 
 
 def export_step(format: Format[Any], options: Settings, index: StoredIndex) -> Step:
-    staging = Staging(ExportFolder(NOWHERE, format.name, NOWHERE, False), Workspace(NOWHERE, ""))
+    staging = Staging(
+        ExportFolder(index.path, format.name, index.path, False), Workspace(index.path, "")
+    )
     return Step(format.name, format.plan(Export(index, staging), options), _EXPORT)
+
+
+def publish_step(index: StoredIndex, export_bytes: int, version: Version) -> Step:
+    """After a version's exports: the copy of the index, and the check of all that it holds."""
+    segments = index.all_segments if version.keeps_index else []
+    size, chunks = sum(each.nbytes for each in segments), sum(len(s.chunks) for s in segments)
+    tasks, pieces = ceil_div(chunks, _CHUNKS_PER_TASK), ceil_div(export_bytes, _CHECKED_BYTES)
+    reading = reads(size, chunks) + copying(size)
+    checking = reading + reads(export_bytes, pieces) + copying(export_bytes)
+    stages = [
+        ("copy index", tasks, reading + writes(size, chunks)),
+        ("check files", tasks + pieces, checking),
+    ]
+    plan = [Stage.on_host(name, int, n, _CHECKED_BYTES, cost=cost) for name, n, cost in stages if n]
+    return Step("publish", plan, _EXPORT)
