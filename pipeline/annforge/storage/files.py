@@ -57,6 +57,11 @@ def can_rename(location: Location) -> TypeGuard[Path]:
     return isinstance(location, Path)
 
 
+def nowhere(object_storage: bool = False) -> Location:
+    """For stages that are only described. Nothing can be stored there: no store has the scheme."""
+    return Remote("planned://bucket", "index") if object_storage else Path(os.devnull)
+
+
 def for_users(location: Location) -> Path | str:
     """A `Path`, or the text of a URL."""
     return location if isinstance(location, Path) else str(location)

@@ -13,7 +13,7 @@ from ...indexes.kind import Params
 from ...runtime.budget import Budget, format_bytes
 from ...runtime.plan import Plan, peak_scratch
 from ...storage.costs import FREE, Cost
-from ...storage.files import can_rename, location_of
+from ...storage.files import can_rename, location_of, nowhere
 from ...storage.index import StoredIndex
 from ...storage.sources import Declared, Source, Window
 from ..changes.build import new_index
@@ -25,8 +25,6 @@ from .estimates import stage_cost, timing, traffic
 from .options import PlanOptions, export_options
 from .rates import ASSUMED, LATENCY, STREAM_RATE, Rates, measured
 from .steps import (
-    NO_BUCKET,
-    NOWHERE,
     Step,
     Version,
     build_step,
@@ -56,7 +54,7 @@ def describe_plan(
     remote = any(path and not can_rename(location_of(path)) for path in paths)
     remote = remote if options.object_storage is None else options.object_storage
     change = _change(source, params, options.shard_rows, options.row_ids(source))
-    change = replace(change, path=NO_BUCKET) if remote else change
+    change = replace(change, path=nowhere(remote))  # a bucket has other stages than a disk
     notice(*source.notices)
     job, plan = build_stages(change, shard_rows_for(change, budget), options.in_process)
     index = planned_index(change, job, budget)
@@ -117,7 +115,7 @@ def _change(
     """A window has no identity, which would take a pass to find."""
     ids = ids and Window(ids, 0, ids.rows)
     options = BuildOptions(shard_rows=shard_rows, ids=ids)
-    return new_index(Window(source, 0, source.rows), NOWHERE, params, options)
+    return new_index(Window(source, 0, source.rows), str(nowhere()), params, options)
 
 
 def _export(

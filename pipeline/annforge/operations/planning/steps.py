@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +19,6 @@ from ...stages.work import copying
 from ...storage.costs import Cost, reads, writes
 from ...storage.export_folder import ExportFolder, Staging
 from ...storage.index import StoredIndex
-from ...storage.remote import Remote
 from ...storage.scratch import Scratch
 from ...storage.segments import Segment
 from ...storage.workspaces import Workspace
@@ -30,8 +27,6 @@ from ..changes.write import manifest_of
 from ..recall.stages import Evaluation, RecallStages
 from ..session import SearchSession
 
-# Stages differ between a file system and object storage. No store has the second one's scheme.
-NOWHERE, NO_BUCKET = Path(os.devnull), Remote("planned://bucket", "index")
 _SEARCHES = 4  # that the gate usually needs, to find its setting
 _CHUNKS_PER_TASK, _CHECKED_BYTES = 16, 2**24
 # The client's own requests: for its lease, for the journal, to commit and to tidy up.
