@@ -1,6 +1,7 @@
 """python -m benchmarks [SUITE...] [--sets SET...] [OPTION...]: prints Markdown tables."""
 
 import argparse
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,13 +10,16 @@ from pathlib import Path
 from annforge.diagnostics.machine import processor
 
 from . import contests, datasets, earlier, graphs, ivf, lists, measure, peers, race, scale, tuning
+from .large import large
+from .object_storage import latency, requests
 from .peak import peak_rate
 
 _RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
-_SCALE = scale.scale, scale.peaks, scale.scheduler, tuning.tune
-SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE)}
+_SCALE = scale.peaks, scale.scheduler, tuning.tune
+_SYNTHETIC = requests, latency, large  # these take the options in place of a set
+SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE, *_SYNTHETIC)}
 
 
 def dataset(name):
@@ -24,6 +28,16 @@ def dataset(name):
         python = peers.environment("datasets", sys.executable, *datasets.PACKAGES)
         subprocess.run([python, datasets.__file__, folder.parent, name], check=True)
     return folder
+
+
+def rows_of(suite, chosen):
+    peers.CACHE.mkdir(parents=True, exist_ok=True)
+    for name in [None] if suite in _SYNTHETIC else chosen.sets:
+        with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
+            if name:
+                yield from ({"set": name, **row} for row in suite(dataset(name), Path(work)))
+            else:
+                yield from suite(chosen, Path(work))
 
 
 def cell(value):
@@ -37,9 +51,14 @@ def main():
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
-    parser.add_argument("--only", default="", metavar="REGEX", help="builds, as BUILD / PEER")
+    parser.add_argument("--only", default="", metavar="REGEX", help="cases, or BUILD / PEER")
     parser.add_argument("--commit", default=earlier.COMMIT["name"], help="for the suite earlier")
+    parser.add_argument("--rows", type=int, help="for latency and large; for requests, a shard's")
+    parser.add_argument("--shards", type=int, nargs=2, default=[8, 64], help="for requests")
+    parser.add_argument("--delay", type=float, default=25, metavar="MS", help="for latency")
+    parser.add_argument("--min-recall", type=float, help="for large's gates")
     chosen = parser.parse_args()
+    chosen.wants = re.compile(chosen.only).search
     earlier.COMMIT["name"] = chosen.commit
     measure.WHERE["device"] = chosen.device
     contests.ONLY["pattern"] = chosen.only
@@ -52,13 +71,11 @@ def main():
     for suite in chosen.suites or SUITES:
         print(f"\n## {suite}\n\n{SUITES[suite].__doc__}\n")
         header = None
-        for name in chosen.sets:
-            data = dataset(name)
-            with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
-                for row in SUITES[suite](data, Path(work)):
-                    if header is None:
-                        print(header := f"| set | {' | '.join(row)} |\n{'|---' * (len(row) + 1)}|")
-                    print(f"| {name} | {' | '.join(map(cell, row.values()))} |", flush=True)
+        for row in rows_of(SUITES[suite], chosen):
+            if header != list(row):
+                print("\n" * bool(header) + f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
+                header = list(row)
+            print(f"| {' | '.join(map(cell, row.values()))} |", flush=True)
 
 
 if __name__ == "__main__":
