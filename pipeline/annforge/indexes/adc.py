@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import AdcTable, Array, CodeLists, TopK
+from ..kernels.arrays import AdcTable, Array, CodeLists, Host, TopK
 from ..kernels.scales import magnification
 from ..stages.outliers import InlierBox
+from ..stages.work import Timed, through
+from ..storage.costs import Cost
 from .probing import Scan
+
+_QUERIES = 16  # in a trial
 
 
 class AdcScanner:
@@ -50,3 +55,34 @@ class AdcScanner:
     def _transformed(self, vectors: Array) -> Array:
         centred = (vectors - self._origin) * np.float32(self._factor)
         return centred if self._rotation is None else centred @ self._rotation
+
+
+def scanning_costs(
+    entries: float, scanned: float, subspaces: int, codewords: int
+) -> tuple[Cost, Cost]:
+    """Of the biases of some entries, and of scoring an entry for a query so many times."""
+    biases = through(_biasing, entries, 32 * subspaces, subspaces, codewords)
+    return biases, through(
+        _scanning, scanned / _QUERIES, 16 * _QUERIES * subspaces, subspaces, codewords
+    )
+
+
+def _trial(kernels: Kernels, rows: Host, subspaces: int, codewords: int) -> tuple[AdcScanner, Host]:
+    """One list, and its codes."""
+    dim, rng = rows.shape[1], np.random.default_rng(0)
+    centroid, bounds = rows[:1].astype(np.float32), dim * np.arange(subspaces + 1) // subspaces
+    scanner = AdcScanner(kernels, centroid, rows[:codewords] - centroid, bounds, "l2")
+    return scanner, rng.integers(codewords, size=(len(rows), subspaces), dtype=np.uint8)
+
+
+def _biasing(kernels: Kernels, rows: Host, subspaces: int, codewords: int) -> Timed:
+    scanner, codes = _trial(kernels, rows, subspaces, codewords)
+    return partial(scanner.biases, codes, np.zeros(len(rows), np.int32))
+
+
+def _scanning(kernels: Kernels, rows: Host, subspaces: int, codewords: int) -> Timed:
+    (scanner, codes), count = _trial(kernels, rows, subspaces, codewords), len(rows)
+    lists = CodeLists(np.array([0, count]), np.arange(count), codes, np.zeros(count, np.float32))
+    probes = TopK(np.zeros((_QUERIES, 1)), np.zeros((_QUERIES, 1), np.int64))
+    scan = Scan(rows[:_QUERIES].astype(np.float32), probes, TopK.empty(np, _QUERIES, 11), None)
+    return partial(scanner.scan, lists, scan)

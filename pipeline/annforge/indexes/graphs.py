@@ -26,16 +26,21 @@ from ..stages.graph.sharding.fresh import FreshBuild
 from ..stages.graph.sharding.partition import shard_overlap
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
 from ..stages.job import Job
+from ..stages.work import copying
 from ..storage.blocks import Blocks, most_block_rows
 from ..storage.columns import Column
+from ..storage.costs import FREE
 from ..storage.index import Manifest, StoredIndex
+from ..storage.scattered_rows import scattered_cost
 from ..storage.sources import Joined, Source
-from .kind import Kind, Notices, Params, S, SearchContext, Searcher, Values
+from .kind import Kind, Notices, Params, S, SearchContext, SearchCosts, Searcher, Values
 
 _MOST_ROWS = 2**31 - 1
 _SMALLEST_SHARD = 256
 _WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
 USUAL_FILL = 0.8  # of a pruned list's slots
+_USUAL_WIDTH = 28  # of those that a gate tries
+_CACHE_MISS, _PAGE = 256, 8192  # a row in memory, and in a file, take as long as copying so much
 _WIDEST_BEAM, _WIDEST_FILTERED_BEAM = 2048, 8192
 
 
@@ -180,6 +185,17 @@ class SearchGraph(GraphKind[G, GraphSearch]):
 
     def searcher(self, context: SearchContext) -> GraphSearcher:
         return GraphSearcher(context)
+
+    def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
+        """A step expands one node for each query, and about half of its edges lead to new rows."""
+        arrays, manifest = index.arrays, index.manifest
+        steps = _USUAL_WIDTH + math.log2(manifest.rows) / 2
+        met = queries * manifest.params["graph_degree"] / 2
+        if LoadedGraph.fits(index, budget.usable // 2):
+            searching = copying(steps * met * (manifest.dim + _CACHE_MISS))
+            return SearchCosts(arrays.reading_cost("vectors", "graph"), searching)
+        step = scattered_cost(arrays, "graph", queries) + scattered_cost(arrays, "vectors", met)
+        return SearchCosts(FREE, steps * (step + copying(met * _PAGE)))
 
     def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
         return k, max(_WIDEST_BEAM, 4 * k)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -22,8 +22,10 @@ from ..stages.exact import VectorReader
 from ..stages.first_pass import kept_sample_bytes
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
+from ..stages.work import exact_search
 from ..storage.blocks import most_block_rows
 from ..storage.columns import ID_COLUMNS, SAMPLE_ROWS, SAMPLE_VECTORS, Column, id_columns
+from ..storage.costs import FREE, Cost
 from ..storage.index import Manifest, StoredIndex
 from ..storage.requests import writing_behind
 from ..storage.sources import Source
@@ -83,6 +85,13 @@ class SearchContext:
     budget: Budget
     originals: Callable[[], VectorReader]  # the index's own copy of the vectors, or else its source
     few_queries: bool = False  # so an index beyond the budget is better searched where it is
+
+
+class SearchCosts(NamedTuple):
+    """For `plan`: one task of the gate, with a setting that usually meets a target."""
+
+    loading: Cost  # which a process that keeps its searcher pays once
+    searching: Cost
 
 
 class Searcher(ABC, Generic[S]):
@@ -224,6 +233,12 @@ class Kind(ABC, Generic[P, S]):
 
     @abstractmethod
     def searcher(self, context: SearchContext) -> Searcher[S]: ...
+
+    def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
+        """Unless a kind knows better, it compares with every row, also for the warm-up query."""
+        reading = 2 * index.arrays.reading_cost(*{"vectors"} & index.segments.keys())
+        rows, dim = index.manifest.rows, index.manifest.dim
+        return SearchCosts(FREE, reading + exact_search(rows, queries, dim))
 
     def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
         """The least and the greatest useful value of `search_setting`."""

@@ -102,6 +102,11 @@ class ProbingSearcher(Searcher[S]):
     def _scan(self, scan: Scan, settings: S) -> None: ...
 
 
+def usual_probes(lists: int) -> float:
+    """The mean of those that a gate tries."""
+    return min(lists, max(5, math.sqrt(lists) / 8))
+
+
 def list_counts(rows: int) -> list[int]:
     """The numbers of lists that are worth a trial, the likeliest first."""
     return [max(1, min(rows // 20, round(factor * math.sqrt(rows)))) for factor in (2, 1, 4)]

@@ -14,12 +14,12 @@ from typing import TypeAlias
 import numpy as np
 
 from ..kernels import Kernels
-from ..kernels.arrays import Host, TopK
+from ..kernels.arrays import Host, TopK, ceil_div
 from ..storage.costs import Cost, Routine
 from .coarse_quantizer import CoarseQuantizer
 from .lloyd import group_count
 from .nearest import nearest_of_all
-from .precision import choose_quantizer
+from .precision import TRIAL_ROWS, choose_quantizer
 
 Timed: TypeAlias = Callable[[], object]
 # In a trial. More take longer in proportion.
@@ -50,6 +50,23 @@ def assigning(rows: float, centroids: int, dim: int, k: int = 1) -> Cost:
     return through(
         _assigning, rows * _compared(centroids) / _compared(tried), _compared(tried) * dim, tried, k
     )
+
+
+def clustering(rows: float, centroids: float, dim: int, rounds: float) -> Cost:
+    """Of Lloyd's algorithm, in which each row tries so many centroids."""
+    return rounds * (nearest(rows, centroids, dim) + copying(2 * rows * dim))
+
+
+def choosing_precision(rows: int, dim: int) -> Cost:
+    """Of the checks that a sample goes through before it becomes points."""
+    return through(_choosing_precision, min(rows, TRIAL_ROWS), 256 * dim) + copying(8 * rows * dim)
+
+
+def codebook_training(rows: int, dim: int, subspaces: int, codewords: int, rounds: int) -> Cost:
+    """Only the last few rounds take all the rows."""
+    partial_rounds = min(max(0, rounds - 3), 32)
+    seen = partial_rounds * min(rows, 16 * codewords) + (rounds - partial_rounds) * rows
+    return pq_encoding(seen, dim, subspaces, codewords) + copying(8 * seen * dim)
 
 
 def exact_search(rows: float, queries: float, dim: int) -> Cost:
@@ -84,6 +101,13 @@ def _assigning(kernels: Kernels, rows: Host, centroids: int, k: int) -> Timed:
     groups = _some(rows, count) if (count := group_count(centroids)) else rows[:0]
     coarse = CoarseQuantizer(choose_quantizer(kernels, rows[:1024]), groups, _probes(count))
     return partial(coarse.nearest, kernels, rows, _some(rows, centroids), k)
+
+
+def _choosing_precision(kernels: Kernels, rows: Host) -> Timed:
+    return lambda: [
+        choose_quantizer(kernels, each)
+        for each in np.array_split(rows, ceil_div(len(rows), TRIAL_ROWS))
+    ]
 
 
 def _exact_search(kernels: Kernels, rows: Host) -> Timed:

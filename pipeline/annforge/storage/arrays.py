@@ -15,6 +15,7 @@ from ..errors import DamagedIndexError, DamagedScratchError
 from ..kernels.arrays import Host, aligned_empty, ceil_div
 from .blocks import Blocks, overlaps
 from .checksums import as_hex
+from .costs import Cost, reads
 from .files import Location, can_rename, listing
 from .receipts import Extents
 from .requests import concurrently, finish_writes, read_ahead
@@ -43,6 +44,14 @@ class Arrays:
 
     def lengths(self, name: str) -> list[int]:
         return [segment.shape[0] for segment in self.segments.get(name, ())]
+
+    def reading_cost(self, *names: str) -> Cost:
+        """Of those arrays, whole."""
+        segments = [each for name in names for each in self.segments[name]]
+        chunks = [len(each.chunks) for each in segments]
+        return reads(
+            sum(n * s.file_bytes for n, s in zip(chunks, segments, strict=True)), sum(chunks)
+        )
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Host:
         segments, lengths = self.segments[name], self.lengths(name)

@@ -5,6 +5,7 @@ A checksum covers a whole chunk, so it cannot be checked here. `verify` does tha
 
 from __future__ import annotations
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -14,11 +15,13 @@ import numpy as np
 from ..errors import DamagedIndexError
 from ..kernels.arrays import Host, aligned_empty
 from .arrays import Arrays
+from .costs import Cost, reads
 from .files import Location
 from .remote import Remote
 from .segments import REPAIR
 
 _WORTH_SKIPPING = 4096  # bytes: it is quicker to read through a smaller gap between two rows
+_JOINED_BY_OBSTORE = 2**20  # the same, in object storage
 _CHUNKS_AT_A_TIME = 4  # in object storage, where a request mostly waits
 
 
@@ -28,22 +31,39 @@ def read_overhead(arrays: Arrays, name: str) -> int:
     return 2 * largest * (_CHUNKS_AT_A_TIME if isinstance(first.folder, Remote) else 1)
 
 
+def scattered_cost(arrays: Arrays, name: str, rows: float) -> Cost:
+    """Of one `read_rows` at random places. On a file system, a request is a file that is opened."""
+    segment, rows = arrays.segments[name][0], max(rows, 1)
+    total, chunks, remote = (
+        segment.shape[0],
+        len(segment.chunks),
+        isinstance(segment.folder, Remote),
+    )
+    row_bytes, touched = segment.nbytes / total, -chunks * math.expm1(-rows / chunks)
+    # The gaps between the rows are exponential, and the short ones within a chunk are read.
+    joined = (_JOINED_BY_OBSTORE if remote else _WORTH_SKIPPING) * rows / segment.nbytes
+    long = math.exp(-joined)
+    gaps = segment.nbytes * (1 - long * (1 + joined)) * (1 - touched / rows)
+    size = min(segment.nbytes, rows * row_bytes + gaps)
+    return reads(size, touched + remote * (rows - touched) * long)
+
+
 def read_rows(arrays: Arrays, name: str, rows: Host) -> Host:
     """`rows` rise, and are distinct."""
     segments, starts = arrays.segments[name], np.cumsum([0, *arrays.lengths(name)])
     if len(rows) and rows[-1] >= starts[-1]:
         raise DamagedIndexError(f"the index is damaged: it has no row {rows[-1]}; {REPAIR}")
-    out, reads = aligned_empty((len(rows), *segments[0].shape[1:]), segments[0].dtype), []
+    out, pieces = aligned_empty((len(rows), *segments[0].shape[1:]), segments[0].dtype), []
     bounds = pairwise(np.searchsorted(rows, starts))
     for segment, start, (low, high) in zip(segments, starts, bounds, strict=False):
         chunks, places = np.divmod(rows[low:high] - start, segment.chunk_rows)
         for a, b in pairwise([*np.flatnonzero(np.diff(chunks, prepend=-1)), len(chunks)]):
-            reads.append((segment.file(int(chunks[a])), places[a:b], out[low + a : low + b]))
+            pieces.append((segment.file(int(chunks[a])), places[a:b], out[low + a : low + b]))
     if isinstance(segments[0].folder, Remote):
         with ThreadPoolExecutor(_CHUNKS_AT_A_TIME, "annforge-reader") as pool:
-            list(pool.map(lambda read: _read_from_chunk(*read), reads))
+            list(pool.map(lambda read: _read_from_chunk(*read), pieces))
     else:
-        for read in reads:
+        for read in pieces:
             _read_from_chunk(*read)
     return out
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
@@ -21,18 +22,20 @@ from ...stages.kmeans import Centroids, kmeans_stages, reuse_centroids
 from ...stages.lists import merge_stages
 from ...stages.metrics import as_compared, stream_compared
 from ...stages.nearest import rows_by_label
+from ...stages.work import copying, exact_search
 from ...storage.arrays import Arrays
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
+from ...storage.costs import Cost, reads
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists, Run, SavedRun
 from ...storage.sorted_files import Shuffle
 from ...storage.sources import Source
-from ..kind import Notices, SearchContext, Values
-from ..probing import ProbingKind, list_counts, skew_remarks
+from ..kind import Notices, SearchContext, SearchCosts, Values
+from ..probing import ProbingKind, list_counts, skew_remarks, usual_probes
 from .codec import Codec
 from .params import IvfParams, IvfSearch
-from .search import IvfSearcher
+from .search import IvfSearcher, fitting_rows
 
 P = TypeVar("P", bound=IvfParams)
 S = TypeVar("S", bound=IvfSearch)
@@ -128,6 +131,22 @@ class Ivf(ProbingKind[P, S]):
 
     def searcher(self, context: SearchContext) -> IvfSearcher[S]:
         return IvfSearcher(context, self.codec, self.lossless)
+
+    def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
+        params, codes = self.params(**index.manifest.params), index.segments["list_codes"][0]
+        rows, dim, lists = index.manifest.rows, index.manifest.dim, params.n_lists
+        probed = queries * usual_probes(lists) / lists  # the times that a list is
+        preparing, scanning = self.scanning_costs(params, rows, rows * probed, dim)
+        entries = index.arrays.reading_cost("list_rows", "list_codes") + preparing
+        model, scanning = reads(4 * lists * dim, 3), scanning + exact_search(lists, queries, dim)
+        if rows <= fitting_rows(codes, self.lossless, budget):
+            return SearchCosts(model + entries, scanning)
+        share = -math.expm1(-probed * (1 + codes.chunk_rows * lists / rows))  # by whole chunks
+        return SearchCosts(model, share * entries + scanning)
+
+    def scanning_costs(self, params: P, rows: int, scanned: float, dim: int) -> tuple[Cost, Cost]:
+        """Of making some entries ready, and of comparing one with a query so many times."""
+        return copying(16 * rows), copying(scanned * dim / 2)
 
     def tuning_grid(self, source: Source) -> list[Values]:
         return [{"n_lists": count} for count in list_counts(source.rows)]

@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...kernels.arrays import Array, Host, TopK, split_ranges
+from ...runtime.budget import Budget
 from ...stages.bitset import Bitset
 from ...storage.lists import Lists
+from ...storage.segments import Segment
 from ..kind import SearchContext
 from ..probing import ProbingSearcher, Scan
 from .codec import Codec
@@ -18,16 +20,20 @@ from .params import DEFAULT_PROBES, IvfSearch, RefinedSearch
 S = TypeVar("S", bound=IvfSearch)
 
 
+def fitting_rows(codes: Segment, lossless: bool, budget: Budget) -> int:
+    """The entries that a search holds at once."""
+    widened = 2 if codes.dtype == "uint8" and not lossless else 6
+    row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
+    return max(64, budget.usable // 2 // row_bytes)
+
+
 class IvfSearcher(ProbingSearcher[S]):
     def __init__(self, context: SearchContext, codec: type[Codec], lossless: bool) -> None:
         super().__init__(context)
         self._codec = codec(self._kernels, self._manifest.params, self._arrays.read)
         self._lists, self._lossless = Lists.stored(self._arrays), lossless
         codes = self._arrays.segments["list_codes"][0]
-        self._chunk = codes.chunk_rows
-        widened = 2 if codes.dtype == "uint8" and not lossless else 6
-        row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
-        self._fitting = max(64, context.budget.usable // 2 // row_bytes)
+        self._chunk, self._fitting = codes.chunk_rows, fitting_rows(codes, lossless, context.budget)
         fits = self._manifest.rows <= self._fitting
         self._held = [self._load(0, self._manifest.rows)] if fits else None
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...kernels import active_kernels
 from ...kernels.arrays import Host
+from ...runtime.budget import Budget
 from ...runtime.plan import Plan
 from ...stages.first_pass import first_pass
 from ...stages.job import Job
@@ -17,12 +18,12 @@ from ...stages.pq import decoded
 from ...storage.columns import Column
 from ...storage.index import StoredIndex
 from ...storage.sources import Source
-from ..kind import Notices, SearchContext, Searcher, Values
+from ..kind import Notices, SearchContext, SearchCosts, Searcher, Values
 from ..probing import ProbingKind, list_counts, skew_remarks, subspace_widths
 from .encode import encode_stage, encode_stages, from_bfloat16, sample_rows
 from .params import ScannParams, ScannSearch, resolve_defaults
 from .partition import partition_stages
-from .search import ScannSearcher
+from .search import ScannSearcher, search_costs
 
 __all__ = ["KIND", "ScannParams"]
 
@@ -82,6 +83,9 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
 
     def searcher(self, context: SearchContext) -> Searcher[ScannSearch]:
         return ScannSearcher(context)
+
+    def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
+        return search_costs(index, queries, budget)
 
     def tuning_grid(self, source: Source) -> list[Values]:
         leaves = min(list_counts(source.rows)[0], 50_000)

@@ -2,21 +2,55 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...kernels.arrays import Array, CodeLists, Host, TopK
+from ...runtime.budget import Budget
 from ...stages.bitset import Bitset
 from ...stages.exact import VectorReader
 from ...stages.nearest import rows_by_label
-from ..adc import AdcScanner
-from ..kind import SearchContext
-from ..probing import ProbingSearcher, Scan
+from ...stages.work import copying, exact_search
+from ...storage.blocks import Blocks
+from ...storage.costs import reads
+from ...storage.index import Manifest, StoredIndex
+from ..adc import AdcScanner, scanning_costs
+from ..kind import SearchContext, SearchCosts
+from ..probing import ProbingSearcher, Scan, usual_probes
 from .encode import from_bfloat16
 from .params import ScannSearch, default_probes
 
 DEFAULT_REFINE = 10
+
+
+def search_costs(index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
+    """An index that does not fit is read and sorted for the warm-up query, and again after it."""
+    arrays, manifest, params = index.arrays, index.manifest, index.manifest.params
+    leaves, dim, subspaces = params["n_leaves"], manifest.dim, manifest.dim // params["pq_dim"]
+    entries = 2 * manifest.rows
+    scanned, biased = entries * queries * usual_probes(leaves) / leaves, manifest.metric != "ip"
+    biases, searching = scanning_costs(entries * biased, scanned, subspaces, 2 ** params["pq_bits"])
+    lists = arrays.reading_cost("leaves", "codes", "soar_codes") + biases
+    lists += copying(entries * (2 * subspaces + 128))
+    searching += exact_search(leaves, queries, dim)
+    if "bfloat16" in arrays:  # each block that holds a candidate
+        blocks, candidates = len(manifest.blocks), 10 * DEFAULT_REFINE
+        shares = (-math.expm1(-count * candidates / blocks) for count in (1, queries))
+        searching += sum(shares) * (
+            arrays.reading_cost("bfloat16") + copying(4 * manifest.rows * dim)
+        )
+    model = reads(4 * leaves * dim, 2) + arrays.reading_cost("leaves")
+    if len(_spans(manifest, budget)) == 1:
+        return SearchCosts(model + lists, searching)
+    return SearchCosts(model, 2 * lists + searching)
+
+
+def _spans(manifest: Manifest, budget: Budget) -> Blocks:
+    """The rows that a search holds at once: two entries of each, while they are being sorted."""
+    row_bytes = 6 * (manifest.dim // manifest.params["pq_dim"] + 1) + 96
+    return manifest.blocks.spans(budget.usable // 2 // row_bytes)
 
 
 class ScannSearcher(ProbingSearcher[ScannSearch]):
@@ -26,8 +60,7 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         codebook = kernels.put(self._arrays.read("codebook"))
         bounds = kernels.put(np.arange(0, manifest.dim + 1, manifest.params["pq_dim"]))
         self._scanner = AdcScanner(kernels, self._centroids, codebook, bounds, manifest.metric)
-        row_bytes = 6 * len(bounds) + 96  # two entries, while they are being sorted
-        self._spans = self._manifest.blocks.spans(context.budget.usable // 2 // row_bytes)
+        self._spans = _spans(manifest, context.budget)
         self._held = list(self._read_lists()) if len(self._spans) == 1 else None
 
     def search(self, queries: Array, k: int, settings: ScannSearch, allowed: Bitset | None) -> TopK:

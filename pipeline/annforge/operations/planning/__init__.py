@@ -63,7 +63,7 @@ def describe_plan(
         raise InputError("this build adds no rows to gate or export; plan it without those")
 
     steps = [build_step(change, job, plan, options.on_bad_row == "skip")]
-    steps += [gate_step(index, budget, evaluation, bool(options.min_recall))] if gated else []
+    steps += [gate_step(index, budget, evaluation, options)] if gated else []
     exported, too_small = list[dict[str, Any]](), list[str]()
     for name, chosen in targets:
         step, sizes, problems = _export(name, chosen, index)

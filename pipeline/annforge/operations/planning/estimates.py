@@ -22,15 +22,15 @@ def longest_task(stage: Stage) -> Cost:
 
 
 def stage_seconds(stage: Stage, rates: Rates, budget: Budget) -> float:
-    """The busiest worker's. Its tasks share its cores, and each waits for storage by itself."""
+    """The busiest worker's. It computes while it waits for storage, so the slower one counts."""
     tasks, cost = ceil_div(stage.tasks, budget.workers), stage_cost(stage)
-    waiting = rates.moving(cost) / min(tasks, budget.at_once(stage))
-    busiest = (rates.computing(cost) / budget.threads + waiting) * tasks / stage.tasks
+    waiting = rates.waiting.seconds(cost) / min(tasks, budget.at_once(stage))
+    busiest = max(rates.computing(cost) / budget.threads, waiting) * tasks / stage.tasks
     return max(busiest, task_seconds(longest_task(stage), rates, budget))
 
 
 def task_seconds(task: Cost, rates: Rates, budget: Budget) -> float:
-    return rates.computing(task) / budget.threads + rates.moving(task)
+    return rates.computing(task) / budget.threads + rates.waiting.seconds(task)
 
 
 def traffic(cost: Cost) -> dict[str, int]:

@@ -28,41 +28,44 @@ _FILES, _FILE_BYTES = 8, 2**22
 
 
 class Storage(NamedTuple):
-    """For one task."""
+    """The seconds that one task needs for a byte, or for a request."""
 
-    read_rate: float  # bytes a second
-    write_rate: float
-    request_seconds: float
+    read: float
+    write: float
+    request: float
+
+    def seconds(self, cost: Cost) -> float:
+        streaming = cost.read_bytes * self.read + cost.written_bytes * self.write
+        return streaming + cost.requests * self.request
 
 
 @dataclass(frozen=True)
 class Rates:
-    storage: Storage
+    waiting: Storage
+    handling: Storage  # a core's part in it, such as copies and checksums
     row_seconds: Callable[[Routine], float]  # on one core
 
     def computing(self, cost: Cost) -> float:
-        return sum(rows * self.row_seconds(routine) for routine, rows in cost.work.items())
-
-    def moving(self, cost: Cost) -> float:
-        read_rate, write_rate, request_seconds = self.storage
-        streaming = cost.read_bytes / read_rate + cost.written_bytes / write_rate
-        return streaming + cost.requests * request_seconds
+        working = sum(rows * self.row_seconds(routine) for routine, rows in cost.work.items())
+        return working + self.handling.seconds(cost)
 
     def seconds(self, cost: Cost) -> float:
-        return self.computing(cost) + self.moving(cost)
+        return self.computing(cost) + self.waiting.seconds(cost)
 
 
 STREAM_RATE, LATENCY, _IN_FLIGHT = 100 * 2**20, 0.025, 4  # requests that a task overlaps, usually
 # They weigh one task against another in the same way on any machine.
 ASSUMED = Rates(
-    Storage(STREAM_RATE, STREAM_RATE, LATENCY / _IN_FLIGHT), lambda each: each.multiply_adds / 5e10
+    Storage(1 / STREAM_RATE, 1 / STREAM_RATE, LATENCY / _IN_FLIGHT),
+    Storage(1e-9, 1e-9, 5e-4),
+    lambda each: each.multiply_adds / 5e10,
 )
 
 
 def measured(like: Source, object_storage: bool) -> Rates:
     """Each routine is tried when it is first asked for, and only once in a process."""
     rates = replace(ASSUMED, row_seconds=partial(_row_seconds, like.dim, like.dtype.name))
-    return rates if object_storage else replace(rates, storage=_disk())
+    return rates if object_storage else Rates(*_disk(), rates.row_seconds)
 
 
 @cache
@@ -98,8 +101,8 @@ def _synthetic_rows(dim: int, dtype: str) -> Host:
 
 
 @cache
-def _disk() -> Storage:
-    """That of the temporary folder. A large job's files do not stay in the page cache."""
+def _disk() -> tuple[Storage, Storage]:
+    """Waiting and handling, in the temporary folder. A large job's files leave the page cache."""
     values = np.ones(_FILE_BYTES, np.uint8)
     with tempfile.TemporaryDirectory(prefix="annforge-") as folder:
         scratch = Scratch(Path(folder))
@@ -111,14 +114,17 @@ def _disk() -> Storage:
                 with Path(folder, name).open("rb") as file:
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-        request = _median_seconds(lambda name: scratch.save(name, values=values[:1]))
-        writing, reading = _median_seconds(write), _median_seconds(scratch.load)
-    return Storage(_FILE_BYTES / reading, _FILE_BYTES / writing, request)
+        request = _seconds(lambda name: scratch.save(name, values=values[:1]))
+        writing, reading = _seconds(write) / _FILE_BYTES, _seconds(scratch.load) / _FILE_BYTES
+    waiting, handling = np.transpose([reading, writing, request]).tolist()
+    return Storage(*waiting), Storage(*handling)
 
 
-def _median_seconds(use: Callable[[str], object]) -> float:
-    moments = [time.perf_counter()]
+def _seconds(use: Callable[[str], object]) -> Host:
+    """The least by the clock, since other programs only add to it; and the usual CPU time."""
+    moments = [(time.perf_counter(), time.thread_time())]
     for number in range(_FILES):
         use(str(number))
-        moments.append(time.perf_counter())
-    return float(np.median(np.diff(moments)))
+        moments.append((time.perf_counter(), time.thread_time()))
+    clock, processor = np.diff(moments, axis=0).T
+    return np.array([clock.min(), np.median(processor)])

@@ -26,6 +26,7 @@ from ..changes.change import Change
 from ..changes.write import manifest_of
 from ..recall.stages import Evaluation, RecallStages
 from ..session import SearchSession
+from .options import PlanOptions
 
 _SEARCHES = 4  # that the gate usually needs, to find its setting
 _CHUNKS_PER_TASK, _CHECKED_BYTES = 16, 2**24
@@ -66,13 +67,18 @@ def planned_index(change: Change, job: Job, budget: Budget) -> StoredIndex:
 
 
 def gate_step(
-    index: StoredIndex, budget: Budget, evaluation: Evaluation | None, has_target: bool
+    index: StoredIndex, budget: Budget, evaluation: Evaluation | None, options: PlanOptions
 ) -> Step:
-    evaluation, setting = evaluation or Evaluation(), kind_named(index.manifest.kind).search_setting
+    evaluation, kind = evaluation or Evaluation(), kind_named(index.manifest.kind)
     session = SearchSession(index, [], budget, budget.device, in_task=True, few_queries=True)
     stages = RecallStages(session, evaluation, Scratch(index.path))
-    tries = _SEARCHES if has_target and setting and setting not in evaluation.settings else 1
-    plan = [*stages.ground_truth(), *[stages.search({}, budget)] * tries]
+    calibrates = options.min_recall and kind.search_setting not in (None, *evaluation.settings)
+    search = stages.search({}, budget)
+    loading, searching = kind.search_costs(index, ceil_div(stages.count, search.tasks), budget)
+    again = searching if options.in_process else loading + searching  # a worker keeps no searcher
+    tries = [loading + searching, *[again] * (_SEARCHES - 1 if calibrates else 0)]
+    searches = (replace(search, cost=search.cost + search.tasks * each) for each in tries)
+    plan = [*stages.ground_truth(), *searches]
     return Step(
         "gate", [replace(s, peak_bytes=min(s.peak_bytes, budget.usable)) for s in plan], _GATE
     )

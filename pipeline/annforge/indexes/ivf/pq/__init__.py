@@ -11,7 +11,9 @@ from ....errors import InputError
 from ....kernels.arrays import ceil_div
 from ....runtime.plan import Plan
 from ....stages.job import Job
+from ....storage.costs import Cost
 from ....storage.sources import Source
+from ...adc import scanning_costs
 from ...kind import Notices, Values
 from ...probing import list_counts, subspace_widths
 from ..kind import Ivf
@@ -50,6 +52,13 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
 
     def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
         return training_stages(params, job, rows)
+
+    def scanning_costs(
+        self, params: IvfPqParams, rows: int, scanned: float, dim: int
+    ) -> tuple[Cost, Cost]:
+        return scanning_costs(
+            rows * (params.metric != "ip"), scanned, params.pq_dim, 2**params.pq_bits
+        )
 
     def tuning_grid(self, source: Source) -> list[Values]:
         lists, widths = list_counts(source.rows)[0], subspace_widths(source.dim)
