@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,6 +48,7 @@ class _Admission:
     def __init__(self, memory: int) -> None:
         self._usable = Budget(memory).on_host  # a late worker may have less than was planned for
         self._lock, self._running, self._dismissed = threading.Lock(), 0, False
+        self._seceded = 0
 
     def run(self, worker: Any, pickled: bytes, item: Item) -> Any:
         with self._lock:
@@ -55,14 +57,34 @@ class _Admission:
             self._running += 1
         try:
             task = pickle.loads(pickled)
-            with reusing_memory(), collecting_notices() as notices:
-                fitted = replace(task, usable=min(task.usable, self._usable))
-                return *fitted.run(worker.state.nthreads, item), notices
+            task, threads = (
+                replace(task, usable=min(task.usable, self._usable)),
+                worker.state.nthreads,
+            )
+            overlapping = self._overlapping(task.at_once - threads)
+            with overlapping, reusing_memory(), collecting_notices() as notices:
+                return *task.run(threads, item), notices
         except (InputError, DamagedScratchError, UnreachableError) as error:
             return error  # raised, Dask would retry it in vain, and log a traceback
         finally:
             with self._lock:
                 self._running -= 1
+
+    @contextmanager
+    def _overlapping(self, most: int) -> Iterator[None]:
+        """Up to `most` tasks leave Dask's pool of threads, so that it starts others beside them."""
+        from distributed import secede
+
+        with self._lock:
+            seceding = self._seceded < most
+            self._seceded += seceding
+        try:
+            if seceding:
+                secede()
+            yield
+        finally:
+            with self._lock:
+                self._seceded -= seceding
 
     def count(self, dismiss: bool) -> int:
         with self._lock:

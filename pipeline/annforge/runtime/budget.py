@@ -6,13 +6,13 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import psutil
 
 from ..errors import InputError
 from ..kernels import Device
-from ..storage.files import Location, free_bytes
+from ..storage.files import Location, can_rename, free_bytes
 from ..storage.requests import allow_spare
 from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
@@ -22,6 +22,7 @@ _RESERVED = 300 * 2**20  # for those, with room for readers' libraries and for C
 _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
 _ARENA = 64 * 2**20  # glibc may keep this much, for each thread, of what earlier stages freed
 _HEADROOM = 0.25
+_TASKS_PER_THREAD = 3  # on object storage
 
 
 def _count_cores() -> int:
@@ -57,6 +58,10 @@ class Budget:
     workers: int = 1  # that run kernels
     device_memory: int | None = None  # free on each worker's GPU, if the job runs on GPUs
     threads: int = CPU_COUNT  # of one worker
+    object_storage: bool = False  # there, some tasks compute while others wait for an answer
+
+    def writing_to(self, location: Location) -> Budget:
+        return replace(self, object_storage=not can_rename(location))
 
     @property
     def device(self) -> Device:
@@ -90,7 +95,8 @@ class Budget:
         """How many of its tasks a worker runs side by side."""
         one_at_a_time = stage.on_device and self.device == "cuda"
         fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
-        return min(self.threads, stage.tasks, fitting)
+        most = self.threads * (_TASKS_PER_THREAD if self.object_storage else 1)
+        return min(most, stage.tasks, fitting)
 
     def device_peak(self, stage: Stage) -> int:
         """It does not count tiles, which take whatever memory is left."""

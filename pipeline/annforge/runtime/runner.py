@@ -10,13 +10,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
+from uuid import uuid4
 
 from ..errors import DamagedScratchError, notice
 from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Location, remove_files
 from ..storage.journal import Journal
 from ..storage.receipts import Receipt, with_receipt
+from ..storage.requests import write_behind, writing_behind
 from ..storage.scratch import unnumbered
+from ..storage.stage_cache import caching_for
 from .budget import CPU_COUNT, Budget, MemoryGate
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
@@ -52,11 +55,14 @@ class Task:
     device: Device
     journal: Journal | None
     syncs: bool  # whether it syncs its outputs itself
+    at_once: int  # on one worker. Any beyond its threads compute while others wait for storage.
+    stage_run: str = field(default_factory=lambda: uuid4().hex)
 
     def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
         name, work = item[0], partial(with_receipt, partial(self.work, *item[1:]), self.syncs)
         kernels_of(self.device).use_threads(threads)
-        with _memory_gate.admit(self.peak_bytes, self.usable), running_on(self.device):
+        admitted = _memory_gate.admit(self.peak_bytes, self.usable)
+        with admitted, running_on(self.device), caching_for(self.stage_run):
             return metered(partial(self.journal.once, name, work) if self.journal else work)
 
 
@@ -97,15 +103,18 @@ class _Running:
         self.outcome.receipts.extend(receipts)
         if summarize := self.stage.summarize:
             self.outcome.statistics.update(summarize([each.summary for each in receipts]))
-        if self.position < len(self.plan) - 1:  # after the last stage, all the scratch goes
-            self._free_scratch()
         self.position += 1
 
-    def _free_scratch(self) -> None:
-        for name in self.stage.frees:
+    def free_scratch(self) -> None:
+        """As a stage starts: what the one before it was the last to need.
+
+        What the last stage frees goes with the rest of the scratch.
+        """
+        for name in self.plan[self.position - 1].frees if self.position else ():
             written = (file for receipt in self.outcome.receipts for file, _ in receipt.written)
             alike = (file for file in written if file.name.startswith(name.name))
-            remove_files(name.parent, [file.name for file in alike if unnumbered(file) == name])
+            names = [file.name for file in alike if unnumbered(file) == name]
+            write_behind(partial(remove_files, name.parent, names), name, 0)
 
 
 def local_kernels(device: Device) -> Kernels:
@@ -200,8 +209,11 @@ class Runner(ABC):
             calls += [(task, item) for item in items]
             left[stage.name] = len(items)
             tell(stage.name, 0)
-        if calls:
-            runner._run_calls(calls, ended)
+        with writing_behind():  # so that no task waits for object storage to free scratch
+            for each in chosen.values():
+                each.free_scratch()
+            if calls:
+                runner._run_calls(calls, ended)
         for each in chosen.values():
             each.end_stage()
 
@@ -230,7 +242,10 @@ class Runner(ABC):
 
     def _task(self, stage: Stage, journal: Journal | None) -> Task:
         device, usable, syncs = self._device_of(stage)[0], self.budget.on_host, not self.in_process
-        return Task(stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs)
+        at_once = (self.budget.writing_to(journal.root) if journal else self.budget).at_once(stage)
+        return Task(
+            stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs, at_once
+        )
 
     @abstractmethod
     def _run_calls(self, calls: list[Call], ended: Ended) -> None:
@@ -244,7 +259,8 @@ class ThreadRunner(Runner):
 
     def _run_calls(self, calls: list[Call], ended: Ended) -> None:
         release_memory()
-        threads = CPU_COUNT if calls[0][0].device == "cpu" else 1
+        at_once = max(task.at_once for task, _ in calls)
+        threads = max(CPU_COUNT, at_once) if calls[0][0].device == "cpu" else 1
         pool, waiting = ThreadPoolExecutor(threads, "annforge-task"), enumerate(calls)
         running: dict[Future[tuple[Receipt, int]], int] = {}
         try:

@@ -83,7 +83,7 @@ def _read_span(job: Job, sample_rows: int, store: bool, kept: int, span: int) ->
         kept_vectors.append(vectors[kept_rows[(kept_rows >= start) & (kept_rows < stop)] - start])
         del vectors  # before the next block is read
     if sample_rows:
-        _sample(job).save(span, drawn)
+        _sample(job).save(span, drawn, sample_rows)
     if kept:
         chunks = Blocks(ceil_div(per_span * job.rows, job.spans.size), per_span)
         arrays = replace(job.arrays, blocks=chunks)

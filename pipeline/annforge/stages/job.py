@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..storage.blocks import Blocks
 from ..storage.index import StoredIndex
 from ..storage.scratch import Arrays, Scratch
 from ..storage.sources import Source
+from ..storage.stage_cache import cached
 from .metrics import stream_compared
 
 Record = TypeVar("Record", bound=NamedTuple)
@@ -68,7 +70,8 @@ class Job:
 
     def model(self, name: str) -> Host:
         """An array that training gave: in this job, or in the build of the index it extends."""
-        return (self.base.arrays if self.base else self.arrays).read(name)
+        arrays = self.base.arrays if self.base else self.arrays
+        return cached(self.arrays.folder / name, lambda: {name: arrays.read(name)})[name]
 
     def rng(self, purpose: str, item: int = 0) -> np.random.Generator:
         return task_rng(self.seed, purpose, item)
@@ -79,7 +82,9 @@ class Job:
 
     def load(self, record_type: type[Record]) -> Record:
         """A field that is declared as an `Array` comes back on the device."""
-        return _restored(record_type, "", self.scratch.load(record_type.__name__.lower()))
+        name = record_type.__name__.lower()
+        saved = cached(self.scratch.folder / name, partial(self.scratch.load, name))
+        return _restored(record_type, "", saved)
 
 
 def _flattened(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:

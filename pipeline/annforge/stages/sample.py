@@ -10,9 +10,9 @@ For an index's vectors, `sample_of_index` gives both, and prefers the sample tha
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,12 +21,13 @@ from ..kernels.arrays import Host, put_rows, ranks_within
 from ..runtime.plan import Stage, task_rng
 from ..storage.blocks import Blocks
 from ..storage.columns import SAMPLE_ROWS, SAMPLE_VECTORS
+from ..storage.costs import Cost
+from ..storage.files import Location
 from ..storage.index import StoredIndex
-from ..storage.scratch import Arrays, Scratch
+from ..storage.scratch import Arrays, Scratch, loading, saving, unnumbered
 
 Read: TypeAlias = Callable[[int, int], tuple[Host, Host]]  # a range's row numbers and vectors
 _MOST_OUTLIERS = 4096
-_FILES_PER_READER, _MOST_READERS = 4, 4  # so that little is held beside the sample itself
 
 
 @dataclass(frozen=True)
@@ -52,32 +53,27 @@ class Sample:
 
         After them may come the outliers that a build's first pass has set aside.
         """
-        files = list(map(self._file, range(len(self.blocks.pass_spans))))
-        numbers = [self.scratch.load(file, "rows")["rows"] for file in files]
-        stops = np.cumsum(list(map(len, numbers)))
-        places = task_rng(self.seed, "shuffle").permutation(stops[-1])
-        count = min(most or len(places), len(places))
+        spans = self.blocks.pass_spans
+        first, names = self.scratch.load(self._file(0)), map(self._file, range(1, len(spans)))
+        drawn = int(first["drawn"][0])
+        files = chain([first], self.scratch.load_each(names, self.nbytes(drawn) // len(spans)))
+        places, at = task_rng(self.seed, "shuffle").permutation(drawn), 0
+        filled = count = min(most or drawn, drawn)
         room = count + with_outliers * min(_MOST_OUTLIERS, count // 16)
         rows, vectors = np.empty(room, np.int64), np.empty((room, self.dim), self.dtype)
-
-        def place(file: str, numbers: Host, at: Host) -> tuple[Host, Host]:
-            """Returns the file's outliers that are not in the sample already."""
-            saved, wanted = self.scratch.load(file, "vectors")["vectors"], at < count
-            rows[at[wanted]] = numbers[wanted]
-            put_rows(vectors, at[wanted], saved if wanted.all() else saved.compress(wanted, axis=0))
-            if not with_outliers:
-                return rows[:0], vectors[:0]
-            outliers = self.scratch.load(file, "outlier_rows", "outliers")
-            new = ~np.isin(outliers["outlier_rows"], numbers[wanted])
-            return outliers["outlier_rows"][new], outliers["outliers"][new]
-
-        readers, filled = min(_MOST_READERS, 1 + (len(files) - 1) // _FILES_PER_READER), count
-        with ThreadPoolExecutor(readers, "annforge-reader") as pool:
-            for more_rows, more in pool.map(place, files, numbers, np.split(places, stops[:-1])):
-                taken = min(len(more), room - filled)
-                rows[filled : filled + taken] = more_rows[:taken]
-                vectors[filled : filled + taken] = more[:taken]
-                filled += taken
+        for saved in files:
+            numbers, values = saved["rows"], saved["vectors"]
+            own, at = places[at : at + len(numbers)], at + len(numbers)
+            if not (wanted := own < count).all():
+                own, numbers, values = own[wanted], numbers[wanted], values.compress(wanted, axis=0)
+            rows[own] = numbers
+            put_rows(vectors, own, values)
+            if with_outliers:
+                new = np.flatnonzero(~np.isin(saved["outlier_rows"], numbers))[: room - filled]
+                rows[filled : filled + len(new)] = saved["outlier_rows"][new]
+                vectors[filled : filled + len(new)] = saved["outliers"][new]
+                filled += len(new)
+        assert at == drawn
         return rows[:filled], vectors[:filled]
 
     def picks(self, block: int, count: int) -> Host:
@@ -86,9 +82,21 @@ class Sample:
         share = count * stop // self.blocks.rows - count * start // self.blocks.rows
         return stratified_picks([stop - start], [share], task_rng(self.seed, self.purpose, block))
 
-    def save(self, span: int, by_block: Sequence[Arrays]) -> None:
-        """For a stage that reads the rows anyway. Each block gives `rows` and `vectors`."""
-        self.scratch.save_joined(self._file(span), by_block)
+    def save(self, span: int, by_block: Sequence[Arrays], count: int) -> None:
+        """For a stage that reads the rows anyway. Each block gives the rows of its `picks`."""
+        drawn = {"drawn": np.array([count])}  # so that a reader can place each file as it comes
+        self.scratch.save_joined(self._file(span), [each | drawn for each in by_block])
+
+    def files(self, count: int) -> dict[Location, int]:
+        """For the `frees` of the last stage that loads it."""
+        return {unnumbered(self.scratch.folder / self._file(0)): self.nbytes(count)}
+
+    def saving_cost(self, count: int) -> Cost:
+        return saving(self.nbytes(count), len(self.blocks.pass_spans))
+
+    def loading_cost(self, count: int) -> Cost:
+        """`count` is what was drawn, however few rows are loaded."""
+        return loading(self.nbytes(count), len(self.blocks.pass_spans))
 
     def nbytes(self, count: int) -> int:
         return count * (self.dim * np.dtype(self.dtype).itemsize + 8)
@@ -99,7 +107,7 @@ class Sample:
             if len(picks := self.picks(block, count)):
                 rows, vectors = (side[picks] for side in read(*self.blocks[block]))
                 drawn.append({"rows": rows.astype(np.int64), "vectors": vectors.astype(self.dtype)})
-        self.save(span, drawn)
+        self.save(span, drawn, count)
 
     def _file(self, span: int) -> str:
         return f"{self.purpose}-sample-{span}"

@@ -1,9 +1,9 @@
-"""The stages on the readers' side of a shuffle.
+"""The stages on the two sides of a shuffle.
 
 shuffle = Shuffle(scratch, "rows", writers, readers, nbytes)
 plan = [
-    Stage("assign", assign, writers, peak, scratch_bytes=nbytes),  # it calls `shuffle.send`
-    *receiving(Stage("link", link, readers, peak), shuffle),       # link(reader, inbox)
+    sending(Stage("assign", assign, writers, peak), shuffle),  # it calls `shuffle.send`
+    *receiving(Stage("link", link, readers, peak), shuffle),   # link(reader, inbox)
 ]
 """
 
@@ -14,16 +14,25 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..runtime.plan import Finished, Plan, Stage
+from ..runtime.plan import Finished, Handover, Plan, Stage
 from ..storage.receipts import Receipt
 from ..storage.shuffle import Shuffle
+
+
+def sending(stage: Stage, *shuffles: Shuffle) -> Stage:
+    """Adds the shuffles' files to the stage's scratch and to its cost."""
+    saved = sum((each.nbytes for each in shuffles), stage.scratch_bytes)
+    cost = sum((each.sending_cost for each in shuffles), stage.cost)
+    return replace(stage, scratch_bytes=saved, cost=cost)
 
 
 def receiving(stage: Stage, *shuffles: Shuffle) -> Plan:
     """Each task gets an inbox of each shuffle after its number. The files go as the stage ends."""
     inboxes = (partial(_from_receipts, each.inboxes) for each in shuffles)
     frees = {each.received: each.nbytes for each in shuffles}
-    stage = replace(stage, handed=(*inboxes, *stage.handed), frees={**frees, **stage.frees})
+    cost = sum((each.receiving_cost for each in shuffles), stage.cost)
+    handed: list[Handover] = [*inboxes, *stage.handed]
+    stage = replace(stage, handed=handed, frees={**frees, **stage.frees}, cost=cost)
     return [*(combining for each in shuffles for combining in _combining(each)), stage]
 
 
@@ -37,6 +46,7 @@ def _combining(shuffle: Shuffle) -> Plan:
         len(writers) * len(readers),
         shuffle.combining_bytes,
         scratch_bytes=shuffle.nbytes,
+        cost=shuffle.combining_cost,
         handed=[partial(_from_receipts, shuffle.inboxes_to_combine)],
         frees={shuffle.sent: shuffle.nbytes},
     )

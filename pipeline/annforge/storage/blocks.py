@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -48,8 +49,12 @@ class Blocks:
 
     @property
     def pass_spans(self) -> Blocks:
-        """The tasks of a pass over all the rows. Two blocks let one be read as another is used."""
-        return self.spans(self.size * max(2, ceil_div(len(self), _MOST_PASS_SPANS)))
+        """The tasks of a pass over all the rows. Two blocks let one be read as another is used.
+
+        Their size and their number grow together, since each task has a fixed cost.
+        """
+        blocks = max(2, ceil_div(math.isqrt(len(self)), 4), ceil_div(len(self), _MOST_PASS_SPANS))
+        return self.spans(self.size * blocks)
 
     def cover(self, start: int, stop: int) -> list[tuple[int, int]]:
         """A range, cut where blocks end."""

@@ -6,28 +6,43 @@ end of the line and of every page after it, so that any range of pages can be ch
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..errors import DamagedScratchError
 from ..kernels.arrays import Host, ceil_div
 from .checksums import bytes_of, checksum, is_sealed, sealed
-from .files import Location, read_into, replacing
+from .costs import Cost, reads, writes
+from .files import Location, can_rename, read_into, replacing, write_file
 from .receipts import Extent, note_written
+from .requests import finish_writes, read_ahead, write_behind
 
 Arrays = dict[str, Host]
 Slice = tuple[str, int, int]  # a file, and a range of its rows
 OFFSETS = "offsets"  # in a shuffle's file, the one array that is by reader and not by row
 _PAGE = 2**16
 _FIRST_READ = 2**14  # it holds the line, and all of a small file
+_ONE_REQUEST = 2**23  # in object storage, a file of up to this size goes up or down whole
+
+
+def saving(nbytes: float, files: float = 1) -> Cost:
+    """Of some files in scratch, with `nbytes` between them. A large one goes up in parts."""
+    parts = math.ceil(nbytes / files / _ONE_REQUEST)
+    return writes(nbytes, files * (parts + 2 if parts > 1 else 1))
+
+
+def loading(nbytes: float, files: float = 1) -> Cost:
+    """Of `load`, which needs the table and the rest of a large file after its start."""
+    return reads(nbytes, files * (3 if nbytes / files > _ONE_REQUEST else 1))
 
 
 def unnumbered(file: Location) -> Location:
@@ -60,7 +75,7 @@ class Scratch:
             offset += dtype.itemsize * math.prod(shape)
         line = json.dumps(sealed({"name": name, "size": offset, "arrays": contents})) + "\n"
         table, at = [checksum(line.encode())], 0
-        with replacing(self.folder / name, offset, sync="never") as file:
+        with _writing(self.folder / name, offset) as file:
             file.write(line.encode())
             for data in map(bytes_of, values):
                 file.write(data.data)
@@ -75,12 +90,21 @@ class Scratch:
 
     def load(self, name: str, *keys: str) -> Arrays:
         """The named arrays of a file, or all of them."""
-        file = _File(self.folder, name)
+        file = _File(self.folder, name, whole=not keys)
         return {
             key: file.fill(np.empty(shape, dtype), offset)
             for key, (dtype, shape, offset) in file.arrays.items()
             if key in keys or not keys
         }
+
+    def load_each(self, names: Iterable[str], bytes_each: int) -> Iterator[Arrays]:
+        """Whole files, in order. In object storage they are read ahead."""
+        return read_ahead(self.load, names, self.folder, 2 * bytes_each)
+
+    def load_joined(self, name: str, tasks: int, axis: int = 0) -> Arrays:
+        """The arrays of the files `NAME-TASK`, laid end to end. It holds them twice meanwhile."""
+        files = list(self.load_each((f"{name}-{task}" for task in range(tasks)), 0))
+        return {key: np.concatenate([each[key] for each in files], axis) for key in files[0]}
 
     def gather(self, slices: list[Slice], *keys: str) -> Arrays:
         """Some ranges of rows, laid end to end: of the named arrays, or of all."""
@@ -98,9 +122,22 @@ class Scratch:
         return out
 
 
+@contextmanager
+def _writing(file: Location, size: int) -> Iterator[BinaryIO]:
+    """In object storage, a small file goes up behind the task's work."""
+    if can_rename(file) or size > _ONE_REQUEST:
+        with replacing(file, size, sync="never") as opened:
+            yield opened
+    else:
+        yield (buffer := io.BytesIO())
+        write_behind(partial(write_file, file, buffer.getvalue()), file, 3 * size)
+
+
 class _File:
-    def __init__(self, folder: Location, name: str) -> None:
-        self._location, first = folder / name, np.empty(_FIRST_READ, np.uint8)
+    def __init__(self, folder: Location, name: str, whole: bool = False) -> None:
+        size = _FIRST_READ + _ONE_REQUEST * (whole and not can_rename(folder))
+        self._location, first = folder / name, np.empty(size, np.uint8)
+        finish_writes(self._location)
         with self._checking():
             self._first = first[: read_into(self._location, 0, first)]
             line = self._first.tobytes().partition(b"\n")[0]
@@ -131,11 +168,13 @@ class _File:
         return table
 
     def _read(self, offset: int, *buffers: Host) -> None:
-        at, size = self._start + offset, sum(map(len, buffers))
-        if at + size <= len(self._first):
-            for buffer in buffers:
-                buffer[:], at = self._first[at : at + len(buffer)], at + len(buffer)
-        elif read_into(self._location, at, *buffers) != size:
+        """It asks only for what the first read did not get."""
+        at, left = self._start + offset, list[Host]()
+        for buffer in buffers:
+            known = self._first[at : at + len(buffer)]
+            buffer[: len(known)], at = known, at + len(known)
+            left += [buffer[len(known) :]] * (len(known) < len(buffer))
+        if left and read_into(self._location, at, *left) != sum(map(len, left)):
             raise ValueError
 
     @contextmanager

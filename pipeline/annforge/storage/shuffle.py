@@ -20,10 +20,11 @@ import numpy as np
 
 from ..kernels.arrays import Host
 from .blocks import Blocks
+from .costs import Cost, reads
 from .files import Location, can_rename
 from .messages import MARK, RANGE, Inbox, Packed, save_messages
 from .receipts import Receipt, note_sent
-from .scratch import Arrays, Scratch
+from .scratch import Arrays, Scratch, saving
 
 # Combining moves a range twice more. That takes as long as a request does (25 ms, with 16 in
 # flight) at 80 KB, and costs as much in a worker's time as S3 asks for one at about 400 KB.
@@ -93,6 +94,23 @@ class Shuffle:
         tall = max(math.isqrt(fitting), fitting // self.readers)
         writers = Blocks.even(self.writers, tall)
         return writers, Blocks.even(self.readers, max(1, fitting // writers.size))
+
+    @property
+    def sending_cost(self) -> Cost:
+        """Of all the writers."""
+        return saving(self.nbytes, self.writers)
+
+    @property
+    def combining_cost(self) -> Cost:
+        assert self.tiles
+        groups, columns = map(len, self.tiles)
+        return reads(self.nbytes, self.writers * columns) + saving(self.nbytes, groups * columns)
+
+    @property
+    def receiving_cost(self) -> Cost:
+        """Of all the readers, if every writer has a message for each."""
+        files = len(self.tiles[0]) if self.tiles else self.writers
+        return reads(self.nbytes, files * self.readers)
 
     @property
     def combining_bytes(self) -> int:

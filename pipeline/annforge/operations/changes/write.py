@@ -62,7 +62,8 @@ def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -
                 manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
     if outcome.statistics.get("precision") == "int8":  # until now, estimates allowed for float32
         plan = build_stages(change, manifest.shard_rows, runner.in_process, quantized=True)[1]
-    manifest = replace(manifest, memory=_memory(runner.budget, resident, plan, outcome))
+    budget = runner.budget.writing_to(change.path)
+    manifest = replace(manifest, memory=_memory(budget, resident, plan, outcome))
     segments = job.arrays.segments(extents_of(outcome.receipts))
     index = _result(change, manifest, generation.final_folder, segments, outcome)
     transaction.commit(index, workspace, generation)
