@@ -160,3 +160,10 @@ def read_diskann_graph(folder):
         assert (ids < len(lists)).all()
         row[: len(ids)] = ids
     return graph, entry
+
+
+def cut_exports(monkeypatch, size):
+    """Each task of an export then writes so many bytes of a file."""
+    monkeypatch.setattr("annforge.exports.writing.PAGE_BYTES", size)
+    monkeypatch.setattr("annforge.exports.writing.UPLOAD_BYTES", (size, size))
+    monkeypatch.setattr("annforge.exports.writing.TASK_BYTES", (size, size))

@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 import annforge
-from annforge.storage import leases, remote, retries
+from annforge.storage import leases, retries
 from annforge.storage.export_folder import RECORD
 from annforge.storage.files import listing, names_in, remove, write_file
 from tests.failures import BASE, QUERIES, Saboteur
@@ -242,11 +242,7 @@ def test_a_refusal_is_not_retried_and_no_failure_is_called_damage(s3, proxy, mon
     assert annforge.verify(f"{s3}/index")["problems"] == [f"{s3 / chunk} fails its checksum"]
 
 
-@pytest.mark.parametrize("largest_copy", [2**32, 0])
-def test_an_interrupted_export_never_takes_a_users_objects(
-    build, s3, proxy, monkeypatch, largest_copy
-):
-    monkeypatch.setattr(remote, "_LARGEST_COPY", largest_copy)
+def test_an_interrupted_export_never_takes_a_users_objects(build, s3, proxy):
     index, out = build(BASE[:300], good_params("vamana")), s3 / "out"
     proxy.fails = lambda method, path: method == "PUT" and "/out/ann.data" in path and "refused"
     with pytest.raises(OSError, match="403"):
@@ -264,11 +260,8 @@ def test_an_interrupted_export_never_takes_a_users_objects(
     assert annforge.verify(str(out))["ok"]
 
 
-@pytest.mark.parametrize(
-    ("stage", "largest_copy"), [("read", 2**32), ("write faiss", 2**32), ("write faiss", 0)]
-)
-def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage, largest_copy):
-    monkeypatch.setattr(remote, "_LARGEST_COPY", largest_copy)
+@pytest.mark.parametrize("stage", ["read", "write faiss"])
+def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage):
     straggler, exports = Straggler(monkeypatch, stage), {"faiss": f"{s3}/out"}
     for rows, progress in ((BASE, straggler.progress), (BASE[::-1], None)):
         remove(s3 / "index"), remove(s3 / "out")
@@ -281,16 +274,3 @@ def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage, la
     assert before.items() <= listing(s3).items() and annforge.verify(f"{s3}/out")["ok"]
     annforge.build(BASE[:9], f"{s3}/index", annforge.FlatParams(), exports=exports, overwrite=True)
     assert listing(s3).keys() >= {"out/index.faiss"} and len(listing(s3)) == len(before)
-
-
-@pytest.mark.parametrize(("scheme", "copies"), [("s3", 1), ("az", 0)])
-def test_azure_is_never_asked_to_copy(build, s3, proxy, monkeypatch, scheme, copies):
-    """It answers before a copy is whole, and the original is removed right after."""
-    copy = type(s3.store).copy
-    store, asked, out = s3.store, [], f"{scheme}://test/{s3.key}/out"
-    monkeypatch.setattr(remote, "_store", lambda *_: store)  # so Azure's requests go to S3
-    monkeypatch.setattr(type(store), "copy", lambda *each: asked.append(copy(*each)))
-    for rows in (9, 8):
-        asked.clear()
-        annforge.export(build(BASE[:rows], annforge.FlatParams()), "faiss", out, overwrite=True)
-        assert len(asked) == copies and annforge.verify(out)["ok"]

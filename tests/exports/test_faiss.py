@@ -7,7 +7,7 @@ import pytest
 
 import annforge
 from annforge import FlatParams, IvfFlatParams, IvfPqParams, IvfSqParams
-from tests.support import METRICS, as_dtype, embeddings, good_params, stored, threshold
+from tests.support import METRICS, as_dtype, cut_exports, embeddings, good_params, stored, threshold
 
 BASE, QUERIES = embeddings(3000, 30)
 IDS = np.random.default_rng(0).permutation(3000) * 3 + 2**53 + 1
@@ -92,8 +92,7 @@ def test_a_list_that_outgrows_a_block_and_a_part(build, faiss, tmp_path, monkeyp
     longest = np.diff(stored(index, "list_offsets")).max()
     assert longest > 100 and longest * base[0].nbytes > 10_000
     annforge.export(index, "faiss", tmp_path / "whole")
-    for module in ("faiss.ivf", "format"):
-        monkeypatch.setattr(f"annforge.exports.{module}.PART_BYTES", 10_000)
+    cut_exports(monkeypatch, 10_000)
     tasks = []
     annforge.export(index, "faiss", tmp_path / "cut", progress=lambda *told: tasks.append(told[2]))
     assert max(tasks) > 10

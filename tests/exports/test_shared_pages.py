@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import annforge
-from annforge.exports import parts
-from tests.support import digest, embeddings, exports_of, good_params
+from annforge.exports import writing
+from tests.support import cut_exports, digest, embeddings, exports_of, good_params
 
 
 @pytest.mark.parametrize("page", [4096, 2**16])
@@ -13,15 +13,14 @@ def test_every_page_of_a_file_has_one_writer(build, tmp_path, monkeypatch, page)
     index = build(embeddings(1500)[0], good_params("cagra"), shard_rows=200, ids=range(9, 1509))
     for name, folder in exports_of("cagra", tmp_path / "whole").items():
         annforge.export(index, name, folder)
-    writes, note = {}, parts.note_written
+    writes, note = {}, writing.note_written
 
     def spy(file, extent):
         writes.setdefault(file, []).append(extent)
         note(file, extent)
 
-    monkeypatch.setattr(parts, "note_written", spy)
-    monkeypatch.setattr(parts, "PAGE_BYTES", page)
-    monkeypatch.setattr("annforge.exports.format.PART_BYTES", 1)
+    monkeypatch.setattr(writing, "note_written", spy)
+    cut_exports(monkeypatch, page)
     for name, folder in exports_of("cagra", tmp_path / "cut").items():
         annforge.export(index, name, folder)
     assert max(map(len, writes.values())) >= 5

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,19 +12,23 @@ from pydantic import Field
 
 from ..errors import notice
 from ..kernels import active_kernels
-from ..kernels.arrays import NO_ID, Host
-from ..runtime.plan import Plan
+from ..kernels.arrays import NO_ID, Host, round_up
+from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.metrics import as_compared
+from ..storage.costs import FREE, Cost
 from ..storage.files import Location
-from ..storage.index import Manifest, StoredIndex
+from ..storage.index import Manifest
 from ..storage.pivots import matrix_header
-from .format import Export, Files, Format, Part
+from .format import Export, Files, Format
+from .parts import Contents, Part, trimmed
 
 PREFIX = "ann"
 GRAPHS = ("vamana", "cagra")
 MOST_ROWS = 2**31 - 1
 _DTYPES, _METRICS = ("float32", "int8", "uint8"), ("l2", "ip", "cosine")  # in DiskANN's order
+_NODE_BYTES = 100  # in RAM, beside its edges: a std::vector, its allocation and a lock
+_MEASURED_BYTES = 2**27  # of the graph, by one task
 
 
 class DiskannOptions(Settings):
@@ -43,9 +47,9 @@ def stored_rows(rows: Host, metric: str, dtype: np.dtype[Any]) -> Host:
     return kernels.get(as_compared(kernels, rows, metric))
 
 
-def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> list[Part]:
     codes = _DTYPES.index(dtype.name), _METRICS.index(manifest.metric)
-    yield struct.pack("<4Q", *codes, manifest.rows, manifest.dim)
+    return [Part.of(struct.pack("<4Q", *codes, manifest.rows, manifest.dim))]
 
 
 def counted(lists: Host) -> Host:
@@ -54,40 +58,64 @@ def counted(lists: Host) -> Host:
     return np.column_stack([used.sum(axis=1, dtype=np.uint32), lists.view(np.uint32) * used])
 
 
-def stored_block(index: StoredIndex, dtype: np.dtype[Any], start: int, stop: int) -> Host:
-    return stored_rows(index.arrays.read("vectors", start, stop), index.manifest.metric, dtype)
-
-
-def float_rows(index: StoredIndex, start: int, stop: int) -> Host:
-    return stored_block(index, np.dtype(np.float32), start, stop)
+def stored_vectors(export: Export, dtype: Any = np.float32) -> Contents:
+    metric = export.manifest.metric
+    return export.column("vectors", partial(stored_rows, metric=metric, dtype=np.dtype(dtype)))
 
 
 def matrix_parts(
-    export: Export, width: int, dtype: Any, contents: Callable[[int, int], Host]
+    export: Export, width: int, dtype: Any, contents: Contents, work: Cost = FREE
 ) -> list[Part]:
-    header = Part.of(matrix_header(export.manifest.rows, width))
-    return [header, *export.row_parts(width * np.dtype(dtype).itemsize, contents)]
+    """A matrix with a row for each vector, which is made from that vector."""
+    rows = export.rows_part(width * np.dtype(dtype).itemsize, contents, "vectors", work=work)
+    return [Part.of(matrix_header(export.manifest.rows, width)), rows]
 
 
-def _records(index: StoredIndex, start: int, stop: int) -> Host:
+def _dtype(manifest: Manifest) -> np.dtype[Any]:
+    return stored_dtype(manifest, bytes_allowed=manifest.metric != "ip")
+
+
+def _records(lists: Host) -> Host:
     """Each node's degree, and then its neighbours."""
-    lists = index.arrays.read("graph", start, stop)
     records = np.column_stack([(lists != NO_ID).sum(axis=1, dtype=np.uint32), lists])
     return records[records != NO_ID]
 
 
-def _record_bytes(index: StoredIndex, start: int, stop: int) -> int:
-    blocks = index.manifest.blocks.cover(start, stop)
-    edges = (int(np.count_nonzero(index.arrays.read("graph", *each) != NO_ID)) for each in blocks)
-    return 4 * (stop - start + sum(edges))
+class _Graph:
+    """Records differ in length, so a stage must find where they lie before a file can be cut."""
 
+    def __init__(self, export: Export) -> None:
+        manifest, self._export = export.manifest, export
+        self._row_bytes = 4 * manifest.params["graph_degree"]
+        self._spans = manifest.blocks.spans(_MEASURED_BYTES // self._row_bytes)
+        self._size = 4 * (manifest.rows + manifest.statistics["edges"])
+        self._rows, self._offsets = np.array([[0, manifest.rows], [0, self._size]])
 
-def _graph(export: Export) -> list[Part]:
-    index, statistics = export.index, export.manifest.statistics
-    size = 4 * (export.manifest.rows + statistics["edges"])
-    header = struct.pack("<QIIQ", 24 + size, statistics["largest_degree"], statistics["entry"], 0)
-    records = export.uneven_parts(size, partial(_records, index), partial(_record_bytes, index))
-    return [Part.of(header), *records]
+    def parts(self) -> list[Part]:
+        manifest, known = self._export.manifest, self._export.manifest.statistics
+        header = struct.pack("<QIIQ", 24 + self._size, known["largest_degree"], known["entry"], 0)
+        tasks, peak = len(self._spans), 3 * manifest.block_rows * self._row_bytes
+        records = Part(self._size, self._contents).reading(self._export.index, "graph")
+        measuring = Stage.on_host(
+            "measure parts", self._measure, tasks, peak, summarize=self._note, cost=records.cost
+        )
+        return [Part.of(header), records._replace(measuring=measuring)]
+
+    def _measure(self, span: int) -> list[tuple[int, int]]:
+        """The rows of each chunk, and the bytes of their records."""
+        return [
+            (len(lists), 4 * (len(lists) + int(np.count_nonzero(lists != NO_ID))))
+            for _, _, (lists,) in self._export.stream(["graph"], *self._spans[span])
+        ]
+
+    def _note(self, by_span: list[list[tuple[int, int]]]) -> dict[str, Any]:
+        self._rows, self._offsets = np.concatenate([[(0, 0)], *by_span]).cumsum(axis=0).T
+        return {}
+
+    def _contents(self, start: int, stop: int) -> Iterator[Host]:
+        ends = [self._offsets.searchsorted(start, "right") - 1, self._offsets.searchsorted(stop)]
+        records = self._export.column("graph", _records)(*self._rows[ends].tolist())
+        return trimmed(records, self._offsets[ends].tolist(), start, stop)
 
 
 def search_lines(manifest: Manifest) -> str:
@@ -106,18 +134,25 @@ class Diskann(Format[DiskannOptions]):
         if manifest.rows == 1:
             notice("diskannpy loads a graph of one row only as diskann-ssd, since it has no edge")
 
-    def plan(self, export: Export, options: DiskannOptions) -> Plan:
-        manifest = export.manifest
-        dtype = stored_dtype(manifest, bytes_allowed=manifest.metric != "ip")
-        peak = 16 * manifest.block_rows * max(manifest.dim, manifest.params["graph_degree"])
-        files: Files = {
-            PREFIX: _graph(export),
-            f"{PREFIX}_metadata.bin": partial(metadata, manifest, dtype),
+    def files(self, export: Export, options: DiskannOptions) -> Files:
+        manifest, dtype = export.manifest, _dtype(export.manifest)
+        files = {
+            PREFIX: _Graph(export).parts(),
+            f"{PREFIX}_metadata.bin": metadata(manifest, dtype),
         }
         if options.include_dataset:
-            rows = partial(stored_block, export.index, dtype)
+            rows = stored_vectors(export, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return export.write_stages("write diskann", files | export.id_file(), peak)
+        return files | export.id_file()
+
+    def plan(self, export: Export, options: DiskannOptions) -> Plan:
+        manifest = export.manifest
+        peak = 16 * manifest.block_rows * max(manifest.dim, manifest.params["graph_degree"])
+        return export.write_stages("write diskann", self.files(export, options), peak)
+
+    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+        row_bytes = round_up(manifest.dim, 8) * _dtype(manifest).itemsize
+        return sizes[PREFIX] + manifest.rows * (row_bytes + _NODE_BYTES)
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

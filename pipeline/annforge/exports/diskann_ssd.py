@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,19 @@ from ..settings import Settings
 from ..stages.outliers import InlierBox, best_products, distinct
 from ..stages.pq import Codebook, encode_around, worth_fitting
 from ..stages.sample import Sample, sample_of_index
-from ..storage.blocks import Blocks
+from ..stages.work import pq_encoding
+from ..storage.costs import reads, writes
 from ..storage.files import Location, PathText
 from ..storage.index import Manifest
-from ..storage.pivots import CODEWORDS, MOST_CHUNKS, Pivots, matrix, read_pivots, write_pivots
+from ..storage.pivots import (
+    CODEWORDS,
+    MOST_CHUNKS,
+    Pivots,
+    matrix,
+    matrix_header,
+    read_pivots,
+    write_pivots,
+)
 from .diskann import (
     GRAPHS,
     MOST_ROWS,
@@ -41,6 +50,7 @@ _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
 _WIDEST_BALL = 256
 _UNSHORTENED = 0.25  # of that radius: longer rows are outliers, and are stored shorter
 _LONGEST_FITTED = 8
+_CODES, _PIVOTS = f"{PREFIX}_pq_compressed.bin", f"{PREFIX}_pq_pivots.bin"
 
 
 class SsdOptions(Settings):
@@ -98,9 +108,9 @@ def _fitted_radius(kernels: Kernels, manifest: Manifest, sample: Host) -> float:
     return min(longest, _WIDEST_BALL * float(found)) or longest
 
 
-def _stored_block(export: Export, start: int, stop: int) -> Host:
-    rows = export.index.arrays.read("vectors", start, stop)
-    return _as_stored(export.manifest, rows, _radius(export))
+def _stored_vectors(export: Export, start: int, stop: int) -> Iterator[Host]:
+    stored = partial(_as_stored, export.manifest, radius=_radius(export))
+    return (stored(rows) for _, _, (rows,) in export.stream(["vectors"], start, stop))
 
 
 def _training_rows(manifest: Manifest) -> int:
@@ -153,39 +163,46 @@ def _write_pivots(export: Export, given: str | Codebook, _: int) -> None:
     write_pivots(export.folder / PREFIX, pivots)
 
 
-def _encode(export: Export, block: int) -> None:
-    kernels, manifest = active_kernels(), export.manifest
-    pivots = read_pivots(str(export.folder / PREFIX), _width(manifest))
-    rows = kernels.put(_stored_block(export, *manifest.blocks[block]))
+def _given_pivots(manifest: Manifest, options: SsdOptions) -> str | None:
+    return options.codebooks or manifest.params.get("codebooks")
+
+
+def _chunks(manifest: Manifest, options: SsdOptions) -> int:
+    width = _width(manifest)
+    if given := _given_pivots(manifest, options):
+        return len(read_pivots(given, width).bounds) - 1
+    return options.pq_chunks or min(max(width // 4, min(width, 32)), MOST_CHUNKS)
+
+
+def _codes(export: Export, start: int, stop: int) -> Iterator[Host]:
+    kernels = active_kernels()
+    pivots = read_pivots(str(export.folder / PREFIX), _width(export.manifest))
     codebook, mean, bounds = map(kernels.put, pivots[:3])
-    if pivots.rotation is not None:
-        rows, mean = (rows - mean) @ kernels.put(pivots.rotation), 0 * mean
-    codes = encode_around(kernels, rows, mean, codebook, bounds)
-    export.scratch.save(f"codes-{block}", codes=kernels.get(codes))
-
-
-def _codes(export: Export, start: int, _: int) -> Host:
-    return export.scratch.load(f"codes-{start // export.manifest.block_rows}")["codes"]
+    rotation = None if pivots.rotation is None else kernels.put(pivots.rotation)
+    origin = mean if rotation is None else 0 * mean
+    for rows in map(kernels.put, _stored_vectors(export, start, stop)):
+        rotated = rows if rotation is None else (rows - mean) @ rotation
+        yield kernels.get(encode_around(kernels, rotated, origin, codebook, bounds))
 
 
 def _records(export: Export, slots: int, start: int, stop: int) -> Iterator[Host]:
     """A node is its vector, its degree, and its neighbours padded with zeros."""
-    for block in export.manifest.blocks.cover(start, stop):
-        rows = _stored_block(export, *block)
-        links = counted(export.index.arrays.read("graph", *block)[:, :slots])
-        yield np.concatenate([rows.view(np.uint8), links.view(np.uint8)], axis=1)
+    radius = _radius(export)
+    for _, _, (vectors, lists) in export.stream(["vectors", "graph"], start, stop):
+        fields = _as_stored(export.manifest, vectors, radius), counted(lists[:, :slots])
+        yield np.concatenate([field.view(np.uint8) for field in fields], axis=1)
 
 
 def _pages(
-    records: Callable[[], Iterable[Host]], length: int, per_page: int, page: int
+    export: Export, slots: int, length: int, per_page: int, first: int, last: int
 ) -> Iterator[Host]:
     """No record crosses a page, which is one sector, or as many as one record needs."""
 
     def padded(rows: Host) -> Host:
-        return np.pad(rows, ((0, 0), (0, page - rows.shape[1])))
+        return np.pad(rows, ((0, 0), (0, round_up(length, _SECTOR) - rows.shape[1])))
 
-    left = np.empty((0, length), np.uint8)
-    for batch in records():
+    left, stop = np.empty((0, length), np.uint8), min(last * per_page, export.manifest.rows)
+    for batch in _records(export, slots, first * per_page, stop):
         whole = (len(left) + len(batch)) // per_page * per_page
         full, left = np.split(np.concatenate([left, batch]), [whole])
         yield padded(full.reshape(-1, per_page * length))
@@ -197,20 +214,17 @@ def _nodes(export: Export) -> list[Part]:
     manifest = export.manifest
     slots = max(1, manifest.statistics["largest_degree"])
     length = _width(manifest) * _dtype(manifest).itemsize + 4 + 4 * slots
-    per_sector, page = _SECTOR // length, ceil_div(length, _SECTOR) * _SECTOR
-    size = _SECTOR + page * ceil_div(manifest.rows, max(per_sector, 1))
-    entry = manifest.statistics["entry"]
+    per_sector, per_page = _SECTOR // length, max(_SECTOR // length, 1)
+    contents = partial(_pages, export, slots, length, per_page)
+    pages = Part.of_rows(ceil_div(manifest.rows, per_page), round_up(length, _SECTOR), contents)
+    pages = pages.reading(export.index, "vectors", "graph")
+    entry, size = manifest.statistics["entry"], _SECTOR + pages.size
     header = [manifest.rows, _width(manifest), entry, length, per_sector, 0, 0, 0, size]
-    parts, per_page = [Part.of(matrix(header, "<u8").ljust(_SECTOR, b"\0"))], max(per_sector, 1)
-    for start, stop in Blocks(manifest.rows, round_up(export.spans(length).size, per_page)):
-        records = partial(_records, export, slots, start, stop)
-        pages = partial(_pages, records, length, per_page, page)
-        parts.append(Part(page * ceil_div(stop - start, per_page), pages))
-    return parts
+    return [Part.of(matrix(header, "<u8").ljust(_SECTOR, b"\0")), pages]
 
 
-def _max_norm(export: Export) -> Iterator[bytes]:
-    yield matrix([_radius(export)], "<f4")
+def _max_norm(export: Export) -> bytes:
+    return matrix([_radius(export)], "<f4")
 
 
 class DiskannSsd(Format[SsdOptions]):
@@ -218,48 +232,66 @@ class DiskannSsd(Format[SsdOptions]):
 
     def check(self, manifest: Manifest, options: SsdOptions) -> None:
         super().check(manifest, options)
-        if given := options.codebooks or manifest.params.get("codebooks"):
+        if given := _given_pivots(manifest, options):
             read_pivots(given, _width(manifest))
             if options.pq_chunks:
                 raise InputError("codebooks already fix the PQ chunks; leave pq_chunks out")
         if (options.pq_chunks or 0) > _width(manifest):
             raise InputError(f"pq_chunks cannot exceed the {_width(manifest)} dimensions; lower it")
 
-    def plan(self, export: Export, options: SsdOptions) -> Plan:
-        manifest, width = export.manifest, _width(export.manifest)
-        files: Files = {
+    def files(self, export: Export, options: SsdOptions) -> Files:
+        """All but the pivots, which the codes are made from."""
+        manifest, dtype = export.manifest, _dtype(export.manifest)
+        chunks = _chunks(manifest, options)
+        encoding = pq_encoding(manifest.rows, _width(manifest), chunks, CODEWORDS)
+        codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export), encoding)
+        files = {
             f"{PREFIX}_disk.index": _nodes(export),
-            f"{PREFIX}_metadata.bin": partial(metadata, manifest, _dtype(manifest)),
+            f"{PREFIX}_metadata.bin": metadata(manifest, dtype),
+            _CODES: codes,
         }
         if manifest.metric == "ip":
-            files[f"{PREFIX}_disk.index_max_base_norm.bin"] = partial(_max_norm, export)
+            norm = Part.made(len(matrix([0], "<f4")), partial(_max_norm, export))
+            files[f"{PREFIX}_disk.index_max_base_norm.bin"] = [norm]
         if options.include_dataset:
-            data = partial(_stored_block, export)
-            files[f"{PREFIX}.data"] = matrix_parts(export, width, _dtype(manifest), data)
+            data = partial(_stored_vectors, export)
+            files[f"{PREFIX}.data"] = matrix_parts(export, _width(manifest), dtype, data)
+        return files | export.id_file()
+
+    def plan(self, export: Export, options: SsdOptions) -> Plan:
+        manifest, width = export.manifest, _width(export.manifest)
         block, rows, stages = 16 * manifest.block_rows * width, _training_rows(manifest), []
-        pivots = options.codebooks or manifest.params.get("codebooks")
+        pivots: str | Codebook | None = _given_pivots(manifest, options)
         if pivots is None:
-            chunks = options.pq_chunks or min(max(width // 4, min(width, 32)), MOST_CHUNKS)
-            pivots = Codebook(export.scratch, "pivots", width, chunks, CODEWORDS)
+            pivots = Codebook(
+                export.scratch, "pivots", width, _chunks(manifest, options), CODEWORDS
+            )
             stages.append(pivots.stage(rows, _ROUNDS, manifest.seed))
-        else:
-            chunks = len(read_pivots(pivots, width).bounds) - 1
         if stages or manifest.metric == "ip":
             sampling, sample = sample_of_index(export.index, export.scratch, "pq", rows)
             prepare = partial(_prepare, export, sample, pivots)
             told = partial(_tell_if_shortened, manifest)
             peak = 24 * rows * width + block
-            stages[:0] = sampling, Stage.on_host("prepare PQ", prepare, 1, peak, summarize=told)
-        codes = matrix_parts(export, chunks, np.uint8, partial(_codes, export))
-        files[f"{PREFIX}_pq_compressed.bin"] = codes
+            cost = reads(sample.nbytes(rows), 4) + writes(4 * rows * width, 1 + ceil_div(width, 32))
+            preparing = Stage.on_host("prepare PQ", prepare, 1, peak, summarize=told, cost=cost)
+            stages[:0] = sampling, preparing
+        files = self.files(export, options)
+        codes = {_CODES: files.pop(_CODES)}
         peak = 32 * manifest.block_rows * (width + manifest.params["graph_degree"])
-        write_pivots = partial(_write_pivots, export, pivots)
-        return [
-            *stages,
-            Stage.on_host("write pivots", write_pivots, 1, 4096 * width),
-            Stage("encode", partial(_encode, export), len(manifest.blocks), block, ""),
-            *export.write_stages("write diskann-ssd", files | export.id_file(), peak),
-        ]
+        writing, size = partial(_write_pivots, export, pivots), 4 * CODEWORDS * width
+        cost = reads(size, 1 + ceil_div(width, 32)) + writes(size, 2)
+        stages.append(Stage.on_host("write pivots", writing, 1, 4 * size, cost=cost))
+        encoded = export.write_stages("encode", codes, block, stages, on_device=True)
+        return export.write_stages("write diskann-ssd", files, peak, encoded)
+
+    def sizes(self, manifest: Manifest, options: SsdOptions) -> dict[str, int]:
+        values = (CODEWORDS + 1) * _width(manifest) + _chunks(manifest, options) + 1
+        headers = _SECTOR + 3 * len(matrix_header(0, 0))
+        return super().sizes(manifest, options) | {_PIVOTS: headers + 4 * values}
+
+    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+        """With no nodes cached. It keeps the pivots twice, once transposed."""
+        return sizes[_CODES] + 2 * sizes[_PIVOTS]
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

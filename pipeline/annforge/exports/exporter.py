@@ -15,12 +15,13 @@ from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..stages.damage import export_damage
 from ..storage.export_folder import ExportFolder, ExportTransaction, Staging, read_record
-from ..storage.files import Location, PathLike, is_within, location_of, same_disk
+from ..storage.files import Location, PathLike, can_rename, is_within, location_of, same_disk
 from ..storage.index import Manifest, StoredIndex
 from ..storage.journal import key_of
 from ..storage.pivots import pivot_checksums
 from ..storage.provenance import require_outside
 from ..storage.receipts import extents_of
+from ..storage.uploads import require_storable
 from . import format_named
 from .format import Export
 
@@ -44,6 +45,9 @@ class Exporter:
     def check(self, manifest: Manifest) -> None:
         require_outside(self.folder.path, manifest.sources)
         self._format.check(manifest, self._options)
+        if not can_rename(self.folder.path):
+            for name, size in self._format.sizes(manifest, self._options).items():
+                require_storable(self.folder.path / name, size)
 
     def key(self, index: StoredIndex) -> str:
         """A hash of everything that decides the export's bytes."""
@@ -88,7 +92,8 @@ def write_exports(
             plans.append((stages, journal))
         for number, outcome in runner.run_together(plans):
             exporter, transaction, staging = pending[number]
-            transaction.commit(staging, extents_of(outcome.receipts))
+            uploaded = outcome.statistics.values()
+            transaction.commit(staging, extents_of(outcome.receipts), runner.map, uploaded)
             seconds[exporter] = outcome.seconds
     return [exporter.report(index.manifest, seconds.get(exporter, {})) for exporter in exporters]
 

@@ -4,31 +4,36 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeAlias, TypeVar
+from pathlib import Path
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
+from ..indexes import kind_named
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
-from ..storage.blocks import Blocks
-from ..storage.export_folder import Staging
-from ..storage.files import Location, can_write_at_offsets
+from ..storage.blocks import overlaps
+from ..storage.columns import INTEGER_IDS, STRING_IDS, id_columns
+from ..storage.costs import FREE, Cost
+from ..storage.export_folder import ExportFolder, Staging
+from ..storage.files import Location
 from ..storage.ids import Ids
 from ..storage.index import Manifest, StoredIndex
+from ..storage.requests import concurrently, read_ahead
 from ..storage.results import npy_header
 from ..storage.scratch import Scratch
-from .parts import Contents, write_stages
+from ..storage.workspaces import Workspace
+from .parts import Contents, size_of
+from .parts import Files as Files
 from .parts import Part as Part
+from .writing import write_stages
 
-PART_BYTES = 2**26
 Options = TypeVar("Options", bound=Settings)
-RowContents: TypeAlias = Callable[[int, int], bytes | Host]
-Files: TypeAlias = dict[str, Contents | list[Part]]  # a small file needs no parts
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,17 @@ class Export:
 
     index: StoredIndex
     staging: Staging
+    is_built: bool = True  # False: the index is only described, so nothing can be read of it
+
+    @classmethod
+    def described(cls, index: StoredIndex, folder: Location) -> Export:
+        """For estimates. A statistic that the index does not have yet gets a likely value."""
+        manifest, kind = index.manifest, kind_named(index.manifest.kind)
+        likely = kind.usual_statistics(kind.params(**manifest.params), manifest.rows)
+        likely |= {"longest_id": id_columns("text")[STRING_IDS].width}
+        manifest = replace(manifest, statistics=likely | manifest.statistics)
+        staging = Staging(ExportFolder(folder, "", index.path, False), Workspace(folder, ""))
+        return cls(replace(index, manifest=manifest), staging, is_built=False)
 
     @property
     def folder(self) -> Location:
@@ -50,64 +66,78 @@ class Export:
     def manifest(self) -> Manifest:
         return self.index.manifest
 
-    def spans(self, row_bytes: int) -> Blocks:
-        """The rows of each part."""
-        return self.manifest.blocks.spans(PART_BYTES // max(row_bytes, 1))
+    def stream(
+        self, names: Sequence[str], start: int, stop: int
+    ) -> Iterator[tuple[int, int, list[Host]]]:
+        """Some columns, read ahead: each range of rows that a chunk of the first has, and them."""
+        arrays, where = self.index.arrays, self.index.path
+        segments, ranges = arrays.segments[names[0]], list[tuple[int, int]]()
+        for number, first, last in overlaps(arrays.lengths(names[0]), start, stop):
+            shift = (ranges[-1][1] if ranges else start) - first
+            ranges += [
+                (a + shift, b + shift) for a, b in segments[number].chunks.cover(first, last)
+            ]
 
-    def row_parts(self, row_bytes: int, contents: RowContents) -> list[Part]:
-        """`contents(start, stop)` for every block."""
-        return self.uneven_parts(self.manifest.rows * row_bytes, contents, None)
+        def read(rows: tuple[int, int]) -> tuple[int, int, list[Host]]:
+            return *rows, concurrently(lambda name: arrays.read(name, *rows), names, where)
 
-    def uneven_parts(
-        self, total_bytes: int, contents: RowContents, size_of: Callable[[int, int], int] | None
-    ) -> list[Part]:
-        """The same, where rows differ in length. A task calls `size_of(start, stop)` for a span."""
-        blocks, rows = self.manifest.blocks, self.manifest.rows
-        return [
-            Part(
-                total_bytes * stop // rows - total_bytes * start // rows,
-                partial(_each_block, contents, blocks, start, stop),
-                partial(size_of, start, stop) if size_of else None,
-            )
-            for start, stop in self.spans(total_bytes // rows)
-        ]
+        held = sum(max(each.file_bytes for each in arrays.segments[name]) for name in names)
+        return read_ahead(read, ranges, where, held)
+
+    def column(self, name: str, convert: Callable[[Host], Host] = np.asarray) -> Contents:
+        return partial(_converted, self, name, convert)
+
+    def rows_part(self, row_bytes: int, contents: Contents, *read: str, work: Cost = FREE) -> Part:
+        """`read` names the columns that it is made from."""
+        part = Part.of_rows(self.manifest.rows, row_bytes, contents)
+        return part.reading(self.index, *read, work=work)
 
     def npy_parts(
-        self, shape: tuple[int, ...], dtype: str, contents: Callable[[int, int], Host]
+        self, shape: tuple[int, ...], dtype: str, contents: Contents, *read: str
     ) -> list[Part]:
         row_bytes = math.prod(shape) // self.manifest.rows * np.dtype(dtype).itemsize
-        return [Part.of(npy_header(shape, dtype)), *self.row_parts(row_bytes, contents)]
+        return [Part.of(npy_header(shape, dtype)), self.rows_part(row_bytes, contents, *read)]
 
     @property
     def ids(self) -> Ids:
         return Ids(self.index)
+
+    def shown_ids(self, start: int, stop: int) -> Iterator[Host]:
+        ids, blocks = self.ids, self.manifest.blocks
+        held = blocks.size * ids.shown_dtype.itemsize
+        read = read_ahead(lambda b: ids.read(*b), blocks.cover(start, stop), self.index.path, held)
+        return map(ids.shown, read)
 
     def id_file(self, only_text: bool = False) -> Files:
         """For an engine that knows rows only by position, or has a place for integers alone."""
         ids, shape = self.ids, (self.manifest.rows,)
         if ids.are_row_numbers or (only_text and not ids.are_text):
             return {}
-        return {"ids.npy": self.npy_parts(shape, ids.shown_dtype.str, partial(_ids, ids))}
+        dtype = ids.shown_dtype.str
+        return {"ids.npy": self.npy_parts(shape, dtype, self.shown_ids, INTEGER_IDS, STRING_IDS)}
 
-    def write_stages(self, name: str, files: Files, peak: int) -> Plan:
-        """Many tasks write a large file, each at its own offset, where the storage allows."""
-        parts = {file: [Part(0, each)] if callable(each) else each for file, each in files.items()}
-        large = [file for file, each in parts.items() if sum(p.size for p in each) > PART_BYTES]
-        cut = {file: parts[file] for file in large if can_write_at_offsets(self.folder)}
-        whole = {file: each for file, each in parts.items() if file not in cut}
+    def write_stages(
+        self, name: str, files: Files, peak: int, before: Plan = (), on_device: bool = False
+    ) -> Plan:
+        """The stages `before`, and then those that write these files."""
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
-        return write_stages(name, self.staging, whole, cut, peak)
+        return write_stages(before, name, self.staging, files, peak, on_device)
 
 
-def _ids(ids: Ids, start: int, stop: int) -> Host:
-    return ids.shown(ids.read(start, stop))
+def _converted(
+    export: Export, name: str, convert: Callable[[Host], Host], start: int, stop: int
+) -> Iterator[Host]:
+    return (convert(rows) for _, _, (rows,) in export.stream([name], start, stop))
 
 
-def _each_block(
-    contents: RowContents, blocks: Blocks, start: int, stop: int
-) -> Iterable[bytes | Host]:
-    return (contents(*blocks[block]) for block in blocks.within(start, stop))
+class Footprint(NamedTuple):
+    file_bytes: int
+    serving_bytes: int  # the RAM that the engine needs for the index, beside its own
+
+
+def unbuilt(manifest: Manifest) -> Export:
+    return Export.described(StoredIndex(Path(), 0, manifest, {}), Path())
 
 
 class NoOptions(Settings):
@@ -132,7 +162,25 @@ class Format(ABC, Generic[Options]):
             )
 
     @abstractmethod
-    def plan(self, export: Export, options: Options) -> Plan: ...
+    def files(self, export: Export, options: Options) -> Files: ...
+
+    @abstractmethod
+    def plan(self, export: Export, options: Options) -> Plan:
+        """The stages that write those files. Listing them reads none of the index's rows."""
+
+    def sizes(self, manifest: Manifest, options: Options) -> dict[str, int]:
+        """Of each file. The index need not be built yet."""
+        files = self.files(unbuilt(manifest), options)
+        return {name: size_of(parts) for name, parts in files.items()}
+
+    def footprint(self, manifest: Manifest, options: Options) -> Footprint:
+        sizes = self.sizes(manifest, options)
+        held = {name: size for name, size in sizes.items() if name != "ids.npy"}  # it is mapped
+        return Footprint(sum(sizes.values()), self.serving_bytes(unbuilt(manifest).manifest, held))
+
+    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+        """Unless a format knows better, its engine holds the files as they are."""
+        return sum(sizes.values())
 
     @abstractmethod
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:

@@ -4,56 +4,71 @@ from __future__ import annotations
 
 import math
 import struct
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
+from ..storage.columns import INTEGER_IDS
 from ..storage.files import Location
 from ..storage.index import Manifest
-from .diskann import GRAPHS, MOST_ROWS, counted, float_rows
-from .faiss.hnsw import level_parts
-from .format import Export, Format, NoOptions, Part
-from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels
+from .diskann import GRAPHS, MOST_ROWS, counted, stored_rows
+from .format import Export, Files, Format, NoOptions, Part
+from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels, UpperLists
 
 FILE = "index.bin"
+_NODE_BYTES = 100  # in RAM, beside the file's: a lock, a pointer, and an entry in a map of labels
 
 
-def _records(export: Export, start: int, stop: int) -> Host:
-    index, ids = export.index, export.ids
-    labels = ids.read(start, stop)[:, None] if ids.are_other_numbers else np.c_[start:stop]
-    links = counted(index.arrays.read("graph", start, stop))
-    fields = links, float_rows(index, start, stop), labels
-    return np.concatenate([field.view(np.uint32) for field in fields], axis=1)
+def _record_bytes(manifest: Manifest) -> int:
+    return 4 + 4 * manifest.params["graph_degree"] + 4 * manifest.dim + 8
 
 
-def _upper_lists(levels: Levels, start: int, stop: int) -> Host:
-    words = levels.heights(start, stop).astype(np.uint32) * (levels.degree + 1)
-    after = np.repeat(np.arange(1, len(words) + 1), words)
-    return np.insert(4 * words, after, counted(levels.lists(start, stop)).ravel())
+def _records(export: Export, start: int, stop: int) -> Iterator[Host]:
+    manifest, ids = export.manifest, export.ids
+    names = ["vectors", "graph", *[INTEGER_IDS] * (manifest.ids == "int64")]
+    for first, last, (vectors, lists, *own) in export.stream(names, start, stop):
+        numbers = np.arange(first, last) if manifest.ids else ids.read(first, last)
+        labels = own[0] if own else numbers[:, None]
+        fields = counted(lists), stored_rows(vectors, manifest.metric, np.dtype(np.float32)), labels
+        yield np.concatenate([field.view(np.uint32) for field in fields], axis=1)
+
+
+def _upper_lists(manifest: Manifest, upper: UpperLists, start: int, stop: int) -> Iterator[Host]:
+    for block in manifest.blocks.cover(start, stop):
+        heights, lists = upper.within(*block)
+        words = heights.astype(np.uint32) * (lists.shape[1] + 1)
+        after = np.repeat(np.arange(1, len(words) + 1), words)
+        yield np.insert(4 * words, after, counted(lists).ravel())
 
 
 class Hnswlib(Format[NoOptions]):
     name, kinds, options, most_rows = "hnswlib", GRAPHS, NoOptions, MOST_ROWS
 
-    def plan(self, export: Export, options: NoOptions) -> Plan:
+    def files(self, export: Export, options: NoOptions) -> Files:
         manifest, levels = export.manifest, Levels(export)
         degree, upper = manifest.params["graph_degree"], levels.degree
-        links = 4 + 4 * degree
-        size = links + 4 * manifest.dim + 8
+        links, size = 4 + 4 * degree, _record_bytes(manifest)
         top, entry = len(levels.sizes), manifest.statistics["entry"]
         header = struct.pack("<6Q", 0, manifest.rows, manifest.rows, size, size - 8, links)
         header += struct.pack("<iI3Q", top, entry, upper, degree, upper)
         header += struct.pack("<dQ", 1 / math.log(upper), EF_CONSTRUCTION)
         parts = [
             Part.of(header),
-            *export.row_parts(size, partial(_records, export)),
-            *level_parts(levels, 4, 4 * (upper + 1), partial(_upper_lists, levels)),
+            export.rows_part(size, partial(_records, export), "vectors", "graph", INTEGER_IDS),
+            levels.part(4, 4 * (upper + 1), partial(_upper_lists, manifest)),
         ]
-        files = {FILE: parts, **export.id_file(only_text=True)}
-        peak = 4 * manifest.block_rows * size
-        return [*levels.stages(), *export.write_stages("write hnswlib", files, peak)]
+        return {FILE: parts, **export.id_file(only_text=True)}
+
+    def plan(self, export: Export, options: NoOptions) -> Plan:
+        manifest, levels, files = export.manifest, Levels(export), self.files(export, options)
+        peak = 4 * manifest.block_rows * _record_bytes(manifest) + levels.nbytes
+        return export.write_stages("write hnswlib", files, peak, levels.stages())
+
+    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+        return sizes[FILE] + manifest.rows * _NODE_BYTES
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

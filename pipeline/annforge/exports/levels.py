@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,10 +20,27 @@ from ..stages.graph.sharding.partition import as_euclidean
 from ..stages.graph.sharding.pipeline import working_bytes
 from ..stages.precision import choose_quantizer
 from ..stages.sample import Sample, sample_of_index
+from ..storage.costs import reads, writes
 from .format import Export
+from .parts import Part, trimmed
 
 EF_CONSTRUCTION, EF_SEARCH = 128, 64
-_MOST_VALUES = 2**25  # in the first level, which one task builds
+_MOST_VALUES = 2**25  # in the first level, so that one task can build them all at any scale
+
+
+class UpperLists(NamedTuple):
+    """Those of some rows, by row and then by level; -1 pads."""
+
+    rows: Host  # of each list
+    lists: Host
+
+    def within(self, start: int, stop: int) -> tuple[Host, Host]:
+        """The top level of each row of a range, and their lists."""
+        before = self.rows.searchsorted(np.arange(start, stop + 1))
+        return np.diff(before).astype(np.int32), self.lists[before[0] : before[-1]]
+
+
+_WithLists: TypeAlias = Callable[[UpperLists, int, int], Iterable[Host]]  # of a range of rows
 
 
 @dataclass(frozen=True)
@@ -45,54 +65,70 @@ class Levels:
             sizes, size = [*sizes, size], size // self.degree
         return sizes
 
-    @cached_property
-    def members(self) -> list[Host]:
-        """The rising rows of each level, once its task has run."""
-        files = (f"level-{level}" for level in range(len(self.sizes)))
-        return [self.export.scratch.load(file, "rows")["rows"] for file in files]
-
-    def heights(self, start: int, stop: int) -> Host:
-        """The top level of each row of a range."""
-        return np.diff(self.lists_before(np.arange(start, stop + 1))).astype(np.int32)
+    @property
+    def nbytes(self) -> int:
+        return sum(self.sizes) * (8 + 4 * self.degree)
 
     def lists_before(self, rows: Host) -> Host:
         """How many upper lists the rows before each of these have."""
-        return sum((level.searchsorted(rows) for level in self.members), 0 * rows)
+        return self._rows.searchsorted(rows)
 
-    def lists(self, start: int, stop: int) -> Host:
-        """The upper lists of a range of rows, by row and then by level; -1 pads."""
-        rows, lists = [np.empty(0, np.int64)], [np.empty((0, self.degree), np.int32)]
-        for level, members in enumerate(self.members):
-            low, high = members.searchsorted([start, stop])
-            saved = self.export.scratch.gather([(f"level-{level}", low, high)])
-            rows.append(saved["rows"])
-            lists.append(saved["lists"])
-        return np.concatenate(lists)[np.argsort(np.concatenate(rows), kind="stable")]
+    def part(self, row_bytes: int, list_bytes: int, contents: _WithLists) -> Part:
+        """A row takes `row_bytes`, and `list_bytes` more for each upper level that it is in."""
+        size = self.export.manifest.rows * row_bytes + sum(self.sizes) * list_bytes
+        return Part(size, partial(self._bytes, row_bytes, list_bytes, contents))
 
     def stages(self) -> list[Stage]:
         if not self.sizes:
             return []
         export, manifest, rows = self.export, self.export.manifest, self.sizes[0]
         sampling, sample = sample_of_index(export.index, export.scratch, "levels", rows)
-        per_row = self._config(rows).bytes_per_row(6 * manifest.dim, manifest.metric == "ip")
+        per_row = self._config(rows).bytes_per_row(10 * manifest.dim, manifest.metric == "ip")
         peak = rows * per_row + working_bytes(manifest.block_rows, manifest.dim)
-        building = partial(self._build, sample)
-        return [sampling, Stage("upper levels", building, len(self.sizes), peak, "")]
+        cost = reads(sample.nbytes(rows), 4) + writes(self.nbytes)
+        building = partial(self._build_all, sample)
+        return [sampling, Stage("upper levels", building, 1, peak, "", cost=cost)]
+
+    @cached_property
+    def _rows(self) -> Host:
+        """The row of each upper list, once they are built."""
+        return self.export.scratch.load("levels", "rows")["rows"] if self.sizes else np.arange(0)
+
+    def _bytes(
+        self, row_bytes: int, list_bytes: int, contents: _WithLists, start: int, stop: int
+    ) -> Iterator[Host]:
+        def offset(row: int) -> int:
+            return row * row_bytes + int(self._rows.searchsorted(row)) * list_bytes
+
+        rows = range(self.export.manifest.rows + 1)
+        first, last = bisect_right(rows, start, key=offset) - 1, bisect_left(rows, stop, key=offset)
+        low, high = self._rows.searchsorted([first, last]).tolist()
+        lists = np.empty((0, self.degree), np.int32)
+        if low < high:
+            lists = self.export.scratch.gather([("levels", low, high)], "lists")["lists"]
+        made = contents(UpperLists(self._rows[low:high], lists), first, last)
+        return trimmed(made, (offset(first), offset(last)), start, stop)
 
     def _config(self, rows: int) -> GraphConfig:
         return GraphConfig.of(PartitionMethod(), rows, self.degree, alpha=1.0, visited_size=64)
 
-    def _rows_of(self, sample: Sample, level: int) -> tuple[Host, Host]:
-        """Rising rows and their vectors. The entry takes the last one's place, if it is absent."""
-        index, (rows, vectors) = self.export.index, sample.load(self.sizes[level])
-        if (entry := index.manifest.statistics["entry"]) not in rows:
-            rows[-1], vectors[-1:] = entry, index.arrays.read("vectors", entry, entry + 1)
-        order = np.argsort(rows)
-        return rows[order], vectors[order]
+    def _build_all(self, sample: Sample, _: int) -> None:
+        """All the other levels together have no more rows than the first."""
+        index, (rows, vectors) = self.export.index, sample.load(self.sizes[0])
+        entry, built = index.manifest.statistics["entry"], []
+        entry_vector = index.arrays.read("vectors", entry, entry + 1)
+        for level, size in enumerate(self.sizes):
+            if entry not in rows[:size]:  # it takes the last one's place
+                rows[size - 1], vectors[size - 1 : size] = entry, entry_vector
+            order = np.argsort(rows[:size])
+            built.append((rows[order], self._build(level, rows[order], vectors[order])))
+        rows, lists = map(np.concatenate, zip(*built, strict=True))
+        order = np.argsort(rows, kind="stable")
+        self.export.scratch.save("levels", rows=rows[order], lists=lists[order])
 
-    def _build(self, sample: Sample, level: int) -> None:
+    def _build(self, level: int, rows: Host, vectors: Host) -> Host:
         kernels, manifest = active_kernels(), self.export.manifest
-        (rows, vectors), rng = self._rows_of(sample, level), task_rng(manifest.seed, "level", level)
+        rng = task_rng(manifest.seed, "level", level)
         vectors, config = kernels.put(vectors), self._config(len(rows))
         norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if manifest.metric == "ip" else None
         vectors = as_euclidean(kernels, vectors, manifest.metric)
@@ -102,5 +138,4 @@ class Levels:
         numbers = kernels.xp.arange(len(rows), dtype=np.int32)
         lists, _ = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
         ids = kernels.get(kernels.xp.ascontiguousarray(lists.ids[:, : self.degree]))
-        edges = np.where(ids < 0, -1, rows[ids]).astype(np.int32)
-        self.export.scratch.save(f"level-{level}", rows=rows, lists=edges)
+        return np.where(ids < 0, -1, rows[ids]).astype(np.int32)

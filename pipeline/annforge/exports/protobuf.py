@@ -33,5 +33,9 @@ def message(field: int, *parts: bytes) -> bytes:
     return _varint(field << 3 | _LENGTH) + _varint(len(body)) + body
 
 
+def message_bytes(field: int, body_bytes: int) -> int:
+    return len(_varint(field << 3 | _LENGTH) + _varint(body_bytes)) + body_bytes
+
+
 def floats(field: int, values: Host) -> bytes:
     return message(field, values.astype("<f4").tobytes())

@@ -16,9 +16,9 @@ from ..runtime.plan import Plan
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
-from .diskann import float_rows
+from .diskann import stored_vectors
 from .format import Export, Files, Format, NoOptions, Part
-from .protobuf import MOST_BYTES, floats, integer, message, real
+from .protobuf import MOST_BYTES, floats, integer, message, message_bytes, real
 
 _NEIGHBOURS = 10
 _SOAR_SPILLING = _FIXED_NUMBER_OF_CENTROIDS = 4
@@ -28,13 +28,13 @@ _FLOAT_FEATURES = 2
 _PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
 
 
-def _model_array(index: StoredIndex, name: str) -> Iterator[bytes | Host]:
-    values = index.arrays.read(name)
-    yield from (npy_header(values.shape, "<f4"), values)
+def _model_array(export: Export, name: str, rows: int) -> list[Part]:
+    dim, values = export.manifest.dim, partial(export.index.arrays.read, name)
+    return [Part.of(npy_header((rows, dim), "<f4")), Part.made(4 * rows * dim, values)]
 
 
 def _rows(export: Export, name: str, shape: tuple[int, ...], dtype: str) -> list[Part]:
-    return export.npy_parts(shape, dtype, partial(export.index.arrays.read, name))
+    return export.npy_parts(shape, dtype, export.column(name), name)
 
 
 def _cuvs_metadata(manifest: Manifest) -> Iterator[bytes]:
@@ -80,11 +80,18 @@ def _config(manifest: Manifest) -> Iterator[bytes]:
         yield message(17, integer(1, DEFAULT_REFINE * _NEIGHBOURS), bfloat16)
 
 
-def _partitioner(index: StoredIndex) -> Iterator[bytes]:
+def _partitioner(index: StoredIndex) -> bytes:
     centroids = index.arrays.read("centres")
     root = [message(1, floats(2, centroid)) for centroid in centroids]
     root += [message(3, integer(5, leaf)) for leaf in range(len(centroids))]
-    yield integer(1, len(centroids)) + message(2, message(1, message(1, *root)))
+    return integer(1, len(centroids)) + message(2, message(1, message(1, *root)))
+
+
+def _partitioner_bytes(leaves: int, dim: int) -> int:
+    first = message(1, floats(2, np.zeros(dim))) + message(3, integer(5, 0))
+    longer_numbers = sum(max(0, leaves - 2**bits) for bits in (7, 14, 21, 28))
+    root = message_bytes(1, leaves * len(first) + longer_numbers)
+    return len(integer(1, leaves)) + message_bytes(2, message_bytes(1, root))
 
 
 def most_leaves(dim: int) -> int:
@@ -93,10 +100,12 @@ def most_leaves(dim: int) -> int:
     return (MOST_BYTES - _PARTITIONER_HEAD) // len(leaf)
 
 
-def _codebook(index: StoredIndex, name: str) -> Iterator[bytes]:
-    subspaces = index.manifest.dim // index.manifest.params["pq_dim"]
-    for subspace in np.split(index.arrays.read(name), subspaces, axis=1):
-        yield message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in subspace))
+def _subspace(codewords: Host) -> bytes:
+    return message(1, *(message(1, integer(1, _FLOAT_FEATURES), floats(4, w)) for w in codewords))
+
+
+def _codebook(index: StoredIndex, name: str, subspaces: int) -> bytes:
+    return b"".join(map(_subspace, np.split(index.arrays.read(name), subspaces, axis=1)))
 
 
 def _assets(assets: dict[str, str]) -> Iterator[bytes]:
@@ -115,19 +124,25 @@ class Scann(Format[NoOptions]):
                 f"{most:,} of this width; build with n_leaves of at most {most}"
             )
 
-    def plan(self, export: Export, options: NoOptions) -> Plan:
+    def files(self, export: Export, options: NoOptions) -> Files:
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
-        codes = manifest.rows, manifest.dim // manifest.params["pq_dim"]
-        files: Files = {
-            "centers.npy": partial(_model_array, index, "centres"),
+        leaves, codewords = manifest.params["n_leaves"], 2 ** manifest.params["pq_bits"]
+        codes = manifest.rows, (subspaces := manifest.dim // manifest.params["pq_dim"])
+        partitioner_bytes = _partitioner_bytes(leaves, manifest.dim)
+        codebook = partial(_codebook, index, "plain_codebook" if plain else "codebook", subspaces)
+        subspace_bytes = len(_subspace(np.zeros((codewords, manifest.params["pq_dim"]))))
+        files = {
+            "centers.npy": _model_array(export, "centres", leaves),
             "datapoint_to_token.npy": _rows(export, "leaves", (2 * manifest.rows,), "<i4"),
-            "pq_codebook.npy": partial(_model_array, index, "codebook"),
+            "pq_codebook.npy": _model_array(export, "codebook", codewords),
             "hashed_dataset.npy": _rows(export, "codes", codes, "u1"),
             "hashed_dataset_soar.npy": _rows(export, "soar_codes", codes, "u1"),
-            "cuvs_metadata.bin": partial(_cuvs_metadata, manifest),
-            "scann_config.pb": partial(_config, manifest),
-            "serialized_partitioner.pb": partial(_partitioner, index),
-            "ah_codebook.pb": partial(_codebook, index, "plain_codebook" if plain else "codebook"),
+            "cuvs_metadata.bin": [Part.of(*_cuvs_metadata(manifest))],
+            "scann_config.pb": [Part.of(*_config(manifest))],
+            "serialized_partitioner.pb": [
+                Part.made(partitioner_bytes, partial(_partitioner, index))
+            ],
+            "ah_codebook.pb": [Part.made(subspaces * subspace_bytes, codebook)],
         }
         assets = {
             "PARTITIONER": "serialized_partitioner.pb",
@@ -145,11 +160,15 @@ class Scann(Format[NoOptions]):
         if reordering == "bfloat16":
             assets["BF16_DATASET_NPY"] = "bf16_dataset.npy"
         if reordering == "float32":
-            files["dataset.npy"] = export.npy_parts(shape, "<f4", partial(float_rows, index))
+            files["dataset.npy"] = export.npy_parts(shape, "<f4", stored_vectors(export), "vectors")
             assets["DATASET_NPY"] = "dataset.npy"
-        files["scann_assets.pbtxt"] = partial(_assets, assets)
+        files["scann_assets.pbtxt"] = [Part.of(*_assets(assets))]
+        return files | export.id_file()
+
+    def plan(self, export: Export, options: NoOptions) -> Plan:
+        manifest = export.manifest
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
-        return export.write_stages("write scann", files | export.id_file(), peak)
+        return export.write_stages("write scann", self.files(export, options), peak)
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         return (

@@ -66,7 +66,7 @@ class Ingester:
             runner.require_access(source.locations, staging.workspace.folder)
             outcome = runner.run(plan, staging.workspace.journal)
             require_unchanged(read, identities)
-            transaction.commit(staging, extents_of([described, *outcome.receipts]))
+            transaction.commit(staging, extents_of([described, *outcome.receipts]), runner.map)
         shape = {"rows": source.rows, "dim": source.dim, "dtype": source.dtype.name}
         return {"path": str(path), **shape}
 

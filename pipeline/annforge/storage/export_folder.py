@@ -1,17 +1,21 @@
 """The folder of an export. It is filled beside its final place, then swapped in.
 
-Object storage has no rename, so there the files are copied in. The record names each file before
-it appears, and gets its key last, which marks the export as whole.
+Object storage has no rename. There a small file is copied in, and a large one is an upload to its
+final key that is completed last. The record names each file before it appears, and gets its key
+last, which marks the export as whole.
 """
 
 from __future__ import annotations
 
 import json
+import operator
 import os
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..errors import DamagedScratchError, InputError
 from .checksums import is_sealed, sealed
@@ -22,6 +26,7 @@ from .files import (
     entries_below,
     exists,
     is_within,
+    listing,
     names_in,
     read_json,
     relative,
@@ -36,11 +41,16 @@ from .files import (
 from .journal import key_of
 from .receipts import Extents
 from .remote import Remote
+from .requests import together
 from .transactions import Transaction
+from .uploads import Joined, Multipart, Uploaded, abort_uploads, forget_uploads, join
 from .workspaces import Workspace, remove_workspaces
 
 RECORD = "annforge-export.json"
 _READY, _ASIDE = "ready", "replaced"
+_JOINING_BYTES = 2**26
+# Runs a function over some items on the workers, as a named stage with a peak of memory.
+OnWorkers: TypeAlias = Callable[[str, Callable[[Any], Any], Sequence[Any], int], Any]
 
 
 def read_record(folder: Location) -> dict[str, Any] | None:
@@ -60,6 +70,7 @@ def remove_export(folder: Location) -> None:
         remove_files(folder, record["files"].keys() & entries_below(folder))
         remove_files(folder, [RECORD])
     remove_if_empty(folder)
+    abort_uploads(_work_folder(folder))
     remove_workspaces(_work_folder(folder))
 
 
@@ -74,8 +85,11 @@ class ExportFolder:
     index: Location
     overwrite: bool
 
-    def require_free(self) -> None:
-        """The folder may be absent, empty, or an earlier export with nothing added."""
+    def require_free(self) -> dict[str, int]:
+        """The folder may be absent, empty, or an earlier export with nothing added.
+
+        Gives the files that its record names.
+        """
         path = self.path
         if path.parent == path or (
             can_rename(path) and (os.path.ismount(path) or path == Path.cwd())
@@ -84,11 +98,13 @@ class ExportFolder:
         if is_within(path, self.index) or is_within(self.index, path):
             raise InputError(f"the export {path} and the index overlap; give each its own folder")
         require_creatable(path)
-        if not exists(path):
-            return
-        if not path.is_dir():
+        if can_rename(path) and not exists(path):
+            return {}
+        is_file = (lambda: not path.is_dir()) if can_rename(path) else path.is_file
+        asked = is_file, partial(read_record, path), partial(names_in, path)
+        taken, record, names = together(path, *asked)
+        if taken:
             raise InputError(f"{path} is a file; name a folder for the export")
-        record, names = read_record(path), names_in(path)
         if record is None and RECORD in names:
             raise InputError(
                 f"{path / RECORD} is damaged, so annforge cannot tell its own files there from "
@@ -102,27 +118,34 @@ class ExportFolder:
             )
         if record and not self._origin.items() <= record.items() and not self.overwrite:
             raise InputError(f"{path} holds another export; pass --overwrite to replace it")
+        return record["files"] if record else {}
 
-    def announce(self, sizes: dict[str, int]) -> None:
-        """Names files that are about to appear. Until it has a key again, it is not whole."""
-        self._write_record(self.path, files=(read_record(self.path) or {}).get("files", {}) | sizes)
-
-    def replace_with(self, staging: Staging, written: Extents) -> None:
-        locations, checksums = dict[str, Location](), {}
-        for folder in (staging.files, self.path):
-            for file in (file for file in written if is_within(file, folder)):
-                name, extents = relative(file, folder), written[file]
-                *starts, size = accumulate((each.size for each in extents), initial=0)
+    def replace_with(
+        self, staging: Staging, written: Extents, uploaded: Collection[Uploaded], run: OnWorkers
+    ) -> None:
+        folder, listed = staging.files, {} if can_rename(staging.files) else listing(staging.files)
+        staged = {relative(f, folder): each for f, each in written.items() if is_within(f, folder)}
+        for name, extents in staged.items():
+            file, (*starts, size) = folder / name, accumulate((e.size for e in extents), initial=0)
+            if can_rename(file):
                 whole = file.is_file() and size_of(file) == size
-                if not whole or starts != [each.start for each in extents]:
-                    raise DamagedScratchError.of(file)
-                locations[name], checksums[name] = file, [each[1:] for each in extents]
-        sizes = {name: sum(size for size, _ in checksums[name]) for name in sorted(locations)}
+            else:
+                whole = name in listed and listed[name].size == size
+            if not whole or starts != [each.start for each in extents]:
+                raise DamagedScratchError.of(file)
+        every = staged | {each.upload.target.name: each.extents for each in uploaded}
+        checksums = {name: [each[1:] for each in every[name]] for name in sorted(every)}
+        sizes = {name: sum(size for size, _ in each) for name, each in checksums.items()}
         record = {"key": staging.workspace.key, "files": sizes, "checksums": checksums}
-        if can_rename(self.path) and can_rename(staging.files):
-            self._swap_in(staging.files, self.path, record)
-        else:
-            self._copy_in(locations, self.path, record)
+        if can_rename(self.path) and can_rename(folder):
+            self._swap_in(folder, self.path, record)
+            return
+        earlier = self.require_free()
+        self._write_record(self.path, files=earlier | sizes)  # with no key, it is not whole
+        staging.put_in_place(staged, uploaded, sizes, run)
+        if surplus := earlier.keys() - sizes.keys():
+            remove_files(self.path, surplus & entries_below(self.path))
+        self._write_record(self.path, **record)
 
     def _swap_in(self, files: Path, path: Path, record: dict[str, Any]) -> None:
         self._write_record(files, **record)
@@ -136,18 +159,6 @@ class ExportFolder:
         else:
             ready.rename(path)
         sync_path(path.parent)
-
-    def _copy_in(
-        self, locations: dict[str, Location], path: Location, record: dict[str, Any]
-    ) -> None:
-        self.require_free()
-        earlier = (read_record(path) or {}).get("files", {}).keys() & entries_below(path)
-        self.announce(record["files"])
-        for name, file in locations.items():
-            if isinstance(file, Remote) and isinstance(path, Remote) and file != path / name:
-                file.copy_to(path / name, record["files"][name])
-        remove_files(path, earlier - locations.keys())
-        self._write_record(path, **record)
 
     def _write_record(self, folder: Location, **contents: Any) -> None:
         write_file(folder / RECORD, json.dumps(sealed(self._origin | contents), indent=1).encode())
@@ -177,13 +188,30 @@ class Staging:
                 ready.rename(self.files)
             self.files.mkdir(exist_ok=True)
 
-    def place_for(self, name: str, size: int) -> Location:
-        """A file that the store cannot copy goes straight in, if no whole export is there."""
-        final = self.export.path
-        if not isinstance(final, Remote) or size <= final.largest_copy or _is_whole(final):
-            return self.files / name
-        self.export.announce({name: size})
-        return final / name
+    def put_in_place(
+        self,
+        staged: Collection[str],
+        uploaded: Collection[Uploaded],
+        sizes: dict[str, int],
+        run: OnWorkers,
+    ) -> None:
+        """On object storage. What the store cannot do by itself, the workers do."""
+        files, final, requests = self.files, self.export.path, list[Callable[[], None]]()
+        assert isinstance(files, Remote) and isinstance(final, Remote)
+        streamed = {} if final.can_copy else {name: [files / name] for name in staged}
+        requests += [partial((files / n).copy_to, final / n) for n in staged if final.can_copy]
+        for upload, tags, _ in uploaded:
+            if isinstance(upload, Joined):
+                streamed[upload.target.name] = [upload.folder / tags[n] for n in sorted(tags)]
+            else:
+                requests.append(partial(upload.complete, tags))
+        together(final, *requests)
+        joins = [
+            partial(join, sources, final / name, sizes[name], self.require_wanted)
+            for name, sources in streamed.items()
+        ]
+        largest = max((sizes[name] // len(each) for name, each in streamed.items()), default=0)
+        run("join parts", operator.call, joins, _JOINING_BYTES + 6 * largest)
 
     def require_wanted(self) -> None:
         """Raises if a later job has taken over, which removes this one's workspace."""
@@ -200,9 +228,17 @@ class ExportTransaction(Transaction):
         (staging := Staging(self._folder, self.workspace("export", key))).open()
         return staging
 
-    def commit(self, staging: Staging, written: Extents) -> None:
+    def commit(
+        self,
+        staging: Staging,
+        written: Extents,
+        run: OnWorkers,
+        uploaded: Collection[Uploaded] = (),
+    ) -> None:
         with self.committing(staging.workspace):
-            self._folder.replace_with(staging, written)
+            self._folder.replace_with(staging, written, uploaded, run)
+            completed = [each.upload for each in uploaded if isinstance(each.upload, Multipart)]
+            forget_uploads(staging.workspace, completed)
 
     def tidy_at_the_end(self) -> None:
         """Cleans up after a job that died once its export was in place."""
@@ -215,6 +251,6 @@ class ExportTransaction(Transaction):
                 earlier.rename(str(self.target))
         self._folder.require_free()
 
-
-def _is_whole(folder: Location) -> bool:
-    return "key" in (read_record(folder) or {})
+    def _tidy(self, keep: list[Workspace]) -> None:
+        abort_uploads(self._scratch, but=keep)
+        super()._tidy(keep)

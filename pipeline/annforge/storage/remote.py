@@ -22,7 +22,6 @@ from .retries import OutageError, is_outage, patiently, timeout_seconds
 
 SCHEMES = ("s3", "gs", "az")
 _LEAST_PART, _MOST_PARTS = 2**23, 9000
-_LARGEST_COPY = 2**32  # S3 copies no more than 5 GB in one request
 _PAST_THE_END = re.compile(r"\b416 Range|range starting at")
 Answer = TypeVar("Answer")
 
@@ -87,9 +86,9 @@ class Remote:
         return _store(self.bucket, os.getpid(), timeout_seconds())
 
     @property
-    def largest_copy(self) -> int:
-        """The most bytes that the store copies by itself. Azure answers before it has finished."""
-        return -1 if self.bucket.startswith("az:") else _LARGEST_COPY
+    def can_copy(self) -> bool:
+        """Whether the store copies an object by itself. Azure answers before it has finished."""
+        return not self.bucket.startswith("az:")
 
     def with_name(self, name: str) -> Remote:
         return self.parent / name
@@ -189,12 +188,9 @@ class Remote:
         yield writer  # type: ignore[misc]
         writer.finish()
 
-    def copy_to(self, target: Remote, size: int) -> None:
-        if size <= self.largest_copy:
-            self.ask(lambda store: store.copy(self.key, target.key))
-            return
-        with self.open("rb") as source, target.writing(size) as file:
-            file.writelines(iter(lambda: source.read(2**25), b""))
+    def copy_to(self, target: Remote) -> None:
+        """Of an object of under 5 GB, which is the most that S3 copies in one request."""
+        self.ask(lambda store: store.copy(self.key, target.key))
 
     def unlink(self, missing_ok: bool = True) -> None:
         self.remove([self.key])

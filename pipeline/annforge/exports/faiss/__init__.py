@@ -7,11 +7,11 @@ from ...runtime.plan import Plan
 from ...storage.files import Location
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
-from ..format import Export, Format, NoOptions
+from ..format import Export, Files, Format, NoOptions
 from ..levels import Levels
 from .fields import flat_parts, transforms, with_ids
 from .hnsw import hnsw_parts
-from .ivf import ivf_parts
+from .ivf import ivf_parts, ivf_peak, table_bytes
 from .limits import limit_needed
 
 FILE = "index.faiss"
@@ -34,20 +34,28 @@ class Faiss(Format[NoOptions]):
                 f"call {_RAISE_LIMIT}({limit}) before faiss.read_index"
             )
 
-    def plan(self, export: Export, options: NoOptions) -> Plan:
-        manifest, stages = export.manifest, []
-        if manifest.kind in GRAPHS:
-            stages = Levels(export).stages()
+    def files(self, export: Export, options: NoOptions) -> Files:
+        if export.manifest.kind in GRAPHS:
             parts = with_ids(export, [*transforms(export), *hnsw_parts(Levels(export))])
-        elif manifest.kind == "flat":
+        elif export.manifest.kind == "flat":
             parts = with_ids(export, [*transforms(export), *flat_parts(export)])
         else:
             parts = [*transforms(export), *ivf_parts(export)]
+        return {FILE: parts, **export.id_file(only_text=True)}
+
+    def plan(self, export: Export, options: NoOptions) -> Plan:
+        manifest, stages = export.manifest, []
         row_values = manifest.dim + manifest.params.get("graph_degree", 0) + 8
-        centroid_values = manifest.dim * manifest.params.get("n_lists", 0)
-        peak = 16 * (manifest.block_rows * row_values + centroid_values)
-        files = {FILE: parts, **export.id_file(only_text=True)}
-        return [*stages, *export.write_stages("write faiss", files, peak)]
+        peak = 16 * manifest.block_rows * row_values
+        if manifest.kind in GRAPHS:
+            stages, peak = Levels(export).stages(), peak + Levels(export).nbytes
+        elif manifest.kind != "flat":
+            peak += ivf_peak(export.index)
+        return export.write_stages("write faiss", self.files(export, options), peak, stages)
+
+    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+        """Read into memory, and not mapped."""
+        return sizes[FILE] + table_bytes(manifest)
 
     def how_to_open(self, folder: Location, manifest: Manifest) -> str:
         limit = limit_needed(manifest)

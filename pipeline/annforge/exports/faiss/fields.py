@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
-from ...kernels.arrays import Host
-from ...storage.index import Manifest
-from ..diskann import float_rows
+from ...indexes.ivf.pq import IvfPqParams
+from ...kernels.arrays import Host, round_up
+from ...storage.columns import INTEGER_IDS
+from ...storage.index import Manifest, StoredIndex
+from ..diskann import stored_vectors
 from ..format import Export, Part
 
 _METRICS = {"ip": 0, "l2": 1, "cosine": 1, "l1": 2, "minkowski": 4}  # cosine: L2 of unit rows
@@ -21,6 +22,11 @@ def count(number: int) -> bytes:
 
 def vector(values: Host) -> bytes:
     return count(values.size) + values.tobytes()
+
+
+def later_vector(length: int, value_bytes: int, values: Callable[[], Host]) -> list[Part]:
+    """A vector whose values a task reads."""
+    return [Part.of(count(length)), Part.made(length * value_bytes, values)]
 
 
 def header(tag: bytes, dim: int, rows: int, metric: str, power: float = 0) -> bytes:
@@ -43,25 +49,38 @@ def with_ids(export: Export, inner: list[Part]) -> list[Part]:
     manifest = export.manifest
     if not export.ids.are_other_numbers:
         return inner
-    ids = export.row_parts(np.dtype(np.int64).itemsize, export.ids.read)
-    return [Part.of(index_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), *ids]
+    ids = export.rows_part(8, export.shown_ids, INTEGER_IDS)
+    return [Part.of(index_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), ids]
+
+
+def rotated_dim(manifest: Manifest) -> int | None:
+    """The width of a row after its rotation, which may pad it. None if the index has none."""
+    params = manifest.params
+    if manifest.kind == "ivf-pq" and IvfPqParams(**params).rotates(manifest.dim):
+        return round_up(manifest.dim, params["pq_dim"])
+    return None
 
 
 def transforms(export: Export) -> list[Part]:
     """IndexPreTransform: what Faiss applies to a query before any index sees it."""
-    manifest, steps = export.manifest, []
+    manifest, dim, steps = export.manifest, export.manifest.dim, []
     if manifest.metric == "cosine":
-        steps.append(b"VNrm" + struct.pack("<fiiB", 2, manifest.dim, manifest.dim, True))
-    if "rotation" in export.index.arrays:
-        rotation = export.index.arrays.read("rotation")
-        sizes = struct.pack("<iiB", *rotation.shape, True)
-        steps.append(b"LTra\0" + vector(rotation.T) + count(0) + sizes)
+        steps.append([Part.of(b"VNrm", struct.pack("<fiiB", 2, dim, dim, True))])
+    if width := rotated_dim(manifest):
+        rotation = later_vector(dim * width, 4, partial(_rotation, export.index))
+        ending = Part.of(count(0), struct.pack("<iiB", dim, width, True))
+        steps.append([Part.of(b"LTra\0"), *rotation, ending])
     if not steps:
         return []
-    return [Part.of(index_header(b"IxPT", manifest), struct.pack("<i", len(steps)), *steps)]
+    head = Part.of(index_header(b"IxPT", manifest), struct.pack("<i", len(steps)))
+    return [head, *(part for step in steps for part in step)]
+
+
+def _rotation(index: StoredIndex) -> Host:
+    return index.arrays.read("rotation").T
 
 
 def flat_parts(export: Export) -> list[Part]:
     manifest = export.manifest
     head = index_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
-    return [Part.of(*head), *export.row_parts(4 * manifest.dim, partial(float_rows, export.index))]
+    return [Part.of(*head), export.rows_part(4 * manifest.dim, stored_vectors(export), "vectors")]

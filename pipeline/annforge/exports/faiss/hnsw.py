@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from ...kernels.arrays import Host
-from ..format import Part, RowContents
-from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels
+from ..format import Export, Part
+from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels, UpperLists
 from .fields import count, flat_parts, index_header, vector
 
 
@@ -25,41 +26,30 @@ def hnsw_parts(levels: Levels) -> list[Part]:
     head = index_header(b"IHNf", manifest)
     return [
         Part.of(head, vector(chances), vector(slots), count(manifest.rows)),
-        *export.row_parts(4, partial(_level_counts, levels)),
+        export.rows_part(4, partial(_level_counts, levels)),
         Part.of(count(manifest.rows + 1), count(0)),
-        *export.row_parts(8, partial(_ends, levels)),
+        export.rows_part(8, partial(_ends, levels)),
         Part.of(count(total)),
-        *level_parts(levels, 4 * degree, 4 * upper, partial(_edges, levels)),
+        levels.part(4 * degree, 4 * upper, partial(_edges, export)).reading(export.index, "graph"),
         Part.of(ending),
         *flat_parts(export),
     ]
 
 
-def level_parts(
-    levels: Levels, row_bytes: int, list_bytes: int, contents: RowContents
-) -> list[Part]:
-    """A row takes `row_bytes`, and `list_bytes` more for each upper level that it is in."""
-    total = levels.export.manifest.rows * row_bytes + sum(levels.sizes) * list_bytes
-    return levels.export.uneven_parts(
-        total, contents, partial(_size, levels, row_bytes, list_bytes)
-    )
+def _level_counts(levels: Levels, start: int, stop: int) -> Iterator[Host]:
+    for first, last in levels.export.manifest.blocks.cover(start, stop):
+        yield np.diff(levels.lists_before(np.arange(first, last + 1))).astype(np.int32) + 1
 
 
-def _size(levels: Levels, row_bytes: int, list_bytes: int, start: int, stop: int) -> int:
-    first, last = levels.lists_before(np.array([start, stop])).tolist()
-    return (stop - start) * row_bytes + (last - first) * list_bytes
+def _ends(levels: Levels, start: int, stop: int) -> Iterator[Host]:
+    manifest = levels.export.manifest
+    for block in manifest.blocks.cover(start, stop):
+        rows = np.arange(*block) + 1
+        yield rows * manifest.params["graph_degree"] + levels.degree * levels.lists_before(rows)
 
 
-def _level_counts(levels: Levels, start: int, stop: int) -> Host:
-    return levels.heights(start, stop) + 1
-
-
-def _ends(levels: Levels, start: int, stop: int) -> Host:
-    rows, degree = np.arange(start, stop) + 1, levels.export.manifest.params["graph_degree"]
-    return rows * degree + levels.degree * levels.lists_before(rows)
-
-
-def _edges(levels: Levels, start: int, stop: int) -> Host:
-    graph = levels.export.index.arrays.read("graph", start, stop).view(np.int32)
-    after = np.repeat(np.arange(1, len(graph) + 1), levels.heights(start, stop) * levels.degree)
-    return np.insert(graph.ravel(), after * graph.shape[1], levels.lists(start, stop).ravel())
+def _edges(export: Export, upper: UpperLists, start: int, stop: int) -> Iterator[Host]:
+    for first, last, (graph,) in export.stream(["graph"], start, stop):
+        heights, lists = upper.within(first, last)
+        after = np.repeat(np.arange(1, len(graph) + 1), heights * lists.shape[1])
+        yield np.insert(graph.view(np.int32).ravel(), after * graph.shape[1], lists.ravel())

@@ -130,7 +130,8 @@ def _export(
         if manifest.kind not in format.kinds or manifest.rows <= format.most_rows:
             raise
         problems.append(str(error))
-    sizes = {"format": name, "bytes": 0, "serve_memory_bytes": 0}
+    size, serving = format.footprint(manifest, options)
+    sizes = {"format": name, "bytes": size, "serve_memory_bytes": serving}
     return export_step(format, options, index), sizes, problems
 
 

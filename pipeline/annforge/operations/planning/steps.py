@@ -17,11 +17,9 @@ from ...stages.bad_rows import bad_rows_stage
 from ...stages.job import Job
 from ...stages.work import copying
 from ...storage.costs import Cost, reads, writes
-from ...storage.export_folder import ExportFolder, Staging
 from ...storage.index import StoredIndex
 from ...storage.scratch import Scratch
 from ...storage.segments import Segment
-from ...storage.workspaces import Workspace
 from ..changes.change import Change
 from ..changes.write import manifest_of
 from ..recall.stages import Evaluation, RecallStages
@@ -85,10 +83,7 @@ def gate_step(
 
 
 def export_step(format: Format[Any], options: Settings, index: StoredIndex) -> Step:
-    staging = Staging(
-        ExportFolder(index.path, format.name, index.path, False), Workspace(index.path, "")
-    )
-    return Step(format.name, format.plan(Export(index, staging), options), _EXPORT)
+    return Step(format.name, format.plan(Export.described(index, index.path), options), _EXPORT)
 
 
 def publish_step(index: StoredIndex, export_bytes: int, version: Version) -> Step:
