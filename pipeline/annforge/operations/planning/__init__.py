@@ -55,6 +55,7 @@ def describe_plan(
     remote = remote if options.object_storage is None else options.object_storage
     change = _change(source, params, options.shard_rows, options.row_ids(source))
     change = replace(change, path=nowhere(remote))  # a bucket has other stages than a disk
+    budget = budget.writing_to(change.path)
     notice(*source.notices)
     job, plan = build_stages(change, shard_rows_for(change, budget), options.in_process)
     index = planned_index(change, job, budget)
