@@ -54,8 +54,10 @@ def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> list[Part]:
 
 def counted(lists: Host) -> Host:
     """Each list after its length, with zeros in its unused slots."""
-    used = lists.view(np.int32) >= 0
-    return np.column_stack([used.sum(axis=1, dtype=np.uint32), lists.view(np.uint32) * used])
+    signed, out = lists.view(np.int32), np.empty((len(lists), 1 + lists.shape[1]), np.int32)
+    out[:, 0] = np.einsum("ij->i", signed >= 0, dtype=np.int32)
+    np.maximum(signed, 0, out=out[:, 1:])
+    return out.view(np.uint32)
 
 
 def stored_vectors(export: Export, dtype: Any = np.float32) -> Contents:

@@ -185,26 +185,27 @@ def _codes(export: Export, start: int, stop: int) -> Iterator[Host]:
         yield kernels.get(encode_around(kernels, rotated, origin, codebook, bounds))
 
 
-def _records(export: Export, slots: int, start: int, stop: int) -> Iterator[Host]:
-    """A node is its vector, its degree, and its neighbours padded with zeros."""
-    radius = _radius(export)
-    for _, _, (vectors, lists) in export.stream(["vectors", "graph"], start, stop):
-        fields = _as_stored(export.manifest, vectors, radius), counted(lists[:, :slots])
-        yield np.concatenate([field.view(np.uint8) for field in fields], axis=1)
-
-
 def _pages(
     export: Export, slots: int, length: int, per_page: int, first: int, last: int
 ) -> Iterator[Host]:
-    """No record crosses a page, which is one sector, or as many as one record needs."""
+    """A node is its vector, its degree, and its neighbours padded with zeros.
+
+    No node crosses a page, which is one sector, or as many as one node needs.
+    """
 
     def padded(rows: Host) -> Host:
-        return np.pad(rows, ((0, 0), (0, round_up(length, _SECTOR) - rows.shape[1])))
+        pages = np.empty((len(rows), round_up(length, _SECTOR)), np.uint8)
+        pages[:, : rows.shape[1]], pages[:, rows.shape[1] :] = rows, 0
+        return pages
 
-    left, stop = np.empty((0, length), np.uint8), min(last * per_page, export.manifest.rows)
-    for batch in _records(export, slots, first * per_page, stop):
-        whole = (len(left) + len(batch)) // per_page * per_page
-        full, left = np.split(np.concatenate([left, batch]), [whole])
+    manifest, radius, left = export.manifest, _radius(export), np.empty((0, length), np.uint8)
+    rows = first * per_page, min(last * per_page, manifest.rows)
+    for _, _, (vectors, lists) in export.stream(["vectors", "graph"], *rows):
+        nodes = np.empty((len(left) + len(lists), length), np.uint8)
+        nodes[: len(left)], new = left, nodes[len(left) :]
+        new[:, : -4 * (slots + 1)] = _as_stored(manifest, vectors, radius).view(np.uint8)
+        new[:, -4 * (slots + 1) :] = counted(lists[:, :slots]).view(np.uint8)
+        full, left = np.split(nodes, [len(nodes) // per_page * per_page])
         yield padded(full.reshape(-1, per_page * length))
     if len(left):
         yield padded(left.reshape(1, -1))
