@@ -53,8 +53,9 @@ class ClusterRunner(Runner):
         self.first_workers = list(workers)
 
     def require_access(self, inputs: Sequence[Location], output: Location | None = None) -> None:
+        """A worker that has yet to be admitted is checked for the earlier needs then."""
         self._needs.add((tuple(inputs), output))
-        self._admit(self._watch.workers())
+        require_access(self._watch, require_same_software(self._watch), inputs, output)
 
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
         from distributed import futures_of

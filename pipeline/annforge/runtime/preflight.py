@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ..errors import InputError, notice
 from ..storage.files import Location, exists, location_of, write_file
+from ..storage.requests import concurrently
 from .watch import Watch
 
 # How many numbers of a version must match. The second may still change a result's last bits.
@@ -95,8 +96,10 @@ async def _problem(inputs: list[str], probes: list[str]) -> str | None:
 
     def attempt() -> str | None:
         try:
-            for location in inputs + probes:
-                if not exists(location_of(location)):
+            places = list(map(location_of, inputs + probes))
+            seen = concurrently(exists, places, places[-1] if places else None)
+            for location, is_seen in zip(inputs + probes, seen, strict=True):
+                if not is_seen:
                     return f"cannot see {location.partition('/annforge-scratch')[0]}"
             for probe in probes:
                 write_file(location_of(probe), b"!", sync="never")

@@ -118,7 +118,7 @@ class NewArrays:
 
     def segments(self, written: Extents) -> dict[str, Segment]:
         """The arrays, once every task has finished, with the checksums from the tasks' receipts."""
-        present, found = listing(self.folder), {}
+        present, found = listing(self.folder, is_folder=True), {}
         names = {name.partition("/")[0] for name in present if "/" in name}
         names |= {file.parent.name for file in written if file.parent.parent == self.folder}
         for segment in concurrently(self._described, sorted(names), self.folder):

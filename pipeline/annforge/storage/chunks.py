@@ -8,13 +8,14 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Collection, Iterator
-from itertools import product
+from itertools import compress, product
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..kernels.arrays import Host, ceil_div
 from .files import Location
+from .requests import concurrently
 
 Window: TypeAlias = tuple[slice, ...]
 
@@ -45,8 +46,8 @@ def surplus_chunk(array: Any, folder: Location) -> Location | None:
     """A file just beyond the shape that a Zarr array's metadata gives."""
     chunk = array.shards or array.chunks
     beyond = [ceil_div(size, max(side, 1)) for size, side in zip(array.shape, chunk, strict=True)]
-    files = (_chunk_file(array, folder, tuple(cell)) for cell in np.diag(beyond).tolist())
-    return next((file for file in files if file.is_file()), None)
+    files = [_chunk_file(array, folder, tuple(cell)) for cell in np.diag(beyond).tolist()]
+    return next(compress(files, concurrently(lambda file: file.is_file(), files, folder)), None)
 
 
 def has_zarr_hole(

@@ -19,7 +19,7 @@ from pydantic import BeforeValidator
 from ..errors import InputError
 from .durable import start_syncing, sync, sync_open, sync_path
 from .remote import Remote
-from .requests import write_behind
+from .requests import together, write_behind
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Location: TypeAlias = Path | Remote
@@ -105,10 +105,13 @@ def names_in(folder: Location) -> set[str]:
     return set()
 
 
-def listing(location: Location) -> dict[str, FileInfo]:
-    """Every file in and below a folder, by relative name; or one file, under the name ""."""
+def listing(location: Location, is_folder: bool = False) -> dict[str, FileInfo]:
+    """Every file in and below a folder, by relative name; or one file, under the name "".
+
+    To say that it `is_folder` saves a request.
+    """
     if isinstance(location, Remote):
-        found = [head] if (head := location.head()) else location.objects()
+        found = [head] if not is_folder and (head := location.head()) else location.objects()
         return {
             each["path"][len(location.key) :].lstrip("/"): FileInfo(
                 each["size"], str(each["e_tag"])
@@ -124,9 +127,9 @@ def listing(location: Location) -> dict[str, FileInfo]:
     }
 
 
-def stamp_of(location: Location) -> Any:
+def stamp_of(location: Location, is_folder: bool = False) -> Any:
     """It changes with any write, even one that keeps a file's size and sets its time back."""
-    listed = listing(location)
+    listed = listing(location, is_folder)
     if isinstance(location, Remote):
         return listed
     return {name: (*each, (location / name).stat().st_ctime_ns) for name, each in listed.items()}
@@ -135,7 +138,7 @@ def stamp_of(location: Location) -> Any:
 def entries_below(folder: Location) -> set[str]:
     """Every file and link in and below a folder, by relative name. No link is followed."""
     if isinstance(folder, Remote):
-        listed = listing(folder)
+        listed = listing(folder, is_folder=True)
         marked = {"", *(name.rpartition("/")[0] for name in listed)}  # as some tools mark folders
         return {name for name, each in listed.items() if each.size or name not in marked}
     paths = (
@@ -173,7 +176,8 @@ def size_of(file: Location) -> int:
 def remove(location: Location) -> None:
     """Removes a file or a whole folder. Use it only on what a job made for itself."""
     if isinstance(location, Remote):
-        location.remove([(location / name).key for name in listing(location)])
+        head, below = together(location, location.head, location.objects)
+        location.remove([each["path"] for each in ([head] if head else below)])
     elif location.is_dir() and not location.is_symlink():
         shutil.rmtree(location, ignore_errors=True)
     else:

@@ -23,9 +23,13 @@ def generation_of(folder: Location) -> int:
     return int(folder.name.removeprefix(_PREFIX))
 
 
+def generation_named(name: str) -> int | None:
+    match = re.fullmatch(_PREFIX + "([1-9][0-9]*)", name)
+    return int(match[1]) if match else None
+
+
 def generations_in(path: Location) -> list[int]:
-    found = (re.fullmatch(_PREFIX + "([1-9][0-9]*)", name) for name in names_in(path))
-    return [int(match[1]) for match in found if match]
+    return list(filter(None, map(generation_named, names_in(path))))
 
 
 def write_group(folder: Location, **contents: Any) -> None:

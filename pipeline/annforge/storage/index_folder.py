@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..errors import DamagedIndexError, InputError
@@ -23,9 +24,17 @@ from .files import (
     remove_partials,
     require_creatable,
 )
-from .groups import generation_folder, generations_in, is_marked, is_whole_group, write_group
+from .groups import (
+    generation_folder,
+    generation_named,
+    generations_in,
+    is_marked,
+    is_whole_group,
+    write_group,
+)
 from .index import StoredIndex, find_index
 from .leases import LEASE
+from .requests import together
 from .transactions import Transaction
 from .workspaces import LEAST_NUMBER, Workspace, workspaces_in
 
@@ -75,16 +84,20 @@ class IndexTransaction(Transaction):
         self._overwrite, self._current, self._generation = overwrite, current, _NONE
 
     def workspace(self, step: str, key: str, **conditions: Any) -> Workspace:
-        self.lock()
+        if not self._confirm:
+            self.lock()  # which finds the generation
         return super().workspace(step, key, replaces=self._generation, **conditions)
 
     def stage(self, key: str, **conditions: Any) -> tuple[Workspace, StagedGeneration]:
         """Makes or resumes the folders for a build's scratch and for its arrays."""
         workspace = self.workspace("build", key, **conditions)
-        if not (number := workspace.journal.header().get("generation")):
-            taken = 0, self._generation, *generations_in(self.target)
+        header, present = together(
+            self.target, workspace.journal.header, partial(generations_in, self.target)
+        )
+        if not (number := header.get("generation")):
+            taken = 0, self._generation, *present
             number = 1 + max(each for each in taken if each < LEAST_NUMBER)
-            workspace.journal.begin(conditions=workspace.conditions, generation=number)
+            workspace.journal.begin(conditions=header["conditions"], generation=number)
             self._mark_generations()
         (generation := StagedGeneration(self.target, workspace.number, number)).open()
         return workspace, generation
@@ -118,10 +131,11 @@ class IndexTransaction(Transaction):
 
     def _tidy(self, keep: list[Workspace]) -> None:
         sync(self.target)  # an earlier job may have died before its root was on the disk
-        numbers = [(each.number, each.journal.header().get("generation")) for each in keep]
-        spared = {number for pair in numbers for number in pair}
+        spared: set[int | None] = {each.number for each in keep}
+        if can_rename(self.target):  # only there does a generation get another number
+            spared |= {each.journal.header().get("generation") for each in keep}
         with suppress(DamagedIndexError):  # its arrays stay until something replaces it
-            _remove_generations(self.target, find_index(self.target), spared)
+            _remove_generations(self.target, partial(find_index, self.target), spared)
         remove_files(self.target, _unfinished_roots(self.target))
         super()._tidy(keep)
 
@@ -141,6 +155,9 @@ def unfinished_conditions(path: Location, key: str) -> dict[str, Any]:
 
 def require_free(path: Location, overwrite: bool) -> int:
     """Check that a job may write here, and return the generation in use."""
+    if not exists(path):
+        require_creatable(path)
+        return _NONE
     try:
         index = find_index(path)
     except DamagedIndexError:
@@ -151,9 +168,10 @@ def require_free(path: Location, overwrite: bool) -> int:
         raise InputError(f"{path} already holds an index; pass --overwrite to replace it")
     if index:
         return index.generation
-    if not exists(path):
-        require_creatable(path)
-    elif path.is_file() or (not is_marked(path) and names_in(path) - _leftovers(path)):
+    is_file, marked, names = together(
+        path, path.is_file, partial(is_marked, path), partial(names_in, path)
+    )
+    if is_file or not (marked or all(map(_is_leftover, names))):
         raise InputError(
             f"{path} holds something that is not an annforge index; choose another path"
         )
@@ -162,33 +180,39 @@ def require_free(path: Location, overwrite: bool) -> int:
 
 def remove_index(path: Location) -> None:
     """Removes all that annforge wrote of an index, and nothing else."""
-    _remove_generations(path, None)
+    _remove_generations(path, lambda: None)
     remove_files(path, [*_unfinished_roots(path), *["zarr.json"] * is_marked(path)])
     remove_if_empty(path)
 
 
 def _remove_generations(
-    path: Location, but: StoredIndex | None, spared: Collection[int | None] = ()
+    path: Location, in_use: Callable[[], StoredIndex | None], spared: Collection[int | None] = ()
 ) -> None:
+    but, numbers = together(path, in_use, partial(generations_in, path))
     named = {segment.folder for segment in but.all_segments} if but else set()
-    for number in generations_in(path):
+    for number in numbers:
         folder = generation_folder(path, number)
         if number not in spared and (number >= LEAST_NUMBER or is_marked(folder)):
             kept = {each.name for each in named if each.parent == folder}
             ours = (n for n in entries_below(folder) if _ARRAY_FILE.fullmatch(finished_name(n)))
             remove_files(folder, [name for name in ours if name.partition("/")[0] not in kept])
             if not kept:
-                for name in names_in(folder):
+                for name in names_in(folder) if can_rename(folder) else ():
                     remove_if_empty(folder / name)
                 remove_files(folder, ["zarr.json", *_unfinished_roots(folder)])
                 remove_if_empty(folder)
 
 
 def _unfinished_roots(folder: Location) -> list[str]:
-    return [name for name in names_in(folder) - {"zarr.json"} if finished_name(name) == "zarr.json"]
+    """Object storage has none, since an object appears whole."""
+    return list(filter(_is_unfinished_root, names_in(folder))) if can_rename(folder) else []
 
 
-def _leftovers(path: Location) -> set[str]:
+def _is_unfinished_root(name: str) -> bool:
+    return name != "zarr.json" == finished_name(name)
+
+
+def _is_leftover(name: str) -> bool:
     """What a killed job, or a task that outlived it, may leave in a folder that is not marked."""
-    staged = (generation_folder(path, n).name for n in generations_in(path) if n >= LEAST_NUMBER)
-    return {LEASE, SCRATCH, *staged, *_unfinished_roots(path)}
+    is_staged = (generation_named(name) or 0) >= LEAST_NUMBER
+    return name in (LEASE, SCRATCH) or is_staged or _is_unfinished_root(name)

@@ -70,19 +70,22 @@ def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[]
 def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
     owner = f"{_RUN}-{os.getpid()}:{uuid.uuid4().hex}".encode()
-    if not (lease.put_if(owner, None) or lease.put_if(owner, _dead(lease, busy))):
+    if not (tag := lease.put_if(owner, None) or lease.put_if(owner, _dead(lease, busy))):
         raise busy
     turns, guard, over = count(), threading.Lock(), threading.Event()
     hasty = replace(lease, patient=False)  # so that a job can stop during an outage
 
     def renew() -> None:
+        nonlocal tag
         with guard:
-            with suppress(FileNotFoundError):
-                contents, tag = hasty.read_tagged()
-                renewed = b"%s %d" % (owner, next(turns))
-                if contents.startswith(owner) and hasty.put_if(renewed, tag):
-                    return
-            raise lost
+            renewed = b"%s %d" % (owner, next(turns))
+            if not (newer := hasty.put_if(renewed, tag)):
+                with suppress(FileNotFoundError):  # the last renewal's answer may have been lost
+                    contents, found = hasty.read_tagged()
+                    newer = hasty.put_if(renewed, found) if contents.startswith(owner) else None
+            if not newer:
+                raise lost
+            tag = newer
 
     def keep() -> None:
         failing = False

@@ -18,6 +18,7 @@ from .blocks import Blocks
 from .checksums import as_hex, combined, from_hex
 from .files import Location, is_within, location_of, relative, stamp_of
 from .journal import key_of
+from .requests import concurrently
 from .sources import Source, rows_of
 
 Record: TypeAlias = dict[str, Any]
@@ -67,18 +68,24 @@ class IndexedRows:
 
 def stamp_at(path: Location, array: str | None) -> str:
     inner = path / array if array and path.is_dir() else None
-    return key_of(array, (inner and stamp_of(inner)) or stamp_of(path))
+    return key_of(array, (inner and stamp_of(inner, is_folder=True)) or stamp_of(path))
 
 
 def is_untouched(record: Record) -> bool:
     """Whether no file of a source has been written since it was read."""
-    files = [indexed.file for indexed in indexed_rows(record)]
-    return all(f.path and f.stamp == stamp_at(location_of(f.path), record["array"]) for f in files)
+
+    def is_same(file: FileRows) -> bool:
+        return bool(file.path) and file.stamp == stamp_at(location_of(file.path), record["array"])
+
+    files = (indexed.file for indexed in indexed_rows(record))
+    return all(concurrently(is_same, files, record["path"] and location_of(record["path"])))
 
 
 def files_of(source: Source, ids: Source | None) -> list[FileRows]:
     def stamps(of: Source) -> list[str]:
-        return [stamp_at(p.path, p.array) if p.path else "" for p in of.parts]
+        return concurrently(
+            lambda p: stamp_at(p.path, p.array) if p.path else "", of.parts, of.path
+        )
 
     lengths, of_ids = [part.rows for part in source.parts], [""] * len(source.parts)
     if ids and (source.path or ids.path):

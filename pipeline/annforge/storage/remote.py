@@ -14,16 +14,17 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cache
 from itertools import compress
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 from ..errors import InputError, UnreachableError
-from .requests import concurrently
+from .requests import concurrently, together
 from .retries import OutageError, is_outage, patiently, timeout_seconds
 
 SCHEMES = ("s3", "gs", "az")
 _LEAST_PART, _MOST_PARTS = 2**23, 9000
 _PAST_THE_END = re.compile(r"\b416 Range|range starting at")
 Answer = TypeVar("Answer")
+Tag: TypeAlias = dict[str, Any]  # names one version of an object
 
 
 @cache
@@ -43,6 +44,10 @@ def _store(bucket: str, process: int, retry_seconds: float) -> Any:
         "backoff": {"max_backoff": timedelta(seconds=5)},
     }
     return from_url(bucket, client_options=options, retry_config=retries)
+
+
+def _tag(described: dict[str, Any]) -> Tag:
+    return {name: described[name] for name in ("e_tag", "version")}
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ class Remote:
         return self.ask(lambda store: any(store.list(self.key, chunk_size=1)))
 
     def exists(self) -> bool:
-        return self.is_file() or self.is_dir()
+        return any(together(self, self.is_file, self.is_dir))
 
     def iterdir(self) -> Iterator[Remote]:
         found = self.ask(lambda store: store.list_with_delimiter(self.key))
@@ -126,10 +131,9 @@ class Remote:
     def read_bytes(self) -> bytes:
         return self.read_tagged()[0]
 
-    def read_tagged(self) -> tuple[bytes, dict[str, Any]]:
-        def read(store: Any) -> tuple[bytes, dict[str, Any]]:
-            found = store.get(self.key)
-            tag = {name: found.meta[name] for name in ("e_tag", "version")}
+    def read_tagged(self) -> tuple[bytes, Tag]:
+        def read(store: Any) -> tuple[bytes, Tag]:
+            tag = _tag((found := store.get(self.key)).meta)
             return bytes(found.bytes()), tag
 
         return self.ask(read)
@@ -158,24 +162,27 @@ class Remote:
     def put(self, data: bytes) -> None:
         self.ask(lambda store: store.put(self.key, data, use_multipart=False))
 
-    def put_if(self, data: bytes, tag: dict[str, Any] | None) -> bool:
-        """Writes only over that version, or over nothing. No other writer may put these bytes."""
+    def put_if(self, data: bytes, tag: Tag | None) -> Tag | None:
+        """Writes only over that version, or over nothing, and gives the new version if it did.
 
-        def put(store: Any) -> bool:
+        No other writer may put these bytes.
+        """
+
+        def put(store: Any) -> Tag | None:
             from obstore.exceptions import AlreadyExistsError, PreconditionError
 
             known = tag and {name: value for name, value in tag.items() if value is not None}
             try:
-                store.put(self.key, data, mode=known or "create")
+                return _tag(store.put(self.key, data, mode=known or "create"))
             except (AlreadyExistsError, PreconditionError):
                 # An earlier try may have worked, and only its answer been lost.
-                return bytes(store.get(self.key).bytes()) == data
-            return True
+                found = store.get(self.key)
+                return _tag(found.meta) if bytes(found.bytes()) == data else None
 
         try:
             return self.ask(put)
         except FileNotFoundError:
-            return False
+            return None
 
     def open(self, mode: str) -> io.BufferedReader:
         assert mode == "rb"
@@ -235,7 +242,7 @@ class _Reader(io.RawIOBase):
     def __init__(self, location: Remote) -> None:
         self._location = location
         self._at = 0
-        self._size = 2**63
+        self._size, self._is_size_known = 2**63, False  # until then it is a bound
         self.name = str(location)
 
     def readable(self) -> bool:
@@ -246,7 +253,9 @@ class _Reader(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = 0) -> int:
         if whence == os.SEEK_END:
-            self._at = self._size = (self._location.head() or {"size": 0})["size"]
+            if not self._is_size_known:
+                self._size = (self._location.head() or {"size": 0})["size"]
+            self._at, self._is_size_known = self._size, True
         self._at = offset + self._at * (whence != os.SEEK_SET)
         return self._at
 
@@ -255,7 +264,7 @@ class _Reader(io.RawIOBase):
         if self._at >= self._size or not len(out):
             return 0
         count, self._size = self._location.read_into(self._at, [out])
-        self._at += count
+        self._at, self._is_size_known = self._at + count, count > 0
         return count
 
 

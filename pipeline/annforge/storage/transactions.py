@@ -39,7 +39,9 @@ class Transaction(ExitStack):
             self._confirm()
             return
         with ExitStack() as attempt:  # if the target is refused, the lease is given back at once
-            if self._lease_folder != self.target or not exists(self.target):
+            if can_rename(self.target) and not (
+                self._lease_folder == self.target and exists(self.target)
+            ):
                 attempt.callback(remove_if_empty, self._lease_folder)
             self._lease_folder.mkdir(parents=True, exist_ok=True)
             confirm = attempt.enter_context(exclusive(self._lease_folder, self.target))
@@ -58,14 +60,15 @@ class Transaction(ExitStack):
     def workspace(self, step: str, key: str, **conditions: Any) -> Workspace:
         """Resumes a step's unfinished work if it can, and otherwise starts that step afresh."""
         self.lock()
-        conditions["step"], found = step, list(workspaces_in(self._scratch))
-        same = [each for each in found if (each.key, each.conditions) == (key, conditions)]
+        conditions["step"] = step
+        found = {each: each.conditions for each in workspaces_in(self._scratch)}
+        same = [each for each in found if (each.key, found[each]) == (key, conditions)]
         workspace = same[0] if same else Workspace(self._scratch, key, random_number())
         self._opened.append(workspace)
         if same:
             self._resumed = True
         else:
-            self._tidy(keep=[each for each in found if each.conditions.get("step") != step])
+            self._tidy(keep=[each for each in found if found[each].get("step") != step])
             workspace.journal.begin(conditions=conditions)
         return workspace
 

@@ -18,7 +18,8 @@ from ...settings import Settings
 from ...stages.damage import index_damage
 from ...stages.job import Job
 from ...storage.files import Location
-from ...storage.index import Manifest, StoredIndex, open_index
+from ...storage.groups import is_marked
+from ...storage.index import Manifest, StoredIndex, find_index
 from ...storage.index_folder import IndexTransaction, require_free
 from ...storage.provenance import Record
 from ...storage.sources import Source
@@ -95,8 +96,8 @@ class Change:
     def earlier_result(self) -> StoredIndex | None:
         """The index at the path, if a job with the same key wrote it."""
         with suppress(InputError):
-            index = open_index(self.path)
-            return index if index.manifest.job == self.key else None
+            index = find_index(self.path) if is_marked(self.path) else None
+            return index if index and index.manifest.job == self.key else None
         return None
 
     def done_if_whole(self, earlier: StoredIndex, runner: Runner) -> Change:

@@ -9,12 +9,14 @@ import re
 import stat
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError
 from ..files import Location
 from ..remote import Remote
+from ..requests import concurrently
 from .choice import some_of
 from .formats import SUFFIXES, signed_format, suffix_of
 from .outputs import is_output_folder
@@ -62,8 +64,9 @@ class Walk:
     """One search for files. It keeps note of those that it passes over."""
 
     def __init__(self, root: Location) -> None:
-        self._root = root
+        self.root = root
         self._listed = dict[Location, dict[str, Entry]]()
+        self._signed = cache(signed_format)
         self._tables = dict[Location, str]()
         self.passed = defaultdict[str, dict[Location, None]](dict)  # by reason
 
@@ -87,11 +90,11 @@ class Walk:
 
     def in_folder(self) -> list[Location]:
         """The files and Zarr stores in and below the root."""
-        self._tables |= tables_above(self._root)
-        return self._chosen(list(self._within(self._root, ())))
+        self._tables |= tables_above(self.root)
+        return self._chosen(list(self._within(self.root, ())))
 
     def in_glob(self) -> list[Location]:
-        folder, parts = self._root, list[str]()
+        folder, parts = self.root, list[str]()
         while WILDCARD.search(str(folder)) and folder.parent != folder:
             folder, parts = folder.parent, [folder.name, *parts]
         if not (start := entry_at(folder)) or start.size is not None:
@@ -112,6 +115,24 @@ class Walk:
             self._listed[folder] = {each.path.name: each for each in entries}
         return self._listed[folder]
 
+    def _look_ahead(self, entries: dict[str, Entry]) -> None:
+        """In a bucket, asks side by side for what the walk will want to know of these."""
+
+        def look(entry: Entry) -> None:
+            if entry.size is None:
+                self._entries(entry.path)
+            else:
+                self._signed(entry.path)
+
+        unknown = (
+            each
+            for name, each in entries.items()
+            if not _is_hidden(name)
+            and (each.size is None or (each.size and _NO_SUFFIX.fullmatch(suffix_of(name))))
+        )
+        if isinstance(self.root, Remote):
+            concurrently(look, unknown, self.root)
+
     def _matching(
         self, entry: Entry, parts: list[str], above: tuple[str, ...]
     ) -> Iterator[tuple[Entry, tuple[str, ...]]]:
@@ -124,9 +145,10 @@ class Walk:
         part, *rest = parts
         if part == "**":
             yield from self._matching(entry, rest, above[:-1])
-        for name, each in self._entries(entry.path).items():
-            if name != part and not fnmatch.fnmatchcase(name, part):
-                continue
+        entries = self._entries(entry.path).items()
+        matches = {n: each for n, each in entries if n == part or fnmatch.fnmatchcase(n, part)}
+        self._look_ahead(matches)
+        for name, each in matches.items():
             if each.size is not None and (rest or part == "**"):
                 continue
             if _is_hidden(name) and not part.startswith(name[0]):
@@ -153,6 +175,7 @@ class Walk:
         if self.is_zarr(folder):
             yield folder
             return
+        self._look_ahead(self._entries(folder))
         for name, each in self._entries(folder).items():
             if _is_hidden(name):
                 self.pass_over(each.path, _HIDDEN)
@@ -168,7 +191,7 @@ class Walk:
         elif entry.size == 0:
             self.pass_over(path, "empty files, which a writer that crashed can leave")
         elif suffix in SUFFIXES or (
-            entry.size != _BROKEN and _NO_SUFFIX.fullmatch(suffix) and signed_format(path)
+            entry.size != _BROKEN and _NO_SUFFIX.fullmatch(suffix) and self._signed(path)
         ):
             yield path
         else:

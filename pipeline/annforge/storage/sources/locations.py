@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ..files import Location
+from ..requests import concurrently
 from .base import Source
 from .choice import ArrayChoice
 from .folders import OUTPUT, WILDCARD, Walk, entry_at
@@ -60,13 +62,17 @@ def open_location(path: Location, wanted: ArrayChoice) -> Source:
 
 
 def _formats(paths: list[Location], walk: Walk, wanted: ArrayChoice) -> dict[Location, str]:
-    found = {}
-    for path in paths:
+    def input_format(path: Location) -> str | None:
         suffix = ".zarr" if walk.is_store(path) else format_of(path)
-        if wanted.vectors and suffix in (".npz", ".parquet") and is_results_file(path):
-            walk.pass_over(path, OUTPUT)
-        else:
+        is_output = wanted.vectors and suffix in (".npz", ".parquet") and is_results_file(path)
+        return None if is_output else suffix
+
+    found = {}
+    for path, suffix in zip(paths, concurrently(input_format, paths, walk.root), strict=True):
+        if suffix:
             found[path] = suffix
+        else:
+            walk.pass_over(path, OUTPUT)
     return found
 
 
@@ -83,12 +89,24 @@ def _nothing_found(path: Location, walk: Walk, wanted: ArrayChoice, is_folder: b
     return f"{problem}{passed}; give another path as {wanted.role}"
 
 
+def _opened(formats: dict[Location, str], wanted: ArrayChoice, root: Location) -> Iterator[Source]:
+    """The first file that has rows settles which array is meant. The rest open side by side."""
+
+    def open_one(asked: ArrayChoice, path: Location) -> Source:
+        return _READERS.get(formats[path], open_raw)(path, asked)
+
+    for path in (paths := iter(formats)):
+        yield (part := open_one(wanted, path))
+        if part.rows:
+            yield from concurrently(
+                partial(open_one, wanted._replace(array=part.array)), paths, root
+            )
+
+
 def _joined(formats: dict[Location, str], walk: Walk, wanted: ArrayChoice) -> Source:
-    """The first file that has rows settles which array is meant."""
     opened, parts = [], list[Source]()
-    for path, suffix in formats.items():
-        asked = wanted._replace(array=parts[0].array) if parts else wanted
-        opened.append(part := _READERS.get(suffix, open_raw)(path, asked))
+    for path, part in zip(formats, _opened(formats, wanted, walk.root), strict=True):
+        opened.append(part)
         if not part.rows:
             walk.pass_over(path, "files with no rows")
         elif parts and part.shape[1:] != parts[0].shape[1:]:

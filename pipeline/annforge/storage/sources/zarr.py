@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from .choice import FILTER, ArrayChoice, Member
 from .failures import parsing
 from .packing import Packing, unpacked
 
+_PLAIN_NAME = re.compile(r"[\w-]+(/[\w-]+)*")
 HOLE_REMEDY = (
     "restore it or, if it really holds only fill values, write the array with "
     "config={'write_empty_chunks': True}"
@@ -42,14 +44,18 @@ def open_zarr_source(path: Location, wanted: ArrayChoice) -> Source:
     remedy = "restore it or, if a codec or type is unknown, install the package that provides it"
     with parsing(f"the Zarr metadata of {path} cannot be read", remedy):
         node, array = open_zarr(path), None
-        if isinstance(node, zarr.Group):
+        if not isinstance(node, zarr.Group):
+            wanted.require_whole(path)
+        elif _PLAIN_NAME.fullmatch(wanted.array or "") and isinstance(
+            named := node.get(str(wanted.array)), zarr.Array
+        ):
+            node, array = named, wanted.array  # so the group's other members need no requests
+        else:
             with warnings.catch_warnings(action="ignore"):  # about other files in the folder
                 members = node.members(max_depth=None)
             found = {name: each for name, each in members if isinstance(each, zarr.Array)}
             array = wanted.among(path, {name: Member.of(each) for name, each in found.items()})
             node = open_zarr(path / array)  # an inner group may have given a stale copy
-        else:
-            wanted.require_whole(path)
         packing = Packing.of(node)
         return unpacked(ZarrSource(path, array, node, packing, wanted), packing)
 
@@ -72,7 +78,7 @@ class ZarrSource(FileSource):
             )
 
     def identity(self) -> str:
-        return key_of(self._folder, listing(self._folder))
+        return key_of(self._folder, listing(self._folder, is_folder=True))
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker opens it for itself, with its own credentials."""
