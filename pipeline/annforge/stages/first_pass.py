@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels import active_kernels
 from ..kernels.arrays import Host, ceil_div
-from ..runtime.plan import Stage
+from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
 from ..storage.columns import SAMPLE_ROWS, SAMPLE_VECTORS
 from ..storage.scratch import Arrays
@@ -50,6 +50,16 @@ def load_sample(
 ) -> tuple[Host, Host]:
     """Shuffled row numbers and vectors; and then, if wanted, the longest outliers."""
     return _sample(job).load(most, with_outliers)
+
+
+def loading_sample(plan: Plan, job: Job, sample_rows: int, last: bool) -> Plan:
+    """For stages of which the first loads the sample. If it is the `last` to, it frees it."""
+    sample = _sample(job)
+    cost, frees = sample.loading_cost(sample_rows), sample.files(sample_rows) if last else {}
+    first = [
+        replace(each, cost=each.cost + cost, frees={**each.frees, **frees}) for each in plan[:1]
+    ]
+    return [*first, *plan[1:]]
 
 
 def kept_sample_bytes(source: Source) -> int:

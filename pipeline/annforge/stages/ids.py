@@ -9,15 +9,21 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Host
-from ..runtime.plan import Plan, Stage
+from ..runtime.plan import Plan, Stage, from_summaries
 from ..storage.blocks import Blocks
 from ..storage.columns import INTEGER_IDS, STRING_IDS
+from ..storage.costs import FREE, reads, writes
 from ..storage.ids import LONGEST_ID, Ids, as_bytes, buckets_of
-from ..storage.sorted_files import Shuffle
+from ..storage.messages import Inbox
+from ..storage.scratch import loading, saving
+from ..storage.shuffle import Shuffle
 from ..storage.sources import Source
 from .job import Job
+from .shuffle import receiving, sending
+from .work import copying
 
 _NUMBERS_AT_A_TIME, _STRINGS_AT_A_TIME = 2**21, 2**18
+_USUAL_STRING_BYTES = 40
 
 
 def form_of(ids: Source | None) -> str | None:
@@ -29,21 +35,35 @@ def id_stages(job: Job, ids: Source) -> Plan:
     text = form_of(ids) == "text"
     spans = job.blocks.spans(_STRINGS_AT_A_TIME if text else _NUMBERS_AT_A_TIME)
     peak = (400 if text else 48) * min(job.rows, spans.size) + 2**22
+    nbytes = job.rows * (_USUAL_STRING_BYTES if text else 8)
+    by_bucket = Shuffle(job.scratch, "ids", len(spans), len(spans), nbytes)
+    stored, handling = writes(nbytes, len(job.blocks)), copying(16 * nbytes)
     reading = Stage(
         "read ids",
-        partial(_read, job, ids, spans),
+        partial(_read, job, ids, spans, by_bucket),
         len(spans),
         peak + ids.chunk_bytes,
         "rechunk the ids",
         _longest if text else _range,
         on_device=False,
-        scratch_bytes=(80 if text else 8) * job.rows,
+        scratch_bytes=nbytes * text,
         local=not ids.shared,
+        cost=(reads(nbytes, len(spans)) if ids.place else FREE)
+        + handling
+        + (saving(nbytes, len(spans)) if text else stored),
     )
     check = partial(_require_distinct, job, ids.name, text, spans)
-    checking = Stage.on_host("check ids", check, len(spans), peak)
-    storing = Stage.on_host("store ids", partial(_store_text, job, spans), len(spans), peak)
-    return [reading, checking, storing] if text else [reading, checking]
+    checking = Stage.on_host("check ids", check, len(spans), peak, cost=handling)
+    storing = Stage.on_host(
+        "store ids",
+        partial(_store_text, job, spans),
+        len(spans),
+        peak,
+        cost=loading(nbytes, len(spans)) + stored,
+        handed=[from_summaries(reading.name, lambda found: _longest(found)["longest_id"])],
+        frees={job.scratch.folder / "strings": nbytes},
+    )
+    return [sending(reading, by_bucket), *receiving(checking, by_bucket), *[storing] * text]
 
 
 def _range(found: list[list[int]]) -> dict[str, Any]:
@@ -73,13 +93,9 @@ def checked_ids(source: Source, start: int, stop: int) -> Host:
     return ids
 
 
-def _by_bucket(job: Job, spans: Blocks) -> Shuffle:
-    return Shuffle(job.scratch, "ids", range(len(spans)), len(spans))
-
-
-def _read(job: Job, source: Source, spans: Blocks, span: int) -> list[int]:
+def _read(job: Job, source: Source, spans: Blocks, by_bucket: Shuffle, span: int) -> list[int]:
     ids = checked_ids(source, *spans[span])
-    _by_bucket(job, spans).write(span, buckets_of(ids, len(spans)), ids=ids)
+    by_bucket.send_rows(span, buckets_of(ids, len(spans)), {"ids": ids})
     if ids.dtype.kind == "S":
         job.scratch.save(f"strings-{span}", strings=ids)
         return [ids.itemsize]
@@ -87,15 +103,14 @@ def _read(job: Job, source: Source, spans: Blocks, span: int) -> list[int]:
     return [int(ids.min()), int(ids.max())]
 
 
-def _require_distinct(job: Job, name: str, text: bool, spans: Blocks, bucket: int) -> None:
+def _require_distinct(
+    job: Job, name: str, text: bool, spans: Blocks, bucket: int, inbox: Inbox
+) -> None:
     ids = None
-    for batch in _by_bucket(job, spans).batches(bucket, spans.size):
-        by_writer = [job.scratch.gather([each])["ids"] for each in batch]  # their widths may differ
+    for part in inbox.parts(spans.size, "rows"):  # repeats could make a bucket too large to hold
+        by_writer = [message["ids"] for message in part]  # their widths may differ
         ids = np.sort(np.concatenate(by_writer if ids is None else [ids, *by_writer]))
         _refuse(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
-    if text:
-        width = 0 if ids is None else np.strings.str_len(ids).max()
-        job.scratch.save(f"width-{bucket}", width=np.int64(width))
     if ids is None:
         return
     if job.base and job.base.manifest.rows:
@@ -106,11 +121,9 @@ def _require_distinct(job: Job, name: str, text: bool, spans: Blocks, bucket: in
                 _refuse(old[nearest == old], f"between {name} and {job.base.path}")
 
 
-def _store_text(job: Job, spans: Blocks, span: int) -> None:
-    width = max(int(job.scratch.load(f"width-{bucket}")["width"]) for bucket in range(len(spans)))
+def _store_text(job: Job, spans: Blocks, span: int, width: int) -> None:
     strings = job.scratch.load(f"strings-{span}")["strings"].astype(f"S{width}")
-    job.arrays.create(STRING_IDS, width, np.uint8)
-    job.arrays.write(STRING_IDS, spans[span][0], strings.view(np.uint8).reshape(-1, width))
+    job.arrays.fill(STRING_IDS, spans[span][0], strings.view(np.uint8).reshape(-1, width))
 
 
 def _refuse(repeated: Host, where: str) -> None:

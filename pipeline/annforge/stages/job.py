@@ -14,6 +14,7 @@ from ..kernels.arrays import Array, Host
 from ..runtime.plan import task_rng
 from ..storage.arrays import NewArrays
 from ..storage.blocks import Blocks
+from ..storage.costs import Cost, reads
 from ..storage.index import StoredIndex
 from ..storage.scratch import Arrays, Scratch
 from ..storage.sources import Source
@@ -33,6 +34,7 @@ class Job:
     shard_rows: int
     base: StoredIndex | None = None  # the index that the source's rows are added to
     quantized: bool = False  # for estimates: a graph's points are known to be 8-bit
+    ids: str | None = None  # the form of the users' own ids, if the rows have any
 
     @property
     def rows(self) -> int:
@@ -62,6 +64,11 @@ class Job:
     def value_bytes(self) -> int:
         """Of one value, as the metric compares it."""
         return 1 if self.source.dtype.itemsize == 1 and self.metric != "cosine" else 4
+
+    @property
+    def source_cost(self) -> Cost:
+        """Of one pass."""
+        return reads(self.rows * self.dim * self.source.stored_bytes, len(self.blocks))
 
     def stream(self, kernels: Kernels, blocks: range) -> Iterator[tuple[int, Array]]:
         """Some blocks of the source, numbered, on the device and as the metric compares them."""

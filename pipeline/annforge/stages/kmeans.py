@@ -14,21 +14,31 @@ import numpy as np
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, ceil_div
 from ..runtime.plan import Plan, Stage
-from ..storage.sorted_files import Shuffle
+from ..storage.costs import Cost
+from ..storage.scratch import loading, saving
 from .coarse_quantizer import CoarseQuantizer
-from .first_pass import first_pass, load_sample
+from .first_pass import first_pass, load_sample, loading_sample
 from .job import Job
-from .lloyd import as_points, fitted_coarse_quantizer, identity_quantizer, lloyd, refine
+from .lloyd import (
+    as_points,
+    fitted_coarse_quantizer,
+    identity_quantizer,
+    lloyd,
+    neighbours_tried,
+    refine,
+)
 from .metrics import as_compared
 from .nearest import nearest_of_all, rows_by_label
 from .outliers import EVERYWHERE, FAR, InlierBox, distinct, repeated_share
 from .precision import TRIAL_ROWS, choose_quantizer
+from .work import assigning, choosing_precision, clustering, nearest
 
 _GROUPS_PER_TASK = 8
 _ROWS_PER_GROUP = 256  # to find the groups
 _OUTLYING_SHARE = 1 / 16, 1 / 4  # of the centroids
 _ONE_EACH = 1 / 8  # of the centroids: up to so many outliers get one each
 _FEW_DUPLICATES = 0.002
+_FETCHES = 2  # of the centroids in a stage, for an estimate that does not know the workers
 
 
 class Centroids(NamedTuple):
@@ -53,14 +63,51 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
     points = rows * (job.dim * job.value_bytes + 64) + k * job.dim * 16
     share = points * min(tasks, 2) // tasks
     grouped, refining = rows * job.dim * job.value_bytes, points + 48 * rows + 16 * k * job.dim
-    coarse = partial(_coarse, job, k, groups, tasks, rows, rounds)
-    fine = partial(_fine, job, tasks, ceil_div(rounds, 4))
-    together = partial(_refine, job, tasks, ceil_div(rounds * 2, 3))
-    return [
-        Stage("coarse centroids", coarse, 1, 2 * points, remedy, scratch_bytes=grouped),
-        Stage("fine centroids", fine, tasks, share, remedy),
-        Stage("refine centroids", together, 1, refining, remedy),
-    ]
+    dim, values = job.dim, 4 * k * job.dim
+    fine_rounds, last_rounds = ceil_div(rounds, 4), ceil_div(rounds * 2, 3)
+    tried = neighbours_tried(rows, k)
+    coarse = Stage(
+        "coarse centroids",
+        partial(_coarse, job, k, groups, tasks, rows, rounds),
+        1,
+        2 * points,
+        remedy,
+        scratch_bytes=grouped,
+        cost=choosing_precision(rows, dim)
+        + clustering(min(rows, _ROWS_PER_GROUP * groups), groups, dim, rounds)
+        + nearest(rows, groups, dim)
+        + saving(grouped, tasks)
+        + saving(16 * groups),
+    )
+    fine = Stage(
+        "fine centroids",
+        partial(_fine, job, fine_rounds),
+        tasks,
+        share,
+        remedy,
+        cost=loading(grouped, tasks)
+        + clustering(rows, k / groups, dim, fine_rounds)
+        + saving(values + 4 * rows, tasks),
+    )
+    together = Stage(
+        "refine centroids",
+        partial(_refine, job, tasks, last_rounds),
+        1,
+        refining,
+        remedy,
+        cost=loading(grouped, tasks)
+        + loading(values + 4 * rows, tasks + 1)
+        + clustering(rows, tried, dim, last_rounds)
+        + last_rounds * assigning(k, k, dim, tried)
+        + saving(values),
+        frees={job.scratch.folder / "grouped": grouped, job.scratch.folder / "fine": 0},
+    )
+    return [coarse, fine, together]
+
+
+def centroids_cost(job: Job, k: int, tasks: int) -> Cost:
+    """Of `job.load(Centroids)` in some tasks. Most find that their process has them already."""
+    return min(tasks, _FETCHES) * loading(4 * k * job.dim)
 
 
 def reuse_centroids(job: Job, name: str) -> Plan:
@@ -69,7 +116,7 @@ def reuse_centroids(job: Job, name: str) -> Plan:
     rows = min(job.rows, TRIAL_ROWS, job.blocks.size)
     peak = 16 * job.dim * (rows + job.base.arrays.lengths(name)[0])
     reusing = Stage("reuse centroids", partial(_reuse, job, name), 1, peak)
-    return [first_pass(job, rows, store=False), reusing]
+    return [first_pass(job, rows, store=False), *loading_sample([reusing], job, rows, last=True)]
 
 
 def share_out(sizes: Host, k: int) -> Host:
@@ -79,10 +126,6 @@ def share_out(sizes: Host, k: int) -> Host:
     counts += quotas.astype(np.int64)
     counts[np.argsort(-(quotas % 1), kind="stable")[: k - counts.sum()]] += 1
     return counts
-
-
-def _by_group(job: Job, tasks: int) -> Shuffle:
-    return Shuffle(job.scratch, "grouped", [0], tasks)
 
 
 def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _: int) -> None:
@@ -105,9 +148,10 @@ def _coarse(job: Job, k: int, groups: int, tasks: int, rows: int, rounds: int, _
     coarse = as_points(kernels, found, points)
     sets = rows_by_label(kernels, nearest_of_all(kernels, points, coarse, 1), groups)
     job.save(_Grouping(sets.sizes, share_out(sets.sizes, k), outlying, quantizer, box))
-    by_task = np.add.reduceat(sets.sizes, np.arange(tasks) * _GROUPS_PER_TASK)
-    by_group = kernels.get(kernels.take(points, sets.members).values)
-    _by_group(job, tasks).write_sorted(0, by_task, points=by_group)
+    for task in range(tasks):
+        mine = sets.cut(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK).members
+        grouped = kernels.take(points, mine).values if len(mine) else points.values[:0]
+        job.scratch.save(f"grouped-{task}", points=kernels.get(grouped))
 
 
 def _deduplicated(kernels: Kernels, vectors: Array, k: int) -> Array | slice:
@@ -133,28 +177,40 @@ def _outlying_centroids(
     return quantizer.vectors(kernels.get(centroids))
 
 
-def _fine(job: Job, tasks: int, rounds: int, task: int) -> None:
+def _fine(job: Job, rounds: int, task: int) -> None:
     kernels, groups = active_kernels(), job.load(_Grouping)
     mine = slice(task * _GROUPS_PER_TASK, (task + 1) * _GROUPS_PER_TASK)
     sizes, counts = (each[mine][groups.sizes[mine] > 0] for each in (groups.sizes, groups.counts))
     centroids, labels = np.empty((0, job.dim), np.float32), np.empty(0, np.int32)
-    for batch in _by_group(job, tasks).read(task, job.rows):
-        points = QuantizedVectors(kernels.put(batch["points"]), job.dim)
+    if len(sizes):
+        points = QuantizedVectors(
+            kernels.put(job.scratch.load(f"grouped-{task}")["points"]), job.dim
+        )
         found = lloyd(kernels, points, sizes, counts, rounds, job.rng("fine", task))
         centroids, labels = map(kernels.get, found)
     first = int(groups.counts[: mine.start].sum())
     job.scratch.save(f"fine-{task}", centroids=centroids, labels=labels + first)
 
 
+def _grouped(job: Job, tasks: int, rows: int) -> Host:
+    """All the points, which are too many to hold twice."""
+    names, at = (f"grouped-{task}" for task in range(tasks)), 0
+    for task, saved in enumerate(
+        job.scratch.load_each(names, rows * job.dim * job.value_bytes // tasks)
+    ):
+        some = saved.pop("points")
+        if task == 0:
+            points = np.empty((rows, some.shape[1]), some.dtype)
+        points[at : at + len(some)], at = some, at + len(some)
+    return points
+
+
 def _refine(job: Job, tasks: int, rounds: int, _: int) -> None:
     kernels, groups = active_kernels(), job.load(_Grouping)
     quantizer, rng = groups.quantizer, job.rng("refine")
-    grouped = _by_group(job, tasks).rows_from(0, 0, int(groups.sizes.sum()))
-    points = QuantizedVectors(kernels.put(grouped.pop("points")), job.dim)
-    fine = [job.scratch.load(f"fine-{task}") for task in range(tasks)]
-    centroids, labels = (
-        kernels.put(np.concatenate([each[key] for each in fine])) for key in ("centroids", "labels")
-    )
+    points = QuantizedVectors(kernels.put(_grouped(job, tasks, int(groups.sizes.sum()))), job.dim)
+    fine = job.scratch.load_joined("fine", range(tasks))
+    centroids, labels = kernels.put(fine["centroids"]), kernels.put(fine["labels"])
     trial = kernels.take(points, kernels.put(rng.integers(points.size, size=2048, dtype=np.int32)))
     coarse = fitted_coarse_quantizer(kernels, identity_quantizer(points), centroids, trial, rng)
     centroids = kernels.get(refine(kernels, points, centroids, labels, coarse, rounds, rng))

@@ -71,12 +71,12 @@ def refine(
     So, as in Hartigan's method, costs allow for both centroids moving if the row does.
     """
     xp, count = kernels.xp, len(centroids)
-    tried = int(np.clip(5 * points.size // (4 * count), *_NEIGHBOURS))
+    tried = neighbours_tried(points.size, count)
     everyone = Groups.in_order(xp, [points.size])
     current = xp.arange(count, dtype=np.int32)[:, None]
 
     def assign(centroids: Array, unmoved: Array, labels: Array) -> Array:
-        near = coarse.nearest(kernels, unmoved, centroids, min(tried, count))
+        near = coarse.nearest(kernels, unmoved, centroids, tried)
         near = xp.where(near == current, near + count, near)  # a second copy has its own weight
         among = Groups.of_sizes(near.reshape(-1), np.full(count, near.shape[1]))
         sets = kernels.group_by_label(everyone.members, labels.reshape(-1, 1), count)
@@ -90,6 +90,10 @@ def refine(
 
     labels, counts = assign(centroids, centroids, labels), np.array([count])
     return _rounds(kernels, points, everyone, counts, centroids, labels, assign, rounds, rng)[0]
+
+
+def neighbours_tried(rows: int, centroids: int) -> int:
+    return min(centroids, int(np.clip(5 * rows // (4 * centroids), *_NEIGHBOURS)))
 
 
 def fitted_coarse_quantizer(

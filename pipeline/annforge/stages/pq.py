@@ -12,9 +12,11 @@ from ..kernels.arrays import Array, Host, ceil_div
 from ..kernels.scales import magnification
 from ..runtime.plan import Stage, task_rng
 from ..storage.blocks import Blocks
-from ..storage.scratch import Scratch
+from ..storage.costs import Cost
+from ..storage.scratch import Scratch, loading, saving
 from .lloyd import Plateau
 from .outliers import FAR, best_products, distinct, repeated_share, usual
+from .work import codebook_training
 
 _DIMENSIONS_PER_TASK = 32
 _SEEDING_ROWS = 1024
@@ -52,11 +54,20 @@ class Codebook:
     def stage(self, rows: int, rounds: int, seed: int) -> Stage:
         peak = rows * ceil_div(self.dim, self.subspaces) * self._tasks.size * 10
         training = partial(self._train, rounds, seed)
-        return Stage(f"train {self.name}", training, len(self._tasks), peak, "")
+        tasks, frees = len(self._tasks), {self.scratch.folder / f"{self.name}-rows": 0}
+        cost = codebook_training(rows, self.dim, self.subspaces, self.codewords, rounds)
+        cost += loading(4 * rows * self.dim, tasks) + saving(4 * self.codewords * self.dim, tasks)
+        return Stage(f"train {self.name}", training, tasks, peak, "", cost=cost, frees=frees)
+
+    def saving_cost(self, rows: int) -> Cost:
+        return saving(4 * rows * self.dim, len(self._tasks))
+
+    @property
+    def loading_cost(self) -> Cost:
+        return loading(4 * self.codewords * self.dim, len(self._tasks))
 
     def load(self) -> Host:
-        files = (f"{self.name}-{task}" for task in range(len(self._tasks)))
-        return np.concatenate([self.scratch.load(file)["codebook"] for file in files], axis=1)
+        return self.scratch.load_joined(self.name, range(len(self._tasks)), axis=1)["codebook"]
 
     def _train(self, rounds: int, seed: int, task: int) -> None:
         (first, stop), rng = self._tasks[task], task_rng(seed, self.name, task)

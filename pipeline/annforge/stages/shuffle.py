@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 from ..runtime.plan import Finished, Handover, Plan, Stage
@@ -34,6 +35,16 @@ def receiving(stage: Stage, *shuffles: Shuffle) -> Plan:
     handed: list[Handover] = [*inboxes, *stage.handed]
     stage = replace(stage, handed=handed, frees={**frees, **stage.frees}, cost=cost)
     return [*(combining for each in shuffles for combining in _combining(each)), stage]
+
+
+def first_rows(shuffle: Shuffle) -> Handover:
+    """Hands each reader the number of rows that those before it get."""
+
+    def firsts(receipts: Sequence[Receipt]) -> Callable[[int], int]:
+        inboxes = map(shuffle.inboxes(receipts), range(shuffle.readers))
+        return list(accumulate((inbox.rows for inbox in inboxes), initial=0)).__getitem__
+
+    return partial(_from_receipts, firsts)
 
 
 def _combining(shuffle: Shuffle) -> Plan:

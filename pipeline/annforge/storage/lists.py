@@ -1,6 +1,6 @@
 """Inverted lists, kept as *runs*: entries that are sorted by list.
 
-A build's tasks each save a run, and each build or extend stores one. Read together, the runs
+A build's tasks each send a run, and each build or extend stores one. Read together, the runs
 give every list whole, with its entries in the order of their rows.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..kernels.arrays import Host, put_rows, ranks_within
 from .arrays import Arrays
-from .sorted_files import Shuffle
+from .messages import Inbox
 
 
 class Run(Protocol):
@@ -24,18 +24,27 @@ class Run(Protocol):
     def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]: ...
 
 
-@dataclass(frozen=True)
-class SavedRun:
-    """One writer's file in a shuffle that has a reader for each list."""
+class _ReceivedRun:
+    """Part of an inbox, in the order of its column `labels`. One such part is held at a time."""
 
-    shuffle: Shuffle
-    shard: int
+    def __init__(self, part: Inbox, count: int, held: dict[Inbox, dict[str, Host]]) -> None:
+        self._part, self._held = part, held
+        sizes = np.bincount(self._columns()["labels"], minlength=count)
+        self._offsets = np.append(0, np.cumsum(sizes))
 
     def offsets(self, first: int, stop: int) -> Host:
-        return self.shuffle.offsets(self.shard, first, stop)
+        return self._offsets[first : stop + 1]
 
     def read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Host]:
-        return self.shuffle.rows_from(self.shard, start, stop, *names)
+        columns = self._columns()
+        return {name: columns[name].take(columns["order"][start:stop], axis=0) for name in names}
+
+    def _columns(self) -> dict[str, Host]:
+        if self._part not in self._held:
+            self._held.clear()
+            (columns,) = self._part.batches(self._part.rows)
+            self._held[self._part] = columns | {"order": columns["labels"].argsort(kind="stable")}
+        return self._held[self._part]
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,13 @@ class Lists:
         return cls(
             runs, sum((run.offsets(0, count) for run in runs), np.zeros(count + 1, np.int64))
         )
+
+    @classmethod
+    def received(cls, inbox: Inbox, count: int, most_rows: int) -> Lists:
+        """An inbox that is too large to hold is read once to count, and again where it is needed."""
+        held = dict[Inbox, dict[str, Host]]()
+        parts = inbox.parts(most_rows, "rows")
+        return cls.of([_ReceivedRun(part, count, held) for part in parts], count)
 
     @classmethod
     def stored(cls, arrays: Arrays) -> Lists:

@@ -10,7 +10,7 @@ import json
 import math
 import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,12 @@ class Inbox:
     def sizes(self, unit: str) -> Host:
         """Each range's `bytes` or `rows`."""
         return self.ranges["stop"][unit] - self.ranges["start"][unit]
+
+    def parts(self, most: int, unit: str) -> list[Inbox]:
+        """Its ranges, cut before each that starts past a multiple of `most` `bytes` or `rows`."""
+        sizes = self.sizes(unit)
+        cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most)) + 1
+        return [replace(self, ranges=each) for each in np.split(self.ranges, cuts) if len(each)]
 
     def batches(self, most_rows: int) -> Iterator[Arrays]:
         """Even batches of rows. All the messages must have the same columns."""

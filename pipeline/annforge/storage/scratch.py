@@ -28,7 +28,6 @@ from .requests import finish_writes, read_ahead, write_behind
 
 Arrays = dict[str, Host]
 Slice = tuple[str, int, int]  # a file, and a range of its rows
-OFFSETS = "offsets"  # in a shuffle's file, the one array that is by reader and not by row
 _PAGE = 2**16
 _FIRST_READ = 2**14  # it holds the line, and all of a small file
 _ONE_REQUEST = 2**23  # in object storage, a file of up to this size goes up or down whole
@@ -101,9 +100,9 @@ class Scratch:
         """Whole files, in order. In object storage they are read ahead."""
         return read_ahead(self.load, names, self.folder, 2 * bytes_each)
 
-    def load_joined(self, name: str, tasks: int, axis: int = 0) -> Arrays:
-        """The arrays of the files `NAME-TASK`, laid end to end. It holds them twice meanwhile."""
-        files = list(self.load_each((f"{name}-{task}" for task in range(tasks)), 0))
+    def load_joined(self, name: str, numbers: Iterable[int], axis: int = 0) -> Arrays:
+        """The arrays of the files `NAME-NUMBER`, laid end to end. It holds them twice meanwhile."""
+        files = list(self.load_each((f"{name}-{number}" for number in numbers), 0))
         return {key: np.concatenate([each[key] for each in files], axis) for key in files[0]}
 
     def gather(self, slices: list[Slice], *keys: str) -> Arrays:
@@ -113,7 +112,7 @@ class Scratch:
         for name, start, stop in slices:
             file = _File(self.folder, name)
             for key, (dtype, shape, offset) in file.arrays.items():
-                if key in keys or (not keys and key != OFFSETS):
+                if key in keys or not keys:
                     if key not in out:
                         out[key] = np.empty((total, *shape[1:]), dtype)
                     rows = out[key][at : at + stop - start]

@@ -11,8 +11,8 @@ from __future__ import annotations
 
 import math
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
@@ -136,9 +136,9 @@ class Shuffle:
         """Sorts one tile's messages by reader, in several batches if they outgrow the estimate."""
         assert self.tiles
         first, stop = self.tiles[1][tile % len(self.tiles[1])]
-        for batch, ranges in enumerate(_batches(inbox, 2 * _COMBINED_BYTES)):
+        for batch, part in enumerate(inbox.parts(2 * _COMBINED_BYTES, "bytes")):
             by_reader: list[list[Packed]] = [[] for _ in range(first, stop)]
-            for message in replace(inbox, ranges=ranges).packed():
+            for message in part.packed():
                 by_reader[message.reader - first].append(message)
             file = self._file(self.received, tile, batch)
             marks = save_messages(file, by_reader, self.combining_bytes)
@@ -180,10 +180,3 @@ def _inbox(name: Location, by_first: dict[int, _Files], reader: int) -> Inbox:
         if first <= reader < first + files.marks.shape[1] - 1:
             return Inbox(name, files.ranges(reader - first))
     return Inbox(name, np.empty(0, RANGE))
-
-
-def _batches(inbox: Inbox, most_bytes: int) -> Iterator[Host]:
-    """The inbox's ranges, cut before each one that starts past a multiple of `most_bytes`."""
-    sizes = inbox.sizes("bytes")
-    cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // most_bytes)) + 1
-    return filter(len, np.split(inbox.ranges, cuts))

@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from itertools import tee
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,20 +17,20 @@ from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.checks import list_checks
 from ...stages.copy import copy_model, end_to_end
-from ...stages.first_pass import first_pass, load_sample
+from ...stages.first_pass import first_pass, load_sample, loading_sample
 from ...stages.job import Job
-from ...stages.kmeans import Centroids, kmeans_stages, reuse_centroids
-from ...stages.lists import merge_stages
+from ...stages.kmeans import Centroids, centroids_cost, kmeans_stages, reuse_centroids
+from ...stages.list_sums import ListSums
+from ...stages.lists import ListMerge
 from ...stages.metrics import as_compared, stream_compared
 from ...stages.nearest import rows_by_label
-from ...stages.work import copying, exact_search
-from ...storage.arrays import Arrays
+from ...stages.shuffle import sending
+from ...stages.work import assigning, copying, exact_search
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.columns import INTEGER_IDS, LIST_IDS, Column, id_columns
-from ...storage.costs import Cost, reads
+from ...storage.costs import Cost, reads, writes
 from ...storage.index import StoredIndex
-from ...storage.lists import Lists, Run, SavedRun
-from ...storage.sorted_files import Shuffle
+from ...storage.lists import Lists
 from ...storage.sources import Source
 from ..kind import Notices, SearchContext, SearchCosts, Values
 from ..probing import ProbingKind, list_counts, skew_remarks, usual_probes
@@ -59,6 +60,9 @@ class Ivf(ProbingKind[P, S]):
     def training(self, params: P, job: Job, rows: int) -> Plan:
         """Trains and stores the codec's part of the model."""
         return []
+
+    def encoding_cost(self, params: P, job: Job) -> Cost:
+        return copying(job.rows * job.dim * job.value_bytes)
 
     def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
         if params.conservative_memory_allocation:
@@ -96,15 +100,18 @@ class Ivf(ProbingKind[P, S]):
         for_centroids = max(lists, min(most, share, _ROWS_PER_CENTROID * lists))
         for_codes = min(most, self.training_rows(params))
         remedy = "lower kmeans_trainset_fraction"
+        sampled, training = max(for_centroids, for_codes), self.training(params, job, for_codes)
+        kmeans = kmeans_stages(job, lists, for_centroids, params.kmeans_n_iters, remedy)
+        cost = centroids_cost(job, lists, 1) + writes(4 * lists * job.dim, 2)
         storing = Stage.on_host(
-            "store centroids", partial(_store_centroids, job), 1, 12 * lists * job.dim
+            "store centroids", partial(_store_centroids, job), 1, 12 * lists * job.dim, cost=cost
         )
         stored_once_moved = params.moves_centroids and params.add_data_on_build
         return [
-            first_pass(job, max(for_centroids, for_codes), store=False),
-            *kmeans_stages(job, lists, for_centroids, params.kmeans_n_iters, remedy),
+            first_pass(job, sampled, store=False),
+            *loading_sample(kmeans, job, sampled, last=not training),
             *([] if stored_once_moved else [storing]),
-            *self.training(params, job, for_codes),
+            *loading_sample(training, job, sampled, last=True),
             *(self._adding(params, job) if params.add_data_on_build else []),
         ]
 
@@ -112,11 +119,10 @@ class Ivf(ProbingKind[P, S]):
         return [*reuse_centroids(job, "centres"), *self._adding(params, job)]
 
     def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
-        runs = partial(_stored_runs, end_to_end(indexes))
         codes = self.columns(params, job.source)["list_codes"]
         return [
             *copy_model(job, indexes[0].arrays, self.model),
-            *merge_stages(job, runs, params.n_lists, codes),
+            *ListMerge(job, params.n_lists, codes).of_stored_runs(end_to_end(indexes)),
         ]
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
@@ -161,16 +167,28 @@ class Ivf(ProbingKind[P, S]):
         """Encodes each shard as a sorted run, and then merges the runs."""
         shards, codes = _shards(job), self.columns(params, job.source)["list_codes"]
         per_row = job.dim * job.source.dtype.itemsize + 2 * codes.row_bytes + 48
-        centroids, saved = params.n_lists * job.dim * 24, job.rows * (codes.row_bytes + 16)
+        lists, centroids = params.n_lists, params.n_lists * job.dim * 24
         working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
         peak = min(shards.size, job.rows) * per_row + working + centroids
-        encoding = partial(_save_run, self.codec, params, job)
-        moving = Stage.on_host("move centroids", partial(_move_centroids, job), 1, 2 * centroids)
-        return [
-            Stage("encode", encoding, len(shards), peak, scratch_bytes=saved),
-            *merge_stages(job, partial(_saved_runs, job, params.n_lists), params.n_lists, codes),
-            *([moving] if params.moves_centroids else []),
-        ]
+        merge, sums = ListMerge(job, lists, codes, len(shards)), ListSums(job, lists, len(shards))
+        cost = job.source_cost + centroids_cost(job, lists, len(shards))
+        cost += assigning(job.rows, lists, job.dim) + self.encoding_cost(params, job)
+        cost += copying(job.rows * (codes.row_bytes + 16))
+        cost += reads(8 * job.rows, len(job.blocks)) * (job.ids == "int64")
+        encode = partial(_send_run, self.codec, params, job, merge, sums)
+        encoding = sending(Stage("encode", encode, len(shards), peak, cost=cost), merge.shuffle)
+        if not params.moves_centroids:
+            return [encoding, *merge.of_sent_runs()]
+        cost = centroids_cost(job, lists, 1) + sums.loading_cost + writes(4 * lists * job.dim, 2)
+        move = partial(_move_centroids, job, sums)
+        moving = Stage.on_host("move centroids", move, 1, 2 * centroids, cost=cost)
+        return [sending(encoding, sums.shuffle), *sums.stages(), moving, *merge.of_sent_runs()]
+
+
+def residuals_cost(job: Job, rows: int, lists: int) -> Cost:
+    """Of `sample_residuals`, apart from loading the sample."""
+    assigned = centroids_cost(job, lists, 1) + assigning(rows, lists, job.dim)
+    return assigned + copying(16 * rows * job.dim)
 
 
 def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Array, Array | None]:
@@ -190,19 +208,6 @@ def _shards(job: Job) -> Blocks:
     return job.blocks.spans(min(job.shard_rows, job.spans.size))
 
 
-def _by_list(job: Job, lists: int) -> Shuffle:
-    return Shuffle(job.scratch, "run", range(len(_shards(job))), lists)
-
-
-def _saved_runs(job: Job, lists: int) -> list[Run]:
-    shuffle = _by_list(job, lists)
-    return [SavedRun(shuffle, shard) for shard in range(len(shuffle.writers))]
-
-
-def _stored_runs(arrays: Arrays) -> list[Run]:
-    return list(Lists.stored(arrays).runs)
-
-
 def _store_centroids(job: Job, _: int) -> None:
     job.arrays.put("centres", job.load(Centroids).values)
 
@@ -218,7 +223,14 @@ def _in_order(blocks: list[Host], order: Host) -> Host:
     return out
 
 
-def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) -> None:
+def _send_run(
+    codec_type: type[Codec],
+    params: IvfParams,
+    job: Job,
+    merge: ListMerge,
+    totals: ListSums,
+    shard: int,
+) -> None:
     kernels = active_kernels()
     trained, coarse = job.load(Centroids)
     start, stop = _shards(job)[shard]
@@ -227,9 +239,9 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
         return trained if name == "centres" else job.model(name)
 
     codec, centroids = codec_type(kernels, params.model_dump(), model), kernels.put(trained)
-    blocks = [job.source.read(*job.blocks[block]) for block in job.blocks.within(start, stop)]
+    blocks, same = tee(job.source.read_each(job.blocks.cover(start, stop)))
     labels, codes, sums, summed = [], [], 0, 0
-    for rows, vectors in zip(blocks, stream_compared(kernels, blocks, job.metric), strict=True):
+    for rows, vectors in zip(blocks, stream_compared(kernels, same, job.metric), strict=True):
         found = coarse.nearest(kernels, vectors, centroids).reshape(-1)
         codes.append(codec.encode(rows, vectors, found))
         labels.append(found)
@@ -239,20 +251,17 @@ def _save_run(codec_type: type[Codec], params: IvfParams, job: Job, shard: int) 
     lists = rows_by_label(kernels, kernels.xp.concatenate(labels), len(centroids))
     order = kernels.get(lists.members).astype(np.int64)
     run = {"list_rows": start + order[:, None], "list_codes": _in_order(codes, order)}
-    if INTEGER_IDS in job.arrays:
+    if job.ids == "int64":
         run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[order]
-    _by_list(job, params.n_lists).write_sorted(shard, lists.sizes, **run)
+    merge.send(shard, lists.sizes, run)
     if params.moves_centroids:
-        job.scratch.save(f"sums-{shard}", sums=kernels.get(sums), counts=kernels.get(summed))
+        totals.send(shard, kernels.get(sums), kernels.get(summed), lists.sizes)
 
 
-def _move_centroids(job: Job, _: int) -> None:
+def _move_centroids(job: Job, list_sums: ListSums, _: int) -> None:
     """Moves each centroid to the mean of its list's old and new rows, without the outliers."""
-    centroids = job.load(Centroids).values
-    sums, added = np.zeros(centroids.shape), np.zeros((len(centroids), 1), np.int64)
-    for shard in range(len(_shards(job))):
-        saved = job.scratch.load(f"sums-{shard}")
-        sums, added = sums + saved["sums"], added + saved["counts"][:, None]
+    centroids, totals = job.load(Centroids).values, list_sums.load()
+    sums, added = totals["sums"], totals["summed"][:, None]
     held = np.diff(Lists.stored(job.base.arrays).offsets)[:, None] if job.base else 0 * added
     means = (held * centroids.astype(np.float64) + sums) / np.maximum(held + added, 1)
     job.arrays.put("centres", np.where(added > 0, means, centroids).astype(np.float32))

@@ -15,10 +15,11 @@ from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
 from ...stages.metrics import metric_of
 from ...stages.outliers import best_products, first_distinct, usual
+from ...storage.costs import writes
 from ...storage.sources import Source
 from ..probing import Scan
 from .codec import Codec, ReadModel
-from .kind import Ivf, sample_residuals
+from .kind import Ivf, residuals_cost, sample_residuals
 from .params import IvfParams, RefinedSearch
 
 _TRAINING_ROWS = 65_536
@@ -86,7 +87,9 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
 
     def training(self, params: IvfSqParams, job: Job, rows: int) -> Plan:
         peak = (12 * rows + 8 * params.n_lists) * job.dim
-        return [Stage("train SQ ranges", partial(_store_grid, params.sq_bits, job, rows), 1, peak)]
+        cost = residuals_cost(job, rows, params.n_lists) + writes(8 * job.dim, 2)
+        training = partial(_store_grid, params.sq_bits, job, rows)
+        return [Stage("train SQ ranges", training, 1, peak, cost=cost)]
 
 
 def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:

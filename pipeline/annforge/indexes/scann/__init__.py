@@ -11,7 +11,7 @@ from ...kernels import active_kernels
 from ...kernels.arrays import Host
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan
-from ...stages.first_pass import first_pass
+from ...stages.first_pass import first_pass, loading_sample
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, reuse_centroids
 from ...stages.pq import decoded
@@ -22,7 +22,7 @@ from ..kind import Notices, SearchContext, SearchCosts, Searcher, Values
 from ..probing import ProbingKind, list_counts, skew_remarks, subspace_widths
 from .encode import encode_stage, encode_stages, from_bfloat16, sample_rows
 from .params import ScannParams, ScannSearch, resolve_defaults
-from .partition import partition_stages
+from .partition import Leaves
 from .search import ScannSearcher, search_costs
 
 __all__ = ["KIND", "ScannParams"]
@@ -51,13 +51,13 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
 
     def plan(self, params: ScannParams, job: Job) -> Plan:
         training = min(job.rows, params.kmeans_n_rows_train)
+        sampled, remedy = sample_rows(params, job), "lower kmeans_n_rows_train"
+        kmeans = kmeans_stages(job, params.n_leaves, training, params.kmeans_n_iters, remedy)
         return [
-            first_pass(job, sample_rows(params, job), store=False),
-            *kmeans_stages(
-                job, params.n_leaves, training, params.kmeans_n_iters, "lower kmeans_n_rows_train"
-            ),
-            *partition_stages(params, job),
-            *encode_stages(params, job),
+            first_pass(job, sampled, store=False),
+            *loading_sample(kmeans, job, sampled, last=False),
+            *Leaves(params, job).stages(),
+            *loading_sample(encode_stages(params, job), job, sampled, last=True),
         ]
 
     def extension(self, params: ScannParams, job: Job) -> Plan:

@@ -14,7 +14,7 @@ import numpy as np
 from ...kernels import Kernels
 from ...kernels.arrays import Array
 
-_MOST_PASSES, _TOLERANCE = 50, 1e-6
+USUAL_PASSES, _MOST_PASSES, _TOLERANCE = 8, 50, 1e-6
 
 
 def avq_centroids(

@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array
+from ...kernels.arrays import Array, Host
 from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
 from ...stages.first_pass import load_sample
 from ...stages.job import Job
-from ...stages.kmeans import Centroids
+from ...stages.kmeans import Centroids, centroids_cost
 from ...stages.metrics import as_compared
 from ...stages.outliers import InlierBox
 from ...stages.pq import Codebook, encode_around, worth_fitting
 from ...stages.precision import TRIAL_ROWS, neighbours_kept
+from ...stages.work import assigning, copying, pq_encoding
+from ...storage.costs import FREE, writes
+from ...storage.scratch import loading, saving
 from .params import ScannParams
-from .partition import final_centroids
+from .partition import Leaves
 
 _SOAR_CANDIDATES = 16  # the loss is never below the distance, so far leaves cannot win
 _ENOUGH_TO_REORDER = 0.96
+
+
+class _Encoding(NamedTuple):
+    mean: Host  # which the plain codes are around
+    keeps_vectors: bool
 
 
 def sample_rows(params: ScannParams, job: Job) -> int:
@@ -34,21 +42,39 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
     preparing = sample_rows(params, job) * job.dim * (2 * job.value_bytes + 4) + 4 * centroid_bytes
     remedy = "lower pq_n_rows_train and kmeans_n_rows_train"
     residuals, storing = partial(_prepare, params, job), partial(_store_codebooks, params, job)
+    codebooks, leaves = _codebooks(params, job), params.n_leaves
+    cost = Leaves(params, job).centroids_cost + centroids_cost(job, leaves, 1) + saving(4 * job.dim)
+    cost += assigning(rows, leaves, job.dim) + writes(centroid_bytes, 4)
+    cost += len(codebooks) * (codebooks[0].saving_cost(rows) + copying(16 * rows * job.dim))
+    stored = len(codebooks) * (
+        codebooks[0].loading_cost + writes(4 * 2**params.pq_bits * job.dim, 2)
+    )
     return [
-        Stage("residuals", residuals, 1, preparing, remedy, lambda one: one[0]),
-        *(each.stage(rows, params.pq_train_iters, job.seed) for each in _codebooks(params, job)),
-        Stage.on_host("store codebooks", storing, 1, 4096 * job.dim),
+        Stage("residuals", residuals, 1, preparing, remedy, lambda one: one[0], cost=cost),
+        *(each.stage(rows, params.pq_train_iters, job.seed) for each in codebooks),
+        Stage.on_host(
+            "store codebooks", storing, 1, 4096 * job.dim, cost=stored + loading(4 * job.dim)
+        ),
         encode_stage(params, job),
     ]
 
 
 def encode_stage(params: ScannParams, job: Job) -> Stage:
-    peak = 8 * job.block_bytes + 200 * job.blocks.size + params.n_leaves * job.dim * 16
+    rows, dim, leaves, subspaces = job.rows, job.dim, params.n_leaves, job.dim // params.pq_dim
+    peak = 8 * job.block_bytes + 200 * job.blocks.size + 8 * job.spans.size + leaves * dim * 16
+    codes, bfloat16 = 1 + len(_codebooks(params, job)), params.reordering_bf16
+    cost = job.source_cost + 2 * centroids_cost(job, leaves, len(job.spans))
+    cost += assigning(rows, leaves, dim) if job.base else Leaves(params, job).labels_cost
+    cost += assigning(rows, leaves, dim, _SOAR_CANDIDATES) + copying(rows * dim * _SOAR_CANDIDATES)
+    cost += pq_encoding(codes * rows, dim, subspaces, 2**params.pq_bits, params.pq_eta(dim))
+    cost += writes(rows * (8 + codes * subspaces), (1 + codes) * len(job.blocks))
+    cost += writes(2 * rows * dim, len(job.blocks)) + copying(6 * rows * dim) if bfloat16 else FREE
     return Stage(
         "encode",
         partial(_encode, params, job),
         len(job.spans),
         peak + job.source.chunk_bytes,
+        cost=cost,
         summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
     )
 
@@ -66,7 +92,7 @@ def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
 
 def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
     kernels, (trained, coarse) = active_kernels(), job.load(Centroids)
-    centroids, statistics = final_centroids(params, job)
+    centroids, statistics = Leaves(params, job).centroids()
     job.arrays.put("centres", centroids)
     job.arrays.put("trained_centres", trained)
     vectors = as_compared(kernels, load_sample(job, params.pq_n_rows_train)[1], job.metric)
@@ -78,9 +104,7 @@ def _prepare(params: ScannParams, job: Job, _: int) -> dict[str, Any]:
         fitted = worth_fitting(kernels, residuals, vectors if job.metric == "ip" else None)
         codebook.save_training_rows(kernels.get(residuals[fitted]))
     reordering = _choose_reordering(kernels, job, vectors) if params.reordering_bf16 else None
-    if reordering == "float32":
-        job.arrays.create("vectors", job.dim, job.source.dtype)
-    job.scratch.save("encoding", mean=kernels.get(mean))
+    job.save(_Encoding(kernels.get(mean), keeps_vectors=reordering == "float32"))
     return {**statistics, "reordering": reordering}
 
 
@@ -96,7 +120,7 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
     residual, *plain = _codebooks(params, job)
     job.arrays.put("codebook", residual.load())
     for codebook in plain:
-        job.arrays.put("plain_codebook", codebook.load() + job.scratch.load("encoding")["mean"])
+        job.arrays.put("plain_codebook", codebook.load() + job.load(_Encoding).mean)
 
 
 def _encode(params: ScannParams, job: Job, span: int) -> int:
@@ -107,11 +131,14 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
     plain = [kernels.put(job.model("plain_codebook"))] if job.metric == "l2" else []
     quantizer = residual, bounds, params.pq_eta(job.dim)
     factor = np.float32(magnification(coarse.box.radius))
+    keeps_vectors = "vectors" in job.base.arrays if job.base else job.load(_Encoding).keeps_vectors
+    labels, offset = None if job.base else Leaves(params, job).labels(span), job.spans[span][0]
     for block, vectors in job.stream(kernels, job.blocks_of(span)):
-        if job.base:
+        start, stop = job.blocks[block]
+        if labels is None:
             first = coarse.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
         else:
-            first = kernels.put(job.scratch.load(f"labels-{block}")["labels"])
+            first = kernels.put(labels[start - offset : stop - offset])
         candidates = coarse.nearest(kernels, vectors, centroids, _SOAR_CANDIDATES)
         large = (vectors, centroids) if factor == 1 else (vectors * factor, centroids * factor)
         second = kernels.soar(*large, first, candidates, params.soar_lambda)
@@ -130,11 +157,9 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
         if params.reordering_bf16:
             threshold = params.reordering_noise_shaping_threshold or np.nan
             out["bfloat16"] = kernels.to_bfloat16(vectors.astype(np.float32, copy=False), threshold)
-        start, stop = job.blocks[block]
         for name, values in out.items():
             job.arrays.write(name, start, kernels.get(values))
-        if "vectors" in (job.base.arrays if job.base else job.arrays):
-            job.arrays.create("vectors", job.dim, job.source.dtype)
-            job.arrays.write("vectors", start, job.source.read(start, stop))
+        if keeps_vectors:
+            job.arrays.fill("vectors", start, job.source.read(start, stop))
         in_two_leaves += len(spilled)
     return in_two_leaves

@@ -119,8 +119,8 @@ def _best_vectors(
         manifest, kind = index.manifest, kind_named(index.manifest.kind)
         if not vectors:
             shape, dtype = (manifest.rows, manifest.dim), manifest.dtype if kind.lossless else "f4"
-            vectors = InRowOrder(str(index.path), shape, dtype, scratch, f"input-{len(sorting)}")
-            sorting.append(vectors.stage(partial(kind.entries, index)))
+            vectors = InRowOrder(str(index.path), shape, dtype, scratch, f"input{len(sources)}")
+            sorting += vectors.stages(partial(kind.entries, index))
         sources.append(vectors)
     return Joined(sources), sorting
 

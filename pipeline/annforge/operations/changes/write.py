@@ -90,6 +90,7 @@ def build_stages(
         source = given.checksummed(source, blocks)
     arrays, metric = NewArrays(arrays_folder, blocks), change.params.metric
     job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base, quantized)
+    job = replace(job, ids=form_of(given.row_ids))
     ids = id_stages(job, given.row_ids) if given.row_ids else []
     return job, [*ids, *filling, *change.stages(change.params, job)]
 

@@ -11,6 +11,7 @@ from ....errors import InputError
 from ....kernels.arrays import ceil_div
 from ....runtime.plan import Plan
 from ....stages.job import Job
+from ....stages.work import pq_encoding
 from ....storage.costs import Cost
 from ....storage.sources import Source
 from ...adc import scanning_costs
@@ -52,6 +53,9 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
 
     def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
         return training_stages(params, job, rows)
+
+    def encoding_cost(self, params: IvfPqParams, job: Job) -> Cost:
+        return pq_encoding(job.rows, job.dim, params.pq_dim, 2**params.pq_bits)
 
     def scanning_costs(
         self, params: IvfPqParams, rows: int, scanned: float, dim: int

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -16,9 +17,14 @@ from ....stages.lloyd import means
 from ....stages.nearest import nearest_ids, rows_by_label
 from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....stages.sample import stratified_picks
+from ....stages.shuffle import receiving, sending
+from ....stages.work import pq_encoding
 from ....storage.blocks import Blocks
-from ....storage.sorted_files import Shuffle
-from ..kind import sample_residuals
+from ....storage.costs import writes
+from ....storage.messages import Inbox
+from ....storage.scratch import loading, saving
+from ....storage.shuffle import Shuffle
+from ..kind import residuals_cost, sample_residuals
 from .params import IvfPqParams
 
 _ROUNDS = 12
@@ -30,21 +36,35 @@ def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
     width, size = params.subspace_width(job.dim), 2**params.pq_bits
     dim, remedy = width * params.pq_dim, "lower max_train_points_per_pq_code"
     codebook_bytes = 4 * size * (params.n_lists * width if params.per_cluster else dim)
+    rotates = params.rotates(job.dim)
+    peak = (
+        4 * rows * (2 * job.dim + dim) + 8 * params.n_lists * job.dim + 32 * dim * job.dim * rotates
+    )
+    cost = residuals_cost(job, rows, params.n_lists) + rotates * writes(4 * dim * job.dim, 2)
+    preparing = Stage("residuals", partial(_prepare, params, job, rows), 1, peak, remedy, cost=cost)
     if params.per_cluster:
-        ranges = _list_ranges(params, rows)
+        ranges, by_list = _list_ranges(params, rows), _by_list(params, job, rows)
         peak = POINTS_AT_A_TIME * (16 * width + 128) + ranges.size * size * (32 * width + 64)
-        by_list = partial(_train_lists, params, job, rows)
-        training = Stage("train codebooks", by_list, len(ranges), peak, "")
+        cost = pq_encoding(rows * _ROUNDS // 2, job.dim, params.pq_dim, size)
+        cost += loading(4 * size * width) * len(ranges) + saving(codebook_bytes, len(ranges))
+        train = partial(_train_lists, params, job, rows)
+        training = Stage("train codebooks", train, len(ranges), peak, "", cost=cost)
+        stages = [sending(preparing, by_list), *receiving(training, by_list)]
+        cost = loading(codebook_bytes, len(ranges))
     else:
-        training = _codebook(params, job).stage(rows, _ROUNDS, job.seed)
-    preparing = 4 * rows * (2 * job.dim + dim) + 8 * params.n_lists * job.dim
-    preparing += 32 * dim * job.dim * params.rotates(job.dim)
-    storing = partial(_store, params, job, rows)
-    return [
-        Stage("residuals", partial(_prepare, params, job, rows), 1, preparing, remedy),
-        training,
-        Stage("store codebook", storing, 1, 3 * codebook_bytes, "lower n_lists", on_device=False),
-    ]
+        codebook = _codebook(params, job)
+        preparing = replace(preparing, cost=preparing.cost + codebook.saving_cost(rows))
+        stages, cost = [preparing, codebook.stage(rows, _ROUNDS, job.seed)], codebook.loading_cost
+    storing = Stage(
+        "store codebook",
+        partial(_store, params, job, rows),
+        1,
+        3 * codebook_bytes,
+        "lower n_lists",
+        on_device=False,
+        cost=cost + writes(codebook_bytes, 2),
+    )
+    return [*stages, storing]
 
 
 def nearest_codewords(kernels: Kernels, subvectors: Array, lists: Array, codebooks: Array) -> Array:
@@ -79,7 +99,8 @@ def _list_ranges(params: IvfPqParams, rows: int) -> Blocks:
 
 
 def _by_list(params: IvfPqParams, job: Job, rows: int) -> Shuffle:
-    return Shuffle(job.scratch, "residuals", [0], len(_list_ranges(params, rows)))
+    nbytes = 4 * rows * (params.subspace_width(job.dim) * params.pq_dim + 1)
+    return Shuffle(job.scratch, "residuals", 1, len(_list_ranges(params, rows)), nbytes)
 
 
 def _random_rotation(columns: int, dim: int, rng: np.random.Generator) -> Host:
@@ -109,14 +130,14 @@ def _prepare(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     shared = train_codebook(kernels, subvectors[picks], bounds, 2**params.pq_bits, _ROUNDS, rng)
     job.scratch.save("shared", codewords=shared)
     tasks = labels // _list_ranges(params, rows).size
-    _by_list(params, job, rows).write(0, tasks, rows=residuals, labels=labels)
+    _by_list(params, job, rows).send_rows(0, tasks, {"rows": residuals, "labels": labels})
 
 
-def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int) -> None:
+def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int, inbox: Inbox) -> None:
     kernels, (first, stop) = active_kernels(), _list_ranges(params, rows)[task]
     codebooks = kernels.put(np.tile(job.scratch.load("shared")["codewords"], (stop - first, 1, 1)))
     most = max(1, POINTS_AT_A_TIME // params.pq_dim)
-    for saved in islice(_by_list(params, job, rows).read(task, most), 1):  # one batch is enough
+    for saved in islice(inbox.batches(most), 1):  # one batch is enough
         codewords = codebooks.reshape(-1, codebooks.shape[2])
         subvectors = kernels.put(saved["rows"]).reshape(-1, codebooks.shape[2])
         lists = subvector_labels(kernels, kernels.put(saved["labels"] - first), params.pq_dim)
@@ -137,8 +158,8 @@ def _train_lists(params: IvfPqParams, job: Job, rows: int, task: int) -> None:
 
 def _store(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     if params.per_cluster:
-        files = (f"codebooks-{task}" for task in range(len(_list_ranges(params, rows))))
-        codebook = np.concatenate([job.scratch.load(file)["codebooks"] for file in files])
+        tasks = range(len(_list_ranges(params, rows)))
+        codebook = job.scratch.load_joined("codebooks", tasks)["codebooks"]
     else:
         codebook = _codebook(params, job).load()
     job.arrays.put("codebook", codebook)
