@@ -15,7 +15,7 @@ from ..kernels import active_kernels
 from ..kernels.arrays import Host
 from ..runtime.plan import Stage, task_rng
 from ..stages.graph.shard import GraphConfig, Shard
-from ..stages.graph.sharding.fresh import reachable_subgraph
+from ..stages.graph.sharding.subgraph import reachable_subgraph
 from ..stages.graph.sharding.partition import as_euclidean
 from ..stages.graph.sharding.pipeline import working_bytes
 from ..stages.precision import choose_quantizer
@@ -136,6 +136,7 @@ class Levels:
         points = kernels.scalar_quantize(vectors, quantizer)
         shard = Shard.standalone(kernels, points, quantizer.scale, norms, config, rng)
         numbers = kernels.xp.arange(len(rows), dtype=np.int32)
-        lists, _ = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
+        built = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
+        lists = built.parts[0].edges
         ids = kernels.get(kernels.xp.ascontiguousarray(lists.ids[:, : self.degree]))
         return np.where(ids < 0, -1, rows[ids]).astype(np.int32)

@@ -23,8 +23,8 @@ from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
 from ..stages.graph.shard import GraphConfig, Method
 from ..stages.graph.sharding.fresh import FreshBuild
-from ..stages.graph.sharding.partition import shard_overlap
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
+from ..stages.graph.sharding.sizes import fewest_shards
 from ..stages.job import Job
 from ..stages.work import copying
 from ..storage.blocks import Blocks, most_block_rows
@@ -36,7 +36,6 @@ from ..storage.sources import Joined, Source
 from .kind import Kind, Notices, Params, S, SearchContext, SearchCosts, Searcher, Values
 
 _MOST_ROWS = 2**31 - 1
-_SMALLEST_SHARD = 256
 _WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
 USUAL_FILL = 0.8  # of a pruned list's slots
 _USUAL_WIDTH = 28  # of those that a gate tries
@@ -94,8 +93,7 @@ class GraphKind(Kind[G, S]):
         fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
         shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
         if source.rows > fitting:
-            primary = max(fitting // shard_overlap(source.rows), _SMALLEST_SHARD)
-            shards = max(shards, round_up(ceil_div(source.rows, primary), budget.workers))
+            shards = max(shards, round_up(fewest_shards(source.rows, fitting), budget.workers))
         return ceil_div(source.rows, shards)
 
     def shard_row_bytes(self, params: G, source: Source) -> int:

@@ -3,10 +3,11 @@
 A build runs these stages, which `stages/graph/sharding/` has in `pipeline.py` and `fresh.py`:
 
 1. Read: check and store the vectors, and draw a sample.
-2. Train partition: from the sample, choose the scalar quantizer, the entry point and the top-level
-   leaders. Nearby leaders are grouped into shards that each fit in memory.
-3. Assign: each row joins its nearest leaders, and a replica of it goes to each of their shards.
-4. Build subgraph: in each shard, `PartitionMethod.build` below gives the rows their edges.
+2. Train partition: from the sample, choose the scalar quantizer, the entry point, and a centroid for
+   each shard.
+3. Assign: each row goes to its primary shard, and replicas of it to the shards that it lies near.
+4. Build subgraph: in each shard, `PartitionMethod.build` below gives the primary rows their edges.
+   A replica gets only a few, to the near rows that its primary shard lacks.
 5. Merge: each row keeps its best edges from all its shards. Pinned edges come first, then those
    that RobustPrune keeps at alpha = 1, and then the nearest of the rest.
 
@@ -22,7 +23,7 @@ from pydantic import Field, field_validator
 
 from ..errors import InputError
 from ..kernels.arrays import list_width
-from ..kernels.packed_edges import Tier
+from ..kernels.packed_edges import Edges, Tier
 from ..stages.graph.insertion import Insertion
 from ..stages.graph.pipnn import ball_carving, leaf_knn
 from ..stages.graph.repair.inner_product import with_mips_edges
@@ -35,6 +36,8 @@ from ..storage.sources import Source
 from .graphs import GraphParams, SearchGraph
 from .kind import Notices, Values
 
+import os
+E = lambda k, d: float(os.environ.get(k, d))
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
 _SLOTS_THAT_PRUNING_FILLS = 32
 _LOW_DIMENSION = 256  # up to this, a search pays more for a hop than for its distances
@@ -46,17 +49,17 @@ class PartitionMethod:
     def build(self, context: ShardContext) -> Subgraph:
         """On a shard's distinct rows. The caller chains duplicates, and pins the repair's tree."""
         kernels, config, points = context.kernels, context.config, context.points
-        width = self._candidates(config)
+        width, primary = self._candidates(config), np.s_[: context.shard.primaries]
 
         # 1. Randomized ball carving. Rows join their nearest few of some random leaders, level by
         # level, until the overlapping sets are small leaves. The paper's fanouts are 10 and then 3;
-        # ours follow visited_size, and the top level is shared by all shards.
+        # ours follow visited_size.
         carving = ball_carving(context)
 
         # 2. Leaf k-NN. A row's nearest in each of its leaves are its candidates. A larger k would
         # add only short edges, which pruning drops again. The paper bounds a row's candidates by
         # HashPrune, which keeps one for each direction; we simply keep the nearest.
-        edges = leaf_knn(context, carving, k=max(3, min(config.degree // 12, 6)), width=width)
+        edges = leaf_knn(context, carving, self._per_leaf(config), width)
 
         # Not in the paper: no leaf spans the space between clusters, so edges across it are found
         # separately. They are measured against the candidates, and added after pruning.
@@ -64,18 +67,20 @@ class PartitionMethod:
 
         # 3. Reverse edges. The paper adds them in each leaf; we reverse the kept candidates once.
         edges.clear(np.s_[:, width:])
-        reverse = kernels.reverse_edges(edges, width)
+        reverse = kernels.reverse_edges(edges, width, primary)
 
         # 4. RobustPrune, over both. It drops a candidate that is alpha times nearer to a kept one.
-        kernels.prune(points, edges, reverse, config.degree, config.alpha)
+        _prune_replicas(context, edges, primary)
+        kernels.prune(points, edges[primary], reverse, config.degree, config.alpha)
         del reverse
 
         # The rest is not in the paper. Pruning leaves a wide list partly empty. Reverse edges fill
         # it, as they do under insertion, and a search then takes fewer hops.
         if config.degree > _SLOTS_THAT_PRUNING_FILLS and points.dim <= _LOW_DIMENSION:
-            reverse = kernels.reverse_edges(edges, config.degree - _SLOTS_THAT_PRUNING_FILLS)
+            spare = config.degree - _SLOTS_THAT_PRUNING_FILLS
+            reverse = kernels.reverse_edges(edges, spare, primary)
             reverse.demote(Tier.FILLER)
-            add_to_each(kernels, edges, reverse)
+            add_to_each(kernels, edges[primary], reverse)
             del reverse
         add_to_each(kernels, edges, long_range)
         del long_range
@@ -89,12 +94,32 @@ class PartitionMethod:
         # the edges and adopts the rows that they miss, so that every row is reachable.
         return repair(context, edges)
 
+    def fanouts(self, replicas: float) -> tuple[float, float]:
+        return 1 - E("X_FP", 0.135) * (replicas - 1), E("X_FH", 0.2)
+
     def slots(self, config: GraphConfig) -> int:
         return 2 * list_width(self._candidates(config))
+
+    def _per_leaf(self, config: GraphConfig) -> int:
+        """In a shard a row joins fewer leaves, so it takes more from each."""
+        k = max(3, min(config.degree // 12, 6))
+        return round(E("X_K", 1.6) * k) if config.replica_fanout else k
 
     def _candidates(self, config: GraphConfig) -> int:
         """Forward edges that a row keeps for pruning. As many reverse edges join them."""
         return max(config.degree, min(config.fanout * config.second_fanout * 3 // 2, 128), 32)
+
+
+def _prune_replicas(context: ShardContext, edges: Edges, primary: slice) -> None:
+    """Over their nearest candidates only, since their primary shards give them most edges."""
+    kernels, config, replicas = context.kernels, context.config, np.s_[primary.stop :]
+    if len(edges) > primary.stop:
+        width = list_width(int(config.degree * E("X_W", 0.25)))
+        lists = edges[replicas, :width].contiguous(kernels.xp)
+        reverse = kernels.reverse_edges(edges, int(E("X_REV", width)), replicas) if E("X_REV", 1) else kernels.empty_lists(len(lists), 1)
+        kernels.prune(context.points, lists, reverse, width, config.alpha)
+        edges[replicas, :width] = lists
+        edges.clear(np.s_[replicas, width:])
 
 
 class VamanaParams(GraphParams):

@@ -17,6 +17,7 @@ NO_EDGE, TIER_SHIFT = np.uint64(2**64 - 1), 61  # for the kernels; packed_edges.
 BEAM_WIDTH = 4  # rows that `greedy_search` expands at a time, so that their loads overlap
 ENDLESS = 2**31 - 1  # the patience of a search that never stops early
 UNREACHED = -1
+ALL = slice(None)
 KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of `add_edges`, where ids are not the lists' rows
 
 

@@ -65,6 +65,13 @@ class Edges:
         return cls(xp.where(ids < 0, NO_EDGE, keys.astype(np.uint64) << 32 | ids.astype(np.uint64)))
 
     @classmethod
+    def of_parts(cls, xp: Any, ids: Array, keys: Array) -> Edges:
+        """The inverse of `ids` and `keys`, with a list for each edge."""
+        edges = cls(xp.zeros((len(ids), 1), np.uint64))
+        edges.ids[:, 0], edges.keys(keys.dtype)[:, 0] = ids, keys
+        return edges
+
+    @classmethod
     def pinned(cls, ids: Array) -> Edges:
         """A list of one pinned edge for each id."""
         return cls(ids.astype(np.uint64).reshape(-1, 1))
@@ -106,6 +113,11 @@ class Edges:
     def costs(self) -> Array:
         """A writable float32 view. An empty slot has NaN."""
         return self.packed.view(np.float32)[..., 1::2]
+
+    def keys(self, dtype: Any) -> Array:
+        """A writable view of each key's top bits. 16 hold a priority's slot, or its cost to 3%."""
+        parts = 8 // np.dtype(dtype).itemsize
+        return self.packed.view(dtype)[..., parts - 1 :: parts]
 
     def signed_costs(self, xp: Any) -> Array:
         """The inverse of `of_signed_costs`. An empty slot has infinity."""
@@ -162,7 +174,7 @@ class Edges:
 
     def prioritize_by_slot(self, xp: Any) -> Edges:
         """In place, and in the strict tier. Such lists interleave when they are merged."""
-        keys = xp.arange(self.width, dtype=np.int32) + (Tier.STRICT << TIER_SHIFT - 32)
+        keys = xp.arange(self.width, dtype=np.int32) << 16 | Tier.STRICT << TIER_SHIFT - 32
         self.packed.view(np.int32)[:, 1::2] = xp.where(self.ids < 0, np.int32(-1), keys)
         return self
 

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 from .arrays import (
+    ALL,
     ENDLESS,
     AdcTable,
     Array,
@@ -107,8 +108,8 @@ class Kernels(Protocol):
         As `add_edges`, but no row of candidates repeats an id, and no source is negative.
         """
 
-    def reverse_edges(self, forward: Edges, width: int) -> Edges:
-        """New lists that hold each node's best incoming edges, turned round."""
+    def reverse_edges(self, forward: Edges, width: int, nodes: slice = ALL) -> Edges:
+        """New lists that hold the best incoming edges of a range of nodes, turned round."""
 
     def prune(
         self, points: QuantizedVectors, lists: Edges, others: Edges, degree: int, alpha: float

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import NO_EDGE, Host, aligned_empty, list_width
+from ..arrays import ALL, NO_EDGE, Host, aligned_empty, list_width
 from ..packed_edges import Edges
 from .inlined.edges import ID, LINE, has_id, insert, replace, sink, sort
 from .inlined.emit import prefetch
@@ -92,28 +92,28 @@ def _collect(
                 _append(lists, sizes, source, edge, spare)
 
 
-def reverse_edges(forward: Edges, width: int) -> Edges:
-    lists = forward.packed
-    reverse, sizes = empty_lists(len(lists), width).packed, np.zeros(len(lists), np.uint16)
+def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
+    lists, wanted = forward.packed, range(len(forward))[nodes]
+    reverse, sizes = empty_lists(len(wanted), width).packed, np.zeros(len(wanted), np.uint16)
 
-    def work(low: int, high: int) -> None:
-        _reverse(lists, reverse, sizes, low, high, _spare_row(lists), _spare_row(reverse))
+    def work(start: int, stop: int) -> None:
+        room = _spare_row(lists), _spare_row(reverse)
+        _reverse(lists, reverse[start:stop], sizes[start:stop], wanted.start + start, *room)
 
-    by_owner(work, len(lists), len(lists))
+    by_owner(work, len(wanted), len(lists))
     return _sorted(reverse, sizes)
 
 
 @kernel
-def _reverse(
-    lists: Host, reverse: Host, sizes: Host, low: int, high: int, mine: Host, spare: Host
-) -> None:
+def _reverse(lists: Host, reverse: Host, sizes: Host, first: int, mine: Host, spare: Host) -> None:
+    low = np.uint64(first)
     for source in range(len(lists)):
         count = np.uint64(0)
         for edge in lists[source]:  # with no branch on whose an edge is, which is hard to predict
             mine[count] = edge
-            count += np.uint64((edge & ID) - np.uint64(low) < np.uint64(high - low))
+            count += np.uint64((edge & ID) - low < np.uint64(len(reverse)))
         for edge in mine[:count]:
-            _append(reverse, sizes, edge & ID, edge & ~ID | np.uint64(source), spare)
+            _append(reverse, sizes, (edge & ID) - low, edge & ~ID | np.uint64(source), spare)
 
 
 @helper

@@ -21,12 +21,14 @@ __global__ void add_edges(u64* lists, int width, const int* sources, const i64* 
   copy_edges(lists + (i64)source * width, list.edges, width);
 }
 
-// A thread per slot of the lists of the nodes from `first_node` on. An empty slot gives source -1.
-__global__ void flip_edges(const u64* lists, i64 slots, int width, i64 first_node, int* sources,
-                           u64* edges) {
+// A thread per slot of the lists of the nodes from `first_node` on. The source is -1 unless the
+// edge leads to one of `targets` nodes from `first_target` on.
+__global__ void flip_edges(const u64* lists, i64 slots, int width, i64 first_node, i64 first_target,
+                           i64 targets, int* sources, u64* edges) {
   i64 slot = thread_number();
   if (slot >= slots) return;
-  sources[slot] = (int)(u32)lists[slot];
+  i64 target = (i64)(u32)lists[slot] - first_target;
+  sources[slot] = target >= 0 && target < targets ? (int)target : -1;
   edges[slot] = lists[slot] >> 32 << 32 | (u64)(first_node + slot / width);
 }
 

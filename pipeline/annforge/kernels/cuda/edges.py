@@ -8,7 +8,7 @@ from itertools import count
 import cupy
 import numpy as np
 
-from ..arrays import KEEP_SELF_LOOPS, NO_EDGE, Array, QuantizedVectors, list_width
+from ..arrays import ALL, KEEP_SELF_LOOPS, NO_EDGE, Array, QuantizedVectors, list_width
 from ..packed_edges import Edges
 from .launch import WARPS, launch, thread_each, warp_each
 from .memory import in_tiles
@@ -40,13 +40,17 @@ def collect_edges(count: int, width: int, candidates: Iterable[tuple[Array, Edge
     return lists
 
 
-def reverse_edges(forward: Edges, width: int) -> Edges:
-    reverse, own_width = empty_lists(len(forward), width), forward.width
+def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
+    wanted = range(len(forward))[nodes]
+    reverse, own_width = empty_lists(len(wanted), width), forward.width
 
     def work(start: int, stop: int) -> None:
         slots, batch = (stop - start) * own_width, forward.packed[start:stop]
         sources, edges = cupy.empty(slots, np.int32), cupy.empty((slots, 1), np.uint64)
-        launch("flip_edges", thread_each(slots), batch, slots, own_width, start, sources, edges)
+        launch(
+            "flip_edges", thread_each(slots), batch, slots, own_width, start, wanted.start,
+            len(wanted), sources, edges,
+        )  # fmt: skip
         add_edges(reverse, sources, Edges(edges), KEEP_SELF_LOOPS)
 
     in_tiles(work, len(forward), own_width * (12 + _SORT_BYTES))

@@ -21,6 +21,8 @@ from .repair.long_range import long_range_edges
 from .repair.reachability import repair
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 
+import os
+E = lambda k, d: float(os.environ.get(k, d))
 _ROWS_AT_A_TIME, _QUERIES_AT_A_TIME = 2**13, 4096
 _ROWS_PER_LIST, _ROUNDS, _TRAINING_ROWS, _REFINE = 32, 8, 16_384, 2  # of IVF-PQ
 
@@ -29,6 +31,9 @@ _ROWS_PER_LIST, _ROUNDS, _TRAINING_ROWS, _REFINE = 32, 8, 16_384, 2  # of IVF-PQ
 class CagraMethod:
     intermediate_degree: int
     build_algo: str
+
+    def fanouts(self, replicas: float) -> tuple[float, float]:
+        return E("X_CP", 1), E("X_CH", 0.3)
 
     def slots(self, config: GraphConfig) -> int:
         return 2 * self.intermediate_degree + config.degree + 64

@@ -32,6 +32,9 @@ class Insertion:
     batch_base: float
     reverse_batchsize: int
 
+    def fanouts(self, replicas: float) -> tuple[float, float]:
+        return 1, 0  # leaves serve only its MIPS edges
+
     def slots(self, config: GraphConfig) -> int:
         return int((2 + 2 * self.max_fraction) * (config.degree + 7))
 

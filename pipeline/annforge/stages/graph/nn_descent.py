@@ -17,8 +17,12 @@ from .pipnn import Carving, add_nearest, ball_carving, leaf_knn
 from .repair.inner_product import mips_neighbours, mips_weights, shortened_rows
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 from .sharding.fresh import FreshBuild, Model, ShardRows
+from .sharding.messages import NodeEdges
 from .sharding.pipeline import Degrees, ShardEdges, Statistics
+from .sharding.subgraph import drop_known_edges
 
+import os
+E = lambda k, d: float(os.environ.get(k, d))
 _FOLLOWED = 48  # of a row's own edges, in a round
 _NEAREST = 24  # edges that are also followed backwards, or to fill a short list
 _TRIAL_ROWS = 2048
@@ -84,10 +88,11 @@ def knn_from_leaves(context: ShardContext, carving: Carving, k: int, width: int)
 
 
 def fill_short_lists(context: ShardContext, lists: Edges, weights: Array | None = None) -> None:
-    """From neighbours' neighbours; and in a cluster that is smaller than a list, from a sample."""
+    """Primary rows', from neighbours' neighbours; in a very small cluster, from a sample."""
     kernels, points, degree = context.kernels, context.points, context.config.degree
     xp = kernels.xp
-    short = xp.flatnonzero(lists[:, degree - 1].is_empty()).astype(np.int32)
+    short = xp.flatnonzero(lists[:, degree - 1].is_empty() & context.shard.primary)
+    short = short.astype(np.int32)
     if len(short):
         graph = xp.ascontiguousarray(lists.ids[:, :_NEAREST])
         for start, stop in Blocks(len(short), _SEARCHED_AT_A_TIME):
@@ -106,6 +111,9 @@ def fill_short_lists(context: ShardContext, lists: Edges, weights: Array | None 
 class NnDescentMethod:
     descent: Descent
     intermediate_degree: int
+
+    def fanouts(self, replicas: float) -> tuple[float, float]:
+        return E("X_NP", 1), E("X_NH", 0.5)
 
     def slots(self, config: GraphConfig) -> int:
         return self.intermediate_degree + max(config.degree, min(3 * self.intermediate_degree, 112))
@@ -132,7 +140,7 @@ def vector_bytes(source: Source, metric: str) -> int:
 class KnnGraphBuild(FreshBuild):
     """Stores `neighbours` and `distances` instead. Shards send true costs, so a merge is exact."""
 
-    keeps_sample = False
+    keeps_sample, key_type = False, np.uint32
 
     @property
     def vector_bytes(self) -> int:
@@ -140,13 +148,17 @@ class KnnGraphBuild(FreshBuild):
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
         assert rows.vectors is not None
-        kernels, metric, config = active_kernels(), self.job.metric, self.config
-        xp, order = kernels.xp, rows.shard.working_order(kernels)
-        shard, magnification = rows.shard.take(kernels, order), self.job.load(Model).magnification
-        found = config.method.build(ShardContext(kernels, shard, config, rng)).edges.ids
+        kernels, metric, config = active_kernels(), self.job.metric, self.shard_config
+        shard, magnification = self.shard(rows, rng), self.job.load(Model).magnification
+        xp, order, longest = kernels.xp, shard.working_order(kernels), kernels.put(rows.ids[:0])
+        if shard.norms is not None:
+            longest = shard.longest_first(kernels)[: shortened_rows(kernels, shard.norms)]
+        shard = shard.take(kernels, order)
+        edges = config.method.build(ShardContext(kernels, shard, config, rng)).edges
+        if rows.shards is not None:
+            drop_known_edges(kernels, edges, kernels.put(rows.shards)[order], shard.primaries)
         vectors, ids = as_compared(kernels, rows.vectors, metric), kernels.put(rows.ids)
-        lists = kernels.empty_lists(len(ids), config.degree)
-        longest = order[: 0 if shard.norms is None else shortened_rows(kernels, shard.norms)]
+        lists, found = kernels.empty_lists(len(ids), config.degree), edges.ids
         for start, stop in Blocks(len(ids), _RERANKED_AT_A_TIME):
             batch, places = order[start:stop], found[start:stop]
             candidates = xp.where(places < 0, -1, order[places]).astype(np.int64)
@@ -161,7 +173,7 @@ class KnnGraphBuild(FreshBuild):
             targets = xp.where(best.ids < 0, -1, ids[best.ids])
             edges = Edges.of_signed_costs(xp, best.costs * magnification**2, targets)
             lists[batch] = edges.sorted(xp)[:, : lists.width]
-        return ShardEdges(rows.ids, lists)
+        return ShardEdges([NodeEdges(rows.ids, lists)])
 
     def store(self, start: int, lists: Edges, roots: Host) -> Degrees:
         kernels, job, degrees = active_kernels(), self.job, []

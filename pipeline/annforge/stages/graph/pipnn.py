@@ -14,25 +14,30 @@ import numpy as np
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Groups, QuantizedVectors, split_ranges
 from ...kernels.packed_edges import Edges
-from ..nearest import nearest_ids, rows_by_label
+from ..nearest import nearest_ids
 from ..sample import stratified_picks
-from .shard import MOST_LEADERS, ShardContext
+from .leaders import MOST_LEADERS
+from .shard import ShardContext
 
 _MOST_LEVELS = 6
 _MEMBERS_AT_A_TIME, _EDGES_AT_A_TIME = 2**18, 2**22
 
 
 class Carving(NamedTuple):
-    """Overlapping groups of nearby rows. Within a group, rows keep their order."""
+    """Overlapping groups of nearby rows. Under inner product, each has its longest rows first."""
 
     top: Groups  # a set for each top-level leader
     leaves: list[Groups]  # in batches
 
 
 def ball_carving(context: ShardContext) -> Carving:
-    """Rows have already joined their top-level leaders, since those decide their shards."""
-    kernels, labels, carvings = context.kernels, context.shard.labels, context.config.carvings
-    top, batches = rows_by_label(kernels, labels, max(int(labels.max()), 0) + 1), []
+    """Rows have already joined their top-level leaders, since those decide their working order."""
+    kernels, shard, carvings = context.kernels, context.shard, context.config.carvings
+    rows, labels = kernels.xp.arange(shard.points.size, dtype=np.int32), shard.labels
+    if shard.norms is not None:
+        rows = shard.longest_first(kernels)
+        labels = labels[rows]
+    top, batches = kernels.group_by_label(rows, labels, max(int(labels.max()), 0) + 1), []
     for done in range(int(np.ceil(carvings))):
         for sets in starmap(top.cut, top.batches(_MEMBERS_AT_A_TIME)):
             chosen = sets.pick(context.rng.random(len(sets.starts)) < carvings - done)

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, QuantizedVectors
+from ...kernels.arrays import Array, Host, QuantizedVectors
 from ...kernels.packed_edges import Edges
-from ..nearest import nearest_of_all
+from .leaders import join_leaders
 
-MOST_LEADERS = 1000  # that one set is carved around
 GLOBAL_SAMPLE_ROWS = 4096  # every shard holds these, so that long-range edges can cross shards
-_LEADERS_PER_SHARD = 24
 
 
 class Method(Protocol):
     """An algorithm that builds a subgraph."""
 
     def build(self, context: ShardContext) -> Subgraph: ...
+
+    def fanouts(self, replicas: float) -> tuple[float, float]:
+        """In shards, the shares of the usual fanout that a primary row and a replica get."""
 
     def slots(self, config: GraphConfig) -> int:
         """The most edges that it holds for a row at once."""
@@ -36,6 +38,7 @@ class GraphConfig:
     second_fanout: int  # leaders that it joins within each of their sets
     carvings: float  # how often the top-level sets are carved into leaves
     leaf_size: int  # the mean that carving aims for
+    replica_fanout: int = 0  # outside its primary shard
 
     @classmethod
     def of(
@@ -55,16 +58,29 @@ class GraphConfig:
         leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
         return cls(method, degree, alpha, fanout, second_fanout, carvings, leaf_size)
 
-    def leader_count(self, rows: int, shards: int) -> int:
-        """For the top level, where a set should be about eight leaves large."""
-        wanted = min(rows * self.fanout // (8 * self.leaf_size), MOST_LEADERS)
-        return max(wanted, 2 * self.fanout, _LEADERS_PER_SHARD * shards)
+    def in_shards(self, replicas: float) -> GraphConfig:
+        """A row's effort is shared between so many shards."""
+        primary, other = (round(each * self.fanout) for each in self.method.fanouts(replicas))
+        return replace(self, fanout=primary, replica_fanout=max(other, 2))
+
+    @property
+    def set_size(self) -> int:
+        """At the top level. A shard's are larger, since each shard seeks its own leaders."""
+        return (int(os.environ.get("X_SET", 32)) if self.replica_fanout else 8) * self.leaf_size
 
     def bytes_per_row(self, point_bytes: int, inner_product: bool) -> int:
         """At the peak of a subgraph's build."""
         lists = 8 * self.method.slots(self) + inner_product * 16 * (self.degree + 7)
         memberships = self.fanout * (12 + 4 * self.second_fanout * (1 + self.carvings))
         return int(2 * point_bytes + lists + memberships + 80)
+
+
+class Roles(NamedTuple):
+    """Why each row is in a shard."""
+
+    primary: Host  # it lies in the shard
+    near: Host  # it lies in or near the shard. The others join no leaf.
+    in_global_sample: Host
 
 
 class Shard(NamedTuple):
@@ -78,6 +94,22 @@ class Shard(NamedTuple):
     in_global_sample: Array
 
     @classmethod
+    def of(
+        cls,
+        kernels: Kernels,
+        points: QuantizedVectors,
+        scale: float,
+        norms: Array | None,
+        config: GraphConfig,
+        rng: np.random.Generator,
+        roles: Roles,
+    ) -> Shard:
+        fanouts = np.where(roles.primary, config.fanout, roles.near * config.replica_fanout)
+        labels = join_leaders(kernels, points, fanouts.astype(np.uint8), config.set_size, rng)
+        masks = map(kernels.put, (roles.primary, roles.in_global_sample))
+        return cls(points, scale, norms, labels, *masks)
+
+    @classmethod
     def standalone(
         cls,
         kernels: Kernels,
@@ -87,21 +119,28 @@ class Shard(NamedTuple):
         config: GraphConfig,
         rng: np.random.Generator,
     ) -> Shard:
-        """For a small graph of only these rows, with leaders of their own."""
-        shuffled = rng.permutation(points.size).astype(np.int32)
-        leaders = kernels.take(points, kernels.put(shuffled[: config.leader_count(points.size, 1)]))
-        labels = nearest_of_all(kernels, points, leaders, config.fanout)
-        primary = kernels.xp.ones(points.size, bool)
-        in_global_sample = kernels.put(shuffled < GLOBAL_SAMPLE_ROWS)
-        return cls(points, scale, norms, labels, primary, in_global_sample)
+        """For a small graph of only these rows."""
+        everyone, sampled = np.ones(points.size, bool), rng.permutation(points.size)
+        roles = Roles(everyone, everyone, sampled < GLOBAL_SAMPLE_ROWS)
+        return cls.of(kernels, points, scale, norms, config, rng, roles)
+
+    @property
+    def primaries(self) -> int:
+        return int(self.primary.sum())
 
     def working_order(self, kernels: Kernels) -> Array:
-        """By leader, which keeps a leaf close in memory; for inner product, longest first."""
-        xp, labels = kernels.xp, self.labels
-        if self.norms is not None:
-            return xp.argsort(-self.norms, kind="stable").astype(np.int32)
-        nearest = labels[xp.arange(len(labels)), (labels >= 0).argmax(axis=1)]
-        return xp.argsort(nearest, kind="stable").astype(np.int32)
+        """Primary rows first. Then by leader, so a leaf is close in memory; or longest first."""
+        xp = kernels.xp
+        if self.norms is None:
+            keys = self.labels[:, 0].astype(np.int16)  # for a radix sort
+            order = xp.argsort(keys, kind="stable").astype(np.int32)
+        else:
+            order = self.longest_first(kernels)
+        return xp.concatenate([order[self.primary[order]], order[~self.primary[order]]])
+
+    def longest_first(self, kernels: Kernels) -> Array:
+        assert self.norms is not None
+        return kernels.xp.argsort(-self.norms, kind="stable").astype(np.int32)
 
     def take(self, kernels: Kernels, rows: Array) -> Shard:
         points, norms = kernels.take(self.points, rows), self.norms

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from ....storage.blocks import Blocks
 from ....storage.messages import Inbox
 from ..shard import Method
 from ..sharding.fresh import as_stored, write_graph
-from ..sharding.partition import Partition, replication_factor
+from ..sharding.messages import NodeEdges
+from ..sharding.partition import Partition
 from ..sharding.pipeline import (
     Degrees,
     Footprint,
@@ -36,6 +38,7 @@ from ..sharding.pipeline import (
     Statistics,
     TrainingSample,
     read_points,
+    row_messages,
     working_bytes,
 )
 from .attach import GrowingShard, attach
@@ -62,43 +65,35 @@ class Growth(ShardedBuild[GrowingShard]):
         return self.old.blocks.rows
 
     def train(self, sample: TrainingSample) -> Statistics:
-        """Leaders are old rows, so a new row's primary shard always has some."""
-        kernels, job, old = active_kernels(), self.job, np.flatnonzero(sample.ids < self._old_rows)
-        chosen = old[: self.config.leader_count(job.rows, self.shards)].astype(np.int32)
-        leaders = kernels.take(sample.points, kernels.put(chosen))
-        job.save(Partition.train(kernels, job, sample.points, leaders, self.shards, fanout=1))
-        job.save(sample.quantizer)
+        """On old rows, so a new row's primary shard always has some."""
+        kernels, old = active_kernels(), np.flatnonzero(sample.ids < self._old_rows)
+        if self.shards > 1:
+            points = kernels.take(sample.points, kernels.put(old.astype(np.int32)))
+            self.job.save(Partition.train(kernels, points, self.sizes))
+        self.job.save(sample.quantizer)
         return {}
 
     def assign(self, start: int, stop: int) -> Iterator[Replicas]:
         kernels, border = active_kernels(), int(np.clip(self._old_rows, start, stop))
-        leaders, shard_of, coarse = partition = self.job.load(Partition)
+        partition = self.job.load(Partition)
         for name, first, last in (("old", start, border), ("new", border, stop)):
-            if first == last:
-                yield Replicas(name, np.zeros(self.shards, np.int64), {})
-                continue
-            columns = self._read(kernels, first, last)
-            points = QuantizedVectors(columns["points"], self.job.dim)
-            if name == "old":
-                shards = shard_of[coarse.nearest_points(kernels, points, leaders, 1)]
-            else:
-                replicas = replication_factor(self.shards)
-                shards, _ = partition.assign(kernels, points, self.config.fanout, replicas)
-            groups = kernels.group_by_label(columns["ids"] - first, shards, self.shards)
-            sent = {key: kernels.get(values[groups.members]) for key, values in columns.items()}
-            shard = np.repeat(np.arange(self.shards), groups.sizes)
-            sent["primary"] = kernels.get(shards[groups.members])[:, 0] == shard
-            yield Replicas(name, groups.sizes, sent)
+            if first < last:
+                columns = self._read(kernels, first, last)
+                choose = partition.primary_shards if name == "old" else partition.shards
+                shards = choose(kernels, QuantizedVectors(columns["points"], self.job.dim))
+                columns["primary_shard"] = kernels.xp.ascontiguousarray(shards[:, 0])
+                sent = {key: kernels.get(values) for key, values in columns.items()}
+                yield Replicas(name, row_messages(kernels, sent, shards, self.shards))
 
-    def receive(self, *inboxes: Inbox) -> Iterable[GrowingShard]:
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[GrowingShard]:
         """A shard that outgrows its memory has both its old and its new rows shared out."""
         old, new = inboxes
         if not (old.rows and new.rows):
             return []
-        count = min(old.rows, ceil_div(old.rows + new.rows, self.capacity))
+        count = min(old.rows, ceil_div(old.rows + new.rows, self.sizes.capacity))
         new_rows = ceil_div(new.rows, count)
-        old_rows = min(self.capacity, old.rows // ceil_div(new.rows, new_rows))
-        return map(self._gather, old.batches(old_rows), new.batches(new_rows))
+        old_rows = min(self.sizes.capacity, old.rows // ceil_div(new.rows, new_rows))
+        return map(partial(self._gather, shard), old.batches(old_rows), new.batches(new_rows))
 
     def read_all(self) -> GrowingShard:
         kernels, rows = active_kernels(), self.job.rows
@@ -108,10 +103,10 @@ class Growth(ShardedBuild[GrowingShard]):
     def build_subgraph(self, rows: GrowingShard, rng: np.random.Generator) -> ShardEdges:
         kernels = active_kernels()
         if self.job.rows == self._old_rows:
-            return ShardEdges(np.empty(0, np.int32), kernels.empty_lists(0, 1))
-        return attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)
+            return ShardEdges([NodeEdges(np.empty(0, np.int32), kernels.empty_lists(0, 1))])
+        return ShardEdges([attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)])
 
-    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
+    def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
         kernels, degree = active_kernels(), self.config.degree
         graph = np.full((stop - start, degree), -1, np.int32)
         pinned = np.zeros((stop - start, 1), np.uint16)
@@ -121,7 +116,7 @@ class Growth(ShardedBuild[GrowingShard]):
         if batches := [each for each in incoming if len(each.ids)]:
             changed = np.unique(np.concatenate([each.ids for each in batches])) - start
             lists = _as_edges(kernels, graph[changed], pinned[changed])
-            for ids, edges, _ in batches:
+            for ids, edges in batches:
                 places = np.searchsorted(changed, ids - start).astype(np.int32)
                 kernels.add_edges(lists, kernels.put(places), edges, KEEP_SELF_LOOPS)
             graph[changed], pinned[changed] = as_stored(kernels, lists[:, :degree])
@@ -132,8 +127,8 @@ class Growth(ShardedBuild[GrowingShard]):
 
     def footprint(self, point: int) -> Footprint:
         degree, span, new = self.config.degree, self.spans.size, self.job.rows - self._old_rows
-        building = self.capacity * (2 * point + 8 * degree + 64)
-        building += min(self.capacity, new) * (2048 + 160 * degree)
+        building = self.sizes.capacity * (2 * point + 8 * degree + 64)
+        building += min(self.sizes.capacity, new) * (2048 + 160 * degree)
         merging = span * (degree + 7) * 40
         working = working_bytes(self.job.blocks.size, self.job.dim)
         return Footprint(
@@ -154,11 +149,12 @@ class Growth(ShardedBuild[GrowingShard]):
             columns["pinned"] = kernels.put(self.old.read("pinned", start, stop).reshape(-1))
         return columns if norms is None else {**columns, "norms": norms}
 
-    def _gather(self, old: dict[str, Host], new: dict[str, Host]) -> GrowingShard:
+    def _gather(self, shard: int, old: dict[str, Host], new: dict[str, Host]) -> GrowingShard:
         """The old graph is renumbered, and loses its edges to other shards."""
         kernels, shared = active_kernels(), old.keys() & {"ids", "points", "norms"}
         saved = {key: np.concatenate([old.pop(key), new.pop(key)]) for key in shared}
-        saved |= {"graph": old.pop("graph"), "pinned": old.pop("pinned"), "primary": new["primary"]}
+        saved |= {key: old.pop(key) for key in ("graph", "pinned")}
+        saved["primary"] = new["primary_shard"] == shard
         columns = {key: kernels.put(saved.pop(key)) for key in list(saved)}
         xp, graph = kernels.xp, columns["graph"]
         held = columns["ids"][: len(graph)]

@@ -14,7 +14,7 @@ from ..repair.inner_product import add_edges_to_the_shortest, interleaved, mips_
 from ..repair.reachability import pin, spanning_tree
 from ..repair.ties import break_ties
 from ..shard import GraphConfig, Method, Shard, ShardContext, add_to_each
-from ..sharding.pipeline import ShardEdges
+from ..sharding.messages import NodeEdges
 
 _SAMPLED, _SEEDS = 4096, 4  # a search starts from the nearest few of a sample of old rows
 _SPARE_ADOPTERS = 64
@@ -39,7 +39,7 @@ def attach(
     new_rows_method: Method,
     fill: bool,
     rng: np.random.Generator,
-) -> ShardEdges:
+) -> NodeEdges:
     """Returns the edges that some old rows gain, followed by the new rows' whole lists."""
     xp, degree = kernels.xp, config.degree
     lists = _lists_of_new_rows(kernels, shard, config, new_rows_method, fill, rng)
@@ -64,7 +64,7 @@ def attach(
     pin(kernels, lists, parents[by_new], numbers[by_new], KEEP_SELF_LOOPS)
     lists[:old, : reverse.width], ids = reverse, shard.ids[rows]
     del reverse, points
-    return ShardEdges(kernels.get(ids), kernels.renumber(lists, numbers, ids))
+    return NodeEdges(kernels.get(ids), kernels.renumber(lists, numbers, ids))
 
 
 def _lists_of_new_rows(

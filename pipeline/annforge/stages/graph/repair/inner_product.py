@@ -51,11 +51,12 @@ def shortened_rows(kernels: Kernels, norms: Array) -> int:
 def mips_neighbours(
     context: ShardContext, carving: Carving, weights: Array, k: int, width: int
 ) -> Edges:
-    """The best of the longest rows, overall and in each set. Those are first in working order."""
+    """The best of the longest rows, overall and in each set."""
     kernels, points = context.kernels, context.points
     lists = kernels.empty_lists(points.size, width)
     everyone = Groups.in_order(kernels.xp, Blocks(points.size, 2**14).sizes)
-    longest = Groups(everyone.members, 0 * everyone.starts, 0 * everyone.stops + points.size)
+    by_length = context.shard.longest_first(kernels)
+    longest = Groups(by_length, 0 * everyone.starts, 0 * everyone.stops + points.size)
     longest = longest.first(LONGEST_ROWS)
     add_nearest(kernels, points, lists, everyone, longest, lists.width // 2, weights)
     for sets in (carving.top, *carving.leaves):

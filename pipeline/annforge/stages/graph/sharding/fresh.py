@@ -8,26 +8,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors, ScalarQuantizer
+from ....kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer
 from ....kernels.packed_edges import Edges
 from ....kernels.scales import magnification
 from ....storage.messages import Inbox
 from ....storage.scratch import Arrays
 from ....storage.sources import open_source
 from ...job import Job
-from ...nearest import nearest_of_all, rows_by_label
+from ...nearest import nearest_of_all
 from ...outliers import InlierBox
-from ..repair.duplicates import Duplicates, find_duplicates
 from ..repair.inner_product import LONGEST_ROWS, SHORTEST_ROWS
 from ..repair.reachability import pin
-from ..shard import GLOBAL_SAMPLE_ROWS, GraphConfig, Shard, ShardContext, TreeLimits
+from ..shard import GraphConfig, Roles, Shard
+from .messages import BYTES_PER_LIST, NodeEdges
 from .navigation import ROWS_PER_NAVIGATION_NODE, Tree, navigation_tree, root_tree
-from .partition import Partition, replication_factor
+from .partition import MOST_REPLICAS, Partition
 from .pipeline import (
     Degrees,
     Footprint,
@@ -37,9 +37,9 @@ from .pipeline import (
     Statistics,
     TrainingSample,
     read_points,
+    row_messages,
 )
-
-_ROOT_SLOTS = 2  # a shard's root keeps these for its children among the other roots
+from .subgraph import reachable_subgraph
 
 
 class Model(NamedTuple):
@@ -52,20 +52,31 @@ class Model(NamedTuple):
     usual_norms: Host  # under inner product, every shard gets the rows outside this range
     magnification: float  # of the rows, for float32 to hold their costs
 
-    def in_global_sample(self, start: int, stop: int) -> Host:
-        mask, ids = np.zeros(stop - start, bool), self.global_sample
-        mask[ids[(ids >= start) & (ids < stop)] - start] = True
+    def in_global_sample(self, ids: Host) -> Host:
+        """For rising ids."""
+        mask, sampled = np.zeros(len(ids), bool), self.global_sample
+        places = np.minimum(np.searchsorted(ids, sampled), len(ids) - 1)
+        mask[places[ids[places] == sampled]] = True
         return mask
 
 
 class ShardRows(NamedTuple):
+    number: int  # of the shard
     ids: Host
-    shard: Shard
-    vectors: Host | None  # if the build asks for them
+    points: Array
+    norms: Array | None = None
+    shards: Host | None = None  # each row's, its primary first, if there are several
+    vectors: Host | None = None  # if the build asks for them
 
 
 class FreshBuild(ShardedBuild[ShardRows]):
     """Stores the columns `graph` and `pinned`, for a search from the entry point."""
+
+    key_type: ClassVar[Any] = np.uint16
+
+    @property
+    def shard_config(self) -> GraphConfig:
+        return self.config.in_shards(self.sizes.replicas) if self.shards > 1 else self.config
 
     @property
     def vector_bytes(self) -> int:
@@ -82,14 +93,13 @@ class FreshBuild(ShardedBuild[ShardRows]):
         entry = int(nearest_of_all(kernels, centre, points, 1)[0, 0])
         nodes = min(len(ids), max(job.rows // ROWS_PER_NAVIGATION_NODE, ROWS_PER_NAVIGATION_NODE))
         navigation = navigation_tree(kernels, points, entry, nodes, max(config.degree, 8))
-        leaders = points.values[: config.leader_count(job.rows, self.shards)]
-        leaders = QuantizedVectors(leaders, job.dim)
-        job.save(Partition.train(kernels, job, points, leaders, self.shards, config.fanout))
+        if self.shards > 1:
+            job.save(Partition.train(kernels, points, self.sizes))
         model = Model(
             quantizer,
             int(ids[entry]),
             Tree(ids[navigation.sources], ids[navigation.targets]),
-            ids[: min(GLOBAL_SAMPLE_ROWS, job.shard_rows // 2)],
+            ids[: self.sizes.global_sample_rows],
             _usual_norms(kernels, job, rows, mean) if inner_product else np.array([0, np.inf]),
             magnification(box.radius),
         )
@@ -100,65 +110,57 @@ class FreshBuild(ShardedBuild[ShardRows]):
         """Every shard also gets the global sample and, under inner product, the unusual norms."""
         kernels, job, model = active_kernels(), self.job, self.job.load(Model)
         points, norms = read_points(kernels, job, model.quantizer, start, stop)
-        partition, replicas = job.load(Partition), replication_factor(self.shards)
-        shards, labels = partition.assign(kernels, points, self.config.fanout, replicas)
-        groups = rows_by_label(kernels, shards, self.shards)
-        everywhere = sampled = model.in_global_sample(start, stop)
-        if norms is not None:
-            shortest, longest = model.usual_norms.tolist()
-            everywhere = sampled | kernels.get((norms < shortest) | (norms > longest))
-        rows, sizes = _added_to_all(kernels.get(groups.members), groups.sizes, everywhere)
-        shard = np.repeat(np.arange(self.shards, dtype=np.int32), sizes)
-        labels, shard_of = kernels.get(labels).take(rows, axis=0), kernels.get(partition.shard_of)
+        shards, ids = job.load(Partition).shards(kernels, points), np.arange(start, stop)
         columns = {
-            "ids": (start + rows).astype(np.int32),
-            "points": kernels.get(points.values).take(rows, axis=0),
-            "labels": np.where(shard_of.take(labels) == shard[:, None], labels, -1),
-            "primary": kernels.get(shards)[rows, 0] == shard,
-            "in_global_sample": sampled[rows],
+            "ids": ids.astype(np.int32),
+            "points": kernels.get(points.values),
+            "shards": kernels.get(shards).astype(self._shard_type),
         }
+        everywhere = model.in_global_sample(ids)
         if norms is not None:
-            columns["norms"] = kernels.get(norms)[rows]
+            columns["norms"], (shortest, longest) = kernels.get(norms), model.usual_norms
+            everywhere |= (columns["norms"] < shortest) | (columns["norms"] > longest)
         if self.vector_bytes:
-            columns["vectors"] = job.source.read(start, stop)[rows]
-        yield Replicas("rows", sizes, columns)
+            columns["vectors"] = job.source.read(start, stop)
+        shared = np.flatnonzero(everywhere)
+        yield Replicas("rows", row_messages(kernels, columns, shards, self.shards, shared))
 
-    def receive(self, *inboxes: Inbox) -> Iterable[ShardRows]:
-        kernels, scale = active_kernels(), self.job.load(Model).quantizer.scale
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[ShardRows]:
+        """Rows that are all primary elsewhere have nothing to gain from each other."""
 
         def on_device(saved: Arrays) -> ShardRows:
-            ids, vectors = saved.pop("ids"), saved.pop("vectors", None)
-            columns = {name: kernels.put(saved.pop(name)) for name in list(saved)}
-            points = QuantizedVectors(columns.pop("points"), self.job.dim)
-            shard = Shard(points, scale, columns.pop("norms", None), **columns)
-            return ShardRows(ids, shard, vectors)
+            moved = saved.keys() & {"points", "norms"}
+            return ShardRows(shard, **saved | {key: active_kernels().put(saved[key]) for key in moved})
 
-        return map(on_device, inboxes[0].batches(self.capacity))
+        batches = inboxes[0].batches(self.sizes.capacity)
+        return map(on_device, filter(lambda saved: shard in saved["shards"][:, 0], batches))
 
     def read_all(self) -> ShardRows:
         kernels, job, model, vectors = active_kernels(), self.job, self.job.load(Model), None
         if self.vector_bytes:
             job = replace(job, source=open_source(vectors := job.source.read(0, job.rows)))
         points, norms = read_points(kernels, job, model.quantizer, 0, job.rows)
-        leaders = job.load(Partition).leaders
-        labels = nearest_of_all(kernels, points, leaders, self.config.fanout)
-        masks = kernels.xp.ones(job.rows, bool), kernels.put(model.in_global_sample(0, job.rows))
-        shard = Shard(points, model.quantizer.scale, norms, labels, *masks)
-        return ShardRows(np.arange(job.rows, dtype=np.int32), shard, vectors)
+        return ShardRows(0, np.arange(job.rows, dtype=np.int32), points.values, norms, None, vectors)
+
+    def shard(self, rows: ShardRows, rng: np.random.Generator) -> Shard:
+        model, points = self.job.load(Model), QuantizedVectors(rows.points, self.job.dim)
+        here = np.ones((points.size, 1), bool) if rows.shards is None else rows.shards == rows.number
+        roles = Roles(here[:, 0], here.any(axis=1), model.in_global_sample(rows.ids))
+        scale = model.quantizer.scale
+        return Shard.of(active_kernels(), points, scale, rows.norms, self.shard_config, rng, roles)
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
-        kernels, model = active_kernels(), self.job.load(Model)
+        kernels, model, shard = active_kernels(), self.job.load(Model), self.shard(rows, rng)
         ids, later = kernels.put(rows.ids), np.append(model.navigation.sources, model.entry)
-        edges, root = reachable_subgraph(kernels, rows.shard, ids, later, self.config, rng)
-        return ShardEdges(rows.ids, edges, root)
+        shards = None if rows.shards is None else kernels.put(rows.shards)
+        return reachable_subgraph(kernels, shard, ids, later, self.shard_config, rng, shards)
 
-    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
+    def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
         """Each node keeps its best edges from all its shards."""
         kernels = active_kernels()
         lists = kernels.empty_lists(stop - start, self.config.degree)
-        for ids, edges, _ in incoming:
+        for ids, edges in incoming:
             kernels.add_edges(lists, kernels.put(ids - np.int32(start)), edges, start)
-            del edges  # or they would be held while the last batch is stored
         return self.store(start, lists, roots)
 
     def store(self, start: int, lists: Edges, roots: Host) -> Degrees:
@@ -176,64 +178,34 @@ class FreshBuild(ShardedBuild[ShardRows]):
         return Degrees.total(write(*block) for block in self.job.blocks.cover(start, stop))
 
     def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Degrees:
-        return self.store(0, subgraph.edges, roots)
+        return self.store(0, subgraph.parts[0].edges, roots)
 
     def shard_statistics(self, rows_per_shard: list[int]) -> Statistics:
         total, largest = sum(rows_per_shard), max(rows_per_shard)
         return {"shards": self.shards, "rows_in_shards": total, "largest_shard": largest}
 
     def footprint(self, point: int) -> Footprint:
-        job, config, replicas = self.job, self.config, replication_factor(self.shards)
-        replica = point + self.vector_bytes + 4 * config.fanout
+        job, config, sizes = self.job, self.config, self.sizes
+        places = min(MOST_REPLICAS, self.shards) * self._shard_type.itemsize
+        replica = 4 + point + places + 8 * (job.metric == "ip") + self.vector_bytes
         held = config.bytes_per_row(point, job.metric == "ip") + self.vector_bytes
-        sent = job.rows * min(self.shards, replicas)
+        edges = self.edges_sent * (4 + np.dtype(self.key_type).itemsize)
         return Footprint(
-            assign=self.spans.size * ((replicas + 1) * replica + 64 * config.fanout),
-            subgraph=self.capacity * held,
-            merge=self.spans.size * (config.degree + 7) * 24,
-            replicas=sent * replica,
-            edges=sent * 8 * (config.degree + 1),
+            assign=self.spans.size * (2 * replica + 20 * MOST_REPLICAS),
+            subgraph=sizes.capacity * held,
+            merge=self.spans.size * (config.degree + 7) * 16,
+            replicas=round(replica * (job.rows * sizes.replicas + self.shards * sizes.global_sample_rows)),
+            edges=round(job.rows * (edges + BYTES_PER_LIST * (1 + sizes.replicas) / 2)),
         )
 
+    @property
+    def edges_sent(self) -> float:
+        """For a row, by all its shards, usually."""
+        return 0.9 * self.config.degree
 
-def reachable_subgraph(
-    kernels: Kernels,
-    shard: Shard,
-    ids: Array,
-    pinned_later: Host,
-    config: GraphConfig,
-    rng: np.random.Generator,
-) -> tuple[Edges, int | None]:
-    """Lists for the shard's rows, and the id from which all its primary rows are reached.
-
-    `pinned_later` has an entry for each edge that `store` will pin: the id of the row that it
-    leaves from, which keeps a slot free for it.
-    """
-    duplicates = find_duplicates(kernels, shard.points, shard.working_order(kernels), rng)
-    xp, rows = kernels.xp, duplicates.distinct
-    distinct = shard.take(kernels, rows)
-    tree = _tree_limits(kernels, distinct.primary, duplicates, ids, pinned_later, config.degree)
-    lists, parents = config.method.build(ShardContext(kernels, distinct, config, rng, tree))
-    lists = kernels.renumber(lists, duplicates.stand_ins, ids[rows])
-    if tree is None or parents is None:
-        return lists, None
-    in_tree, chained = parents >= 0, shard.primary[duplicates.repeats]
-    sources = xp.concatenate([rows[parents[in_tree]], duplicates.previous[chained]])
-    targets = xp.concatenate([rows[in_tree], duplicates.repeats[chained]])
-    pin(kernels, lists, sources, ids[targets], KEEP_SELF_LOOPS)
-    return lists, int(ids[rows[tree.root]])
-
-
-def _tree_limits(
-    kernels: Kernels, primary: Array, duplicates: Duplicates, ids: Array, later: Host, degree: int
-) -> TreeLimits | None:
-    if not primary.any():
-        return None
-    xp, root, sources = kernels.xp, int(primary.argmax()), kernels.put(np.sort(later))
-    room = degree - (xp.searchsorted(sources, ids, side="right") - xp.searchsorted(sources, ids))
-    room[duplicates.previous] -= 1
-    room[duplicates.distinct[root : root + 1]] -= _ROOT_SLOTS
-    return TreeLimits(root, room[duplicates.distinct])
+    @property
+    def _shard_type(self) -> np.dtype[Any]:
+        return np.min_scalar_type(-self.shards)
 
 
 def as_stored(kernels: Kernels, lists: Edges) -> tuple[Host, Host]:
@@ -246,14 +218,6 @@ def write_graph(job: Job, start: int, neighbours: Host, pinned: Host) -> Degrees
     job.arrays.write("graph", start, neighbours.view(np.uint32))
     job.arrays.write("pinned", start, pinned)
     return Degrees.of(neighbours)
-
-
-def _added_to_all(rows: Host, sizes: Host, everywhere: Host) -> tuple[Host, Host]:
-    """Adds the masked rows to every shard. Returns the shards' sorted rows, and their sizes."""
-    shards, more = np.split(rows, np.cumsum(sizes)[:-1]), np.flatnonzero(everywhere)
-    shards = [np.sort(np.append(own, more), kind="stable") for own in shards]  # a linear merge
-    shards = [own[np.diff(own, prepend=-1) > 0] for own in shards]
-    return np.concatenate(shards), np.array([len(own) for own in shards])
 
 
 def _usual_norms(kernels: Kernels, job: Job, rows: Host, mean_direction: Array) -> Host:

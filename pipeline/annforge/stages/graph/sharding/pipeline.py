@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -12,16 +12,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import (
-    Array,
-    Host,
-    QuantizedVectors,
-    ScalarQuantizer,
-    ceil_div,
-    padded_width,
-    round_up,
-)
-from ....kernels.packed_edges import Edges
+from ....kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, padded_width, round_up
 from ....runtime.plan import Plan, Stage, from_summaries
 from ....storage.blocks import Blocks
 from ....storage.messages import Inbox
@@ -30,13 +21,18 @@ from ....storage.shuffle import Shuffle
 from ....storage.sources import Computed
 from ...first_pass import first_pass, load_sample
 from ...job import Job
+from ...nearest import rows_by_label
 from ...precision import TRIAL_ROWS, choose_quantizer
 from ...shuffle import receiving
 from ..shard import GraphConfig
+from .messages import NodeEdges, edge_messages, received_edges
 from .navigation import ROWS_PER_NAVIGATION_NODE
-from .partition import as_euclidean, shard_overlap
+from .partition import as_euclidean
+from .sizes import ShardSizes
 
 _TRIAL_VALUES = 2**23
+_ENOUGH_SPANS, _LONGEST_SPAN = 256, 3  # in shards: such a merge needs less memory than a subgraph
+_NO_ROWS = np.empty(0, np.int64)
 _PURPOSE = "link"  # it seeds the subgraphs, so another word would change every graph
 
 Rows = TypeVar("Rows")  # what one subgraph is built from
@@ -54,16 +50,14 @@ class TrainingSample(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """Rows on their way to their shards, sorted by shard."""
+    """Rows on their way to their shards."""
 
     shuffle: str
-    sizes: Host  # how many go to each shard
-    columns: Arrays
+    messages: Iterable[Arrays]  # one for each shard
 
 
 class ShardEdges(NamedTuple):
-    ids: Host  # rising
-    edges: Edges  # a list for each of them
+    parts: list[NodeEdges]  # only one, if there is only one shard
     root: int | None = None  # the id from which the shard's primary rows are all reached
 
 
@@ -119,6 +113,7 @@ class ShardedBuild(ABC, Generic[Rows]):
     job: Job
     config: GraphConfig
     keeps_sample: ClassVar[bool] = True  # in the index, for its exports
+    key_type: ClassVar[Any] = np.uint32  # as much of an edge's key as the merge needs
     row_shuffles: ClassVar[tuple[str, ...]] = ("rows",)
 
     @abstractmethod
@@ -129,7 +124,7 @@ class ShardedBuild(ABC, Generic[Rows]):
     def assign(self, start: int, stop: int) -> Iterable[Replicas]: ...
 
     @abstractmethod
-    def receive(self, *inboxes: Inbox) -> Iterable[Rows]:
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[Rows]:
         """A shard's rows, from each of `row_shuffles`: in one batch, unless they are too many."""
 
     @abstractmethod
@@ -140,11 +135,11 @@ class ShardedBuild(ABC, Generic[Rows]):
     def build_subgraph(self, rows: Rows, rng: np.random.Generator) -> ShardEdges: ...
 
     @abstractmethod
-    def merge(self, start: int, stop: int, incoming: Iterable[ShardEdges], roots: Host) -> Degrees:
+    def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
         """Stores a range of nodes, given their edges from all shards and every shard's root."""
 
     def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Degrees:
-        return self.merge(0, self.job.rows, [subgraph], roots)
+        return self.merge(0, self.job.rows, subgraph.parts, roots)
 
     def statistics(self, summaries: list[Degrees]) -> Statistics:
         nodes, edges, largest = Degrees.total(summaries)
@@ -163,7 +158,7 @@ class ShardedBuild(ABC, Generic[Rows]):
         build = replace(self, job=stored_source(job)) if store_vectors else self
         need = self._need
         working, spans = working_bytes(job.blocks.size, job.dim), len(self.spans)
-        training = sampled * (20 * job.dim + 16 * self.config.fanout)
+        training = sampled * (20 * job.dim + 320)
         first = [
             first_pass(job, sampled, store_vectors, keep_sample=self.keeps_sample),
             Stage("train partition", build._train, 1, training, summarize=lambda one: one[0]),
@@ -184,18 +179,21 @@ class ShardedBuild(ABC, Generic[Rows]):
         ]
 
     @property
-    def shards(self) -> int:
-        return ceil_div(self.job.rows, self.job.shard_rows)
+    def sizes(self) -> ShardSizes:
+        return ShardSizes(self.job.rows, self.job.shard_rows)
 
     @property
-    def capacity(self) -> int:
-        """The most rows that a subgraph is built from."""
-        return min(self.job.rows, shard_overlap(self.shards) * self.job.shard_rows)
+    def shards(self) -> int:
+        return self.sizes.shards
 
     @property
     def spans(self) -> Blocks:
-        """The rows that one task assigns, and later merges. There are no more spans than shards."""
-        return self.job.blocks.spans(round_up(self.job.shard_rows, self.job.blocks.size))
+        """The rows that one task assigns, and later merges. There are no more spans than shards.
+
+        Each span has a range for each shard, so where those are very many, spans are longer.
+        """
+        rows = self.job.shard_rows * int(np.clip(self.shards // _ENOUGH_SPANS, 1, _LONGEST_SPAN))
+        return self.job.blocks.spans(round_up(rows, self.job.blocks.size))
 
     def row_shuffle(self, name: str) -> Shuffle:
         nbytes = self._need.replicas // len(self.row_shuffles)
@@ -212,10 +210,10 @@ class ShardedBuild(ABC, Generic[Rows]):
 
     @property
     def _sample_rows(self) -> int:
-        job, leaders = self.job, self.config.leader_count(self.job.rows, self.shards)
+        job = self.job
         navigation = min(job.rows // ROWS_PER_NAVIGATION_NODE, job.shard_rows)
         trial = min(TRIAL_ROWS, _TRIAL_VALUES // job.dim)
-        return min(job.rows, max(navigation, 2 * leaders, trial))
+        return min(job.rows, max(navigation, self.sizes.sample_rows, trial))
 
     def _train(self, _: int) -> Statistics:
         kernels, (ids, rows) = active_kernels(), load_sample(self.job)
@@ -225,43 +223,48 @@ class ShardedBuild(ABC, Generic[Rows]):
         return self.train(TrainingSample(ids, rows, vectors, quantizer, points))
 
     def _assign(self, span: int) -> None:
-        for name, sizes, columns in self.assign(*self.spans[span]):
-            self.row_shuffle(name).send_sorted(span, sizes, columns)
+        for name, messages in self.assign(*self.spans[span]):
+            self.row_shuffle(name).send(span, messages)
 
     def _build_only_shard(self, _: int) -> Degrees:
         subgraph = self.build_subgraph(self.read_all(), self.job.rng(_PURPOSE))
         return self.store_only_shard(subgraph, np.array([subgraph.root]))
 
     def _build_shard(self, shard: int, *inboxes: Inbox) -> tuple[int, list[int]]:
-        """Sends each node's edges to its span's merge. Returns how many nodes, and the roots."""
-        kernels, rng, spans, roots = active_kernels(), self.job.rng(_PURPOSE, shard), self.spans, []
+        """Sends each node's edges to its span's merge. Returns how many rows, and the roots."""
+        kernels, rng = active_kernels(), self.job.rng(_PURPOSE, shard)
 
-        def build(batch: int, rows: Rows) -> int:
-            ids, edges, root = self.build_subgraph(rows, rng)
-            sizes = np.bincount(ids // spans.size, minlength=len(spans))
-            columns = {"ids": ids, "edges": kernels.get(edges.packed)}
-            self._edge_shuffle.send_sorted(shard, sizes, columns, batch)
-            if root is not None:
-                roots.append(root)
-            return len(ids)
+        def build(batch: int, rows: Rows) -> int | None:
+            parts, root = self.build_subgraph(rows, rng)
+            messages = edge_messages(kernels, parts, self.spans, self.key_type)
+            self._edge_shuffle.send(shard, messages, batch)
+            return root
 
         # Unlike a loop, `map` frees each batch before it reads the next.
-        return sum(map(build, count(), self.receive(*inboxes))), roots
+        roots = map(build, count(), self.receive(shard, *inboxes))
+        return sum(each.rows for each in inboxes), [root for root in roots if root is not None]
 
     def _overlap(self, summaries: list[tuple[int, list[int]]]) -> Statistics:
         return self.shard_statistics([nodes for nodes, _ in summaries])
 
     def _merge(self, span: int, inbox: Inbox, roots: Host) -> Degrees:
-        kernels, (start, stop) = active_kernels(), self.spans[span]
-        incoming = (
-            ShardEdges(each["ids"], Edges(kernels.put(each["edges"])))
-            for each in inbox.batches(stop - start)
-        )
-        return self.merge(start, stop, incoming, roots)
+        return self.merge(*self.spans[span], received_edges(active_kernels(), inbox), roots)
 
 
 def _roots(summaries: list[tuple[int, list[int]]]) -> Host:
     return np.array([root for _, roots in summaries for root in roots], np.int64)
+
+
+def row_messages(
+    kernels: Kernels, columns: Arrays, shards_of: Array, count: int, shared: Host = _NO_ROWS
+) -> Iterator[Arrays]:
+    """For each of `count` shards, its rows in their order. Every shard gets the `shared` rows."""
+    shards_of = shards_of.copy()
+    shards_of[kernels.put(shared)] = -1
+    groups = rows_by_label(kernels, shards_of, count)
+    for own in np.split(kernels.get(groups.members), groups.stops[:-1]):
+        rows = np.sort(np.append(own, shared), kind="stable")  # a linear merge
+        yield {name: values.take(rows, axis=0) for name, values in columns.items()}
 
 
 def read_points(
