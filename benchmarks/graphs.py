@@ -2,6 +2,7 @@
 
 import shutil
 from functools import partial
+from itertools import product
 
 import numpy as np
 import zarr
@@ -10,8 +11,19 @@ import annforge
 from annforge.kernels import cpu
 
 from . import peers
-from .measure import ANNFORGE, WHERE, Judge, flags, our_build, reachable, seconds_of, timed
+from .measure import (
+    ANNFORGE,
+    WHERE,
+    Judge,
+    build_command,
+    flags,
+    our_build,
+    reachable,
+    seconds_of,
+    timed,
+)
 from .quality import WIDTHS, query_rates, rates_at
+from .watch import disk_bytes, sampled
 
 _R64 = {"graph_degree": 64, "visited_size": 128}
 
@@ -63,28 +75,36 @@ def _build_and_extend(kind, work, path):
 
 
 def shards(data, work):
-    """The same rows in 1, 8 and 40 shards, on two worker processes."""
+    """Vamana R 64 in many shards, over the same in one. Times are medians of five turns."""
     base, queries = np.load(data / "base.npy"), np.load(data / "queries.npy")
-    judge, one = Judge(base, queries), None
-    for count in (None, 1, 8, 40):  # the first run only fills the compile cache
-        settings = {**_R64, "workers": 2, "shard_rows": -(-len(base) // (count or 2))}
-        cost = timed(
-            [*ANNFORGE, "build", "vamana", data / "base.npy", work / "index", *flags(settings)]
-        )
-        if count:
-            one, index = one or cost, annforge.open(work / "index", **WHERE)
-            statistics = index.info()["statistics"]
-            graph = zarr.open_array(work / "index/annforge-1/graph")[:]
-            yield {
-                "shards": count,
-                "recall at width 80": judge.recall(index.search(queries, search_width=80).ids),
-                "unreachable": len(base) - reachable(graph, statistics["entry"]),
-                "s": cost.seconds,
-                "CPU s": cost.cpu_seconds,
-                "CPU ratio": cost.cpu_seconds / one.cpu_seconds,
-                "copies of a row": statistics.get("rows_in_shards", len(base)) / len(base),
-            }
-        shutil.rmtree(work / "index")
+    count = 32 if len(base) > 500_000 else 16
+    cases = {"one": len(base), "many": -(-len(base) // count)}
+    seconds, peaks = {name: [] for name in cases}, {}
+    our_build("vamana", data, work / "many", None, _R64 | {"shard_rows": cases["many"]})
+    for _, (name, rows) in product(range(5), cases.items()):
+        settings = _R64 | {"shard_rows": rows}
+        command = build_command("vamana", data / "base.npy", work / name, None, settings)
+        with sampled(partial(disk_bytes, work / name)) as disk:
+            seconds[name].append(timed(command).seconds)
+        peaks[name] = disk.peak() / disk_bytes(work / name)
+    for name in cases:
+        annforge.export(work / name, "diskann", work / f"{name}-out")
+    folders = [work / f"{name}-out" for name in cases]
+    rates = query_rates("diskann_search", "memory", Judge(base, queries), folders, repeats=5)
+    for name, rate in zip(cases, rates / rates[0], strict=True):
+        statistics = annforge.info(work / name)["statistics"]
+        graph = zarr.open_array(work / name / "annforge-1/graph")[:]
+        yield {
+            "shards": statistics.get("shards", 1),
+            "s": np.median(seconds[name]),
+            "ratio": np.median(np.divide(seconds[name], seconds["one"])),
+            "query rate at 0.95": rate[0],
+            "at 0.99": rate[1],
+            "replicas": statistics.get("rows_in_shards", len(base)) / len(base),
+            "mean degree": statistics["mean_degree"],
+            "unreachable": len(base) - reachable(graph, statistics["entry"]),
+            "peak disk over the index": peaks[name],
+        }
 
 
 def diskann(data, work):

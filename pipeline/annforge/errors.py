@@ -55,6 +55,10 @@ class LowRecallError(RuntimeError):
     """An index was built, but fell short of its job's `min_recall`."""
 
 
+class PrecisionError(RuntimeError):
+    """Shards were sized for 8-bit points, and the whole sample shows that those are too coarse."""
+
+
 class UnreachableError(OSError):
     """Storage did not answer, or refused. Nothing is known to be wrong with what it holds."""
 

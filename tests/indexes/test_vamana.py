@@ -89,18 +89,6 @@ def test_shards_cost_no_recall(shared_build, build, metric, shards):
 
 
 @threshold
-def test_many_shards_route_rows_to_their_leaders_through_cells(build, monkeypatch):
-    base, queries = embeddings(6000)
-    plain = build(base, VamanaParams(), shard_rows=300)
-    monkeypatch.setattr("annforge.stages.lloyd._MANY_CENTROIDS", 100)
-    routed = build(base, VamanaParams(), shard_rows=300)
-    assert_sound(routed)
-    assert (stored(routed, "graph") != stored(plain, "graph")).any()
-    found, expected = (recall(each, base, queries, search_width=20) for each in (routed, plain))
-    assert found >= expected - 0.01
-
-
-@threshold
 def test_a_small_budget_makes_shards(build):
     base, queries = embeddings(60_000)
     index = build(base, VamanaParams(), memory="450MiB")

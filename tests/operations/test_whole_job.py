@@ -150,7 +150,7 @@ def test_a_rerun_of_a_finished_job_keeps_another_jobs_unfinished_work(tmp_path):
         annforge.extend(path, QUERIES, progress=stop)
     annforge.build(source, path, params, min_recall=0.9)
     annforge.extend(path, QUERIES, progress=lambda *each: told.append(each))
-    assert {name for name, done, total in told if done < total} == {"merge"}
+    assert {name for name, done, total in told if done < total} == {"merge", "join lists"}
     assert sorted(each.name for each in path.iterdir()) == ["annforge-1", "annforge-2", "zarr.json"]
 
 

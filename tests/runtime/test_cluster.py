@@ -45,9 +45,9 @@ def test_workers_give_the_bytes_that_threads_give(build, tmp_path, cluster, kind
 def test_every_task_can_run_twice(build, tmp_path, monkeypatch, kind):
     once, run = build_all(build, kind, tmp_path / "a"), Runner.run_together
 
-    def twice(task, item):
-        summary = task(item)
-        assert task(item) == summary
+    def twice(task, *inputs):
+        summary = task(*inputs)
+        assert task(*inputs) == summary
         return summary
 
     def doubled(runner, plans):

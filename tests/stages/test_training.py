@@ -4,9 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from annforge import IvfFlatParams, ScannParams
-from annforge.kernels.arrays import ScalarQuantizer
-from annforge.stages.coarse_quantizer import CoarseQuantizer
-from annforge.stages.graph.sharding.partition import Partition, group_leaders
 from annforge.stages.kmeans import share_out
 from annforge.stages.pq import train_codebook
 from annforge.stages.precision import choose_quantizer
@@ -58,14 +55,6 @@ def test_rounding_keeps_next_to_no_row_from_its_nearest_list(build, dtype):
     assert misplaced <= 9  # 0 to 2 by seed; 16 to 72 if rounded points alone choose
 
 
-def test_a_row_joins_no_leader_twice_when_its_cell_has_too_few(kernels):
-    frame = ScalarQuantizer(np.zeros(1), 1.0, quantized=False)
-    leaders = kernels.scalar_quantize(np.float32([[0], [1], [100], [101], [102]]), frame)
-    router = CoarseQuantizer(frame, np.float32([[0], [100]]), n_probes=1)
-    _, joined = Partition(leaders, np.zeros(5, np.int32), router).assign(kernels, leaders, 3, 2)
-    assert joined[[0, 2]].tolist() == [[0, 1, -1], [2, 3, 4]]
-
-
 def test_repeated_values_waste_no_codewords(kernels):
     rng = np.random.default_rng(0)
     rows = (rng.integers(16, size=(1000, 3)) * (rng.random((1000, 1)) < 0.2)).astype(np.float32)
@@ -104,10 +93,3 @@ def test_picks_are_distinct_and_in_range(sizes, share):
     )
     for size, count, chosen in zip(sizes, counts, picks, strict=True):
         assert len(set(chosen) & set(range(size))) == count
-
-
-@given(st.integers(1, 20))
-def test_shards_get_even_loads(shards):
-    leaders, loads = embeddings(1000)[0], np.random.default_rng(shards).integers(1, 10, 1000)
-    held = np.bincount(group_leaders(leaders, loads, shards), loads, shards)
-    assert np.ptp(held) <= 30

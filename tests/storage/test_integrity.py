@@ -136,7 +136,7 @@ def test_a_job_makes_its_damaged_files_again(tmp_path, kind):
 def test_scratch_that_is_harmed_under_a_running_job_is_made_again(build, tmp_path, caplog, harm):
     def strike(stage, done, total):
         if (stage, done) == ("merge", 0) and "redoing" not in caplog.text:
-            HARMS[harm](next(tmp_path.glob("*/annforge-scratch/*/run-0")))
+            HARMS[harm](next(tmp_path.glob("*/annforge-scratch/*/runs.sent-0-0")))
 
     calm, rough = (
         build(BASE, good_params("ivf-flat"), shard_rows=600, progress=each)

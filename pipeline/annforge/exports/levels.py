@@ -15,9 +15,9 @@ from ..kernels import active_kernels
 from ..kernels.arrays import Host
 from ..runtime.plan import Stage, task_rng
 from ..stages.graph.shard import GraphConfig, Shard
-from ..stages.graph.sharding.subgraph import reachable_subgraph
 from ..stages.graph.sharding.partition import as_euclidean
 from ..stages.graph.sharding.pipeline import working_bytes
+from ..stages.graph.sharding.subgraph import reachable_subgraph
 from ..stages.precision import choose_quantizer
 from ..stages.sample import Sample, sample_of_index
 from ..storage.costs import reads, writes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self, TypeVar
@@ -21,10 +22,11 @@ from ..stages.checks import graph_checks
 from ..stages.first_pass import first_pass
 from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
-from ..stages.graph.shard import GraphConfig, Method
+from ..stages.graph.shard import USUAL_FILL, GraphConfig, Method
 from ..stages.graph.sharding.fresh import FreshBuild
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
 from ..stages.graph.sharding.sizes import fewest_shards
+from ..stages.graph.sharding.trial import will_quantize
 from ..stages.job import Job
 from ..stages.work import copying
 from ..storage.blocks import Blocks, most_block_rows
@@ -37,7 +39,6 @@ from .kind import Kind, Notices, Params, S, SearchContext, SearchCosts, Searcher
 
 _MOST_ROWS = 2**31 - 1
 _WORTH_A_SHARD = 50_000  # rows: below this, sharding costs more than another worker saves
-USUAL_FILL = 0.8  # of a pruned list's slots
 _USUAL_WIDTH = 28  # of those that a gate tries
 _CACHE_MISS, _PAGE = 256, 8192  # a row in memory, and in a file, take as long as copying so much
 _WIDEST_BEAM, _WIDEST_FILTERED_BEAM = 2048, 8192
@@ -87,17 +88,22 @@ class GraphKind(Kind[G, S]):
     def shard_count(self, job: Job) -> int:
         return ceil_div(job.rows, job.shard_rows)
 
-    def shard_rows(self, params: G, source: Source, budget: Budget) -> int:
-        per_row = self.shard_row_bytes(params, source)
+    def precision_trial(self, params: G, source: Source) -> Callable[[], bool | None] | None:
+        sizes = {self.shard_row_bytes(params, source, quantized) for quantized in (True, False)}
+        return partial(will_quantize, source, params.metric) if len(sizes) > 1 else None
+
+    def shard_rows(self, params: G, source: Source, budget: Budget, quantized: bool) -> int:
+        per_row = self.shard_row_bytes(params, source, quantized)
         block = min(source.rows, most_block_rows(source.dim))
         fitting = (budget.usable - working_bytes(block, source.dim)) // per_row
         shards = max(1, min(budget.workers, source.rows // _WORTH_A_SHARD))
         if source.rows > fitting:
-            shards = max(shards, round_up(fewest_shards(source.rows, fitting), budget.workers))
+            fewest = fewest_shards(source.rows, fitting, params.config(source.rows).overlap)
+            shards = max(shards, round_up(fewest, budget.workers))
         return ceil_div(source.rows, shards)
 
-    def shard_row_bytes(self, params: G, source: Source) -> int:
-        point = point_bytes(source.dim, source.dtype, params.metric)
+    def shard_row_bytes(self, params: G, source: Source, quantized: bool) -> int:
+        point = point_bytes(source.dim, source.dtype, params.metric, quantized)
         return params.config(source.rows).bytes_per_row(point, params.metric == "ip")
 
 

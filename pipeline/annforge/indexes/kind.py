@@ -181,7 +181,11 @@ class Kind(ABC, Generic[P, S]):
         """The parameters to build with. Defaults shrink to suit the data; bad choices raise."""
         return params
 
-    def shard_rows(self, params: P, source: Source, budget: Budget) -> int:
+    def precision_trial(self, params: P, source: Source) -> Callable[[], bool | None] | None:
+        """If its shards need less memory with 8-bit points: a task that says whether they will do."""
+        return None
+
+    def shard_rows(self, params: P, source: Source, budget: Budget, quantized: bool) -> int:
         """The default. Where shards are independent, each is one block."""
         fitting = budget.usable // (64 * source.dim)
         return max(1, min(source.rows, most_block_rows(source.dim), max(fitting, 256)))

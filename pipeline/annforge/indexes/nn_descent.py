@@ -5,6 +5,8 @@ Such a graph need not be connected, so queries are answered exactly, from the st
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
@@ -38,7 +40,9 @@ class NnDescentParams(KnnGraphParams):
     def config(self, rows: int) -> GraphConfig:
         width = max(self.intermediate_graph_degree, 16)  # a shorter list has too few to compare
         method = NnDescentMethod(Descent(self.max_iterations, self.termination_threshold), width)
-        return GraphConfig.of(method, rows, self.graph_degree, alpha=1.0, visited_size=32)
+        config = GraphConfig.of(method, rows, self.graph_degree, alpha=1.0, visited_size=32)
+        # A search can go round an edge that no shard found, but a k-NN list simply lacks it.
+        return replace(config, overlap=1.5)
 
 
 class NoSettings(Settings):
@@ -58,8 +62,9 @@ class NnDescent(GraphKind[NnDescentParams, NoSettings]):
     ) -> NnDescentParams:
         return super().resolve_defaults(params.with_intermediate_degree(1.5), source, notices)
 
-    def shard_row_bytes(self, params: NnDescentParams, source: Source) -> int:
-        return super().shard_row_bytes(params, source) + vector_bytes(source, params.metric)
+    def shard_row_bytes(self, params: NnDescentParams, source: Source, quantized: bool) -> int:
+        building = super().shard_row_bytes(params, source, quantized)
+        return building + vector_bytes(source, params.metric)
 
     def columns(self, params: NnDescentParams, source: Source) -> dict[str, Column]:
         return {

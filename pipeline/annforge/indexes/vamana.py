@@ -16,6 +16,7 @@ With only one shard there is nothing to assign or merge.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -36,13 +37,12 @@ from ..storage.sources import Source
 from .graphs import GraphParams, SearchGraph
 from .kind import Notices, Values
 
-import os
-E = lambda k, d: float(os.environ.get(k, d))
 _INSERT_ONLY = ("queue_size", "max_fraction", "batch_base", "reverse_batchsize")
 _SLOTS_THAT_PRUNING_FILLS = 32
 _LOW_DIMENSION = 256  # up to this, a search pays more for a hop than for its distances
 
 
+@dataclass(frozen=True)
 class PartitionMethod:
     """PiPNN (arXiv 2602.21247): Vamana's edges by brute force in small sets, with no search."""
 
@@ -66,6 +66,8 @@ class PartitionMethod:
         long_range = long_range_edges(context, edges)
 
         # 3. Reverse edges. The paper adds them in each leaf; we reverse the kept candidates once.
+        # In shards the replicas add a few edges later, so fewer candidates keep a list as short.
+        width = width * 7 // 8 if config.replica_fanout else width
         edges.clear(np.s_[:, width:])
         reverse = kernels.reverse_edges(edges, width, primary)
 
@@ -95,7 +97,7 @@ class PartitionMethod:
         return repair(context, edges)
 
     def fanouts(self, replicas: float) -> tuple[float, float]:
-        return 1 - E("X_FP", 0.135) * (replicas - 1), E("X_FH", 0.2)
+        return 1 - 0.17 * (replicas - 1), 0.2
 
     def slots(self, config: GraphConfig) -> int:
         return 2 * list_width(self._candidates(config))
@@ -103,7 +105,7 @@ class PartitionMethod:
     def _per_leaf(self, config: GraphConfig) -> int:
         """In a shard a row joins fewer leaves, so it takes more from each."""
         k = max(3, min(config.degree // 12, 6))
-        return round(E("X_K", 1.6) * k) if config.replica_fanout else k
+        return round(1.4 * k) if config.replica_fanout else k
 
     def _candidates(self, config: GraphConfig) -> int:
         """Forward edges that a row keeps for pruning. As many reverse edges join them."""
@@ -114,10 +116,10 @@ def _prune_replicas(context: ShardContext, edges: Edges, primary: slice) -> None
     """Over their nearest candidates only, since their primary shards give them most edges."""
     kernels, config, replicas = context.kernels, context.config, np.s_[primary.stop :]
     if len(edges) > primary.stop:
-        width = list_width(int(config.degree * E("X_W", 0.25)))
+        width = list_width(config.degree // 4)
         lists = edges[replicas, :width].contiguous(kernels.xp)
-        reverse = kernels.reverse_edges(edges, int(E("X_REV", width)), replicas) if E("X_REV", 1) else kernels.empty_lists(len(lists), 1)
-        kernels.prune(context.points, lists, reverse, width, config.alpha)
+        no_reverse = kernels.empty_lists(len(lists), 1)
+        kernels.prune(context.points, lists, no_reverse, width, config.alpha)
         edges[replicas, :width] = lists
         edges.clear(np.s_[replicas, width:])
 

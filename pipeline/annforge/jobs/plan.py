@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import notice
 from ..exports.exporter import require_apart, write_exports
 from ..operations.changes.prepare import copy_source, skip_bad_rows
-from ..operations.changes.write import checked_plan, write_index
+from ..operations.changes.write import checked_plan, with_precision, write_index
 from ..operations.index import describe
 from ..operations.recall.gate import pass_gate
 from ..operations.recall.stages import Evaluation
@@ -63,6 +63,7 @@ def run_job(job: JobSpec, runner: Runner) -> dict[str, Any]:
 def _checked(job: JobSpec, runner: Runner) -> JobSpec:
     """Finds what is left to do, and refuses a job that would fail later for a known reason."""
     change = job.change.compare(job.change, runner)
+    change = change if change.finished else with_precision(change, runner)
     manifest = change.finished.manifest if change.finished else checked_plan(change, runner)[0]
     for each in (*job.exporters, job.publisher, job.evaluation):
         if each:

@@ -12,6 +12,7 @@ from ..kernels.arrays import Host, ceil_div
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
 from ..storage.columns import SAMPLE_ROWS, SAMPLE_VECTORS
+from ..storage.costs import writes
 from ..storage.scratch import Arrays
 from ..storage.sources import Source
 from .job import Job
@@ -19,6 +20,7 @@ from .lengths import LengthBin, length_histogram, length_statistics, merge_histo
 from .metrics import checked_squares
 from .outliers import FAR, usual
 from .sample import Sample, stratified_picks
+from .work import copying
 
 _OUTLIERS_PER_BLOCK = 16
 _ROWS_PER_KEPT_ROW, _MOST_KEPT_VALUES = 12, 2**25  # enough for HNSW's upper levels, and for PQ
@@ -34,6 +36,10 @@ def first_pass(job: Job, sample_rows: int, store: bool, keep_sample: bool = Fals
     kept = _kept_rows(source) if keep_sample else 0
     widened = 4 * (source.converted is not None or source.dtype == np.float16)
     block = job.block_bytes // 4 * (2 * source.stored_bytes + widened)
+    stored = job.rows * job.dim * source.dtype.itemsize
+    cost = job.source_cost + copying(stored) + store * writes(stored, len(job.blocks))
+    cost += bool(sample_rows) * _sample(job).saving_cost(sample_rows)
+    cost += bool(kept) * writes(_sample(job).nbytes(kept), 2 * spans + 2)
     return Stage(
         "read",
         partial(_read_span, job, sample_rows, store, kept),
@@ -42,6 +48,7 @@ def first_pass(job: Job, sample_rows: int, store: bool, keep_sample: bool = Fals
         summarize=partial(length_statistics, job),
         on_device=False,
         scratch_bytes=_sample(job).nbytes(sample_rows),
+        cost=cost,
     )
 
 

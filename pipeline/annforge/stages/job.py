@@ -33,7 +33,7 @@ class Job:
     seed: int
     shard_rows: int
     base: StoredIndex | None = None  # the index that the source's rows are added to
-    quantized: bool = False  # for estimates: a graph's points are known to be 8-bit
+    quantized: bool = False  # a graph's shards are sized for 8-bit points
     ids: str | None = None  # the form of the users' own ids, if the rows have any
 
     @property

@@ -65,7 +65,7 @@ class ListSums:
 
     def _add(self, task: int, inbox: Inbox) -> None:
         count = self._ranges.sizes[task]
-        totals = {name: np.zeros(count, np.int64) for name in ("summed", "sizes")}
+        totals: Arrays = {name: np.zeros(count, np.int64) for name in ("summed", "sizes")}
         totals["sums"] = np.zeros((count, self.job.dim))
         for message in inbox:
             for name, total in totals.items():

@@ -28,7 +28,7 @@ from .shuffle import first_rows, receiving
 from .work import copying
 
 _CHUNK_BYTES, _CHUNKS_PER_TASK = 2**22, 8
-_MOST_HELD_BYTES = 3 * 2**26
+_MOST_HELD_BYTES = 2**27
 _USUALLY_HELD = 2 / 3  # of the most, since lists differ in size
 
 

@@ -62,6 +62,7 @@ class Change:
     compare: Callable[[Change, Runner], Change]  # finds what is left to do, given what is stored
     notices: Sequence[str] = ()
     asked: Params | None = None  # as given, since skipping bad rows may change their defaults
+    quantized: bool | None = None  # whether a graph's points will be 8-bit, if that has been tried
 
     base: StoredIndex | None = None  # the index that the rows are added to
     earlier_sources: Sequence[Record] = ()  # where the rows before the input's came from

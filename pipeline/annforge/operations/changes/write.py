@@ -7,7 +7,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-from ...errors import InputError, notice
+from ...errors import InputError, PrecisionError, notice
 from ...runtime.budget import Budget, require_room
 from ...runtime.meter import resident_bytes
 from ...runtime.plan import Plan, peak_scratch
@@ -27,19 +27,26 @@ from ...storage.journal import key_of
 from ...storage.receipts import extents_of
 from ...storage.scratch import Scratch
 from ...storage.segments import Segment
-from ...storage.sources import Declared
 from .change import Change
 from .inputs import Input
-
-_MOST_SHARDS = 100_000
+from .sizing import precision_trial, shard_rows_for
 
 
 def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
+    try:
+        return _write(with_precision(change, runner), transaction, runner)
+    except PrecisionError:
+        notice("8-bit points are too coarse after all, so the build starts again in smaller shards")
+        return _write(replace(change, quantized=False), transaction, runner)
+
+
+def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
     manifest, outline = checked_plan(change, runner)
     notice(*manifest.notices)
     workspace, generation = transaction.stage(
         change.key,
         shard_rows=manifest.shard_rows,
+        quantized=change.quantized,
         plan=key_of(code_version(), manifest.device, [(each.name, each.tasks) for each in outline]),
         inputs=key_of(change.input.stamps),
     )
@@ -60,8 +67,9 @@ def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -
                     "contents": given.contents(job.source, job.blocks.size, outcome.receipts),
                 }
                 manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
-    if outcome.statistics.get("precision") == "int8":  # until now, estimates allowed for float32
-        plan = build_stages(change, manifest.shard_rows, runner.in_process, quantized=True)[1]
+    if outcome.statistics.get("precision") == "int8":  # the estimates may have allowed for float32
+        known = replace(change, quantized=True)
+        plan = build_stages(known, manifest.shard_rows, runner.in_process)[1]
     budget = runner.budget.writing_to(change.path)
     manifest = replace(manifest, memory=_memory(budget, resident, plan, outcome))
     segments = job.arrays.segments(extents_of(outcome.receipts))
@@ -75,7 +83,6 @@ def build_stages(
     shard_rows: int,
     in_process: bool = True,
     folders: tuple[Location, Location] | None = None,
-    quantized: bool = False,
 ) -> tuple[Job, Plan]:
     """`folders` are for scratch and for the new arrays. Without them, the stages cannot be run."""
     scratch_folder, arrays_folder = folders or (change.path, change.path)
@@ -89,10 +96,29 @@ def build_stages(
     if isinstance(given, Input):
         source = given.checksummed(source, blocks)
     arrays, metric = NewArrays(arrays_folder, blocks), change.params.metric
-    job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base, quantized)
-    job = replace(job, ids=form_of(given.row_ids))
+    job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base)
+    job = replace(job, quantized=bool(change.quantized), ids=form_of(given.row_ids))
     ids = id_stages(job, given.row_ids) if given.row_ids else []
     return job, [*ids, *filling, *change.stages(change.params, job)]
+
+
+def with_precision(change: Change, runner: Runner) -> Change:
+    """Tries 8-bit points, if float32 would need more shards or would not fit."""
+    if change.quantized is not None or not (trial := precision_trial(change)):
+        return change
+    if "quantized" in (earlier := unfinished_conditions(change.path, change.key)):
+        return replace(change, quantized=earlier["quantized"])
+    with suppress(InputError):
+        rows = shard_rows_for(change, runner.budget)
+        if rows == shard_rows_for(replace(change, quantized=True), runner.budget):
+            _fitting(change, rows, runner)
+            return change
+    if change.base and change.base.manifest.rows:
+        return replace(change, quantized=change.base.manifest.statistics["precision"] == "int8")
+    if not (change.input.rows.shared or runner.in_process):  # it is tried once it has been copied
+        return change
+    runner.require_access(change.input.locations)
+    return replace(change, quantized=runner.call("try precision", trial))
 
 
 def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
@@ -104,19 +130,6 @@ def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
     manifest, plan = _fitting(change, shard_rows_for(change, runner.budget), runner)
     require_room(change.path, stored_bytes(change) + peak_scratch(plan))
     return manifest, plan
-
-
-def shard_rows_for(change: Change, budget: Budget) -> int:
-    new = change.input.rows
-    total = new.rows + (change.base.manifest.rows if change.base else 0)
-    source = Declared(new.name, (total, new.dim), new.dtype)
-    rows = change.options.shard_rows or change.kind.shard_rows(change.params, source, budget)
-    if rows < min(most_block_rows(source.dim), total // _MOST_SHARDS):
-        raise InputError(
-            f"shards of {rows:,} rows are too small for {total:,} rows; "
-            "raise --shard-rows or --memory"
-        )
-    return min(rows, total)
 
 
 def stored_bytes(change: Change) -> int:

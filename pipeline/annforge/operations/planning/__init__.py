@@ -1,4 +1,4 @@
-"""What a whole job would do and need, from its source's shape alone."""
+"""What a whole job would do and need, from its source's shape and at most a few of its rows."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from ...exports import format_named
 from ...indexes.kind import Params
 from ...runtime.budget import Budget, format_bytes
 from ...runtime.plan import Plan, peak_scratch
+from ...runtime.runner import ThreadRunner
 from ...storage.costs import FREE, Cost
 from ...storage.files import can_rename, location_of, nowhere
 from ...storage.index import StoredIndex
 from ...storage.sources import Declared, Source, Window
 from ..changes.build import new_index
 from ..changes.change import BuildOptions, Change
-from ..changes.write import build_stages, shard_rows_for, stored_bytes
+from ..changes.sizing import precision_trial, shard_rows_for
+from ..changes.write import build_stages, stored_bytes
 from ..recall.stages import Evaluation
 from .advice import balance_warnings, list_warnings, shard_warnings
 from .estimates import stage_cost, timing, traffic
@@ -57,6 +59,8 @@ def describe_plan(
     change = replace(change, path=nowhere(remote))  # a bucket has other stages than a disk
     budget = budget.writing_to(change.path)
     notice(*source.notices)
+    if not isinstance(source, Declared) and (trial := precision_trial(change)):
+        change = replace(change, quantized=ThreadRunner(budget, None).call("try precision", trial))
     job, plan = build_stages(change, shard_rows_for(change, budget), options.in_process)
     index = planned_index(change, job, budget)
     gated = options.min_recall or evaluation
@@ -99,7 +103,7 @@ def describe_plan(
         "longest_task": longest,
         "seconds": rates and round(sum(each["seconds"] for each in stages), 3),
         "estimate": estimate,
-        "most_rows_in_one_shard": _most_rows(source, params, budget),
+        "most_rows_in_one_shard": _most_rows(source, params, budget, change.quantized),
         "warnings": [
             *list_warnings(change),
             *shard_warnings(change, job.shard_rows, shards, budget),
@@ -178,13 +182,16 @@ def _refusal(plan: Plan, budget: Budget) -> str | None:
     return None
 
 
-def _most_rows(like: Source, params: Params, budget: Budget) -> int:
+def _most_rows(like: Source, params: Params, budget: Budget, quantized: bool | None) -> int:
     """The most rows that one worker could build as a single shard."""
     low, high = 0, _MOST_ROWS
     while low < high:
         rows, fits = (low + high + 1) // 2, True
         with suppress(InputError):  # too few rows for the parameters
             change = _change(Declared(like.name, (rows, like.dim), like.dtype), params)
-            fits = _refusal(build_stages(change, rows)[1], budget) is None
+            fits = (
+                _refusal(build_stages(replace(change, quantized=quantized), rows)[1], budget)
+                is None
+            )
         low, high = (rows, high) if fits else (low, rows - 1)
     return low

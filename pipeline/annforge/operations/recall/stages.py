@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,10 +21,12 @@ from ...stages.bitset import Bitset
 from ...stages.exact import VectorReader, compare_all
 from ...stages.metrics import as_compared, metric_of
 from ...stages.sample import Sample
+from ...stages.work import copying, exact_search
 from ...storage.blocks import Blocks
+from ...storage.costs import reads
 from ...storage.ids import as_bytes
 from ...storage.index import Manifest
-from ...storage.scratch import Scratch
+from ...storage.scratch import Scratch, loading, saving
 from ...storage.sources import GROUND_TRUTH, Source, open_array
 from ..filters import read_filter
 from ..queries import checked_settings, open_queries, read_queries
@@ -81,20 +83,29 @@ class RecallStages:
         """Exact search: each task takes a span of rows, and one more merges their top-k lists."""
         blocks, dim = self._manifest.blocks, self._manifest.dim
         query_bytes, top_k_bytes = 8 * self.count * dim, 16 * self.count * self._true_k
+        itemsize = np.dtype(self._manifest.dtype).itemsize
+        all_rows = reads(blocks.rows * dim * itemsize, len(blocks))
         sampling = self._sample.stage("sample queries", self._read_true_rows, self.count)
+        cost = min(1, self.count / len(blocks)) * all_rows + self._sample.saving_cost(self.count)
+        sampling = replace(sampling, cost=cost)
         peak = query_bytes + top_k_bytes + blocks.rows // 4
         local = bool(self._queries) or self._filter is not None  # workers may not see those files
-        reading = Stage.on_host("read queries", self._save_queries, 1, peak, local=local)
+        cost = self._sample.loading_cost(self.count) + saving(query_bytes // 2)
+        reading = Stage.on_host("read queries", self._save_queries, 1, peak, local=local, cost=cost)
         stages = [reading] if self._queries else [sampling, reading]
         if self._true_ids:
             return stages
         tasks = np.clip(_MOST_TOP_K_BYTES // top_k_bytes, 1, _MOST_TASKS).item()
         spans = blocks.spans(blocks.size * max(2, ceil_div(len(blocks), tasks)))
         searching, merging = partial(self._search_exactly, spans), partial(self._merge, len(spans))
+        tasks, peak = len(spans), peak + 16 * blocks.size * dim
+        cost = all_rows + exact_search(blocks.rows, self.count, dim)
+        cost += tasks * (loading(query_bytes // 2) + saving(top_k_bytes))
+        merged = tasks * (loading(top_k_bytes) + copying(8 * top_k_bytes)) + saving(top_k_bytes)
         return [
             *stages,
-            Stage("ground truth", searching, len(spans), peak + 16 * blocks.size * dim, ""),
-            Stage.on_host("merge top-k", merging, 1, 6 * top_k_bytes),
+            Stage("ground truth", searching, tasks, peak, "", cost=cost),
+            Stage.on_host("merge top-k", merging, 1, 6 * top_k_bytes, cost=merged),
         ]
 
     def search(self, changes: dict[str, Any], budget: Budget) -> Stage:
@@ -173,8 +184,8 @@ class RecallStages:
     def _merge(self, spans: int, _: int) -> None:
         query_rows = self._scratch.load("queries", "query_rows").get("query_rows")
         costs, ids = TopK.empty(np, self.count, self.k + 1)
-        for span in range(spans):
-            more = self._scratch.load(f"top-k-{span}")
+        names = (f"top-k-{span}" for span in range(spans))
+        for more in self._scratch.load_each(names, 16 * self.count * self._true_k):
             if query_rows is not None:
                 more["costs"][more["ids"] == query_rows[:, None]] = np.inf
             costs, ids = np.hstack([costs, more["costs"]]), np.hstack([ids, more["ids"]])

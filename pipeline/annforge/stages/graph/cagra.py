@@ -21,8 +21,6 @@ from .repair.long_range import long_range_edges
 from .repair.reachability import repair
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 
-import os
-E = lambda k, d: float(os.environ.get(k, d))
 _ROWS_AT_A_TIME, _QUERIES_AT_A_TIME = 2**13, 4096
 _ROWS_PER_LIST, _ROUNDS, _TRAINING_ROWS, _REFINE = 32, 8, 16_384, 2  # of IVF-PQ
 
@@ -33,7 +31,7 @@ class CagraMethod:
     build_algo: str
 
     def fanouts(self, replicas: float) -> tuple[float, float]:
-        return E("X_CP", 1), E("X_CH", 0.3)
+        return 1, 0.3
 
     def slots(self, config: GraphConfig) -> int:
         return 2 * self.intermediate_degree + config.degree + 64
@@ -43,6 +41,7 @@ class CagraMethod:
         carving = None if self.build_algo == "ivf_pq" else ball_carving(context)
         knn = self._knn_graph(context, carving)
         long_range = long_range_edges(context, knn[:, :8].contiguous(kernels.xp))
+        knn.clear(np.s_[shard.primaries :, degree // 2 :])  # a replica adds only a few edges
         lists = fewest_detours(kernels, knn, degree)
         del knn
         add_reverses(kernels, lists, shard.primary, degree)

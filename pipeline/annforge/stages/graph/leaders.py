@@ -33,7 +33,10 @@ def join_leaders(
     among = Groups.in_order(kernels.xp, [count])
     labels = kernels.xp.full((points.size, min(widest, count)), -1, np.int32)
     for fanout in np.flatnonzero(np.bincount(fanouts[joining])).tolist():
-        rows, k = kernels.put(np.flatnonzero(fanouts == fanout).astype(np.int32)), min(fanout, count)
+        rows, k = (
+            kernels.put(np.flatnonzero(fanouts == fanout).astype(np.int32)),
+            min(fanout, count),
+        )
         asking = Groups.of_sizes(rows, [len(rows)])
         labels[rows, :k] = nearest_ids(kernels, points, asking, leaders, among, k)
     return labels

@@ -21,8 +21,6 @@ from .sharding.messages import NodeEdges
 from .sharding.pipeline import Degrees, ShardEdges, Statistics
 from .sharding.subgraph import drop_known_edges
 
-import os
-E = lambda k, d: float(os.environ.get(k, d))
 _FOLLOWED = 48  # of a row's own edges, in a round
 _NEAREST = 24  # edges that are also followed backwards, or to fill a short list
 _TRIAL_ROWS = 2048
@@ -36,27 +34,30 @@ class Descent:
     It does so best first, in a graph that is frozen for the round, and so measures no pair twice.
     A row that has kept five sixths of its list has little left to find, and skips later rounds.
     A later round is tried on a sample first, since it costs as much however little it finds.
+    A replica has one short round, for the few neighbours that its primary shard lacks.
     """
 
     max_iterations: int = 20
     termination_threshold: float = 1e-4
 
     def improve(self, context: ShardContext, lists: Edges, weights: Array | None = None) -> None:
-        kernels, xp, width = context.kernels, context.kernels.xp, lists.width
-        active, worthwhile = xp.arange(len(lists), dtype=np.int32), 100 * self.termination_threshold
+        kernels, width, primaries = context.kernels, lists.width, context.shard.primaries
+        xp, worthwhile = kernels.xp, 100 * self.termination_threshold
         settled, patience = (width // 6, max(3, width // 16)) if worthwhile else (0, ENDLESS)
+        everyone = xp.arange(len(lists), dtype=np.int32)
+        active, replicas = everyone[:primaries], everyone[primaries:]
 
-        def searched(graph: Array, rows: Array) -> tuple[Edges, Array]:
+        def searched(graph: Array, rows: Array, expanded: int = width) -> tuple[Edges, Array]:
             """The rows' next lists, and how many edges of each are new."""
             before = lists[rows]
             seeds = xp.concatenate([before.ids, graph[rows]], axis=1)
             found = kernels.greedy_search(
-                context.points, graph, rows, seeds, width, width + 1, weights, patience
+                context.points, graph, rows, seeds, expanded, width + 1, weights, patience
             )
             return found[:, :width], before.is_worse_than(found[:, width - 1 : width]).sum(axis=1)
 
         for iteration in range(self.max_iterations):
-            share = len(active) / len(lists)
+            share = len(active) / primaries
             if iteration and share <= worthwhile:
                 return
             graph, changes = _both_ways(kernels, lists), xp.empty(len(active), np.int64)
@@ -66,9 +67,11 @@ class Descent:
                     return
             for start, stop in Blocks(len(active), _SEARCHED_AT_A_TIME):
                 lists[active[start:stop]], changes[start:stop] = searched(graph, active[start:stop])
+            for start, stop in Blocks(0 if iteration else len(replicas), _SEARCHED_AT_A_TIME):
+                lists[replicas[start:stop]] = searched(graph, replicas[start:stop], width // 4)[0]
             del graph
             if iteration == 0 and weights is None:  # distances are symmetric
-                kernels.add_edges(lists, active, kernels.reverse_edges(lists, width))
+                kernels.add_edges(lists, everyone, kernels.reverse_edges(lists, width))
             active = active[changes > settled]
 
 
@@ -113,7 +116,7 @@ class NnDescentMethod:
     intermediate_degree: int
 
     def fanouts(self, replicas: float) -> tuple[float, float]:
-        return E("X_NP", 1), E("X_NH", 0.5)
+        return 1, 0.5
 
     def slots(self, config: GraphConfig) -> int:
         return self.intermediate_degree + max(config.degree, min(3 * self.intermediate_degree, 112))
@@ -145,6 +148,14 @@ class KnnGraphBuild(FreshBuild):
     @property
     def vector_bytes(self) -> int:
         return vector_bytes(self.job.source, self.job.metric)
+
+    @property
+    def edges_sent(self) -> float:
+        return 1.3 * self.config.degree
+
+    @property
+    def stored_bytes(self) -> int:
+        return 8 * self.config.degree
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
         assert rows.vectors is not None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -15,6 +14,7 @@ from ...kernels.packed_edges import Edges
 from .leaders import join_leaders
 
 GLOBAL_SAMPLE_ROWS = 4096  # every shard holds these, so that long-range edges can cross shards
+USUAL_FILL = 0.8  # of a pruned list's slots
 
 
 class Method(Protocol):
@@ -39,6 +39,7 @@ class GraphConfig:
     carvings: float  # how often the top-level sets are carved into leaves
     leaf_size: int  # the mean that carving aims for
     replica_fanout: int = 0  # outside its primary shard
+    overlap: float = 1  # a factor on the replicas that a row has outside its primary shard
 
     @classmethod
     def of(
@@ -66,7 +67,7 @@ class GraphConfig:
     @property
     def set_size(self) -> int:
         """At the top level. A shard's are larger, since each shard seeks its own leaders."""
-        return (int(os.environ.get("X_SET", 32)) if self.replica_fanout else 8) * self.leaf_size
+        return (32 if self.replica_fanout else 8) * self.leaf_size
 
     def bytes_per_row(self, point_bytes: int, inner_product: bool) -> int:
         """At the peak of a subgraph's build."""

@@ -104,7 +104,9 @@ class Growth(ShardedBuild[GrowingShard]):
         kernels = active_kernels()
         if self.job.rows == self._old_rows:
             return ShardEdges([NodeEdges(np.empty(0, np.int32), kernels.empty_lists(0, 1))])
-        return ShardEdges([attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)])
+        return ShardEdges(
+            [attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)]
+        )
 
     def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
         kernels, degree = active_kernels(), self.config.degree
@@ -137,6 +139,7 @@ class Growth(ShardedBuild[GrowingShard]):
             merge=merging,
             replicas=self.job.rows * (point + 4 * degree),
             edges=min(self.job.rows, new * degree) * 8 * (degree + 1),
+            stored=4 * degree + 2,
         )
 
     def _read(self, kernels: Kernels, start: int, stop: int) -> dict[str, Array]:

@@ -130,7 +130,9 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
         def on_device(saved: Arrays) -> ShardRows:
             moved = saved.keys() & {"points", "norms"}
-            return ShardRows(shard, **saved | {key: active_kernels().put(saved[key]) for key in moved})
+            return ShardRows(
+                shard, **saved | {key: active_kernels().put(saved[key]) for key in moved}
+            )
 
         batches = inboxes[0].batches(self.sizes.capacity)
         return map(on_device, filter(lambda saved: shard in saved["shards"][:, 0], batches))
@@ -140,12 +142,16 @@ class FreshBuild(ShardedBuild[ShardRows]):
         if self.vector_bytes:
             job = replace(job, source=open_source(vectors := job.source.read(0, job.rows)))
         points, norms = read_points(kernels, job, model.quantizer, 0, job.rows)
-        return ShardRows(0, np.arange(job.rows, dtype=np.int32), points.values, norms, None, vectors)
+        return ShardRows(
+            0, np.arange(job.rows, dtype=np.int32), points.values, norms, None, vectors
+        )
 
     def shard(self, rows: ShardRows, rng: np.random.Generator) -> Shard:
         model, points = self.job.load(Model), QuantizedVectors(rows.points, self.job.dim)
-        here = np.ones((points.size, 1), bool) if rows.shards is None else rows.shards == rows.number
-        roles = Roles(here[:, 0], here.any(axis=1), model.in_global_sample(rows.ids))
+        here = (
+            np.ones((points.size, 1), bool) if rows.shards is None else rows.shards == rows.number
+        )
+        roles = Roles(here[:, 0], np.asarray(here.any(axis=1)), model.in_global_sample(rows.ids))
         scale = model.quantizer.scale
         return Shard.of(active_kernels(), points, scale, rows.norms, self.shard_config, rng, roles)
 
@@ -194,14 +200,21 @@ class FreshBuild(ShardedBuild[ShardRows]):
             assign=self.spans.size * (2 * replica + 20 * MOST_REPLICAS),
             subgraph=sizes.capacity * held,
             merge=self.spans.size * (config.degree + 7) * 16,
-            replicas=round(replica * (job.rows * sizes.replicas + self.shards * sizes.global_sample_rows)),
+            replicas=round(
+                replica * (job.rows * sizes.replicas + self.shards * sizes.global_sample_rows)
+            ),
             edges=round(job.rows * (edges + BYTES_PER_LIST * (1 + sizes.replicas) / 2)),
+            stored=self.stored_bytes,
         )
 
     @property
     def edges_sent(self) -> float:
         """For a row, by all its shards, usually."""
         return 0.9 * self.config.degree
+
+    @property
+    def stored_bytes(self) -> int:
+        return 4 * self.config.degree + 2
 
     @property
     def _shard_type(self) -> np.dtype[Any]:

@@ -21,9 +21,8 @@ from ...outliers import InlierBox
 from ..bisection import even_groups
 from .sizes import FEWEST_SAMPLED, IMBALANCE, MOST_SAMPLED, ShardSizes
 
-import os
-MOST_REPLICAS = int(os.environ.get("X_CAP", 6))
-_MOVING_ROUNDS, _BALANCING_ROUNDS = 10, 8
+MOST_REPLICAS = 6
+ROUNDS, _MOVING_ROUNDS = 18, 10  # in the later ones, only the biases change
 _DECAY = 0.8  # of a bias in each round, since a centroid that has moved may need less
 _ROWS_AT_A_TIME, _VALUES_AT_A_TIME = 2**16, 2**22
 
@@ -98,7 +97,7 @@ def _balanced_kmeans(kernels: Kernels, sample: QuantizedVectors, count: int) -> 
     first = kernels.get(inliers[: FEWEST_SAMPLED * count]).astype(np.float32)
     labels, biases = kernels.put(even_groups(first, count)), np.zeros(count, np.float32)
     centroids = inliers[:count, : sample.dim].astype(np.float32)
-    for done in range(_MOVING_ROUNDS + _BALANCING_ROUNDS):
+    for done in range(ROUNDS):
         if done < _MOVING_ROUNDS:
             sums = kernels.sum_by_label(inliers[: len(labels)], labels, count)[:, : sample.dim]
             centroids = means(kernels, sums, xp.bincount(labels, minlength=count), centroids)

@@ -11,27 +11,39 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from ....errors import PrecisionError
 from ....kernels import Kernels, active_kernels
-from ....kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, padded_width, round_up
+from ....kernels.arrays import (
+    Array,
+    Host,
+    QuantizedVectors,
+    ScalarQuantizer,
+    padded_width,
+    round_up,
+)
 from ....runtime.plan import Plan, Stage, from_summaries
 from ....storage.blocks import Blocks
+from ....storage.costs import writes
 from ....storage.messages import Inbox
-from ....storage.scratch import Arrays
+from ....storage.scratch import Arrays, loading, saving
 from ....storage.shuffle import Shuffle
 from ....storage.sources import Computed
-from ...first_pass import first_pass, load_sample
+from ...first_pass import first_pass, load_sample, loading_sample
 from ...job import Job
 from ...nearest import rows_by_label
 from ...precision import TRIAL_ROWS, choose_quantizer
-from ...shuffle import receiving
+from ...shuffle import receiving, sending
+from ...work import copying
 from ..shard import GraphConfig
+from .costs import assigning_cost, subgraphs_cost, training_cost
 from .messages import NodeEdges, edge_messages, received_edges
 from .navigation import ROWS_PER_NAVIGATION_NODE
 from .partition import as_euclidean
-from .sizes import ShardSizes
+from .sizes import IMBALANCE, ShardSizes
 
 _TRIAL_VALUES = 2**23
 _ENOUGH_SPANS, _LONGEST_SPAN = 256, 3  # in shards: such a merge needs less memory than a subgraph
+_MODEL, _MERGING_PASSES = loading(2**17, 2), 8  # for estimates
 _NO_ROWS = np.empty(0, np.int64)
 _PURPOSE = "link"  # it seeds the subgraphs, so another word would change every graph
 
@@ -87,6 +99,7 @@ class Footprint(NamedTuple):
     merge: int
     replicas: int
     edges: int
+    stored: int  # for a row, by the merge
 
 
 def working_bytes(block_rows: int, dim: int) -> int:
@@ -156,31 +169,53 @@ class ShardedBuild(ABC, Generic[Rows]):
         """With the first pass, which stores `vectors` unless the source is that column already."""
         job, sampled = self.job, self._sample_rows
         build = replace(self, job=stored_source(job)) if store_vectors else self
-        need = self._need
-        working, spans = working_bytes(job.blocks.size, job.dim), len(self.spans)
-        training = sampled * (20 * job.dim + 320)
-        first = [
+        training = Stage(
+            "train partition",
+            build._train,
+            1,
+            sampled * (20 * job.dim + 320),
+            summarize=lambda one: one[0],
+            cost=training_cost(self.sizes, sampled, job.dim) + saving(2**16, 2),
+        )
+        return [
             first_pass(job, sampled, store_vectors, keep_sample=self.keeps_sample),
-            Stage("train partition", build._train, 1, training, summarize=lambda one: one[0]),
+            *loading_sample([training], job, sampled, last=True),
+            *build._linking(),
         ]
+
+    def _linking(self) -> Plan:
+        job, need, sizes, spans = self.job, self._need, self.sizes, len(self.spans)
+        working = working_bytes(job.blocks.size, job.dim)
+        storing = writes(job.rows * need.stored, 2 * len(job.blocks))
+        building = subgraphs_cost(sizes, self.config, job.dim)
         subgraphs = partial(Stage, "build subgraph", peak_bytes=need.subgraph + working)
         if self.shards == 1:  # nothing has to be shuffled
-            return [*first, subgraphs(build._build_only_shard, 1, summarize=self.statistics)]
-        assign = Stage("assign", build._assign, spans, need.assign + working)
-        link = subgraphs(build._build_shard, self.shards, summarize=self._overlap)
-        roots = from_summaries(link.name, _roots)
-        merge = Stage("merge", build._merge, spans, need.merge, summarize=self.statistics)
-        rows = map(self.row_shuffle, self.row_shuffles)
+            cost = job.source_cost + building + storing
+            return [subgraphs(self._build_only_shard, 1, summarize=self.statistics, cost=cost)]
+        cost = job.source_cost + assigning_cost(sizes, job.dim, need.replicas) + _MODEL
+        assign = Stage("assign", self._assign, spans, need.assign + working, cost=cost)
+        cost = building + copying(need.replicas + need.edges) + _MODEL
+        cost = replace(cost, longest=min(1, IMBALANCE / self.shards))
+        link = subgraphs(self._build_shard, self.shards, summarize=self._overlap, cost=cost)
+        merge = Stage(
+            "merge",
+            self._merge,
+            spans,
+            need.merge,
+            summarize=self.statistics,
+            cost=copying(_MERGING_PASSES * need.edges) + storing + _MODEL,
+            handed=[from_summaries(link.name, _roots)],
+        )
+        rows = list(map(self.row_shuffle, self.row_shuffles))
         return [
-            *first,
-            replace(assign, scratch_bytes=need.replicas),
-            *receiving(replace(link, scratch_bytes=need.edges), *rows),
-            *receiving(replace(merge, handed=[roots]), self._edge_shuffle),
+            sending(assign, *rows),
+            *receiving(sending(link, self._edge_shuffle), *rows),
+            *receiving(merge, self._edge_shuffle),
         ]
 
     @property
     def sizes(self) -> ShardSizes:
-        return ShardSizes(self.job.rows, self.job.shard_rows)
+        return ShardSizes(self.job.rows, self.job.shard_rows, self.config.overlap)
 
     @property
     def shards(self) -> int:
@@ -219,6 +254,8 @@ class ShardedBuild(ABC, Generic[Rows]):
         kernels, (ids, rows) = active_kernels(), load_sample(self.job)
         vectors = as_euclidean(kernels, kernels.put(rows), self.job.metric)
         quantizer = choose_quantizer(kernels, vectors)
+        if self.job.quantized and not quantizer.quantized:
+            raise PrecisionError
         points = kernels.scalar_quantize(vectors, quantizer)
         return self.train(TrainingSample(ids, rows, vectors, quantizer, points))
 

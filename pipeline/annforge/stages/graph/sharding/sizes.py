@@ -8,9 +8,8 @@ from typing import NamedTuple
 from ....kernels.arrays import ceil_div
 from ..shard import GLOBAL_SAMPLE_ROWS
 
-import os
 IMBALANCE = 1.1  # on the sample, no shard may exceed the mean by more
-_USUAL_REPLICAS, _REPLICAS_PER_DOUBLING = float(os.environ.get("X_R", 3.2)), float(os.environ.get("X_RD", 0.55))
+_USUAL_REPLICAS, _REPLICAS_PER_DOUBLING = 3.2, 0.55
 FEWEST_SAMPLED, MOST_SAMPLED = 64, 1024  # rows for each shard
 _DEVIATIONS = 4
 _SMALLEST_SHARD = 256
@@ -19,6 +18,7 @@ _SMALLEST_SHARD = 256
 class ShardSizes(NamedTuple):
     rows: int
     shard_rows: int  # the primary rows of one, on average
+    overlap: float  # from `GraphConfig`
 
     @property
     def shards(self) -> int:
@@ -27,7 +27,8 @@ class ShardSizes(NamedTuple):
     @property
     def replicas(self) -> float:
         """The shards that a row goes to, on average. More shards have more borders."""
-        return min(_USUAL_REPLICAS, 1 + _REPLICAS_PER_DOUBLING * math.log2(self.shards))
+        others = min(_USUAL_REPLICAS - 1, _REPLICAS_PER_DOUBLING * math.log2(self.shards))
+        return 1 + self.overlap * others
 
     @property
     def sample_rows(self) -> int:
@@ -50,9 +51,9 @@ class ShardSizes(NamedTuple):
         return min(self.rows, math.ceil(usual) + 2 * self.global_sample_rows)
 
 
-def fewest_shards(rows: int, capacity: int) -> int:
+def fewest_shards(rows: int, capacity: int, overlap: float) -> int:
     """That each hold at most `capacity` rows; or the most that make sense, if no number does."""
     shards, most = max(1, rows // max(capacity, 1)), ceil_div(rows, _SMALLEST_SHARD)
-    while shards < most and ShardSizes(rows, ceil_div(rows, shards)).capacity > capacity:
+    while shards < most and ShardSizes(rows, ceil_div(rows, shards), overlap).capacity > capacity:
         shards += shards // 100 + 1
     return min(shards, most)
