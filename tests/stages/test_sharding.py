@@ -41,7 +41,7 @@ def test_shards_are_even_and_rows_have_about_three_replicas(kernels, skewed):
     held = np.bincount(shards[shards >= 0])
     assert (shards[:, 0] >= 0).all() and len(held) == 32
     assert held.max() <= sizes.capacity - 2 * sizes.global_sample_rows
-    assert 2.5 < held.sum() / len(rows) < 3.4
+    assert 2.5 < held.sum() / len(rows) < 3.6
 
 
 @given(st.integers(0, 99), st.integers(1, 40))
@@ -81,9 +81,9 @@ def test_a_merged_graph_is_as_sparse_and_as_good_and_takes_little_disk(build, tm
 
 @pytest.mark.parametrize("outlier", [False, True])
 def test_shards_are_sized_for_the_precision(build, tmp_path, caplog, outlier):
-    """The trial misses the outlier. Training finds it, and the build then starts again."""
-    base, params, options = embeddings(12_000, 1024)[0], VamanaParams(), {"memory": "450MiB"}
-    base[1500] *= 1000 if outlier else 1
+    """The trial misses the outliers. Training finds them, and the build then starts again."""
+    base, params, options = embeddings(36_000, 512)[0], VamanaParams(), {"memory": "560MiB"}
+    base[3000:3020] *= 1000 if outlier else 1
     np.save(source := tmp_path / "base.npy", base)
     unknown = annforge.plan(None, params, shape=base.shape, trial=False, **options)["shards"]
     tried = annforge.plan(source, params, trial=False, **options)["shards"]

@@ -23,7 +23,7 @@ from ..stages.first_pass import kept_sample_bytes
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
 from ..stages.work import exact_search
-from ..storage.blocks import most_block_rows
+from ..storage.blocks import Blocks, most_block_rows
 from ..storage.columns import ID_COLUMNS, SAMPLE_ROWS, SAMPLE_VECTORS, Column, id_columns
 from ..storage.costs import FREE, Cost
 from ..storage.index import Manifest, StoredIndex
@@ -169,6 +169,10 @@ class Kind(ABC, Generic[P, S]):
         """The original vectors in the order of their rows, if the index has them."""
         return index.arrays.source("vectors") if "vectors" in index.arrays else None
 
+    def entry_blocks(self, index: StoredIndex) -> Blocks:
+        """The ranges of `entries` that are cheap to read."""
+        return index.manifest.blocks
+
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         """A range of the index in its stored order: the row numbers, and the decoded vectors."""
         vectors = self.stored_vectors(index)
@@ -182,7 +186,7 @@ class Kind(ABC, Generic[P, S]):
         return params
 
     def precision_trial(self, params: P, source: Source) -> Callable[[], bool | None] | None:
-        """If its shards need less memory with 8-bit points: a task that says whether they will do."""
+        """If 8-bit points would make its shards smaller: a task that says whether they will do."""
         return None
 
     def shard_rows(self, params: P, source: Source, budget: Budget, quantized: bool) -> int:

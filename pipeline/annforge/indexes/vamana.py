@@ -3,8 +3,8 @@
 A build runs these stages, which `stages/graph/sharding/` has in `pipeline.py` and `fresh.py`:
 
 1. Read: check and store the vectors, and draw a sample.
-2. Train partition: from the sample, choose the scalar quantizer, the entry point, and a centroid for
-   each shard.
+2. Train partition: from the sample, choose the scalar quantizer, the entry point, and a centroid
+   for each shard.
 3. Assign: each row goes to its primary shard, and replicas of it to the shards that it lies near.
 4. Build subgraph: in each shard, `PartitionMethod.build` below gives the primary rows their edges.
    A replica gets only a few, to the near rows that its primary shard lacks.

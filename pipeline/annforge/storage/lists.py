@@ -79,7 +79,7 @@ class Lists:
 
     @classmethod
     def received(cls, inbox: Inbox, count: int, most_rows: int) -> Lists:
-        """An inbox that is too large to hold is read once to count, and again where it is needed."""
+        """An inbox that is too large to hold is read once to count, and again where needed."""
         held = dict[Inbox, dict[str, Host]]()
         parts = inbox.parts(most_rows, "rows")
         return cls.of([_ReceivedRun(part, count, held) for part in parts], count)

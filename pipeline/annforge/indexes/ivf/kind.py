@@ -72,7 +72,7 @@ class Ivf(ProbingKind[P, S]):
             notices.append(f"n_lists shrinks to {lists}, for {source.rows:,} rows")
         return params.model_copy(update={"n_lists": lists})
 
-    def shard_rows(self, params: P, source: Source, budget: Budget) -> int:
+    def shard_rows(self, params: P, source: Source, budget: Budget, quantized: bool) -> int:
         """No task holds more than a shard, and the sample is no larger than one."""
         working = 8 * 4 * source.dim * min(source.rows, most_block_rows(source.dim))
         fitting = max(budget.usable - working, budget.usable // 4) // (16 * source.dim + 128)
@@ -124,6 +124,9 @@ class Ivf(ProbingKind[P, S]):
             *copy_model(job, indexes[0].arrays, self.model),
             *ListMerge(job, params.n_lists, codes).of_stored_runs(end_to_end(indexes)),
         ]
+
+    def entry_blocks(self, index: StoredIndex) -> Blocks:
+        return Blocks(index.manifest.rows, index.segments["list_codes"][0].chunk_rows)
 
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         lists = Lists.stored(index.arrays)

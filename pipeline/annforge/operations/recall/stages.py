@@ -74,14 +74,17 @@ class RecallStages:
         self._true_ids = None
         if evaluation.ground_truth is not None:
             self._true_ids = self._checked_ids(evaluation.ground_truth)
-        blocks, dim = manifest.blocks, manifest.dim
-        self._sample = Sample(scratch, "queries", blocks, dim, np.float32, manifest.seed)
+        lossless = self._kind.lossless
+        self._blocks = self._kind.entry_blocks(session.index) if lossless else manifest.blocks
+        self._sample = Sample(
+            scratch, "queries", self._blocks, manifest.dim, np.float32, manifest.seed
+        )
         self._found_k = self.k + (queries is None)  # a sampled query finds its own row too
         self._true_k = self._found_k + 1  # one more shows whether the last one ties
 
     def ground_truth(self) -> Plan:
         """Exact search: each task takes a span of rows, and one more merges their top-k lists."""
-        blocks, dim = self._manifest.blocks, self._manifest.dim
+        blocks, dim = self._blocks, self._manifest.dim
         query_bytes, top_k_bytes = 8 * self.count * dim, 16 * self.count * self._true_k
         itemsize = np.dtype(self._manifest.dtype).itemsize
         all_rows = reads(blocks.rows * dim * itemsize, len(blocks))
@@ -169,7 +172,7 @@ class RecallStages:
         queries = kernels.put(saved["queries"])
         best = TopK.empty(kernels.xp, self.count, self._true_k)
         metric = metric_of(manifest.params, getattr(self._settings, "metric_udf", None))
-        for block in manifest.blocks.cover(*spans[span]):
+        for block in self._blocks.cover(*spans[span]):
             rows, vectors = self._read_true_rows(*block)
             if allowed:
                 wanted = allowed.bits[rows >> 5] >> (rows & 31) & 1 == 1

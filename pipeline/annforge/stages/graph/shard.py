@@ -59,10 +59,11 @@ class GraphConfig:
         leaf_size = max(4, min(256, rows // 16))  # a small set needs its leaves to differ too
         return cls(method, degree, alpha, fanout, second_fanout, carvings, leaf_size)
 
-    def in_shards(self, replicas: float) -> GraphConfig:
-        """A row's effort is shared between so many shards."""
+    def in_shards(self, shard_rows: int, replicas: float) -> GraphConfig:
+        """A row's effort is shared between its shards. Leaves must differ in a small one too."""
         primary, other = (round(each * self.fanout) for each in self.method.fanouts(replicas))
-        return replace(self, fanout=primary, replica_fanout=max(other, 2))
+        leaf_size = min(self.leaf_size, max(32, round(shard_rows * replicas) // 40))
+        return replace(self, fanout=primary, replica_fanout=max(other, 2), leaf_size=leaf_size)
 
     @property
     def set_size(self) -> int:

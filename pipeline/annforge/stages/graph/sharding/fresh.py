@@ -76,7 +76,9 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
     @property
     def shard_config(self) -> GraphConfig:
-        return self.config.in_shards(self.sizes.replicas) if self.shards > 1 else self.config
+        if self.shards == 1:
+            return self.config
+        return self.config.in_shards(self.job.shard_rows, self.sizes.replicas)
 
     @property
     def vector_bytes(self) -> int:
