@@ -243,8 +243,9 @@ class Kind(ABC, Generic[P, S]):
     def searcher(self, context: SearchContext) -> Searcher[S]: ...
 
     def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
-        """Unless a kind knows better, it compares with every row, also for the warm-up query."""
-        reading = 2 * index.arrays.reading_cost(*{"vectors"} & index.segments.keys())
+        """Unless a kind knows better, it compares with every row."""
+        passes = 1 + (index.arrays.nbytes <= budget.usable // 2)  # one is for the warm-up query
+        reading = passes * index.arrays.reading_cost(*{"vectors"} & index.segments.keys())
         rows, dim = index.manifest.rows, index.manifest.dim
         return SearchCosts(FREE, reading + exact_search(rows, queries, dim))
 

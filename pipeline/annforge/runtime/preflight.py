@@ -101,8 +101,9 @@ async def _problem(inputs: list[str], probes: list[str]) -> str | None:
             for location, is_seen in zip(inputs + probes, seen, strict=True):
                 if not is_seen:
                     return f"cannot see {location.partition('/annforge-scratch')[0]}"
-            for probe in probes:
-                write_file(location_of(probe), b"!", sync="never")
+            for probe in probes:  # a store may make the writers of one key wait for each other
+                write_file(own := location_of(f"{probe}-{uuid.uuid4().hex}"), b"!", sync="never")
+                own.unlink(missing_ok=True)
         except (OSError, InputError) as error:
             return f"cannot use the storage ({error})"
         return None

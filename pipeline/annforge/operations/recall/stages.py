@@ -113,11 +113,13 @@ class RecallStages:
 
     def search(self, changes: dict[str, Any], budget: Budget) -> Stage:
         """An index that one worker can hold is loaded by only one. Otherwise all share the work."""
-        fits = self._session.index.arrays.nbytes <= budget.usable // 2
-        size = max(_LEAST_BATCH, ceil_div(self.count, 1 if fits else budget.workers))
+        size = max(_LEAST_BATCH, ceil_div(self.count, 1 if self._fits(budget) else budget.workers))
         batches = Blocks.even(self.count, size)
         name = ", ".join(["search", *(f"{key}={value}" for key, value in changes.items())])
         return Stage(name, partial(self._search, changes, batches), len(batches), budget.usable)
+
+    def _fits(self, budget: Budget) -> bool:
+        return self._session.index.arrays.nbytes <= budget.usable // 2
 
     def _read_true_rows(self, start: int, stop: int) -> tuple[Host, Host]:
         """Row numbers and original vectors: from the index if it has them, or from its source."""
@@ -205,7 +207,8 @@ class RecallStages:
         saved = {name: values[some] for name, values in saved.items()}
         queries, query_rows = session.kernels.put(saved["queries"]), saved.get("query_rows")
         request = Request(self._found_k, self._settings.model_copy(update=changes), allowed)
-        session.find(queries[:1], request)  # loads and compiles, which are not timed
+        if self._kind.search_setting or self._fits(session.budget):  # or it would take a pass
+            session.find(queries[:1], request)  # loads and compiles, which are not timed
         began = time.perf_counter()
         found = TopK(*map(session.kernels.get, session.find(queries, request, query_rows)))
         seconds = time.perf_counter() - began
