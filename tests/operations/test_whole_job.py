@@ -5,6 +5,7 @@ import errno
 import io
 import json
 import os
+import weakref
 
 import dask.array
 import numpy as np
@@ -14,12 +15,13 @@ from distributed import Client
 
 import annforge
 from annforge import FlatParams, InputError
-from annforge.runtime.budget import Budget
+from annforge.operations.session import Request, SearchSession
+from annforge.runtime.budget import Budget, budget_within
 from annforge.runtime.plan import Stage
 from annforge.runtime.runner import ThreadRunner
 from benchmarks.measure import Judge
 from tests.client_costs import counting_bytes, gated_build
-from tests.support import contents, embeddings, good_params, stored
+from tests.support import PARAMS, contents, embeddings, good_params, stored
 
 pytestmark = pytest.mark.xdist_group("whole job")
 BASE, QUERIES = embeddings(3000)
@@ -206,3 +208,14 @@ def test_a_notice_from_a_task_reaches_the_client_once(build, client, caplog):
     index = build(BASE, good_params("ivf-pq"))
     annforge.search(index, QUERIES, preferred_smem_carveout=0.5, client=client)
     assert caplog.text.count("preferred_smem_carveout has no effect") == 1
+
+
+@pytest.mark.parametrize("kind", PARAMS)
+def test_what_a_search_loads_goes_with_its_session(shared_build, kind):
+    """A worker has no room for a second copy, so that must not wait for the collector."""
+    stored = shared_build(BASE, good_params(kind))._stored
+    session = SearchSession(stored, [BASE], budget_within(None), "cpu")
+    session.find(QUERIES, Request.checked(stored, 5, None, {}))
+    searcher = weakref.ref(session.searcher)
+    del session
+    assert searcher() is None

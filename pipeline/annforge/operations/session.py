@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,17 +106,13 @@ class SearchSession:
 
     @cached_property
     def searcher(self) -> Searcher[Any]:
-        opened = SearchContext(
-            self.index, self.kernels, self.budget, self.originals, self.few_queries
-        )
+        # It must not refer back to the session, or what it loads would outlive them both.
+        originals = partial(_originals, self.index, self.sources)
+        opened = SearchContext(self.index, self.kernels, self.budget, originals, self.few_queries)
         return kind_named(self.index.manifest.kind).searcher(opened)
 
     def originals(self) -> VectorReader:
-        """A source is looked for anew each time, since it may have changed."""
-        manifest = self.index.manifest
-        stored = kind_named(manifest.kind).stored_vectors(self.index)
-        vectors = stored or find_originals(self.index, self.sources)
-        return VectorReader(vectors.read, manifest.blocks, manifest.metric)
+        return _originals(self.index, self.sources)
 
     @cached_property
     def budget(self) -> Budget:
@@ -150,3 +146,11 @@ class SearchSession:
             rows, loaded = rows[found], self._loaded_ids
             out[found] = self.ids.shown(self.ids.of(rows) if loaded is None else loaded[rows])
         return out
+
+
+def _originals(index: StoredIndex, sources: Sequence[Any]) -> VectorReader:
+    """A source is looked for anew each time, since it may have changed."""
+    vectors = kind_named(index.manifest.kind).stored_vectors(index) or find_originals(
+        index, sources
+    )
+    return VectorReader(vectors.read, index.manifest.blocks, index.manifest.metric)

@@ -26,7 +26,7 @@ DEFAULT_REFINE = 10
 
 
 def search_costs(index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
-    """An index that does not fit is read and sorted for the warm-up query, and again after it."""
+    """An index that does not fit is read and sorted again for every search."""
     arrays, manifest, params = index.arrays, index.manifest, index.manifest.params
     leaves, dim, subspaces = params["n_leaves"], manifest.dim, manifest.dim // params["pq_dim"]
     entries = 2 * manifest.rows
@@ -38,13 +38,12 @@ def search_costs(index: StoredIndex, queries: int, budget: Budget) -> SearchCost
     if "bfloat16" in arrays:  # each block that holds a candidate
         blocks, candidates = len(manifest.blocks), 10 * DEFAULT_REFINE
         shares = (-math.expm1(-count * candidates / blocks) for count in (1, queries))
-        searching += sum(shares) * (
-            arrays.reading_cost("bfloat16") + copying(4 * manifest.rows * dim)
-        )
+        rounded = arrays.reading_cost("bfloat16") + copying(4 * manifest.rows * dim)
+        searching += sum(shares) * rounded
     model = reads(4 * leaves * dim, 2) + arrays.reading_cost("leaves")
     if len(_spans(manifest, budget)) == 1:
         return SearchCosts(model + lists, searching)
-    return SearchCosts(model, 2 * lists + searching)
+    return SearchCosts(model, lists + searching)
 
 
 def _spans(manifest: Manifest, budget: Budget) -> Blocks:
@@ -82,23 +81,27 @@ class ScannSearcher(ProbingSearcher[ScannSearch]):
         return super().exhaustive(queries, k, settings, allowed)
 
     def _scan(self, scan: Scan, settings: ScannSearch) -> None:
-        for lists in self._held or self._read_lists():
+        for lists in self._held or self._read_lists(scan.probes.ids):
             self._scanner.scan(lists, scan)
 
     def _sizes(self) -> Host:
         count, blocks = len(self._centroids), self._arrays.stream("leaves")
         return np.sum([np.bincount(each[each >= 0], minlength=count) for each in blocks], axis=0)
 
-    def _read_lists(self) -> Iterator[CodeLists]:
-        kernels, xp = self._kernels, self._kernels.xp
+    def _read_lists(self, probes: Array | None = None) -> Iterator[CodeLists]:
+        """Of the probed leaves, or of all."""
+        kernels, xp, count = self._kernels, self._kernels.xp, len(self._centroids)
+        wanted = xp.full(count + 1, -1, np.int32)  # the last is for rows with no second leaf
+        chosen = xp.arange(count, dtype=np.int32) if probes is None else probes.reshape(-1)
+        wanted[chosen] = chosen
         for start, stop in self._spans:
             leaves, *both = (
                 kernels.put(self._arrays.read(name, start, stop))
                 for name in ("leaves", "codes", "soar_codes")
             )
             labels = xp.ascontiguousarray(leaves.T).reshape(-1)
-            groups = rows_by_label(kernels, labels, len(self._centroids))
-            codes = xp.concatenate(both)[groups.members]
+            groups = rows_by_label(kernels, wanted[labels], count)
+            codes = xp.concatenate(both).take(groups.members, axis=0)
             biases = xp.zeros(len(codes), np.float32)
             if not self._inner_product:
                 biases = self._scanner.biases(codes, labels[groups.members])

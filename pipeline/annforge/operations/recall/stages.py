@@ -207,7 +207,7 @@ class RecallStages:
         saved = {name: values[some] for name, values in saved.items()}
         queries, query_rows = session.kernels.put(saved["queries"]), saved.get("query_rows")
         request = Request(self._found_k, self._settings.model_copy(update=changes), allowed)
-        if self._kind.search_setting or self._fits(session.budget):  # or it would take a pass
+        if self._fits(session.budget):  # otherwise one query may take a whole pass
             session.find(queries[:1], request)  # loads and compiles, which are not timed
         began = time.perf_counter()
         found = TopK(*map(session.kernels.get, session.find(queries, request, query_rows)))
