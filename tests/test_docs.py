@@ -37,3 +37,9 @@ def test_the_example_that_finds_repeats(cli, capsys):
     np.save("vectors.npy", base)
     exec(example, {})
     assert capsys.readouterr().out == "[400 900]\n"
+
+
+def test_the_model_of_a_billion_rows_is_what_plan_prints(cli):
+    page = (ROOT / "docs/scaling.md").read_text("utf-8")
+    command, printed = re.findall(r"```\w*\n(.*?)```", page, re.DOTALL)[-2:]
+    assert cli(command.replace("\\\n", "").removeprefix("annforge")).out == printed

@@ -10,6 +10,7 @@ import pytest
 import annforge
 from annforge import InputError, ScannParams
 from tests.failures import BASE
+from tests.support import PARAMS
 
 JOB = """
 source = "base.npy"
@@ -95,3 +96,34 @@ def test_shards_that_are_too_small():
     (found,) = planned(annforge.VamanaParams(), 10**6, shard_rows=20_000)["warnings"]
     assert "raise --shard-rows" in found
     assert not planned(annforge.VamanaParams(), 10**6, memory="8GB")["warnings"]
+
+
+BILLION = {"dtype": "uint8", "workers": 64, "threads": 16, "memory": "64GB", "object_storage": True}
+LARGE_JOBS = {  # parameters, an export, and the most requests of the build
+    "vamana": ({}, "diskann-ssd", 300_000),
+    "cagra": ({}, "hnswlib", 520_000),
+    "nn-descent": ({}, "knn", 650_000),
+    "ivf-flat": ({"n_lists": 32_768}, "faiss", 10**6),
+    "ivf-sq": ({"n_lists": 32_768}, "faiss", 10**6),
+    "ivf-pq": ({"n_lists": 32_768}, "faiss", 300_000),
+    "scann": (
+        {"n_leaves": 32_000, "kmeans_n_rows_train": 3_200_000, "partitioning_eta": 2},
+        "scann",
+        520_000,
+    ),
+}
+
+
+@pytest.mark.parametrize("ids", [None, "text"])
+@pytest.mark.parametrize("kind", LARGE_JOBS)
+def test_a_billion_rows_have_no_long_task_and_few_requests(kind, ids):
+    settings, export, most_requests = LARGE_JOBS[kind]
+    job = {"exports": [export], "min_recall": 0.9, "ids": ids}
+    plan = planned(PARAMS[kind](**settings), 10**9, **BILLION, **job)
+    assert not plan["refusal"] and not plan["warnings"]
+    assert plan["longest_task"]["share"] <= 1 / 64
+    build = [stage for stage in plan["stages"] if stage["step"] == "build"]
+    assert sum(stage["requests"] for stage in build) <= most_requests + 500_000 * bool(ids)
+    if kind == "vamana" and not ids:
+        moved = sum(stage["read_bytes"] + stage["written_bytes"] for stage in build)
+        assert moved <= 20 * plan["source_bytes"] and plan["requests"] <= 3_700_000

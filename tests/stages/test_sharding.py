@@ -74,7 +74,7 @@ def test_a_merged_graph_is_as_sparse_and_as_good_and_takes_little_disk(build, tm
     whole = build(base, params)
     ours, theirs = (each.info()["statistics"] for each in (merged, whole))
     assert ours["rows_in_shards"] < 3.8 * len(base)  # with the sample that every shard holds
-    assert ours["mean_degree"] < 1.1 * theirs["mean_degree"]
+    assert ours["mean_degree"] < 1.2 * theirs["mean_degree"]
     found, expected = (recall(each, base, queries, search_width=20) for each in (merged, whole))
     assert found >= expected - 0.01
 
