@@ -114,6 +114,9 @@ class ndarray:
     def copy(self):
         return computed(self.values.copy())
 
+    def take(self, indices, axis):
+        return computed(self.values.take(array_operand(indices), axis))
+
     def view(self, dtype):
         return ndarray(self.values.view(dtype))
 

@@ -84,6 +84,10 @@ def flatnonzero(a):
     return computed(np.flatnonzero(array_operand(a)), syncs=1)
 
 
+def unique(ar):
+    return computed(np.unique(array_operand(ar)), syncs=2)
+
+
 def bincount(x, *, minlength=None):
     """With no weights, since those are added in an order that varies."""
     return computed(np.bincount(array_operand(x), minlength=minlength or 0), syncs=2)
