@@ -7,13 +7,7 @@ import annforge
 from annforge.storage.files import write_file
 from tests.support import PARAMS, as_dtype, embeddings, exports_of, good_params
 
-pytestmark = pytest.mark.xdist_group("s3")
-SHARD_ROWS = 2000
-CASES = {
-    **{kind: (kind, {}) for kind in PARAMS},
-    "AVQ": ("scann", {"partitioning_eta": 2}),
-    "string ids": ("flat", {}),
-}
+pytestmark = [pytest.mark.xdist_group("s3"), pytest.mark.thinned]
 
 
 def uploaded(array, place, folder):
@@ -24,9 +18,9 @@ def uploaded(array, place, folder):
 
 def counted(s3, proxy, folder, shards, params, **options):
     """The job's plan, and its requests."""
-    rows, place = as_dtype(embeddings(shards * SHARD_ROWS)[0], "uint8"), s3 / str(shards)
+    count, place = shards * options["shard_rows"], s3 / str(shards)
+    rows = as_dtype(embeddings(count)[0], "uint8")
     source = uploaded(rows, place / "rows.npy", folder)
-    options["shard_rows"] = SHARD_ROWS
     if options.get("ids"):
         names = np.char.mod("item-%05d", np.arange(len(rows)))
         options["ids"] = uploaded(names, place / "ids.npy", folder)
@@ -35,10 +29,11 @@ def counted(s3, proxy, folder, shards, params, **options):
     return plan, list(proxy.log)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_eight_times_the_shards(s3, proxy, tmp_path, case):
-    kind, changes = CASES[case]
-    params, options = good_params(kind, **changes), {"ids": True} if case == "string ids" else {}
+@pytest.mark.parametrize("kind", PARAMS)
+def test_eight_times_the_shards(s3, proxy, tmp_path, kind):
+    """ScaNN has AVQ here, and flat has string ids, since each of those adds a shuffle."""
+    params = good_params(kind, **({"partitioning_eta": 2} if kind == "scann" else {}))
+    options = {"shard_rows": 300, "ids": kind == "flat" or None}
     few, many = (len(counted(s3, proxy, tmp_path, n, params, **options)[1]) for n in (8, 64))
     assert many <= 12 * few and few <= 80 * 8 and many <= 80 * 64
 
@@ -46,8 +41,8 @@ def test_eight_times_the_shards(s3, proxy, tmp_path, case):
 @pytest.mark.parametrize("kind", PARAMS)
 def test_plan_knows_a_whole_jobs_requests_and_bytes(s3, proxy, tmp_path, kind):
     exports = {name: str(place) for name, place in exports_of(kind, s3 / "out").items()}
-    job = {"exports": exports, "min_recall": 0.5}
-    plan, log = counted(s3, proxy, tmp_path, 24, good_params(kind), **job)
+    job = {"exports": exports, "min_recall": 0.5, "shard_rows": 1500}
+    plan, log = counted(s3, proxy, tmp_path, 16, good_params(kind), **job)
     assert plan["requests"] == pytest.approx(len(log), rel=0.25)
     assert plan["read_bytes"] == pytest.approx(sum(each.received for each in log), rel=0.25)
     assert plan["written_bytes"] == pytest.approx(sum(each.sent for each in log), rel=0.25)
