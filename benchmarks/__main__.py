@@ -10,6 +10,7 @@ from pathlib import Path
 from annforge.diagnostics.machine import processor
 
 from . import contests, datasets, earlier, graphs, ivf, lists, measure, peers, race, scale, tuning
+from .gpu_host import gpu_host
 from .large import large
 from .object_storage import latency, requests
 from .peak import peak_rate
@@ -18,7 +19,7 @@ _RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.peaks, scale.scheduler, tuning.tune
-_SYNTHETIC = requests, latency, large  # these take the options in place of a set
+_SYNTHETIC = requests, latency, large, gpu_host  # these take the options in place of a set
 SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE, *_SYNTHETIC)}
 
 

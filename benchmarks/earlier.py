@@ -14,7 +14,7 @@ from .contests import contests
 from .measure import ANNFORGE, build_command, timed
 
 COMMIT = {"name": "0c9d8b8"}  # set by --commit. This is the first release.
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _LEAST_TURNS, _LEAST_SECONDS = 7, 10
 _WITHOUT_SYNCS = """
 import os
@@ -24,15 +24,15 @@ run()
 """
 
 
-def _checked_out(work):
-    files = subprocess.check_output(["git", "-C", _ROOT, "archive", COMMIT["name"], "pipeline"])
+def checked_out(work):
+    files = subprocess.check_output(["git", "-C", ROOT, "archive", COMMIT["name"], "pipeline"])
     subprocess.run(["tar", "-x", "-C", work], input=files, check=True)
     return work / "pipeline"
 
 
 def earlier(data, work):
     """Whole processes, in turns, and each side's median. Recall is of our own searcher."""
-    then, now = _checked_out(work), _ROOT / "pipeline"
+    then, now = checked_out(work), ROOT / "pipeline"
     sides = {
         "then": (ANNFORGE, then),
         "now": (ANNFORGE, now),

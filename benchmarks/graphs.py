@@ -90,7 +90,7 @@ def shards(data, work):
     for name in cases:
         annforge.export(work / name, "diskann", work / f"{name}-out")
     folders = [work / f"{name}-out" for name in cases]
-    rates = query_rates("diskann_search", "memory", Judge(base, queries), folders, repeats=5)
+    rates = query_rates("diskann_search", "memory", Judge(base, queries), folders, repeats=4)
     for name, rate in zip(cases, rates / rates[0], strict=True):
         statistics = annforge.info(work / name)["statistics"]
         graph = zarr.open_array(work / name / "annforge-1/graph")[:]

@@ -59,9 +59,11 @@ def pytest_configure(config):
     if config.getoption("device") == "emulated":  # child processes get the stand-in too
         folder = str(Path(__file__).parent / "emulated")
         sys.path.insert(0, folder)
+        os.environ["ANNFORGE_GPU_NEAREST"] = "cublas"  # or a trial's times would decide
         os.environ.update(
             PYTHONPATH=folder, CUDA_VISIBLE_DEVICES="0", DASK_CUDA_TEST_DISABLE_DEVICE_SPECIFIC="1"
         )
+        config.pluginmanager.import_plugin("tests.cuda.fixtures")
     if config.getoption("device") == "cpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
 

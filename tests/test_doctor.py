@@ -9,13 +9,16 @@ NOT_KERNELS = {"xp", "put", "get", "stream", "use_threads"}
 
 @pytest.mark.each_device
 def test_the_doctor_runs_every_kernel(cli, device):
-    ran = cli(f"doctor --json --device {device}")
+    ran = cli(f"doctor --json --device {device} --rows 300")
     report = json.loads(ran.out)
     assert (ran.status, report["ok"]) == (0, True), report
     assert report["cpu"]["vector_path"] and report["cpu"]["blas"] and report["versions"]["dask"]
     assert bool(report["gpus"]) == (device == "cuda")
     for run in report["checks"]:
         assert {*run["kernels"], *NOT_KERNELS} == {n for n in vars(Kernels) if n[0] != "_"}
+        timings = run["timings"]
+        assert len(timings["build_seconds"]) == 5 and min(timings["build_seconds"].values()) > 0
+        assert {*timings["kernel_seconds"], "collect_edges"} >= {*run["kernels"]}
 
 
 def test_the_doctor_names_a_wrong_kernel_and_a_missing_gpu(cli, kernels, monkeypatch):

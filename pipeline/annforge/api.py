@@ -31,7 +31,7 @@ from .operations.search import search_in_batches
 from .operations.session import SearchResult
 from .operations.verify import verify as verify_path
 from .runtime.budget import budget_within
-from .runtime.cluster import DeviceChoice, Resources, start
+from .runtime.cluster import DeviceChoice, DoctorOptions, Resources, start
 from .runtime.plan import Progress
 from .runtime.runner import ThreadRunner
 from .storage.files import PathLike, location_of
@@ -282,11 +282,17 @@ def verify(
         return verify_path(location_of(_path(path)), runner)
 
 
-def doctor(*, device: str = "auto", progress: Progress | None = None) -> dict[str, Any]:
-    """Describe this machine, and check every kernel on each device. "ok" says if all passed."""
+def doctor(
+    *, device: str = "auto", rows: int | None = None, progress: Progress | None = None
+) -> dict[str, Any]:
+    """Describe this machine, and check and time the kernels on each device.
+
+    "ok" says if all checks passed.
+    """
     from .diagnostics import examine
 
-    return examine(DeviceChoice(device=device).device, progress)
+    options = DoctorOptions(device=device, rows=rows)
+    return examine(options.device, options.rows, build, progress)
 
 
 def _resources(cluster: Any, workers: Any, memory: Any, timeout: Any, device: Any) -> Resources:

@@ -1,17 +1,20 @@
 """What the GPU is asked to do grows with batches, not with rows or leaves, and fits its memory."""
 
 import gc
+import sys
 from collections import Counter
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
 import pytest
 from cupy.device import counts, pool
 
-from annforge import InputError
+from annforge import InputError, VamanaParams, extend
 from annforge.kernels.arrays import Groups, ScalarQuantizer
 from annforge.kernels.cuda import memory
 from annforge.runtime.runner import ThreadRunner
+from tests.cuda.fixtures import run
 from tests.support import GRAPHS, PARAMS, assert_sound, contents, embeddings, good_params, recall
 
 BASE, QUERIES = embeddings(8000, queries=50)
@@ -137,3 +140,25 @@ def test_tiles_follow_free_memory_and_give_up_at_one_item(limit):
     assert tiles == [(0, 4), (4, 8), (8, 10)]
     with pytest.raises(MemoryError):
         memory.in_tiles(lambda start, stop: cupy.empty(2000), 10, 1000)
+
+
+@pytest.mark.parametrize("check", ["nearest", "edge_lists", "prune"])
+def test_lists_that_outgrow_shared_memory(kernels, emulate, monkeypatch, check):
+    monkeypatch.setattr("annforge.kernels.cuda.launch.SHARED_BYTES", 0)
+    emulate(detect_races=True)
+    run(kernels, check)
+
+
+def test_the_widest_graph_is_built_and_extended(build):
+    params = VamanaParams(graph_degree=512, method="insert", visited_size=256)
+    assert_sound(extend(build(BASE[:200], params), BASE[200:220], device="cuda"))
+
+
+def test_under_rmm_its_pool_counts_as_free_and_no_more(monkeypatch):
+    resource = SimpleNamespace(get_upstream=lambda: SimpleNamespace(pool_size=lambda: 5000))
+    rmm = SimpleNamespace(mr=SimpleNamespace(get_current_device_resource=lambda: resource))
+    monkeypatch.setattr(cupy.cuda, "get_allocator", lambda: "another")
+    monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (300, 10**6))
+    assert memory.free_bytes() == 300
+    monkeypatch.setitem(sys.modules, "rmm", rmm)
+    assert memory.free_bytes() == 5300

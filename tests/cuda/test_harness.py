@@ -9,34 +9,9 @@ import cupy
 import numpy as np
 import pytest
 
-from annforge.diagnostics.checks import CHECKS
-from annforge.diagnostics.mirror import Mirror
-from annforge.kernels.cuda import launch, sources
+from annforge.diagnostics.checks import CHECKS, DTYPES
+from tests.cuda.fixtures import run
 from tests.support import ROOT
-
-
-@pytest.fixture
-def plant(monkeypatch):
-    """Changes the source that is compiled, but not what the launcher believes it declares."""
-
-    def forget():
-        launch._module.cache_clear()
-        launch._kernel.cache_clear()
-
-    def change(file, old, new):
-        assert old in sources.source(file)
-        real = sources.source
-        monkeypatch.setattr(
-            launch, "source", lambda f, p: real(f, p).replace(old, new) if f == file else real(f, p)
-        )
-        forget()
-
-    yield change
-    forget()
-
-
-def run(kernels, check):
-    CHECKS[check](Mirror(kernels, set()), np.random.default_rng(0), "float32")
 
 
 @pytest.mark.parametrize(
@@ -50,6 +25,42 @@ def run(kernels, check):
 def test_a_missing_barrier(kernels, plant, check, file, barrier):
     plant(file, barrier, "")
     with pytest.raises((AssertionError, RuntimeError)):  # a wrong answer, or threads that part
+        run(kernels, check)
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_no_kernel_has_a_race(kernels, emulate, check):
+    emulate(detect_races=True)
+    run(kernels, check, DTYPES[list(CHECKS).index(check) % 2])
+
+
+@pytest.mark.parametrize(
+    ("check", "file", "old", "new", "race"),
+    [
+        (
+            "detours",
+            "greedy_search.cu",
+            "atomicAdd(found + places[at], 1)",
+            "found[places[at]]++",
+            "race for shared",
+        ),
+        ("reach", "edges.cu", "atomicAdd(sizes + 1, 1)", "sizes[1]++", "race for global"),
+        (
+            "prune",
+            "prune.cu",
+            "gaps[kept] = 0;\n    __syncwarp();",
+            "gaps[kept] = 0;\n    __ballot_sync(ALL, 1);",
+            "lanes race",
+        ),
+    ],
+)
+def test_a_race_that_gives_the_right_answer_here(
+    kernels, plant, emulate, check, file, old, new, race
+):
+    plant(file, old, new)
+    run(kernels, check)
+    emulate(detect_races=True)
+    with pytest.raises(RuntimeError, match=race):
         run(kernels, check)
 
 
@@ -115,7 +126,8 @@ def sanitized(script):
 
 def test_the_contract_holds_under_the_sanitizers():
     done = sanitized(
-        "import annforge; report = annforge.doctor(device='cuda'); assert report['ok'], report"
+        "import annforge; report = annforge.doctor(device='cuda', rows=0)\n"
+        "assert report['ok'] and not report['gpus'][0]['fused_kernel']['problem'], report"
     )
     assert done.returncode == 0, done.stderr[-4000:]
 

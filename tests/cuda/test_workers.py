@@ -149,3 +149,10 @@ def test_every_option_is_one_that_dask_cuda_names(monkeypatch):
         for name in inspect.signature(each).parameters
     }
     assert {"rmm_pool_size", "enable_nvlink"} <= chosen.options().keys() <= named
+
+
+def test_workers_share_the_hosts_cores(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    monkeypatch.setattr(local, "CPU_COUNT", 24)
+    assert local.LocalGpus().options()["threads_per_worker"] == 12
+    assert local.LocalGpus(threads_per_worker=5).options()["threads_per_worker"] == 5

@@ -125,10 +125,10 @@ def test_bits_buy_recall_and_are_packed(build):
 @given(st.integers(4, 8), st.integers(1, 20))
 def test_codes_are_one_string_of_bits(bits, subspaces):
     codes = np.random.default_rng(0).integers(2**bits, size=(3, subspaces), dtype=np.uint8)
-    for row, own in zip(packed(codes, bits), codes.tolist(), strict=True):
+    for row, own in zip(packed(np, codes, bits), codes.tolist(), strict=True):
         number = sum(code << bits * place for place, code in enumerate(own))
         assert row.tobytes() == number.to_bytes(-(-bits * subspaces // 8), "little")
-    np.testing.assert_array_equal(unpacked(packed(codes, bits), bits, subspaces), codes)
+    np.testing.assert_array_equal(unpacked(packed(np, codes, bits), bits, subspaces), codes)
 
 
 def test_automatic_sizes_are_those_of_cuvs(build):

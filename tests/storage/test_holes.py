@@ -1,7 +1,9 @@
 """What was never written, or is stored as a code, is never taken for a row."""
 
+import os
 import shutil
 import tracemalloc
+from contextlib import nullcontext
 
 import dask.array
 import h5py
@@ -236,3 +238,18 @@ def test_masked_values_make_bad_rows(build, dtype, wrap):
     index = build(rows, FlatParams(), on_bad_row="skip")
     expected = np.delete(ROWS, 7, axis=0).astype(dtype)
     np.testing.assert_array_equal(stored(index, "vectors"), expected, strict=True)
+
+
+@pytest.mark.parametrize("endian", ["little", "big"])
+@pytest.mark.parametrize("extra_bytes", [0, -3, 3])
+def test_uncompressed_chunks(tmp_path, endian, extra_bytes):
+    """Those that are as they would lie in memory are read without Zarr."""
+    rows, path = np.arange(300, dtype=np.float32).reshape(100, 3), tmp_path / "rows.zarr"
+    codec = zarr.codecs.BytesCodec(endian=endian)
+    zarr.create_array(path, data=rows, chunks=(16, 3), serializer=codec, compressors=None)
+    os.truncate(path / "c/2/0", 16 * 12 + extra_bytes)
+    source = open_source(path)
+    np.testing.assert_array_equal(source.read(50, 100), rows[50:])
+    np.testing.assert_array_equal(source.read(5, 31, slice(1, 3)), rows[5:31, 1:])
+    with pytest.raises(InputError, match="are damaged") if extra_bytes else nullcontext():
+        np.testing.assert_array_equal(source.read(0, 100), rows)

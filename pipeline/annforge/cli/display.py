@@ -134,6 +134,8 @@ def examined(report: Report) -> str:
             f"{run['device']}: {verdict}, {len(run['kernels'])} kernels, {run['seconds']} s"
         )
         lines += [f"  {check}: {problem}" for check, problem in run["failed"].items()]
+        if timings := run.get("timings"):
+            lines.append(described({"timings": timings}, "  "))
     return "\n".join(lines)
 
 

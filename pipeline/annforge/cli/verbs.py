@@ -20,7 +20,7 @@ from ..operations.ingest import IngestOptions
 from ..operations.planning import PlanOptions
 from ..operations.search import search_in_batches
 from ..operations.tune import TuneOptions
-from ..runtime.cluster import DeviceChoice, Resources, Workers
+from ..runtime.cluster import DeviceChoice, DoctorOptions, Resources, Workers
 from ..settings import Settings
 from ..storage.files import local_path
 from ..storage.results import require_free, save_results
@@ -351,17 +351,18 @@ def run(job: str, overwrite: bool, as_json: bool, **flags: Any) -> None:
 
 
 @click.command()
-@flags_for(DeviceChoice)
+@flags_for(DoctorOptions)
 @json_flag
 def doctor(as_json: bool, **flags: Any) -> None:
     """Describe this machine, and check every kernel on each device against plain NumPy.
 
-    The exit status is 1 if a check fails.
+    On a GPU it then times some small builds, and each kernel in them. The output names no host
+    and no path, so it can go into a bug report as it is. The exit status is 1 if a check fails.
 
     \b
     annforge doctor --device cpu
     """
     with display.progress() as progress:
-        report = api.doctor(progress=progress, **given(flags, DeviceChoice))
+        report = api.doctor(progress=progress, **given(flags, DoctorOptions))
     display.show(report, display.examined, as_json)
     click.get_current_context().exit(0 if report["ok"] else 1)

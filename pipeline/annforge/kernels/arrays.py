@@ -16,6 +16,7 @@ NO_ID = np.uint32(2**32 - 1)
 NO_EDGE, TIER_SHIFT = np.uint64(2**64 - 1), 61  # for the kernels; packed_edges.py explains them
 BEAM_WIDTH = 4  # rows that `greedy_search` expands at a time, so that their loads overlap
 ENDLESS = 2**31 - 1  # the patience of a search that never stops early
+LARGEST_TILE = 2**28  # bytes that a GPU's kernel takes for itself: enough to keep it busy
 UNREACHED = -1
 ALL = slice(None)
 KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of `add_edges`, where ids are not the lists' rows

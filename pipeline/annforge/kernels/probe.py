@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import socket
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,14 @@ def working_gpu() -> Gpu:
             f"the GPU cannot run annforge's kernels ({_gist(error)}); {INSTALL}, "
             "and run annforge doctor"
         ) from None
+
+
+def release_gpu() -> None:
+    """After a job, in a process that may go on."""
+    if "annforge.kernels.cuda" in sys.modules:
+        from .cuda.memory import release
+
+        release()
 
 
 def _gist(error: Exception) -> str:

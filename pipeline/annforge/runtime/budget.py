@@ -12,8 +12,8 @@ import psutil
 
 from ..errors import InputError
 from ..kernels import Device
+from ..kernels.arrays import LARGEST_TILE
 from ..storage.files import Location, can_rename, free_bytes
-from ..storage.requests import allow_spare
 from .cgroups import core_limits, memory_limits
 from .plan import Plan, Stage
 
@@ -23,6 +23,7 @@ _LOADED_LATER = 80 * 2**20  # of _PROCESS, once a job has begun
 _ARENA = 64 * 2**20  # glibc may keep this much, for each thread, of what earlier stages freed
 _HEADROOM = 0.25
 _TASKS_PER_THREAD = 3  # on object storage
+_FEWEST_TASKS_PER_GPU, MOST_TASKS_PER_GPU = 3, 8  # one reads, one computes and one writes
 
 
 def _count_cores() -> int:
@@ -86,21 +87,33 @@ class Budget:
         process = max(_PROCESS if self.device == "cpu" else _RESERVED, resident + _LOADED_LATER)
         peaks = [0]
         for stage in plan:
-            needed = stage.peak_bytes * self.at_once(stage)
+            needed = self.host_bytes(stage) * self.at_once(stage)
             kept = min(peaks[-1] - process, self.threads * _ARENA)
             peaks.append(process + max(needed, kept))
         return peaks[1:]
 
+    def on_gpu(self, stage: Stage) -> bool:
+        return stage.on_device and self.device == "cuda"
+
+    def host_bytes(self, stage: Stage) -> int:
+        """Of one task."""
+        return min(stage.peak_bytes, (self.on_gpu(stage) and stage.host_bytes) or stage.peak_bytes)
+
+    def gpu_bytes(self, stage: Stage) -> int:
+        """What one task must find free on a GPU that others are using."""
+        return stage.peak_bytes + LARGEST_TILE
+
     def at_once(self, stage: Stage) -> int:
         """How many of its tasks a worker runs side by side."""
-        one_at_a_time = stage.on_device and self.device == "cuda"
-        fitting = 1 if one_at_a_time else max(1, self.on_host // max(stage.peak_bytes, 1))
         most = self.threads * (_TASKS_PER_THREAD if self.object_storage else 1)
-        return min(most, stage.tasks, fitting)
+        if self.on_gpu(stage):
+            most = min(max(most, _FEWEST_TASKS_PER_GPU), MOST_TASKS_PER_GPU)
+        return min(most, stage.tasks, max(1, self.on_host // max(self.host_bytes(stage), 1)))
 
     def device_peak(self, stage: Stage) -> int:
         """It does not count tiles, which take whatever memory is left."""
-        return stage.peak_bytes if stage.on_device and self.device == "cuda" else 0
+        sharing = min(self.at_once(stage), max(1, self.usable // self.gpu_bytes(stage)))
+        return sharing * stage.peak_bytes * self.on_gpu(stage)
 
     def require_fit(self, plan: Plan) -> None:
         for stage in sorted(plan, key=lambda stage: -stage.peak_bytes):
@@ -133,7 +146,7 @@ def budget_within(memory: int | str | None) -> Budget:
     return Budget(machine_memory() if memory is None else min(parse_size(memory), machine_memory()))
 
 
-def _spare_bytes(usable: int) -> int:
+def spare_bytes(usable: int) -> int:
     """The part of the headroom that holds what is read ahead, or is not yet written."""
     return min(usable // 10, 2**30)
 
@@ -147,7 +160,6 @@ class MemoryGate:
 
     @contextmanager
     def admit(self, size: int, usable: int) -> Iterator[None]:
-        allow_spare(_spare_bytes(usable))
         with self._change:
             self._change.wait_for(lambda: self._admitted == 0 or self._admitted + size <= usable)
             self._admitted += size

@@ -18,6 +18,7 @@ from ..storage.files import PathOrAddress, local_path
 from .budget import budget_within, parse_size
 from .cluster_file import ClusterFile
 from .cluster_runner import ClusterRunner
+from .gpu_share import leave_gpu
 from .kubernetes import Kubernetes
 from .local import LocalCpus, LocalGpus
 from .plan import Progress
@@ -39,6 +40,15 @@ CLUSTER_TYPES: dict[str, type[ClusterFile]] = {
 class DeviceChoice(Settings):
     device: Literal["auto", "cpu", "cuda"] = Field(
         "auto", description="auto uses NVIDIA GPUs if they work, and otherwise the CPU."
+    )
+
+
+class DoctorOptions(DeviceChoice):
+    rows: int | None = Field(
+        None,
+        ge=0,
+        description="Of the builds that are timed; 0 skips them. Default: 200,000 on a GPU, and "
+        "none on a CPU.",
     )
 
 
@@ -123,6 +133,7 @@ def _on_gpus(
 ) -> Runner:
     if watch is None and local["workers"] is None and count_gpus() == 1:  # this is its worker
         free = working_gpu().free_bytes
+        stack.callback(leave_gpu)
         return ThreadRunner(replace(budget_within(local["memory"]), device_memory=free), progress)
     watch = watch or LocalGpus(**local).start(stack)
     from .gpus import gpu_shares, marking_gpu_workers  # importing distributed is slow

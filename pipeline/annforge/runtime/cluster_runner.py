@@ -22,7 +22,7 @@ from .runner import Call, Ended, Runner
 from .waiting import Wait
 from .watch import Watch
 
-GPU_RESOURCE = "annforge-gpu"  # each GPU worker has one, so it runs one such task at a time
+GPU_RESOURCE = "annforge-gpu"  # only workers with a GPU have any; each task there takes one
 _RETRIES = 2  # after an exception, and also after Dask itself has given a task up
 _QUIET_SECONDS = 3
 _LARGEST_GRAPH_BYTES = 2**24

@@ -13,7 +13,9 @@ from distributed import Status, WorkerPlugin
 
 from ..errors import notice
 from ..kernels.probe import Gpu, NoGpuError, working_gpu
+from .budget import MOST_TASKS_PER_GPU
 from .cluster_runner import GPU_RESOURCE
+from .gpu_share import leave_gpu
 from .watch import Watch
 
 
@@ -29,11 +31,14 @@ class _MarkGpuWorkers(WorkerPlugin):
 
     async def setup(self, worker: Any) -> None:
         if isinstance(await _probe(), Gpu):
-            await worker.set_resources(**{GPU_RESOURCE: 1})
+            await worker.set_resources(**{GPU_RESOURCE: MOST_TASKS_PER_GPU})
             if worker.status == Status.running:
                 # The scheduler looks again at tasks that lacked a worker only when one resumes.
                 worker.status = Status.paused
                 worker.status = Status.running
+
+    def teardown(self, worker: Any) -> None:
+        leave_gpu()
 
 
 def gpu_shares(watch: Watch, workers: list[str]) -> list[int]:

@@ -29,6 +29,10 @@ _LOOPBACK = {
 class LocalWorkers(ClusterFile):
     default_limit = LOCAL_SECONDS
 
+    threads_per_worker: int | None = Field(
+        None, ge=1, description="Default: an equal share of the cores."
+    )
+
     def start(self, stack: ExitStack) -> Watch:
         import dask
         import distributed  # noqa: F401  # loads Dask's defaults, before ours override them
@@ -49,16 +53,15 @@ class LocalWorkers(ClusterFile):
 
     def _sized(self, workers: int) -> dict[str, Any]:
         memory = machine_memory() // workers if self.memory is None else parse_size(self.memory)
-        return {"n_workers": workers, "memory_limit": memory, **_LOOPBACK}
+        threads = self.threads_per_worker or max(1, CPU_COUNT // workers)
+        sizes = {"n_workers": workers, "threads_per_worker": threads, "memory_limit": memory}
+        return sizes | _LOOPBACK
 
 
 class LocalCpus(LocalWorkers):
     device = "cpu"
 
     workers: int = Field(1, ge=1, description="Worker processes.")
-    threads_per_worker: int | None = Field(
-        None, ge=1, description="Default: an equal share of the cores."
-    )
 
     @property
     def worker_sizes(self) -> dict[str, Any]:
@@ -69,11 +72,8 @@ class LocalCpus(LocalWorkers):
         import dask
         from distributed import LocalCluster
 
-        threads = self.threads_per_worker or max(1, CPU_COUNT // self.workers)
         preload = [*dask.config.get("distributed.worker.preload"), f"{__package__}.warm_up"]
-        return LocalCluster(
-            threads_per_worker=threads, preload=preload, **self._sized(self.workers)
-        )
+        return LocalCluster(preload=preload, **self._sized(self.workers))
 
 
 class LocalGpus(LocalWorkers):
@@ -91,8 +91,9 @@ class LocalGpus(LocalWorkers):
 
     @property
     def worker_sizes(self) -> dict[str, Any]:
-        memory = {"memory": self.memory} if self.memory else {}
-        return {"workers": self.workers, "gpu_memory": None, **memory}
+        sizes = {"threads": self.threads_per_worker, "memory": self.memory}
+        given = {name: size for name, size in sizes.items() if size}
+        return {"workers": self.workers, "gpu_memory": None, **given}
 
     def options(self) -> dict[str, Any]:
         """The arguments of LocalCUDACluster."""

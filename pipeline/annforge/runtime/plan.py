@@ -28,6 +28,7 @@ class Stage:
     remedy: str = "lower --shard-rows"  # for when that does not fit
     summarize: Callable[[list[Any]], dict[str, Any]] | None = None
     on_device: bool = True  # False: it mostly moves bytes, so any worker's CPU will do
+    host_bytes: int = 0  # beside a GPU, for a task that uses that only within `holding_gpu`
     scratch_bytes: int = 0  # that all its tasks leave in scratch
     local: bool = False  # its input is in the client's process, so that is where it runs
     inputs: Callable[[int], Any] | None = None  # makes what a task gets in place of its number

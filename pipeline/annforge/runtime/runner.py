@@ -17,10 +17,11 @@ from ..kernels import Device, Kernels, kernels_of, running_on
 from ..storage.files import Location, remove_files
 from ..storage.journal import Journal
 from ..storage.receipts import Receipt, with_receipt
-from ..storage.requests import write_behind, writing_behind
+from ..storage.requests import allow_spare, write_behind, writing_behind
 from ..storage.scratch import unnumbered
 from ..storage.stage_cache import caching_for
-from .budget import CPU_COUNT, Budget, MemoryGate
+from .budget import CPU_COUNT, Budget, MemoryGate, spare_bytes
+from .gpu_share import Claim, sharing_gpu
 from .meter import metered, release_memory
 from .plan import Plan, Progress, Stage
 from .resume import still_done, task_names
@@ -56,13 +57,19 @@ class Task:
     journal: Journal | None
     syncs: bool  # whether it syncs its outputs itself
     at_once: int  # on one worker. Any beyond its threads compute while others wait for storage.
+    gpu_claim: Claim | None
     stage_run: str = field(default_factory=lambda: uuid4().hex)
 
     def run(self, threads: int, item: Item) -> tuple[Receipt, int]:
         name, work = item[0], partial(with_receipt, partial(self.work, *item[1:]), self.syncs)
         kernels_of(self.device).use_threads(threads)
-        admitted = _memory_gate.admit(self.peak_bytes, self.usable)
-        with admitted, running_on(self.device), caching_for(self.stage_run):
+        allow_spare(spare_bytes(self.usable))
+        with (
+            _memory_gate.admit(self.peak_bytes, self.usable),
+            sharing_gpu(self.gpu_claim),
+            running_on(self.device),
+            caching_for(self.stage_run),
+        ):
             return metered(partial(self.journal.once, name, work) if self.journal else work)
 
 
@@ -241,10 +248,18 @@ class Runner(ABC):
         return self.budget.device if stage.on_device else "cpu", stage.local
 
     def _task(self, stage: Stage, journal: Journal | None) -> Task:
-        device, usable, syncs = self._device_of(stage)[0], self.budget.on_host, not self.in_process
-        at_once = (self.budget.writing_to(journal.root) if journal else self.budget).at_once(stage)
+        budget = self.budget.writing_to(journal.root) if journal else self.budget
+        claim = Claim(budget.gpu_bytes(stage), budget.usable, whole_task=not stage.host_bytes)
         return Task(
-            stage.name, stage.task, stage.peak_bytes, usable, device, journal, syncs, at_once
+            stage.name,
+            stage.task,
+            budget.host_bytes(stage),
+            budget.on_host,
+            self._device_of(stage)[0],
+            journal,
+            not self.in_process,
+            budget.at_once(stage),
+            claim if budget.on_gpu(stage) else None,
         )
 
     @abstractmethod
@@ -260,7 +275,7 @@ class ThreadRunner(Runner):
     def _run_calls(self, calls: list[Call], ended: Ended) -> None:
         release_memory()
         at_once = max(task.at_once for task, _ in calls)
-        threads = max(CPU_COUNT, at_once) if calls[0][0].device == "cpu" else 1
+        threads = max(CPU_COUNT, at_once) if calls[0][0].device == "cpu" else at_once
         pool, waiting = ThreadPoolExecutor(threads, "annforge-task"), enumerate(calls)
         running: dict[Future[tuple[Receipt, int]], int] = {}
         try:

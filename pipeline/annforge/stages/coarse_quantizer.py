@@ -29,7 +29,7 @@ class CoarseQuantizer(NamedTuple):
 
     def fitted(self, kernels: Kernels, centroids: Array, rows: QuantizedVectors) -> CoarseQuantizer:
         """With the fewest probes that match exact assignment on nearly all of `rows`."""
-        targets, coarse = kernels.scalar_quantize(centroids, self.quantizer), self._coarse(kernels)
+        targets, coarse = kernels.scalar_quantize(centroids, self.quantizer), self.points(kernels)
         most = min(max(coarse.size // 4, _CHEAP * coarse.size // targets.size), coarse.size)
         group_of = nearest_of_all(kernels, targets, coarse, 1)
         wanted = group_of[nearest_of_all(kernels, rows, targets, 1)[:, 0]]
@@ -38,19 +38,7 @@ class CoarseQuantizer(NamedTuple):
         return self._replace(n_probes=0 if 2 * n_probes > coarse.size else n_probes)
 
     def nearest(self, kernels: Kernels, vectors: Array, centroids: Array, k: int = 1) -> Array:
-        """Outliers are compared with every centroid, exactly."""
-        xp, outlying = kernels.xp, self.box.outliers(kernels, centroids)
-        if outlying is None or bool(outlying.all()):
-            found = self._among_inliers(kernels, vectors, centroids, k)
-        else:
-            within = xp.flatnonzero(~outlying).astype(np.int32)
-            found = within[self._among_inliers(kernels, vectors, centroids[within], k)]
-        if (far := self.box.outliers(kernels, vectors)) is not None:
-            rows = xp.flatnonzero(far)
-            best = TopK.empty(xp, len(rows), found.shape[1])
-            kernels.exact_search(vectors[rows].astype(np.float32), centroids, 0, False, best)
-            found[rows] = best.ids.astype(np.int32)
-        return found
+        return Assigner(kernels, self, centroids).nearest(vectors, k)
 
     def sums(
         self, kernels: Kernels, vectors: Array, labels: Array, count: int
@@ -61,34 +49,63 @@ class CoarseQuantizer(NamedTuple):
         sums = kernels.sum_by_label(vectors, labels, count + 1)
         return sums[:count], kernels.xp.bincount(labels, minlength=count + 1)[:count]
 
-    def _coarse(self, kernels: Kernels) -> QuantizedVectors:
+    def points(self, kernels: Kernels) -> QuantizedVectors:
+        """The coarse centroids."""
         return kernels.scalar_quantize(kernels.put(self.coarse_centroids), self.quantizer)
 
-    def _among_inliers(self, kernels: Kernels, vectors: Array, centroids: Array, k: int) -> Array:
-        rows = kernels.scalar_quantize(vectors, self.quantizer)
-        targets = kernels.scalar_quantize(centroids, self.quantizer)
-        if k > 1 or not self.quantizer.quantized:
-            return self.nearest_points(kernels, rows, targets, k)
-        pairs = self.nearest_points(kernels, rows, targets, 2)
-        return _exactly_nearer(kernels, vectors, centroids, pairs)
 
-    def nearest_points(
-        self, kernels: Kernels, rows: QuantizedVectors, targets: QuantizedVectors, k: int
-    ) -> Array:
-        xp = kernels.xp
-        if not self.n_probes:
-            return nearest_of_all(kernels, rows, targets, k)
-        coarse = self._coarse(kernels)
-        among = rows_by_label(kernels, nearest_of_all(kernels, targets, coarse, 1), coarse.size)
-        filled = np.flatnonzero(among.sizes).astype(np.int32)
-        coarse, among = kernels.take(coarse, kernels.put(filled)), among.pick(filled)
-        size, found = max(4096, _EDGES_AT_A_TIME // (self.n_probes * k)), []
+class Assigner:
+    """Some centroids, quantized and grouped on the device, for any number of blocks of rows."""
+
+    def __init__(self, kernels: Kernels, coarse: CoarseQuantizer, centroids: Array) -> None:
+        self._kernels, self.coarse, self.centroids = kernels, coarse, centroids
+        self._within, self._inliers = None, centroids
+        outlying = coarse.box.outliers(kernels, centroids)
+        if outlying is not None and not bool(outlying.all()):
+            self._within = kernels.xp.flatnonzero(~outlying).astype(np.int32)
+            self._inliers = centroids[self._within]
+        self._targets = kernels.scalar_quantize(self._inliers, coarse.quantizer)
+        if coarse.n_probes:
+            heads = coarse.points(kernels)
+            labels = nearest_of_all(kernels, self._targets, heads, 1)
+            groups = rows_by_label(kernels, labels, heads.size)
+            filled = np.flatnonzero(groups.sizes).astype(np.int32)
+            self._heads, self._groups = (
+                kernels.take(heads, kernels.put(filled)),
+                groups.pick(filled),
+            )
+
+    def nearest(self, vectors: Array, k: int = 1) -> Array:
+        """Outliers are compared with every centroid, exactly."""
+        kernels, xp, quantizer = self._kernels, self._kernels.xp, self.coarse.quantizer
+        points = kernels.scalar_quantize(vectors, quantizer)
+        if k > 1 or not quantizer.quantized:
+            found = self._nearest_points(points, k)
+        else:
+            found = _exactly_nearer(
+                kernels, vectors, self._inliers, self._nearest_points(points, 2)
+            )
+        found = found if self._within is None else self._within[found]
+        if (far := self.coarse.box.outliers(kernels, vectors)) is not None:
+            rows = xp.flatnonzero(far)
+            best = TopK.empty(xp, len(rows), found.shape[1])
+            kernels.exact_search(vectors[rows].astype(np.float32), self.centroids, 0, False, best)
+            found[rows] = best.ids.astype(np.int32)
+        return found
+
+    def _nearest_points(self, rows: QuantizedVectors, k: int) -> Array:
+        kernels, xp, probes = self._kernels, self._kernels.xp, self.coarse.n_probes
+        if not probes:
+            return nearest_of_all(kernels, rows, self._targets, k)
+        size, found = max(4096, _EDGES_AT_A_TIME // (probes * k)), []
         for start in range(0, rows.size, size):
             some = QuantizedVectors(rows.values[start : start + size], rows.dim)
-            probed = nearest_of_all(kernels, some, coarse, self.n_probes)
-            sets = rows_by_label(kernels, probed, coarse.size)
-            lists = kernels.empty_lists(some.size, k)
-            edges = kernels.nearest(some, sets, targets, among, k)
+            probed = nearest_of_all(kernels, some, self._heads, probes)
+            sets, lists = (
+                rows_by_label(kernels, probed, self._heads.size),
+                kernels.empty_lists(some.size, k),
+            )
+            edges = kernels.nearest(some, sets, self._targets, self._groups, k)
             kernels.add_edges(lists, sets.members, edges, KEEP_SELF_LOOPS)
             ids = lists.ids[:, :k]
             found.append(xp.where(ids < 0, ids[:, :1], ids))

@@ -90,7 +90,7 @@ def _read_span(job: Job, sample_rows: int, store: bool, kept: int, span: int) ->
     kept_rows = first + stratified_picks([last - first], [count], job.rng("kept sample", span))
     histograms, drawn, kept_vectors = [], [], []
     batches = job.source.read_each(job.blocks.cover(first, last))
-    for block in job.blocks_of(span):
+    for block in job.blocks.within(first, last):
         (start, stop), vectors = job.blocks[block], next(batches)
         squares = checked_squares(active_kernels(), vectors, job.metric, job.source, start)
         if store:

@@ -22,6 +22,7 @@ from ..storage.stage_cache import cached
 from .metrics import stream_compared
 
 Record = TypeVar("Record", bound=NamedTuple)
+_FEWEST_GPU_TASKS, _GPU_TASK_VALUES = 32, 2**29
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Job:
     base: StoredIndex | None = None  # the index that the source's rows are added to
     quantized: bool = False  # a graph's shards are sized for 8-bit points
     ids: str | None = None  # the form of the users' own ids, if the rows have any
+    on_gpu: bool = False
 
     @property
     def rows(self) -> int:
@@ -52,8 +54,11 @@ class Job:
     def spans(self) -> Blocks:
         return self.blocks.pass_spans
 
-    def blocks_of(self, span: int) -> range:
-        return self.blocks.within(*self.spans[span])
+    @property
+    def encoding_spans(self) -> Blocks:
+        """Those of a pass that runs kernels. A GPU gets through millions of rows in a second."""
+        for_a_gpu = min(self.rows // _FEWEST_GPU_TASKS, _GPU_TASK_VALUES // self.dim)
+        return self.blocks.spans(max(self.spans.size, self.on_gpu * for_a_gpu))
 
     @property
     def block_bytes(self) -> int:

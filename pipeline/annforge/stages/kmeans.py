@@ -16,7 +16,8 @@ from ..kernels.arrays import Array, Host, QuantizedVectors, ScalarQuantizer, cei
 from ..runtime.plan import Plan, Stage
 from ..storage.costs import Cost
 from ..storage.scratch import loading, saving
-from .coarse_quantizer import CoarseQuantizer
+from ..storage.stage_cache import prepared
+from .coarse_quantizer import Assigner, CoarseQuantizer
 from .first_pass import first_pass, load_sample, loading_sample
 from .job import Job
 from .lloyd import (
@@ -103,6 +104,16 @@ def kmeans_stages(job: Job, k: int, rows: int, rounds: int, remedy: str) -> Plan
         frees={job.scratch.folder / "grouped": grouped, job.scratch.folder / "fine": 0},
     )
     return [coarse, fine, together]
+
+
+def assigner(job: Job) -> Assigner:
+    """To the trained centroids. A process prepares it once for all the tasks of a stage."""
+
+    def prepare() -> Assigner:
+        kernels, (values, coarse) = active_kernels(), job.load(Centroids)
+        return Assigner(kernels, coarse, kernels.put(values))
+
+    return prepared("assigner", prepare)
 
 
 def centroids_cost(job: Job, k: int, tasks: int) -> Cost:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Callable, Collection, Iterator
 from itertools import compress, product
 from typing import Any, TypeAlias
@@ -14,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..kernels.arrays import Host, ceil_div
-from .files import Location
+from .files import Location, read_into
 from .requests import concurrently
 
 Window: TypeAlias = tuple[slice, ...]
@@ -40,6 +41,30 @@ def missing_chunk(array: Any, folder: Location, window: Window) -> Location | No
     cells = _cells(array.shape, array.shards or array.chunks, window)
     files = (_chunk_file(array, folder, cell) for cell in cells)
     return next((file for file in files if not file.is_file()), None)
+
+
+def has_raw_rows(array: Any) -> bool:
+    """Whether each of its files is just some whole rows, as they would lie in memory."""
+    codecs = [each.to_dict() for each in getattr(array.metadata, "codecs", ())]
+    orders = [each.get("configuration", {}).get("endian", sys.byteorder) for each in codecs]
+    plain = [each["name"] for each in codecs] == ["bytes"] and orders == [sys.byteorder]
+    numbers = array.dtype.kind in "iuf" and array.dtype.isnative
+    return plain and numbers and array.ndim == 2 and array.chunks[1] == array.shape[1]
+
+
+def read_raw_rows(array: Any, folder: Location, start: int, stop: int) -> Host:
+    """Straight into the result, which takes a third of the time that Zarr does."""
+    out, height = np.empty((stop - start, array.shape[1]), array.dtype), array.chunks[0]
+
+    def read(number: int) -> None:
+        first, file = max(start, number * height), _chunk_file(array, folder, (number, 0))
+        rows = out[first - start : (number + 1) * height - start]
+        beyond = bytearray(first + len(rows) == (number + 1) * height)  # to see that the file ends
+        if read_into(file, first % height * out[0].nbytes, rows, beyond) != rows.nbytes:
+            raise ValueError(f"{file} has the wrong size")
+
+    concurrently(read, range(start // height, ceil_div(stop, height)), folder)
+    return out
 
 
 def surplus_chunk(array: Any, folder: Location) -> Location | None:

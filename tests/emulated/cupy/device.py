@@ -4,12 +4,14 @@ import os
 import threading
 import weakref
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 
 TOTAL_BYTES = 4 * 2**30
 counts = Counter()  # launches, syncs, bytes_up, bytes_down, bytes_up_unpinned
 lock = threading.RLock()
+settings = SimpleNamespace(architecture=80, detect_races=False)  # for the modules compiled next
 
 
 class OutOfMemoryError(MemoryError):
@@ -52,6 +54,9 @@ class MemoryPool:
 
     def free_bytes(self):
         return 0
+
+    def free_all_blocks(self):
+        counts["releases"] += 1
 
     def get_limit(self):
         return self._limit

@@ -88,6 +88,10 @@ def unique(ar):
     return computed(np.unique(array_operand(ar)), syncs=2)
 
 
+def repeat(a, repeats):
+    return computed(np.repeat(array_operand(a), array_operand(repeats)), syncs=1)
+
+
 def bincount(x, *, minlength=None):
     """With no weights, since those are added in an order that varies."""
     return computed(np.bincount(array_operand(x), minlength=minlength or 0), syncs=2)

@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import subprocess
+import threading
 from functools import partial
 from pathlib import Path
 
@@ -12,45 +13,55 @@ import numpy as np
 
 from .array import ndarray
 from .cuda import compiler
-from .device import counts, lock
+from .device import counts, lock, settings
 
 _INCLUDE = Path(__file__).parent.parent / "include"
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "annforge-emulator"
-_FLAGS = ["-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
+_FLAGS = ["-O2", "-fPIC", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
 _FLAGS += ["-fcf-protection=none"]  # a shadow stack cannot follow fibers
 _FLAGS += ["-mf16c"] if platform.machine() == "x86_64" else []
+_FLAGS += [f"-I{_INCLUDE}"]
 if os.environ.get("EMULATOR_SANITIZE"):
     _FLAGS += ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+_RACES = '#include "races.cpp"'
+_WATCHED = ["-O1", "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"]
 
 
 class RawModule:
     def __init__(self, *, code, options, name_expressions):
         self._names = list(name_expressions)
         exports = (f"EXPORT_KERNEL({n}, {name})\n" for n, name in enumerate(self._names))
-        self._library = _compiled(f'#include "cuda.h"\n{code}\n{"".join(exports)}', list(options))
+        code, architecture = f'#include "cuda.h"\n{code}\n{"".join(exports)}', settings.architecture
+        options = [*options, f"-D__CUDA_ARCH__={10 * architecture}"]
+        if settings.detect_races:  # linked without the sanitizer's library
+            parts = _compiled(code, [*options, *_WATCHED, "-c"]), _compiled(_RACES, ["-c"])
+            self._library = ctypes.CDLL(_compiled("", ["-shared", "-Wl,-Bsymbolic", *parts]))
+        else:
+            self._library = ctypes.CDLL(_compiled(code, [*options, "-shared"]))
 
     def get_function(self, name):
         number = self._names.index(name)
         types = getattr(self._library, f"types_{number}")
         types.restype = ctypes.c_char_p
         run = getattr(self._library, f"launch_{number}")
+        run.restype = ctypes.c_char_p
         return partial(_launch, name, types().decode().split(), run)
 
 
 def _compiled(code, options):
     headers = "".join(header.read_text() for header in sorted(_INCLUDE.iterdir()))
     digest = hashlib.sha256(repr((code, headers, options, _FLAGS)).encode()).hexdigest()
-    library = _CACHE / f"{digest[:24]}.so"
+    library = _CACHE / f"{digest[:24]}.{'o' if '-c' in options else 'so'}"
     if not library.exists():
         _CACHE.mkdir(parents=True, exist_ok=True)
-        draft = library.with_suffix(f".{os.getpid()}")
-        command = ["g++", *options, *_FLAGS, f"-I{_INCLUDE}", "-xc++", "-", "-o", draft]
+        draft = library.with_suffix(f".{os.getpid()}-{threading.get_ident()}")
+        command = ["g++", *_FLAGS, *options, "-xc++", "-", "-o", draft]
         environment = {k: v for k, v in os.environ.items() if k != "LD_PRELOAD"}
         ran = subprocess.run(command, input=code.encode(), env=environment, capture_output=True)
         if ran.returncode:
             raise compiler.CompileException(ran.stderr.decode())
         draft.replace(library)
-    return ctypes.CDLL(library)
+    return str(library)
 
 
 def _slot(where, code, value):
@@ -75,5 +86,5 @@ def _launch(name, codes, run, grid, block, args, *, shared_mem=0):
     with lock:
         counts["launches"] += 1
         seed = counts["launches"] % 2**31
-        if run(blocks, threads, shared_mem, seed, (ctypes.c_uint64 * len(slots))(*slots)):
-            raise RuntimeError(f"the threads of {name} wait at different barriers")
+        if fault := run(blocks, threads, shared_mem, seed, (ctypes.c_uint64 * len(slots))(*slots)):
+            raise RuntimeError(f"in {name}, {fault.decode()}")

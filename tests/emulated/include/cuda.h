@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "cuda_fp16.h"
+#include "races.h"
 #include "scheduler.h"
 
 #define __global__ static
@@ -45,14 +46,21 @@ inline int __dp4a(int a, int b, int total) {
   return total;
 }
 
-template <typename T> T atomicExch(T* at, T value) { return std::exchange(*at, value); }
-template <typename T> T atomicAdd(T* at, T value) { return atomicExch(at, *at + value); }
-template <typename T> T atomicMin(T* at, T value) { return atomicExch(at, min(*at, value)); }
+template <typename T> UNWATCHED T swapped(T* at, T (*change)(T, T), T value) {
+  races::atomic(at, sizeof(T));
+  T before = *at;
+  *at = change(before, value);
+  return before;
+}
 
-inline void __syncwarp(HERE) { emulator::wait(emulator::FOR_WARP, line); }
-inline void __syncthreads(HERE) { emulator::wait(emulator::FOR_BLOCK, line); }
+template <typename T> T atomicExch(T* at, T v) { return swapped<T>(at, [](T, T b) { return b; }, v); }
+template <typename T> T atomicAdd(T* at, T v) { return swapped<T>(at, [](T a, T b) { return a + b; }, v); }
+template <typename T> T atomicMin(T* at, T v) { return swapped<T>(at, min<T>, v); }
 
-inline int __syncthreads_or(int vote, HERE) {
+inline void __syncwarp(HERE) { emulator::wait(emulator::FOR_WARP, line), races::passed(races::WARP); }
+inline void __syncthreads(HERE) { emulator::wait(emulator::FOR_BLOCK, line), races::passed(races::BLOCK); }
+
+UNWATCHED inline int __syncthreads_or(int vote, HERE) {
   int turn = emulator::block_turn;
   emulator::block_votes[turn] |= vote != 0;
   __syncthreads(line);
@@ -60,9 +68,12 @@ inline int __syncthreads_or(int vote, HERE) {
 }
 
 // A partial mask is reported as divergence, since only full ones are emulated.
-inline void meet(unsigned mask, int line) { __syncwarp(~mask ? -(int)threadIdx.x : line); }
+inline void meet(unsigned mask, int line) {
+  emulator::wait(emulator::FOR_WARP, ~mask ? -(int)threadIdx.x : line);
+  races::passed(races::EXCHANGE);
+}
 
-inline unsigned __ballot_sync(unsigned mask, bool vote, HERE) {
+UNWATCHED inline unsigned __ballot_sync(unsigned mask, bool vote, HERE) {
   int turn = emulator::warp.turn;
   emulator::warp.votes[turn] |= (unsigned)vote << threadIdx.x % 32;
   meet(mask, line);
@@ -72,17 +83,19 @@ inline unsigned __ballot_sync(unsigned mask, bool vote, HERE) {
 inline bool __all_sync(unsigned mask, bool vote, HERE) { return !~__ballot_sync(mask, vote, line); }
 
 template <typename T>
-T __shfl_sync(unsigned mask, T value, int source, HERE) {
+UNWATCHED T __shfl_sync(unsigned mask, T value, int source, HERE) {
   auto* posted = emulator::warp.posted[emulator::warp.turn];
-  posted[threadIdx.x % 32] = reinterpreted<unsigned long long>(value);
+  posted[threadIdx.x % 32][0] = reinterpreted<unsigned long long>(value);
   meet(mask, line);
-  return reinterpreted<T>(posted[source & 31]);
+  return reinterpreted<T>(posted[source & 31][0]);
 }
 
 template <typename T>
 T __shfl_xor_sync(unsigned mask, T value, int step, HERE) {
   return __shfl_sync(mask, value, threadIdx.x ^ step, line);
 }
+
+#include "mma.h"
 
 // A kernel's parameter types as NumPy spells them, with a star for a pointer.
 template <typename T>
@@ -117,8 +130,8 @@ void bind_slots(void (*kernel)(Types...), const unsigned long long* slots) {
     static std::string codes = type_codes(&__VA_ARGS__);                                        \
     return codes.c_str();                                                                       \
   }                                                                                             \
-  extern "C" int launch_##number(int blocks, int threads, int shared, int seed,                 \
-                                 const unsigned long long* slots) {                             \
+  extern "C" const char* launch_##number(int blocks, int threads, int shared, int seed,         \
+                                         const unsigned long long* slots) {                     \
     bind_slots(&__VA_ARGS__, slots);                                                            \
     return emulator::run_grid(blocks, threads, shared, seed);                                   \
   }

@@ -14,13 +14,14 @@
 #include <random>
 #include <vector>
 
+#include "races.h"
+
 namespace emulator {
 
 struct Index {
   unsigned x;
 };
 enum Wait { EXITED, FOR_WARP, FOR_BLOCK };
-enum Outcome { FINISHED, DIVERGED };
 constexpr int LANES = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 17;
 
 struct Fiber {
@@ -32,7 +33,7 @@ struct Fiber {
 
 // Exchanges are double-buffered: a lane may post its next before the others have read this one.
 struct Warp {
-  unsigned long long posted[2][LANES];
+  unsigned long long posted[2][LANES][3];
   unsigned votes[2];
   int turn;
 };
@@ -45,10 +46,11 @@ static bool block_votes[2];
 static void* dynamic_shared;
 static std::function<void()> body;
 
-#define UNCHECKED __attribute__((noinline, noipa, no_sanitize("address", "undefined")))
+#define UNCHECKED __attribute__((noinline, noipa, no_sanitize("address", "undefined", "thread")))
 
 UNCHECKED static void jump_to(Fiber* fiber) {
   current = fiber, threadIdx.x = fiber->number;
+  races::switch_to(fiber == &host ? races::HOST : fiber->number);
   __builtin_longjmp(fiber->jump, 1);
 }
 
@@ -56,7 +58,7 @@ UNCHECKED static void switch_to(Fiber* fiber) {
   if (!__builtin_setjmp(current->jump)) jump_to(fiber);
 }
 
-static void wait(Wait what, int line) {
+UNWATCHED static void wait(Wait what, int line) {
   current->wait = what, current->line = line;
   switch_to(current->next);
 }
@@ -120,7 +122,8 @@ struct FlushToZero {
 #endif
 };
 
-static Outcome run_grid(unsigned blocks, int threads, size_t shared, unsigned seed) {
+// Says what went wrong, if anything.
+static const char* run_grid(unsigned blocks, int threads, size_t shared, unsigned seed) {
   FlushToZero flushing;
   for (; started < threads; started++) start_fiber(started);
   std::minstd_rand random(seed);
@@ -128,12 +131,15 @@ static Outcome run_grid(unsigned blocks, int threads, size_t shared, unsigned se
   std::iota(order.begin(), order.end(), 0), std::shuffle(order.begin(), order.end(), random);
   std::vector<char> room(shared);
   dynamic_shared = room.data(), gridDim.x = blocks;
+  races::begin_launch(dynamic_shared, shared);
   for (unsigned block : order) {
     std::fill(room.begin(), room.end(), 0x7f);
-    blockIdx.x = block;
-    if (!run_block(threads, random)) return started = 0, DIVERGED;
+    blockIdx.x = block, races::begin_block();
+    if (!run_block(threads, random)) return started = 0, "threads wait at different barriers";
   }
-  return FINISHED;
+  const char* race = nullptr;
+  races::end_launch(&race);
+  return race;
 }
 
 }  // namespace emulator

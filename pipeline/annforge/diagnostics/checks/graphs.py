@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import BEAM_WIDTH, ENDLESS, UNREACHED, Host
+from ...kernels.arrays import ALL, BEAM_WIDTH, ENDLESS, UNREACHED, Host
 from ...kernels.packed_edges import Edges
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
@@ -43,7 +43,9 @@ def check_edge_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
         assert_equal(_pairs(lists[node]), sorted(least.values())[:width])
 
     every = [(cost, node, to) for node in range(_NODES) for cost, to in _pairs(lists[node])]
-    for node, reverse in enumerate(kernels.reverse_edges(lists, reverse_width)):
+    nodes = one_of(rng, ALL, slice(17, 60))
+    reverses = kernels.reverse_edges(lists, reverse_width, nodes)
+    for node, reverse in zip(range(_NODES)[nodes], reverses, strict=True):
         incoming = sorted((cost, source) for cost, source, to in every if to == node)
         assert_equal(_pairs(reverse), incoming[:reverse_width])
 
@@ -66,7 +68,14 @@ def check_collected_edges(kernels: Mirror, rng: Rng, dtype: str) -> None:
 
 
 def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    lists = _random_lists(kernels, rng, 8, one_of(rng, 10, 100))[0]
+    for width, count in (
+        (8, one_of(rng, 10, 100)),
+        (24, 3000),
+    ):  # then many claim each node at once
+        _check_reach(kernels, _random_lists(kernels, rng, width, count)[0])
+
+
+def _check_reach(kernels: Mirror, lists: Edges) -> None:
     lists.clear(np.s_[:40])
     lists[:40, :1] = Edges.pinned(np.arange(1, 41))  # a long chain comes first
     parents, expected = np.full(_NODES, UNREACHED, np.int32), {0}

@@ -19,7 +19,7 @@ def check_nearest(kernels: Mirror, rng: Rng, dtype: str) -> None:
         Groups.of_sizes(np.concatenate([rng.permutation(2200)[:n] for n in s]).astype("i4"), s)
         for s in sizes
     )
-    counts, factors = rng.integers([1, 5], [5, 41]), rng.uniform(0.5, 2, (2200, 2)).astype("f4")
+    counts, factors = rng.integers([1, 9], [9, 41]), rng.uniform(0.5, 2, (2200, 2)).astype("f4")
     others = one_of(rng, among, asking.first(120)), asking
     for k, groups in zip(rng.permutation(counts), others, strict=True):
         weights: Host | None = factors if groups is not asking and rng.random() < 0.5 else None

@@ -21,8 +21,17 @@ class Codec(ABC):
         self._centroids = kernels.put(model("centres"))
 
     @abstractmethod
-    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Array:
         """`vectors` are the same rows on the device, as the metric compares them."""
+
+    def in_order(self, blocks: list[Array], order: Array) -> Host:
+        """Some results of `encode`, laid end to end, reordered, and as they are stored.
+
+        The list is emptied, so that no more than two copies are held.
+        """
+        codes = self._kernels.xp.concatenate(blocks)
+        blocks.clear()
+        return self._kernels.get(codes.take(order, axis=0))
 
     @abstractmethod
     def decode(self, codes: Host, labels: Host) -> Host: ...

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
-from ...kernels.arrays import Array, Host, RowLists
+from ...kernels.arrays import Array, Host, RowLists, put_rows
 from ...stages.metrics import as_compared, metric_of
 from ...storage.sources import Source
 from ..kind import AnyMetricParams, AnyMetricSearch
@@ -35,6 +36,16 @@ class IvfFlatSearch(AnyMetricSearch, IvfSearch):
 class WholeRows(Codec):
     def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
         return rows
+
+    def in_order(self, blocks: list[Host], order: Array) -> Host:
+        """On the host, where the rows still are."""
+        places, at = np.empty(len(order), np.int64), 0
+        places[self._kernels.get(order)] = np.arange(len(order))
+        out = np.empty((len(order), blocks[0].shape[1]), blocks[0].dtype)
+        for block in blocks:
+            put_rows(out, places[at : at + len(block)], block)
+            at += len(block)
+        return out
 
     def decode(self, codes: Host, labels: Host) -> Host:
         return codes

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...kernels import Kernels, active_kernels
-from ...kernels.arrays import Array, Host, put_rows
+from ...kernels.arrays import Array, Host
 from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.checks import list_checks
 from ...stages.copy import copy_model, end_to_end
 from ...stages.first_pass import first_pass, load_sample, loading_sample
 from ...stages.job import Job
-from ...stages.kmeans import Centroids, centroids_cost, kmeans_stages, reuse_centroids
+from ...stages.kmeans import Centroids, assigner, centroids_cost, kmeans_stages, reuse_centroids
 from ...stages.list_sums import ListSums
 from ...stages.lists import ListMerge
 from ...stages.metrics import as_compared, stream_compared
@@ -32,6 +32,7 @@ from ...storage.costs import Cost, reads, writes
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
 from ...storage.sources import Source
+from ...storage.stage_cache import prepared
 from ..kind import Notices, SearchContext, SearchCosts, Values
 from ..probing import ProbingKind, list_counts, skew_remarks, usual_probes
 from .codec import Codec
@@ -208,22 +209,11 @@ def sample_residuals(kernels: Kernels, job: Job, rows: int) -> tuple[Array, Arra
 
 
 def _shards(job: Job) -> Blocks:
-    return job.blocks.spans(min(job.shard_rows, job.spans.size))
+    return job.blocks.spans(min(job.shard_rows, job.encoding_spans.size))
 
 
 def _store_centroids(job: Job, _: int) -> None:
     job.arrays.put("centres", job.load(Centroids).values)
-
-
-def _in_order(blocks: list[Host], order: Host) -> Host:
-    """The blocks' rows, laid end to end and then put in that order, with only one copy."""
-    places, at = np.empty_like(order), 0
-    places[order] = np.arange(len(order))
-    out = np.empty((len(order), *blocks[0].shape[1:]), blocks[0].dtype)
-    for block in blocks:
-        put_rows(out, places[at : at + len(block)], block)
-        at += len(block)
-    return out
 
 
 def _send_run(
@@ -234,31 +224,32 @@ def _send_run(
     totals: ListSums,
     shard: int,
 ) -> None:
-    kernels = active_kernels()
-    trained, coarse = job.load(Centroids)
-    start, stop = _shards(job)[shard]
+    kernels, centroids, (start, stop) = active_kernels(), assigner(job), _shards(job)[shard]
+    xp, lists = kernels.xp, params.n_lists
 
     def model(name: str) -> Host:
-        return trained if name == "centres" else job.model(name)
+        return job.load(Centroids).values if name == "centres" else job.model(name)
 
-    codec, centroids = codec_type(kernels, params.model_dump(), model), kernels.put(trained)
+    codec = prepared("codec", partial(codec_type, kernels, params.model_dump(), model))
     blocks, same = tee(job.source.read_each(job.blocks.cover(start, stop)))
     labels, codes, sums, summed = [], [], 0, 0
     for rows, vectors in zip(blocks, stream_compared(kernels, same, job.metric), strict=True):
-        found = coarse.nearest(kernels, vectors, centroids).reshape(-1)
+        labels.append(found := centroids.nearest(vectors).reshape(-1))
         codes.append(codec.encode(rows, vectors, found))
-        labels.append(found)
         if params.moves_centroids:
-            more, counts = coarse.sums(kernels, vectors, found, len(centroids))
+            more, counts = centroids.coarse.sums(kernels, vectors, found, lists)
             sums, summed = sums + more, summed + counts
-    lists = rows_by_label(kernels, kernels.xp.concatenate(labels), len(centroids))
-    order = kernels.get(lists.members).astype(np.int64)
-    run = {"list_rows": start + order[:, None], "list_codes": _in_order(codes, order)}
+    order, starts, stops = rows_by_label(kernels, xp.concatenate(labels), lists)
+    numbers, sizes = kernels.get(order), stops - starts
+    run = {
+        "list_rows": numbers[:, None] + np.int64(start),
+        "list_codes": codec.in_order(codes, order),
+    }
     if job.ids == "int64":
-        run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[order]
-    merge.send(shard, lists.sizes, run)
+        run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[numbers]
+    merge.send(shard, sizes, run)
     if params.moves_centroids:
-        totals.send(shard, kernels.get(sums), kernels.get(summed), lists.sizes)
+        totals.send(shard, kernels.get(sums), kernels.get(summed), sizes)
 
 
 def _move_centroids(job: Job, list_sums: ListSums, _: int) -> None:

@@ -52,15 +52,13 @@ class ScalarCodes(Codec):
         lows, self._steps = map(kernels.put, model("grid"))
         self._origins = self._centroids + lows
 
-    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Array:
         kernels = self._kernels
         if self._params["sq_bits"] == 8:
-            return kernels.get(kernels.sq_encode(vectors, self._origins, labels, self._steps))
+            return kernels.sq_encode(vectors, self._origins, labels, self._steps)
         with np.errstate(over="ignore"):
             scaled = (vectors - self._origins[labels]) / self._steps
-        return kernels.get(
-            kernels.xp.clip(scaled, -_LARGEST_HALF, _LARGEST_HALF).astype(np.float16)
-        )
+        return kernels.xp.clip(scaled, -_LARGEST_HALF, _LARGEST_HALF).astype(np.float16)
 
     def decode(self, codes: Host, labels: Host) -> Host:
         put = self._kernels.put

@@ -60,6 +60,9 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
             *loading_sample(encode_stages(params, job), job, sampled, last=True),
         ]
 
+    def shard_count(self, job: Job) -> int:
+        return len(job.encoding_spans)
+
     def extension(self, params: ScannParams, job: Job) -> Plan:
         return [*reuse_centroids(job, "trained_centres"), encode_stage(params, job)]
 

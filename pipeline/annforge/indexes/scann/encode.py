@@ -11,9 +11,10 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Host
 from ...kernels.scales import magnification
 from ...runtime.plan import Plan, Stage
+from ...stages.coarse_quantizer import Assigner
 from ...stages.first_pass import load_sample
 from ...stages.job import Job
-from ...stages.kmeans import Centroids, centroids_cost
+from ...stages.kmeans import Centroids, assigner, centroids_cost
 from ...stages.metrics import as_compared
 from ...stages.outliers import InlierBox
 from ...stages.pq import Codebook, encode_around, worth_fitting
@@ -21,6 +22,7 @@ from ...stages.precision import TRIAL_ROWS, neighbours_kept
 from ...stages.work import assigning, copying, pq_encoding
 from ...storage.costs import FREE, writes
 from ...storage.scratch import loading, saving
+from ...storage.stage_cache import prepared
 from .params import ScannParams
 from .partition import Leaves
 
@@ -61,9 +63,14 @@ def encode_stages(params: ScannParams, job: Job) -> Plan:
 
 def encode_stage(params: ScannParams, job: Job) -> Stage:
     rows, dim, leaves, subspaces = job.rows, job.dim, params.n_leaves, job.dim // params.pq_dim
-    peak = 8 * job.block_bytes + 200 * job.blocks.size + 8 * job.spans.size + leaves * dim * 16
+    peak = (
+        8 * job.block_bytes
+        + 200 * job.blocks.size
+        + 8 * job.encoding_spans.size
+        + leaves * dim * 16
+    )
     codes, bfloat16 = 1 + len(_codebooks(params, job)), params.reordering_bf16
-    cost = job.source_cost + 2 * centroids_cost(job, leaves, len(job.spans))
+    cost = job.source_cost + 2 * centroids_cost(job, leaves, len(job.encoding_spans))
     cost += assigning(rows, leaves, dim) if job.base else Leaves(params, job).labels_cost
     cost += assigning(rows, leaves, dim, _SOAR_CANDIDATES) + copying(rows * dim * _SOAR_CANDIDATES)
     cost += pq_encoding(codes * rows, dim, subspaces, 2**params.pq_bits, params.pq_eta(dim))
@@ -72,7 +79,7 @@ def encode_stage(params: ScannParams, job: Job) -> Stage:
     return Stage(
         "encode",
         partial(_encode, params, job),
-        len(job.spans),
+        len(job.encoding_spans),
         peak + job.source.chunk_bytes,
         cost=cost,
         summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
@@ -123,23 +130,35 @@ def _store_codebooks(params: ScannParams, job: Job, _: int) -> None:
         job.arrays.put("plain_codebook", codebook.load() + job.load(_Encoding).mean)
 
 
-def _encode(params: ScannParams, job: Job, span: int) -> int:
-    kernels, (trained, coarse) = active_kernels(), job.load(Centroids)
-    xp, in_two_leaves = kernels.xp, 0
-    centroids, residual = (kernels.put(job.model(name)) for name in ("centres", "codebook"))
+def _on_device(params: ScannParams, job: Job) -> tuple[Assigner, Array, Array, list[Array]]:
+    """The final centroids, the subspaces' bounds, the residuals' codebook, and any plain one."""
+    kernels, names = active_kernels(), ["plain_codebook"] * (job.metric == "l2")
+    centroids, residual, *plain = (
+        kernels.put(job.model(name)) for name in ("centres", "codebook", *names)
+    )
     bounds = kernels.put(_codebooks(params, job)[0].bounds)
-    plain = [kernels.put(job.model("plain_codebook"))] if job.metric == "l2" else []
-    quantizer = residual, bounds, params.pq_eta(job.dim)
-    factor = np.float32(magnification(coarse.box.radius))
+    return Assigner(kernels, job.load(Centroids).coarse, centroids), bounds, residual, plain
+
+
+def _encode(params: ScannParams, job: Job, span: int) -> int:
+    kernels, in_two_leaves = active_kernels(), 0
+    final, bounds, residual, plain = prepared("model", partial(_on_device, params, job))
+    xp, centroids, quantizer = (
+        kernels.xp,
+        final.centroids,
+        (residual, bounds, params.pq_eta(job.dim)),
+    )
+    factor = np.float32(magnification(final.coarse.box.radius))
     keeps_vectors = "vectors" in job.base.arrays if job.base else job.load(_Encoding).keeps_vectors
-    labels, offset = None if job.base else Leaves(params, job).labels(span), job.spans[span][0]
-    for block, vectors in job.stream(kernels, job.blocks_of(span)):
+    labels = None if job.base else kernels.put(Leaves(params, job).labels(span))
+    offset, end = job.encoding_spans[span]
+    for block, vectors in job.stream(kernels, job.blocks.within(offset, end)):
         start, stop = job.blocks[block]
         if labels is None:
-            first = coarse.nearest(kernels, vectors, kernels.put(trained)).reshape(-1)
+            first = assigner(job).nearest(vectors).reshape(-1)
         else:
-            first = kernels.put(labels[start - offset : stop - offset])
-        candidates = coarse.nearest(kernels, vectors, centroids, _SOAR_CANDIDATES)
+            first = labels[start - offset : stop - offset]
+        candidates = final.nearest(vectors, _SOAR_CANDIDATES)
         large = (vectors, centroids) if factor == 1 else (vectors * factor, centroids * factor)
         second = kernels.soar(*large, first, candidates, params.soar_lambda)
         spilled = xp.flatnonzero(second != first)

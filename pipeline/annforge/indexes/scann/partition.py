@@ -13,7 +13,7 @@ from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import Array, Host, TopK
 from ...runtime.plan import Plan, Stage
 from ...stages.job import Job
-from ...stages.kmeans import Centroids, centroids_cost
+from ...stages.kmeans import Centroids, assigner, centroids_cost
 from ...stages.list_sums import ListSums
 from ...stages.lists import balance
 from ...stages.lloyd import means
@@ -39,10 +39,13 @@ class Leaves:
     job: Job
 
     def stages(self) -> Plan:
-        job, leaves, spans = self.job, self.params.n_leaves, len(self.job.spans)
+        job, leaves, spans = self.job, self.params.n_leaves, len(self.job.encoding_spans)
         centroid_bytes = leaves * job.dim * 8
         peak = (
-            7 * job.block_bytes + job.source.chunk_bytes + 8 * job.spans.size + 4 * centroid_bytes
+            7 * job.block_bytes
+            + job.source.chunk_bytes
+            + 8 * job.encoding_spans.size
+            + 4 * centroid_bytes
         )
         cost = (
             job.source_cost + centroids_cost(job, leaves, spans) + saving(self._label_bytes, spans)
@@ -63,7 +66,7 @@ class Leaves:
 
     @property
     def labels_cost(self) -> Cost:
-        return loading(self._label_bytes, len(self.job.spans))
+        return loading(self._label_bytes, len(self.job.encoding_spans))
 
     def centroids(self) -> tuple[Host, dict[str, Any]]:
         kernels, (trained, _) = active_kernels(), self.job.load(Centroids)
@@ -110,14 +113,14 @@ class Leaves:
 
     @property
     def _sums(self) -> ListSums:
-        return ListSums(self.job, self.params.n_leaves, len(self.job.spans))
+        return ListSums(self.job, self.params.n_leaves, len(self.job.encoding_spans))
 
     @property
     def _batches(self) -> Blocks:
         """The blocks of a span that are sent together. Each batch counts as a writer."""
         job = self.job
         fitting = _MOST_SENT_BYTES // (job.blocks.size * self._row_bytes)
-        return Blocks.even(job.spans.size // job.blocks.size, max(1, fitting))
+        return Blocks.even(job.encoding_spans.size // job.blocks.size, max(1, fitting))
 
     @property
     def _task_rows(self) -> int:
@@ -132,7 +135,7 @@ class Leaves:
     @property
     def _by_leaf(self) -> Shuffle:
         job, nbytes = self.job, self.job.rows * (self._row_bytes + 1) + self._label_bytes
-        writers = len(job.spans) * len(self._batches)
+        writers = len(job.encoding_spans) * len(self._batches)
         return Shuffle(job.scratch, "leaves", writers, len(self._ranges), nbytes)
 
     def _avq_stages(self) -> Plan:
@@ -147,21 +150,17 @@ class Leaves:
 
     def _assigned(self, kernels: Kernels, span: int) -> Iterator[tuple[Array, Array]]:
         """Each block's rows and their leaves. It saves the leaves before it gives the last."""
-        job, (centroids, coarse), labels = self.job, self.job.load(Centroids), []
-        centroids, blocks = kernels.put(centroids), job.blocks_of(span)
+        job, centroids, labels = self.job, assigner(self.job), []
+        blocks = job.blocks.within(*job.encoding_spans[span])
         for block, vectors in job.stream(kernels, blocks):
-            found = coarse.nearest(kernels, vectors, centroids).reshape(-1)
-            labels.append({"labels": kernels.get(found).astype(self._label_type)})
+            found = centroids.nearest(vectors).reshape(-1)
+            labels.append({"labels": kernels.get(found.astype(self._label_type))})
             if block == blocks[-1]:
                 job.scratch.save_joined(f"labels-{span}", labels)
             yield vectors, found
 
     def _send_sums(self, span: int) -> None:
-        kernels, coarse, leaves = (
-            active_kernels(),
-            self.job.load(Centroids).coarse,
-            self.params.n_leaves,
-        )
+        kernels, coarse, leaves = active_kernels(), assigner(self.job).coarse, self.params.n_leaves
         totals: list[Any] = [0, 0, 0]
         for vectors, found in self._assigned(kernels, span):
             sizes = kernels.xp.bincount(found, minlength=leaves)
@@ -171,7 +170,7 @@ class Leaves:
 
     def _send_rows(self, span: int) -> None:
         """An outlier goes as zeros, so that it counts towards its leaf's size and nothing else."""
-        kernels, box = active_kernels(), self.job.load(Centroids).coarse.box
+        kernels, box = active_kernels(), assigner(self.job).coarse.box
 
         def message(vectors: Array, found: Array) -> Arrays:
             rows, far = kernels.get(vectors), box.outliers(kernels, vectors)
@@ -179,7 +178,7 @@ class Leaves:
             rows = rows if far is None else rows * inlier[:, None]
             return {
                 "rows": rows,
-                "labels": kernels.get(found).astype(self._label_type),
+                "labels": kernels.get(found.astype(self._label_type)),
                 "inlier": inlier,
             }
 

@@ -26,4 +26,4 @@ from .transfer import get, put, stream
 
 
 def use_threads(count: int) -> None:
-    """One host thread is enough to feed a GPU."""
+    """Each task feeds the GPU from its own thread."""

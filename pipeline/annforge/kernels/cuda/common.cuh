@@ -22,6 +22,12 @@ __device__ inline i64 thread_number() { return (i64)blockIdx.x * THREADS + threa
 __device__ inline i64 warp_number() { return thread_number() / WARP; }
 __device__ inline int first_lane(u32 votes) { return __ffs(votes) - 1; }
 
+// This warp's own `words` of shared memory; or of `spill`, if shared memory has too few.
+__device__ inline u64* warp_room(u64* spill, int words) {
+  DYNAMIC_SHARED(shared);
+  return spill ? spill + warp_number() * words : shared + warp_in_block() * words;
+}
+
 // Every lane of a team of neighbours gets the same sum, added in the same order on every run.
 template <int TEAM = WARP, typename T>
 __device__ inline T team_sum(T value) {
@@ -31,6 +37,23 @@ __device__ inline T team_sum(T value) {
 
 __device__ inline bool permits(const u32* allowed, i64 id) {
   return !allowed || allowed[id >> 5] >> (id & 31) & 1;
+}
+
+// The edge to a target at some squared distance. Its cost has 13 bits of precision, as on the CPU.
+__device__ inline u64 edge_to(u32 id, float cost, const float* weights) {
+  if (weights) cost = cost * weights[2 * (i64)id] + weights[2 * (i64)id + 1];
+  return (u64)(max(__float_as_int(cost), 0) & -1024) << 32 | id;  // rounding can go below zero
+}
+
+// Puts an edge into a sorted list that a thread keeps in registers.
+template <int SIZE>
+__device__ inline void keep_best(u64 (&best)[SIZE], u64 edge) {
+  if (edge >= best[SIZE - 1]) return;
+#pragma unroll
+  for (int slot = 0; slot < SIZE; slot++) {
+    u64 held = best[slot];
+    best[slot] = min(held, edge), edge = max(held, edge);
+  }
 }
 
 // Sorted lists that one warp keeps. A list has `size`, `[]`, `set` and `same_id`.

@@ -2,13 +2,13 @@
 
 // A warp per row of candidates. They are sorted by source, whose first warp takes them all.
 __global__ void add_edges(u64* lists, int width, const int* sources, const i64* order,
-                          i64 candidates, const u64* edges, int per_source, i64 first_id) {
-  DYNAMIC_SHARED(held);
+                          i64 candidates, const u64* edges, int per_source, i64 first_id,
+                          u64* spill) {
   i64 first = warp_number();
   if (first >= candidates) return;
   int source = sources[first];
   if (source < 0 || (first > 0 && sources[first - 1] == source)) return;
-  Edges list{held + warp_in_block() * width, width};
+  Edges list{warp_room(spill, width), width};
   copy_edges(list.edges, lists + (i64)source * width, width);
   bool more = true;
   for (i64 nth = lane(); more; nth += WARP) {
@@ -34,11 +34,10 @@ __global__ void flip_edges(const u64* lists, i64 slots, int width, i64 first_nod
 
 // A warp per list. Ties are ordered by id, which changes, so each edge counts those before it.
 __global__ void renumber(const u64* lists, int width, const int* rows, i64 count, const int* ids,
-                         u64* out) {
-  DYNAMIC_SHARED(held);
+                         u64* out, u64* spill) {
   i64 nth = warp_number();
   if (nth >= count) return;
-  u64* edges = held + warp_in_block() * width;
+  u64* edges = warp_room(spill, width);
   for (int at = lane(); at < width; at += WARP) {
     u64 edge = lists[(i64)rows[nth] * width + at];
     edges[at] = edge == NO_EDGE ? edge : edge >> 32 << 32 | (u32)ids[(u32)edge];

@@ -8,9 +8,9 @@ from itertools import count
 import cupy
 import numpy as np
 
-from ..arrays import ALL, KEEP_SELF_LOOPS, NO_EDGE, Array, QuantizedVectors, list_width
+from ..arrays import ALL, KEEP_SELF_LOOPS, NO_EDGE, Array, QuantizedVectors, ceil_div, list_width
 from ..packed_edges import Edges
-from .launch import WARPS, launch, thread_each, warp_each
+from .launch import launch, launch_warps, spill_bytes, thread_each
 from .memory import in_tiles
 
 _SORT_BYTES = 40  # for each row of candidates, while they are sorted
@@ -24,13 +24,12 @@ def empty_lists(count: int, width: int) -> Edges:
 def add_edges(lists: Edges, sources: Array, edges: Edges, first_id: int = 0) -> None:
     def work(start: int, stop: int) -> None:
         order, width = cupy.argsort(sources[start:stop]), lists.width
-        launch(
-            "add_edges", warp_each(len(order)), lists.packed, width, sources[start:stop][order],
+        launch_warps(
+            "add_edges", len(order), width, lists.packed, width, sources[start:stop][order],
             order, len(order), edges.packed[start:stop], edges.width, first_id,
-            shared=8 * WARPS * width,
         )  # fmt: skip
 
-    in_tiles(work, len(sources), _SORT_BYTES)
+    in_tiles(work, len(sources), _SORT_BYTES + spill_bytes(lists.width))
 
 
 def collect_edges(count: int, width: int, candidates: Iterable[tuple[Array, Edges]]) -> Edges:
@@ -58,18 +57,25 @@ def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
 
 
 def renumber(lists: Edges, rows: Array, ids: Array) -> Edges:
-    count, width = len(rows), lists.width
-    out, room = cupy.empty((count, width), np.uint64), 8 * WARPS * width
-    launch("renumber", warp_each(count), lists.packed, width, rows, count, ids, out, shared=room)
+    out, width = cupy.empty((len(rows), lists.width), np.uint64), lists.width
+
+    def work(a: int, b: int) -> None:
+        launch_warps("renumber", b - a, width, lists.packed, width, rows[a:b], b - a, ids, out[a:b])
+
+    in_tiles(work, len(rows), spill_bytes(width))
     return Edges(out)
 
 
 def prune(points: QuantizedVectors, lists: Edges, others: Edges, degree: int, alpha: float) -> None:
-    launch(
-        "prune", warp_each(len(lists)), points.values, points.values.shape[1], lists.packed,
-        len(lists), lists.width, others.packed, others.width, degree, alpha,
-        shared=12 * WARPS * (lists.width + others.width),
-    )  # fmt: skip
+    words = ceil_div(3 * (lists.width + others.width), 2)  # an edge and a gap for each candidate
+
+    def work(a: int, b: int) -> None:
+        launch_warps(
+            "prune", b - a, words, points.values, points.values.shape[1], lists.packed[a:b], b - a,
+            lists.width, others.packed[a:b], others.width, degree, alpha,
+        )  # fmt: skip
+
+    in_tiles(work, len(lists), spill_bytes(words))
 
 
 def reach(lists: Edges, seeds: Array, parents: Array) -> None:

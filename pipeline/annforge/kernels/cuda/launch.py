@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from .sources import CHOICES, DTYPES, OPTIONS, Parameter, declarations, instance
 THREADS, WARP = 128, 32
 WARPS = THREADS // WARP
 SHARED_BYTES = 48 * 1024  # what every GPU gives a block without being asked
+_compiling = threading.Lock()
 _TYPES = {np.dtype(dtype): name for name, dtype in DTYPES.items()}
 
 
@@ -23,6 +25,18 @@ def thread_each(items: int) -> int:
 
 def warp_each(items: int) -> int:
     return ceil_div(items, WARPS)
+
+
+def spill_bytes(words: int) -> int:
+    """The device memory that each warp of `launch_warps` needs: none if its room fits on chip."""
+    return 8 * words * (8 * WARPS * words > SHARED_BYTES)
+
+
+def launch_warps(name: str, warps: int, words: int, *arguments: Any) -> None:
+    """For a kernel whose warps each call `warp_room` for so many words. It works for any number."""
+    spill = cupy.empty((warps, words), np.uint64) if spill_bytes(words) else None
+    shared = 8 * WARPS * words * (spill is None)
+    launch(name, warp_each(warps), *arguments, spill, shared=shared)
 
 
 def launch(
@@ -42,7 +56,8 @@ def launch(
     checked = tuple(_checked(name, parameter, value, chosen) for parameter, value in pairs)
     instance = declared.instance(tuple(chosen[template] for template in declared.templates))
     if blocks:
-        kernel = _kernel(cupy.cuda.runtime.getDevice(), declared.file, prelude, instance)
+        with _compiling:  # or tasks that start together would each compile it
+            kernel = _kernel(cupy.cuda.runtime.getDevice(), declared.file, prelude, instance)
         if carveout is not None:
             kernel.preferred_shared_memory_carveout = round(100 * carveout)
         kernel((int(blocks),), (THREADS,), checked, shared_mem=int(shared))

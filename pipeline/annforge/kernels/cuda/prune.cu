@@ -69,13 +69,12 @@ struct Candidates {
 
 template <typename Point>
 __global__ void prune(const Point* values, int pitch, u64* lists, i64 nodes, int width,
-                      const u64* others, int other_width, int degree, float alpha) {
-  DYNAMIC_SHARED(room);
+                      const u64* others, int other_width, int degree, float alpha, u64* spill) {
   i64 node = warp_number();
   if (node >= nodes) return;
   int most = width + other_width, kept = 0;
-  float* gaps = (float*)(room + WARPS * most);
-  Candidates candidates{room + warp_in_block() * most, gaps + warp_in_block() * most, 0};
+  u64* room = warp_room(spill, most + (most + 1) / 2);
+  Candidates candidates{room, (float*)(room + most), 0};
   u64* list = lists + node * width;
   candidates.merge(list, width, others + node * other_width, other_width);
   for (u64 tier = 1; tier <= 2; tier++) {

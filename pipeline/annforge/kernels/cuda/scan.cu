@@ -85,6 +85,32 @@ __device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, f
   return {least, top ? (double)spread / top : 1.0};
 }
 
+constexpr int RUN = 32;  // codes of each entry that a warp holds at a time
+constexpr int RUN_PITCH = RUN + 4;  // an odd number of words, so that the lanes meet no bank twice
+
+// Each lane's sum for one of the entries from `first` on. A warp reads their codes side by side, in
+// words if they allow it, and then each lane takes its own from shared memory.
+template <typename Word, typename Cost>
+__device__ inline float sum_of_costs(const Cost* table, int codewords, bool half_sums,
+                                     const u8* codes, int subspaces, i64 first, i64 stop, u8* held) {
+  constexpr int WORDS = RUN / sizeof(Word);
+  float sum = 0;
+  for (int done = 0; done < subspaces; done += RUN) {
+    int count = min(RUN, subspaces - done), column = lane() % WORDS * sizeof(Word);
+    for (int row = lane() / WORDS; row < WARP && column < count; row += WARP / WORDS) {
+      const u8* from = codes + min(first + row, stop - 1) * subspaces + done + column;
+      *(Word*)(held + row * RUN_PITCH + column) = *(const Word*)from;
+    }
+    __syncwarp();
+    for (int s = 0; s < count; s++) {
+      sum += widened(table[(done + s) * codewords + held[lane() * RUN_PITCH + s]]);
+      if (half_sums) sum = __uint_as_float((__float_as_uint(sum) + 0x1000) & ~0x1fffu);
+    }
+    __syncwarp();
+  }
+  return sum;
+}
+
 // A thread per entry. The table is in shared memory, or else in the query's part of `spill`.
 template <typename Cost>
 __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* codes,
@@ -95,6 +121,9 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
                            const double* probe_costs, const i64* probes, int n_probes,
                            const u32* allowed, double* costs, i64* ids, int k) {
   DYNAMIC_SHARED(room);
+  __shared__ u32 all_held[WARPS][WARP * RUN_PITCH / 4];
+  u8* held = (u8*)all_held[warp_in_block()];
+  bool whole_words = ((u64)codes | subspaces) % 4 == 0;
   i64 query = blockIdx.x;
   Results best(costs, ids, k, query);
   Cost* table = staged ? (Cost*)room : spill + query * subspaces * codewords;
@@ -113,13 +142,11 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
       scale = fill(table, scorer, subspaces, top);
     }
     for (i64 base = offsets[label]; base < stop; base += THREADS) {
-      i64 entry = min(base + threadIdx.x, stop - 1);
-      const u8* code = codes + entry * subspaces;
-      float sum = 0;
-      for (int s = 0; s < subspaces; s++) {
-        sum += widened(table[s * codewords + code[s]]);
-        if (half_sums) sum = __uint_as_float((__float_as_uint(sum) + 0x1000) & ~0x1fffu);
-      }
+      i64 entry = min(base + threadIdx.x, stop - 1), first = base + warp_in_block() * WARP;
+      float sum = whole_words ? sum_of_costs<u32>(table, codewords, half_sums, codes, subspaces,
+                                                  first, stop, held)
+                              : sum_of_costs<u8>(table, codewords, half_sums, codes, subspaces,
+                                                 first, stop, held);
       double cost = probe_costs[probe] + scale.least + scale.step * sum;
       Result result{cost + (biases ? biases[entry] : 0.f), entry_ids[entry]};
       bool hopeful = base + threadIdx.x < stop && result.cost <= best.worst();

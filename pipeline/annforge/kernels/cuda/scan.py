@@ -10,7 +10,7 @@ from ..arrays import AdcTable, Array, CodeLists, Metric, RowLists, TopK
 from .launch import SHARED_BYTES, launch
 from .memory import in_tiles
 
-_ROOM_FOR_A_TABLE = SHARED_BYTES - 64
+_ROOM_FOR_A_TABLE = SHARED_BYTES - 5 * 1024  # the kernel holds its codes there too
 _USERS_DISTANCE = """#define USERS_DISTANCE
 template <typename Row>
 __device__ inline double users_distance(const float* query, const Row& row, int dim) {{

@@ -52,7 +52,9 @@ def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> Sto
     )
     runner.require_access(change.input.locations, workspace.folder)
     folders = workspace.folder, generation.folder
-    job, plan = build_stages(change, manifest.shard_rows, runner.in_process, folders)
+    job, plan = build_stages(
+        change, manifest.shard_rows, manifest.device, runner.in_process, folders
+    )
     change.kind.create_columns(change.params, job, manifest.ids)
     resident = resident_bytes() if runner.in_process else 0
     outcome = runner.run(plan, workspace.journal)
@@ -69,7 +71,7 @@ def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> Sto
                 manifest = replace(manifest, sources=[*manifest.sources[:-1], last])
     if outcome.statistics.get("precision") == "int8":  # the estimates may have allowed for float32
         known = replace(change, quantized=True)
-        plan = build_stages(known, manifest.shard_rows, runner.in_process)[1]
+        plan = build_stages(known, manifest.shard_rows, manifest.device, runner.in_process)[1]
     budget = runner.budget.writing_to(change.path)
     manifest = replace(manifest, memory=_memory(budget, resident, plan, outcome))
     segments = job.arrays.segments(extents_of(outcome.receipts))
@@ -81,6 +83,7 @@ def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> Sto
 def build_stages(
     change: Change,
     shard_rows: int,
+    device: str = "cpu",
     in_process: bool = True,
     folders: tuple[Location, Location] | None = None,
 ) -> tuple[Job, Plan]:
@@ -97,7 +100,9 @@ def build_stages(
         source = given.checksummed(source, blocks)
     arrays, metric = NewArrays(arrays_folder, blocks), change.params.metric
     job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base)
-    job = replace(job, quantized=bool(change.quantized), ids=form_of(given.row_ids))
+    job = replace(
+        job, quantized=bool(change.quantized), ids=form_of(given.row_ids), on_gpu=device == "cuda"
+    )
     ids = id_stages(job, given.row_ids) if given.row_ids else []
     return job, [*ids, *filling, *change.stages(change.params, job)]
 
@@ -137,7 +142,7 @@ def stored_bytes(change: Change) -> int:
 
 
 def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest, Plan]:
-    job, plan = build_stages(change, shard_rows, runner.in_process)
+    job, plan = build_stages(change, shard_rows, runner.budget.device, runner.in_process)
     runner.budget.require_fit(plan)
     return manifest_of(change, job, runner.budget.device), plan
 

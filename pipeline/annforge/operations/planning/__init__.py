@@ -61,7 +61,9 @@ def describe_plan(
     notice(*source.notices)
     if not isinstance(source, Declared) and (trial := precision_trial(change)):
         change = replace(change, quantized=ThreadRunner(budget, None).call("try precision", trial))
-    job, plan = build_stages(change, shard_rows_for(change, budget), options.in_process)
+    job, plan = build_stages(
+        change, shard_rows_for(change, budget), budget.device, options.in_process
+    )
     index = planned_index(change, job, budget)
     gated = options.min_recall or evaluation
     if (targets or gated) and not change.params.adds_rows:
@@ -190,7 +192,10 @@ def _most_rows(like: Source, params: Params, budget: Budget, quantized: bool | N
         with suppress(InputError):  # too few rows for the parameters
             change = _change(Declared(like.name, (rows, like.dim), like.dtype), params)
             fits = (
-                _refusal(build_stages(replace(change, quantized=quantized), rows)[1], budget)
+                _refusal(
+                    build_stages(replace(change, quantized=quantized), rows, budget.device)[1],
+                    budget,
+                )
                 is None
             )
         low, high = (rows, high) if fits else (low, rows - 1)

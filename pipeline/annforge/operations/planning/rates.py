@@ -72,7 +72,7 @@ def measured(like: Source, object_storage: bool) -> Rates:
 def _row_seconds(dim: int, dtype: str, routine: Routine) -> float:
     """In this thread's own processor time, which other programs hardly change."""
     kernels = kernels_of("cpu")
-    rows = _synthetic_rows(dim, dtype)
+    rows = synthetic_rows(most_block_rows(dim), dim, dtype)
     rows = rows[: max(_WARM_UP_ROWS, int(_MOST_MULTIPLY_ADDS / routine.multiply_adds))]
     kernels.use_threads(1)
     try:
@@ -86,9 +86,9 @@ def _row_seconds(dim: int, dtype: str, routine: Routine) -> float:
 
 
 @lru_cache(1)
-def _synthetic_rows(dim: int, dtype: str) -> Host:
-    """A block of rows that, like embeddings, form clusters near a surface of few dimensions."""
-    rng, count = np.random.default_rng(0), most_block_rows(dim)
+def synthetic_rows(count: int, dim: int, dtype: str) -> Host:
+    """Rows that, like embeddings, form clusters near a surface of few dimensions."""
+    rng = np.random.default_rng(0)
 
     def normal(shape: tuple[int, ...]) -> Host:
         return rng.standard_normal(shape, np.float32)

@@ -16,28 +16,27 @@ _CACHED_ROWS, _MOST_CACHE_GROUPS = 2**14, 64
 def join_leaders(
     kernels: Kernels,
     points: QuantizedVectors,
-    fanouts: Host,
+    joining: list[tuple[Array, int]],
     set_size: int,
     rng: np.random.Generator,
 ) -> Array:
-    """The leaders that each row joins: its nearest `fanouts[row]`, and then -1.
+    """The leaders that each row joins, and then -1. `joining` has masks of rows, with fanouts.
 
     A row is as likely to lead as its fanout is large, so that the sets are about equally large.
     """
-    widest, joining = int(fanouts.max()), np.flatnonzero(fanouts)
-    count = max(min(int(fanouts.sum()) // set_size, MOST_LEADERS), 2 * widest)
-    count = min(count, len(joining))
-    draws = rng.standard_exponential(len(joining), np.float32) / fanouts[joining]
-    chosen = joining[np.argpartition(draws, count - 1)[:count]].astype(np.int32)
-    leaders = _nearby_together(kernels, points, np.sort(chosen))
-    among = Groups.in_order(kernels.xp, [count])
-    labels = kernels.xp.full((points.size, min(widest, count)), -1, np.int32)
-    for fanout in np.flatnonzero(np.bincount(fanouts[joining])).tolist():
-        rows, k = (
-            kernels.put(np.flatnonzero(fanouts == fanout).astype(np.int32)),
-            min(fanout, count),
-        )
-        asking = Groups.of_sizes(rows, [len(rows)])
+    xp = kernels.xp
+    classes = [(xp.flatnonzero(mask).astype(np.int32), fanout) for mask, fanout in joining]
+    classes = [(rows, fanout) for rows, fanout in classes if len(rows) and fanout]
+    widest, total = max(each for _, each in classes), sum(len(r) * each for r, each in classes)
+    wanted, chosen = max(min(total // set_size, MOST_LEADERS), 2 * widest), []
+    for rows, fanout in classes:
+        count = min(len(rows), round(wanted * len(rows) * fanout / total))
+        chosen.append(rows[kernels.put(rng.choice(len(rows), count, replace=False))])
+    leaders = _nearby_together(kernels, points, np.sort(kernels.get(xp.concatenate(chosen))))
+    among = Groups.in_order(xp, [leaders.size])
+    labels = xp.full((points.size, min(widest, leaders.size)), -1, np.int32)
+    for rows, fanout in classes:
+        asking, k = Groups.of_sizes(rows, [len(rows)]), min(fanout, leaders.size)
         labels[rows, :k] = nearest_ids(kernels, points, asking, leaders, among, k)
     return labels
 

@@ -161,14 +161,14 @@ class KnnGraphBuild(FreshBuild):
         assert rows.vectors is not None
         kernels, metric, config = active_kernels(), self.job.metric, self.shard_config
         shard, magnification = self.shard(rows, rng), self.job.load(Model).magnification
-        xp, order, longest = kernels.xp, shard.working_order(kernels), kernels.put(rows.ids[:0])
+        xp, order, longest = kernels.xp, shard.working_order(kernels), rows.ids[:0]
         if shard.norms is not None:
             longest = shard.longest_first(kernels)[: shortened_rows(kernels, shard.norms)]
         shard = shard.take(kernels, order)
         edges = config.method.build(ShardContext(kernels, shard, config, rng)).edges
         if rows.shards is not None:
-            drop_known_edges(kernels, edges, kernels.put(rows.shards)[order], shard.primaries)
-        vectors, ids = as_compared(kernels, rows.vectors, metric), kernels.put(rows.ids)
+            drop_known_edges(kernels, edges, rows.shards[order], shard.primaries)
+        vectors, ids = as_compared(kernels, rows.vectors, metric), rows.ids
         lists, found = kernels.empty_lists(len(ids), config.degree), edges.ids
         for start, stop in Blocks(len(ids), _RERANKED_AT_A_TIME):
             batch, places = order[start:stop], found[start:stop]

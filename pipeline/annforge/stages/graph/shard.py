@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import Array, Host, QuantizedVectors
+from ...kernels.arrays import Array, QuantizedVectors
 from ...kernels.packed_edges import Edges
 from .leaders import join_leaders
 
@@ -80,9 +80,9 @@ class GraphConfig:
 class Roles(NamedTuple):
     """Why each row is in a shard."""
 
-    primary: Host  # it lies in the shard
-    near: Host  # it lies in or near the shard. The others join no leaf.
-    in_global_sample: Host
+    primary: Array  # it lies in the shard
+    near: Array  # it lies in or near the shard. The others join no leaf.
+    in_global_sample: Array
 
 
 class Shard(NamedTuple):
@@ -106,10 +106,12 @@ class Shard(NamedTuple):
         rng: np.random.Generator,
         roles: Roles,
     ) -> Shard:
-        fanouts = np.where(roles.primary, config.fanout, roles.near * config.replica_fanout)
-        labels = join_leaders(kernels, points, fanouts.astype(np.uint8), config.set_size, rng)
-        masks = map(kernels.put, (roles.primary, roles.in_global_sample))
-        return cls(points, scale, norms, labels, *masks)
+        joining = [
+            (roles.primary, config.fanout),
+            (roles.near & ~roles.primary, config.replica_fanout),
+        ]
+        labels = join_leaders(kernels, points, joining, config.set_size, rng)
+        return cls(points, scale, norms, labels, roles.primary, roles.in_global_sample)
 
     @classmethod
     def standalone(
@@ -122,8 +124,8 @@ class Shard(NamedTuple):
         rng: np.random.Generator,
     ) -> Shard:
         """For a small graph of only these rows."""
-        everyone, sampled = np.ones(points.size, bool), rng.permutation(points.size)
-        roles = Roles(everyone, everyone, sampled < GLOBAL_SAMPLE_ROWS)
+        everyone, sampled = kernels.xp.ones(points.size, bool), rng.permutation(points.size)
+        roles = Roles(everyone, everyone, kernels.put(sampled < GLOBAL_SAMPLE_ROWS))
         return cls.of(kernels, points, scale, norms, config, rng, roles)
 
     @property

@@ -11,7 +11,14 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
-from ..chunks import Window, has_zarr_hole, missing_chunk, surplus_chunk
+from ..chunks import (
+    Window,
+    has_raw_rows,
+    has_zarr_hole,
+    missing_chunk,
+    read_raw_rows,
+    surplus_chunk,
+)
 from ..files import Location, listing
 from ..journal import key_of
 from ..remote import Remote
@@ -70,6 +77,7 @@ class ZarrSource(FileSource):
             self._values = values
         super().__init__(str(self._folder), values.shape, values.dtype)
         self.chunk, self._missing = values.chunks, packing.missing
+        self._is_raw = has_raw_rows(values)
         self._may_be_sparse = wanted.role == FILTER  # a run of rows that it excludes is all zeros
         if surplus := surplus_chunk(values, self._folder):
             raise InputError(
@@ -99,7 +107,7 @@ class ZarrSource(FileSource):
         window, rows = self._window(start, stop, columns), f"rows {start} to {stop - 1}"
         with parsing(f"{rows} of {self.name} are damaged", "restore them"):
             values = self._without_missing_chunks(window)
-            if not self._may_be_sparse and has_zarr_hole(
+            if not (self._may_be_sparse or self._is_raw) and has_zarr_hole(
                 self._values, lambda array: array[window], window, values, self._missing
             ):
                 raise InputError(f"a shard of {self.name} lacks a chunk in {rows}; {HOLE_REMEDY}")
@@ -112,6 +120,9 @@ class ZarrSource(FileSource):
             missing = missing_chunk(self._values, self._folder, window)
         if not missing:
             try:
+                if self._is_raw and window[0].start < window[0].stop:
+                    rows = window[0].start, window[0].stop
+                    return read_raw_rows(self._values, self._folder, *rows)[:, window[1]]
                 return np.asarray(self._values[window])
             except* FileNotFoundError:
                 if not (missing := missing_chunk(self._values, self._folder, window)):

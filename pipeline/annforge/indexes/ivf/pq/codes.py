@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import Array, CodeLists, Host, ceil_div
+from ....kernels.arrays import Array, CodeLists, Host, ceil_div, round_up
 from ....stages.pq import decoded, encode_around
 from ...adc import AdcScanner
 from ...probing import Scan
@@ -33,7 +33,7 @@ class ProductCodes(Codec):
             self._kernels, self._centroids, *quantizer, self._pq.metric, self._rotation
         )
 
-    def encode(self, rows: Host, vectors: Array, labels: Array) -> Host:
+    def encode(self, rows: Host, vectors: Array, labels: Array) -> Array:
         kernels, quantizer = self._kernels, (self._codebook, self._bounds)
         if self._rotation is None and not self._pq.per_cluster:
             codes = kernels.pq_encode(vectors, self._centroids, labels, *quantizer)
@@ -44,7 +44,7 @@ class ProductCodes(Codec):
             else:
                 zero = kernels.xp.zeros(residuals.shape[1], np.float32)
                 codes = encode_around(kernels, residuals, zero, *quantizer)
-        return packed(kernels.get(codes), self._pq.pq_bits)
+        return packed(kernels.xp, codes, self._pq.pq_bits)
 
     def decode(self, codes: Host, labels: Host) -> Host:
         kernels, pq = self._kernels, self._pq
@@ -87,13 +87,15 @@ class ProductCodes(Codec):
         return kernels.xp.concatenate(found).astype(np.uint8).reshape(-1, subspaces)
 
 
-def packed(codes: Host, bits: int) -> Host:
+def packed(xp: Any, codes: Array, bits: int) -> Array:
     """Each row as one string of bits, from the lowest of its first byte, as Faiss has it."""
     if bits == 8:
         return codes
-    eights = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 8))).view("<u8")
-    words = _regrouped(eights, 8, bits, bits).view(np.uint8).reshape(len(codes), -1, 8)
-    return words[:, :, :bits].reshape(len(codes), -1)[:, : ceil_div(codes.shape[1] * bits, 8)]
+    rows, subspaces = codes.shape
+    eights = xp.zeros((rows, round_up(subspaces, 8)), np.uint8)
+    eights[:, :subspaces] = codes
+    words = _regrouped(eights.view(np.uint64), 8, bits, bits).view(np.uint8).reshape(rows, -1, 8)
+    return words[:, :, :bits].reshape(rows, -1)[:, : ceil_div(subspaces * bits, 8)]
 
 
 def unpacked(codes: Host, bits: int, subspaces: int) -> Host:
@@ -104,9 +106,9 @@ def unpacked(codes: Host, bits: int, subspaces: int) -> Host:
     return _regrouped(words, bits, 8, bits).view(np.uint8)[:, :subspaces]
 
 
-def _regrouped(words: Host, old_stride: int, new_stride: int, bits: int) -> Host:
+def _regrouped(words: Array, old_stride: int, new_stride: int, bits: int) -> Array:
     """Moves the eight fields of each word."""
-    out = np.zeros(words.shape, np.uint64)
-    for field in range(8):
+    out = words & 2**bits - 1
+    for field in range(1, 8):
         out |= (words >> field * old_stride & 2**bits - 1) << field * new_stride
     return out

@@ -6,7 +6,7 @@ them its last quarter. Its pinned edges stay, so all that was reachable still is
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -82,10 +82,9 @@ class Growth(ShardedBuild[GrowingShard]):
                 choose = partition.primary_shards if name == "old" else partition.shards
                 shards = choose(kernels, QuantizedVectors(columns["points"], self.job.dim))
                 columns["primary_shard"] = kernels.xp.ascontiguousarray(shards[:, 0])
-                sent = {key: kernels.get(values) for key, values in columns.items()}
-                yield Replicas(name, row_messages(kernels, sent, shards, self.shards))
+                yield Replicas(name, row_messages(kernels, columns, shards, self.shards))
 
-    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[GrowingShard]:
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[Callable[[], GrowingShard]]:
         """A shard that outgrows its memory has both its old and its new rows shared out."""
         old, new = inboxes
         if not (old.rows and new.rows):
@@ -93,7 +92,8 @@ class Growth(ShardedBuild[GrowingShard]):
         count = min(old.rows, ceil_div(old.rows + new.rows, self.sizes.capacity))
         new_rows = ceil_div(new.rows, count)
         old_rows = min(self.sizes.capacity, old.rows // ceil_div(new.rows, new_rows))
-        return map(partial(self._gather, shard), old.batches(old_rows), new.batches(new_rows))
+        batches = zip(old.batches(old_rows), new.batches(new_rows), strict=False)
+        return (partial(self._gather, shard, *each) for each in batches)
 
     def read_all(self) -> GrowingShard:
         kernels, rows = active_kernels(), self.job.rows
@@ -103,7 +103,7 @@ class Growth(ShardedBuild[GrowingShard]):
     def build_subgraph(self, rows: GrowingShard, rng: np.random.Generator) -> ShardEdges:
         kernels = active_kernels()
         if self.job.rows == self._old_rows:
-            return ShardEdges([NodeEdges(np.empty(0, np.int32), kernels.empty_lists(0, 1))])
+            return ShardEdges([NodeEdges(kernels.xp.empty(0, np.int32), kernels.empty_lists(0, 1))])
         return ShardEdges(
             [attach(kernels, rows, self.config, self.new_rows_method, self.fill, rng)]
         )
@@ -116,16 +116,15 @@ class Growth(ShardedBuild[GrowingShard]):
             graph[:kept] = self.old.read("graph", start, start + kept).view(np.int32)
             pinned[:kept] = self.old.read("pinned", start, start + kept)
         if batches := [each for each in incoming if len(each.ids)]:
-            changed = np.unique(np.concatenate([each.ids for each in batches])) - start
+            nodes = kernels.xp.unique(kernels.xp.concatenate([each.ids for each in batches]))
+            changed = kernels.get(nodes) - start
             lists = _as_edges(kernels, graph[changed], pinned[changed])
             for ids, edges in batches:
-                places = np.searchsorted(changed, ids - start).astype(np.int32)
-                kernels.add_edges(lists, kernels.put(places), edges, KEEP_SELF_LOOPS)
+                places = kernels.xp.searchsorted(nodes, ids).astype(np.int32)
+                kernels.add_edges(lists, places, edges, KEEP_SELF_LOOPS)
             graph[changed], pinned[changed] = as_stored(kernels, lists[:, :degree])
-        return Degrees.total(
-            write_graph(self.job, a, graph[a - start : b - start], pinned[a - start : b - start])
-            for a, b in self.job.blocks.cover(start, stop)
-        )
+        write_graph(self.job, start, graph, pinned)
+        return Degrees.of(graph)
 
     def footprint(self, point: int) -> Footprint:
         degree, span, new = self.config.degree, self.spans.size, self.job.rows - self._old_rows

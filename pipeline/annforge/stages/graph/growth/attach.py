@@ -64,7 +64,7 @@ def attach(
     pin(kernels, lists, parents[by_new], numbers[by_new], KEEP_SELF_LOOPS)
     lists[:old, : reverse.width], ids = reverse, shard.ids[rows]
     del reverse, points
-    return NodeEdges(kernels.get(ids), kernels.renumber(lists, numbers, ids))
+    return NodeEdges(ids, kernels.renumber(lists, numbers, ids))
 
 
 def _lists_of_new_rows(

@@ -18,17 +18,21 @@ _OF_THE_SHARD, _OF_THE_GLOBAL_SAMPLE = (4096, 1024, 256), (1024, 256, 64, 16, 3)
 _NEAREST, _REVERSE = 3, 24  # candidates from each subset, and from incoming edges
 _PROBES, _COMMON = 512, 0.1  # all rows are tried only if this share of a few find a jump
 _ROWS_PER_SUBSET, _BATCH = 64, 2**16
+_POOL = 2**15  # rows that the subsets are drawn from
 
 
 def long_range_edges(context: ShardContext, near: Edges) -> Edges | None:
     """Pruned lists, given each row's `near` candidates; None where the data needs none."""
     kernels, shard, config, rng, _ = context
     xp = kernels.xp
-    connected, sampled = (
-        xp.flatnonzero(mask).astype(np.int32)[kernels.put(rng.permutation(int(mask.sum())))]
-        for mask in (near[:, 0].is_filled(), shard.in_global_sample)
-    )
-    primary = connected[shard.primary[connected]]  # the others get theirs in their own shards
+
+    def shuffled(mask: Array, most: int) -> Array:
+        rows = xp.flatnonzero(mask).astype(np.int32)
+        return rows[kernels.put(rng.choice(len(rows), min(most, len(rows)), replace=False))]
+
+    filled = near[:, 0].is_filled()
+    connected, sampled = shuffled(filled, _POOL), shuffled(shard.in_global_sample, _POOL)
+    wanting = filled & shard.primary  # the others get theirs in their own shards
     subsets = [(connected, size) for size in _OF_THE_SHARD]
     subsets += [(sampled, size) for size in _OF_THE_GLOBAL_SAMPLE]
 
@@ -39,12 +43,13 @@ def long_range_edges(context: ShardContext, near: Edges) -> Edges | None:
         before = xp.maximum(xp.concatenate([last_near, costs[:, :-1]], axis=1), last_near)
         return found.where(xp, xp.cumsum(costs / _JUMP > before, axis=1) > 0)
 
-    probes = primary[:_PROBES]
+    probes = shuffled(wanting, _PROBES)
     if not len(probes):
         return None
     if int(beyond_a_jump(probes).is_filled().any(axis=1).sum()) <= _COMMON * len(probes):
         return None
     lists = kernels.empty_lists(len(near), max(config.degree // 2, len(subsets) * _NEAREST))
+    primary = shuffled(wanting, len(near))
     for start in range(0, len(primary), _BATCH):
         rows = primary[start : start + _BATCH]
         kernels.add_edges(lists, rows, beyond_a_jump(rows))

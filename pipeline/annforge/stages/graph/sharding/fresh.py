@@ -6,8 +6,9 @@ trees' roots are pinned below the entry point, and the merge never drops a pinne
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -52,20 +53,21 @@ class Model(NamedTuple):
     usual_norms: Host  # under inner product, every shard gets the rows outside this range
     magnification: float  # of the rows, for float32 to hold their costs
 
-    def in_global_sample(self, ids: Host) -> Host:
+    def in_global_sample(self, kernels: Kernels, ids: Array) -> Array:
         """For rising ids."""
-        mask, sampled = np.zeros(len(ids), bool), self.global_sample
-        places = np.minimum(np.searchsorted(ids, sampled), len(ids) - 1)
+        xp, sampled = kernels.xp, kernels.put(self.global_sample.astype(np.int32))
+        mask, places = xp.zeros(len(ids), bool), xp.searchsorted(ids, sampled)
+        places = xp.minimum(places, len(ids) - 1)
         mask[places[ids[places] == sampled]] = True
         return mask
 
 
 class ShardRows(NamedTuple):
     number: int  # of the shard
-    ids: Host
+    ids: Array
     points: Array
     norms: Array | None = None
-    shards: Host | None = None  # each row's, its primary first, if there are several
+    shards: Array | None = None  # each row's, its primary first, if there are several
     vectors: Host | None = None  # if the build asks for them
 
 
@@ -112,63 +114,65 @@ class FreshBuild(ShardedBuild[ShardRows]):
         """Every shard also gets the global sample and, under inner product, the unusual norms."""
         kernels, job, model = active_kernels(), self.job, self.job.load(Model)
         points, norms = read_points(kernels, job, model.quantizer, start, stop)
-        shards, ids = job.load(Partition).shards(kernels, points), np.arange(start, stop)
-        columns = {
-            "ids": ids.astype(np.int32),
-            "points": kernels.get(points.values),
-            "shards": kernels.get(shards).astype(self._shard_type),
-        }
-        everywhere = model.in_global_sample(ids)
+        xp, shards = kernels.xp, job.load(Partition).shards(kernels, points)
+        ids = xp.arange(start, stop, dtype=np.int32)
+        columns = {"ids": ids, "points": points.values, "shards": shards.astype(self._shard_type)}
+        everywhere = model.in_global_sample(kernels, ids)
         if norms is not None:
-            columns["norms"], (shortest, longest) = kernels.get(norms), model.usual_norms
-            everywhere |= (columns["norms"] < shortest) | (columns["norms"] > longest)
-        if self.vector_bytes:
-            columns["vectors"] = job.source.read(start, stop)
-        shared = np.flatnonzero(everywhere)
+            columns["norms"], (shortest, longest) = norms, model.usual_norms
+            everywhere |= (norms < shortest) | (norms > longest)
+        if self.vector_bytes:  # as bytes, which a device does not widen
+            columns["vectors"] = kernels.put(job.source.read(start, stop).view(np.uint8))
+        shared = xp.flatnonzero(everywhere).astype(np.int32)
         yield Replicas("rows", row_messages(kernels, columns, shards, self.shards, shared))
 
-    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[ShardRows]:
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[Callable[[], ShardRows]]:
         """Rows that are all primary elsewhere have nothing to gain from each other."""
 
         def on_device(saved: Arrays) -> ShardRows:
-            moved = saved.keys() & {"points", "norms"}
-            return ShardRows(
-                shard, **saved | {key: active_kernels().put(saved[key]) for key in moved}
+            vectors = (
+                saved.pop("vectors").view(self.job.source.dtype) if self.vector_bytes else None
             )
+            moved = {key: active_kernels().put(saved.pop(key)) for key in list(saved)}
+            return ShardRows(shard, **moved, vectors=vectors)
 
         batches = inboxes[0].batches(self.sizes.capacity)
-        return map(on_device, filter(lambda saved: shard in saved["shards"][:, 0], batches))
+        return (partial(on_device, each) for each in batches if shard in each["shards"][:, 0])
 
     def read_all(self) -> ShardRows:
         kernels, job, model, vectors = active_kernels(), self.job, self.job.load(Model), None
         if self.vector_bytes:
             job = replace(job, source=open_source(vectors := job.source.read(0, job.rows)))
         points, norms = read_points(kernels, job, model.quantizer, 0, job.rows)
-        return ShardRows(
-            0, np.arange(job.rows, dtype=np.int32), points.values, norms, None, vectors
-        )
+        ids = kernels.xp.arange(job.rows, dtype=np.int32)
+        return ShardRows(0, ids, points.values, norms, None, vectors)
 
     def shard(self, rows: ShardRows, rng: np.random.Generator) -> Shard:
-        model, points = self.job.load(Model), QuantizedVectors(rows.points, self.job.dim)
-        here = (
-            np.ones((points.size, 1), bool) if rows.shards is None else rows.shards == rows.number
+        kernels, model = active_kernels(), self.job.load(Model)
+        points, here = (
+            QuantizedVectors(rows.points, self.job.dim),
+            kernels.xp.ones((len(rows.ids), 1), bool),
         )
-        roles = Roles(here[:, 0], np.asarray(here.any(axis=1)), model.in_global_sample(rows.ids))
-        scale = model.quantizer.scale
-        return Shard.of(active_kernels(), points, scale, rows.norms, self.shard_config, rng, roles)
+        if rows.shards is not None:
+            here = rows.shards == rows.number
+        roles = Roles(
+            here[:, 0].copy(), here.any(axis=1), model.in_global_sample(kernels, rows.ids)
+        )
+        return Shard.of(
+            kernels, points, model.quantizer.scale, rows.norms, self.shard_config, rng, roles
+        )
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
         kernels, model, shard = active_kernels(), self.job.load(Model), self.shard(rows, rng)
-        ids, later = kernels.put(rows.ids), np.append(model.navigation.sources, model.entry)
-        shards = None if rows.shards is None else kernels.put(rows.shards)
-        return reachable_subgraph(kernels, shard, ids, later, self.shard_config, rng, shards)
+        later, config = np.append(model.navigation.sources, model.entry), self.shard_config
+        return reachable_subgraph(kernels, shard, rows.ids, later, config, rng, rows.shards)
 
     def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
         """Each node keeps its best edges from all its shards."""
         kernels = active_kernels()
         lists = kernels.empty_lists(stop - start, self.config.degree)
         for ids, edges in incoming:
-            kernels.add_edges(lists, kernels.put(ids - np.int32(start)), edges, start)
+            kernels.add_edges(lists, ids - np.int32(start), edges, start)
         return self.store(start, lists, roots)
 
     def store(self, start: int, lists: Edges, roots: Host) -> Degrees:
@@ -181,7 +185,8 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
         def write(first: int, last: int) -> Degrees:
             block = lists[first - start : last - start, : self.config.degree]
-            return write_graph(self.job, first, *as_stored(kernels, block))
+            write_graph(self.job, first, *as_stored(kernels, block))
+            return Degrees.of(block.ids)
 
         return Degrees.total(write(*block) for block in self.job.blocks.cover(start, stop))
 
@@ -229,10 +234,9 @@ def as_stored(kernels: Kernels, lists: Edges) -> tuple[Host, Host]:
     return kernels.get(kernels.xp.ascontiguousarray(lists.ids)), kernels.get(pinned)
 
 
-def write_graph(job: Job, start: int, neighbours: Host, pinned: Host) -> Degrees:
+def write_graph(job: Job, start: int, neighbours: Host, pinned: Host) -> None:
     job.arrays.write("graph", start, neighbours.view(np.uint32))
     job.arrays.write("pinned", start, pinned)
-    return Degrees.of(neighbours)
 
 
 def _usual_norms(kernels: Kernels, job: Job, rows: Host, mean_direction: Array) -> Host:

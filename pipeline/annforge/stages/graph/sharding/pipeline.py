@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -21,6 +21,7 @@ from ....kernels.arrays import (
     padded_width,
     round_up,
 )
+from ....runtime.gpu_share import holding_gpu
 from ....runtime.plan import Plan, Stage, from_summaries
 from ....storage.blocks import Blocks
 from ....storage.costs import writes
@@ -44,7 +45,6 @@ from .sizes import IMBALANCE, ShardSizes
 _TRIAL_VALUES = 2**23
 _ENOUGH_SPANS, _LONGEST_SPAN = 256, 3  # in shards: such a merge needs less memory than a subgraph
 _MODEL, _MERGING_PASSES = loading(2**17, 2), 8  # for estimates
-_NO_ROWS = np.empty(0, np.int64)
 _PURPOSE = "link"  # it seeds the subgraphs, so another word would change every graph
 
 Rows = TypeVar("Rows")  # what one subgraph is built from
@@ -81,9 +81,9 @@ class Degrees(NamedTuple):
     largest: int
 
     @classmethod
-    def of(cls, neighbours: Host) -> Degrees:
-        used = np.count_nonzero(neighbours >= 0, axis=0)
-        return cls(len(neighbours), int(used.sum()), int(np.count_nonzero(used)))
+    def of(cls, neighbours: Array) -> Degrees:
+        used = (neighbours >= 0).sum(axis=0)
+        return cls(len(neighbours), int(used.sum()), int((used > 0).sum()))
 
     @classmethod
     def total(cls, counts: Iterable[Degrees]) -> Degrees:
@@ -137,8 +137,11 @@ class ShardedBuild(ABC, Generic[Rows]):
     def assign(self, start: int, stop: int) -> Iterable[Replicas]: ...
 
     @abstractmethod
-    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[Rows]:
-        """A shard's rows, from each of `row_shuffles`: in one batch, unless they are too many."""
+    def receive(self, shard: int, *inboxes: Inbox) -> Iterable[Callable[[], Rows]]:
+        """A shard's rows, from each of `row_shuffles`: in one batch, unless they are too many.
+
+        A batch is read to the host. Calling it puts it on the device.
+        """
 
     @abstractmethod
     def read_all(self) -> Rows:
@@ -197,6 +200,8 @@ class ShardedBuild(ABC, Generic[Rows]):
         cost = building + copying(need.replicas + need.edges) + _MODEL
         cost = replace(cost, longest=min(1, IMBALANCE / self.shards))
         link = subgraphs(self._build_shard, self.shards, summarize=self._overlap, cost=cost)
+        passing = (need.replicas + need.edges) * sizes.capacity / (job.rows * sizes.replicas)
+        link = replace(link, host_bytes=round(1.5 * passing) + working)
         merge = Stage(
             "merge",
             self._merge,
@@ -271,9 +276,13 @@ class ShardedBuild(ABC, Generic[Rows]):
         """Sends each node's edges to its span's merge. Returns how many rows, and the roots."""
         kernels, rng = active_kernels(), self.job.rng(_PURPOSE, shard)
 
-        def build(batch: int, rows: Rows) -> int | None:
+        def messages_of(rows: Rows) -> tuple[list[Arrays], int | None]:
             parts, root = self.build_subgraph(rows, rng)
-            messages = edge_messages(kernels, parts, self.spans, self.key_type)
+            return list(edge_messages(kernels, parts, self.spans, self.key_type)), root
+
+        def build(batch: int, on_device: Callable[[], Rows]) -> int | None:
+            with holding_gpu():
+                messages, root = messages_of(on_device())
             self._edge_shuffle.send(shard, messages, batch)
             return root
 
@@ -293,15 +302,23 @@ def _roots(summaries: list[tuple[int, list[int]]]) -> Host:
 
 
 def row_messages(
-    kernels: Kernels, columns: Arrays, shards_of: Array, count: int, shared: Host = _NO_ROWS
+    kernels: Kernels,
+    columns: dict[str, Array],
+    shards_of: Array,
+    count: int,
+    shared: Array | None = None,
 ) -> Iterator[Arrays]:
     """For each of `count` shards, its rows in their order. Every shard gets the `shared` rows."""
-    shards_of = shards_of.copy()
-    shards_of[kernels.put(shared)] = -1
-    groups = rows_by_label(kernels, shards_of, count)
-    for own in np.split(kernels.get(groups.members), groups.stops[:-1]):
-        rows = np.sort(np.append(own, shared), kind="stable")  # a linear merge
-        yield {name: values.take(rows, axis=0) for name, values in columns.items()}
+    xp = kernels.xp
+    if shared is not None:
+        shards_of = shards_of.copy()
+        shards_of[shared] = -1
+    members, starts, stops = rows_by_label(kernels, shards_of, count)
+    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+        rows = members[start:stop]
+        if shared is not None:
+            rows = xp.sort(xp.concatenate([rows, shared]), kind="stable")  # a linear merge
+        yield {name: kernels.get(values.take(rows, axis=0)) for name, values in columns.items()}
 
 
 def read_points(

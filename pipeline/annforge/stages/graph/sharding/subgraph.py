@@ -39,7 +39,7 @@ def reachable_subgraph(
     lists, parents = config.method.build(ShardContext(kernels, distinct, config, rng, tree))
 
     def renumbered(chosen: Array, lists: Edges, places: Array) -> NodeEdges:
-        return NodeEdges(kernels.get(ids[chosen]), kernels.renumber(lists, places, ids[rows]))
+        return NodeEdges(ids[chosen], kernels.renumber(lists, places, ids[rows]))
 
     stand_ins, first = duplicates.stand_ins, distinct.primaries
     parts = [renumbered(shard.primary, lists, stand_ins[shard.primary])]

@@ -1,7 +1,6 @@
 // The k nearest targets of each query, from a batch of padded tiles of products.
 
-constexpr int FEW = 4, TEAM = 4;
-constexpr int COST_BITS = -1024;  // 13 bits of precision, as on the CPU
+constexpr int FEW = 8, TEAM = 4;
 
 // One side of a batch. Tile t holds `members[ranges[t][0]:ranges[t][1]]`, padded to `height`.
 struct Side {
@@ -49,9 +48,7 @@ __global__ void gather_operand(const Point* values, int pitch, const int* member
 __device__ inline u64 key_of(float query_norm, float product, const Side& targets, i64 tile,
                              int target, const float* weights) {
   u32 id = targets.members[targets.start(tile) + target];
-  float cost = query_norm - 2 * product + targets.norm(tile, target);
-  if (weights) cost = cost * weights[2 * (i64)id] + weights[2 * (i64)id + 1];
-  return (u64)(max(__float_as_int(cost), 0) & COST_BITS) << 32 | id;  // rounding can go below zero
+  return edge_to(id, query_norm - 2 * product + targets.norm(tile, target), weights);
 }
 
 // k <= FEW: a thread per query, with its list in registers. Products are [tile][target][query].
@@ -70,13 +67,8 @@ __global__ void select_few(const float* products, i64 tiles, const i64* query_ra
   const float* column = products + tile * target_height * query_height + query;
   float norm = queries.norm(tile, query);
   for (int target = 0, count = targets.count(tile); target < count; target++) {
-    u64 edge = key_of(norm, column[(i64)target * query_height], targets, tile, target, weights);
-    if (edge >= best[FEW - 1]) continue;
-#pragma unroll
-    for (int slot = 0; slot < FEW; slot++) {
-      u64 held = best[slot];
-      best[slot] = min(held, edge), edge = max(held, edge);
-    }
+    float product = column[(i64)target * query_height];
+    keep_best(best, key_of(norm, product, targets, tile, target, weights));
   }
 #pragma unroll
   for (int slot = 0; slot < FEW; slot++) {
@@ -88,14 +80,13 @@ __global__ void select_few(const float* products, i64 tiles, const i64* query_ra
 __global__ void select_many(const float* products, i64 tiles, const i64* query_ranges,
                             const float* query_norms, int query_height, const int* target_members,
                             const i64* target_ranges, const float* target_norms, int target_height,
-                            const float* weights, int k, u64* edges) {
-  DYNAMIC_SHARED(lists);
+                            const float* weights, int k, u64* edges, u64* spill) {
   Side queries{nullptr, query_ranges, query_norms, query_height};
   Side targets{target_members, target_ranges, target_norms, target_height};
   i64 tile = warp_number() / query_height;
   int query = warp_number() % query_height;
   if (tile >= tiles || query >= queries.count(tile)) return;
-  Edges best{lists + warp_in_block() * k, k};
+  Edges best{warp_room(spill, k), k};
   u64* out = edges + (queries.start(tile) + query) * k;
   copy_edges(best.edges, out, k);
   const float* row = products + warp_number() * target_height;
