@@ -11,7 +11,7 @@ from annforge.storage.arrays import NewArrays
 from annforge.storage.checksums import as_hex
 from annforge.storage.index import open_index
 from annforge.storage.receipts import extents_of, with_receipt
-from tests.support import PARAMS, embeddings, exports_of, good_params
+from tests.support import GRAPHS, PARAMS, embeddings, exports_of, good_params
 
 BASE = embeddings(900)[0]
 
@@ -71,9 +71,13 @@ def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
     assert {stage["name"]: stage["tasks"] for stage in planned["stages"]} == told
     main = next(told[name] for name in ("build subgraph", "encode", "read") if name in told)
     assert planned["shards"] == main
-    assert planned == annforge.plan(None, params, shape=BASE.shape, shard_rows=300)
-    spare = planned["peak_host_bytes"] - known["memory"]["predicted"]
-    assert 0 < spare < 2**20 if "precision" in known["statistics"] else spare == 0  # 8-bit points
+    by_shape = annforge.plan(None, params, shape=BASE.shape, shard_rows=300)
+    if kind in (*GRAPHS, "nn-descent"):  # a shape cannot show that 8-bit points will do
+        assert planned["tasks"] == by_shape["tasks"]
+        assert planned["scratch_bytes"] < by_shape["scratch_bytes"]
+    else:
+        assert planned == by_shape
+    assert planned["peak_host_bytes"] == known["memory"]["predicted"]
     assert known["memory"]["stages"].keys() == known["seconds"].keys() == told.keys()
     assert 0.4 * known["bytes"] < planned["index_bytes"] <= known["bytes"]
 
@@ -81,14 +85,14 @@ def test_the_plan_is_what_the_build_does(build, tmp_path, kind, monkeypatch):
 # The most that a plan may ask for: tasks, GB of a worker's memory and of its GPU's, and scratch as
 # a multiple of the source. Each is about a tenth above what the plan gives.
 BILLION_ROW_BOUNDS = {
-    "flat": (1100, 0.95, 0, 0),
-    "ivf-flat": (19_500, 2.2, 1.8, 1.15),
-    "ivf-sq": (7000, 2.3, 1.0, 0.31),
-    "ivf-pq": (4900, 10.8, 10.4, 0.19),
-    "scann": (3400, 0.95, 0.18, 0.011),
-    "vamana": (2000, 60, 60, 10.6),
-    "nn-descent": (2600, 61, 60, 20.3),
-    "cagra": (3000, 60, 60, 13.8),
+    "flat": (770, 0.95, 0, 0),
+    "ivf-flat": (2300, 59, 59, 1.13),
+    "ivf-sq": (2300, 31, 31, 0.3),
+    "ivf-pq": (2100, 27, 27, 0.16),
+    "scann": (1300, 1.9, 1.6, 0.005),
+    "vamana": (1400, 153, 55, 4.1),
+    "nn-descent": (1800, 187, 60, 11.1),
+    "cagra": (1800, 100, 58, 4.4),
 }
 
 

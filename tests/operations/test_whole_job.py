@@ -100,7 +100,8 @@ def test_the_gate_on_workers_gives_the_recall_that_numpy_does(tmp_path, client, 
     ran = annforge.run(job, client=client, progress=lambda name, _, n: tasks.update({name: n}))
     found = annforge.search(tmp_path / "index", QUERIES, filter=allowed, **settings).ids
     expected = Judge(rows[allowed], QUERIES, "l2").recall(np.cumsum(allowed)[found] - 1)
-    assert tasks["ground truth"] > 3 and 0.2 < expected < 1
+    assert tasks["ground truth"] > 3 or kind == "ivf-flat"  # whose rows are all in one chunk
+    assert 0.2 < expected < 1
     assert ran["builds"][0]["evaluation"]["recall"] == pytest.approx(expected, abs=1e-9)
     assert "Lists, by their size" in (tmp_path / "report.html").read_text()
     json.dumps(ran)

@@ -63,7 +63,7 @@ class ListMerge:
             "merge",
             self._merge_sent,
             tasks,
-            self._peak_bytes(self._held.size),
+            self._peak_bytes(self._held.size, 1) + 3 * chunk_bytes,
             on_device=False,
             scratch_bytes=shared * chunk_bytes,
             cost=self._storing_cost(len(self._chunks) - shared)
@@ -96,7 +96,7 @@ class ListMerge:
             "merge",
             partial(self._merge_stored, stored, ranges),
             len(ranges),
-            self._peak_bytes(ranges.size) + 8 * runs * self.lists,
+            self._peak_bytes(ranges.size, 3) + 8 * runs * self.lists,
             summarize=lambda summaries: summaries[0],
             on_device=False,
             cost=self._storing_cost(len(chunks))
@@ -132,16 +132,20 @@ class ListMerge:
         share = 1 if len(self._held) == 1 else _USUALLY_HELD * self._held.size / self.job.rows
         return Blocks.even(self.lists, max(1, int(share * self.lists)))
 
-    def _peak_bytes(self, entries: int) -> int:
-        return min(entries, self.job.rows) * (3 * self.codes.row_bytes + 80) + 80 * self.lists
+    def _peak_bytes(self, entries: int, copies: int) -> int:
+        entry_bytes = copies * self.codes.row_bytes + 80
+        return min(entries, self.job.rows) * entry_bytes + 80 * self.lists
 
     def _storing_cost(self, chunks: int) -> Cost:
         return chunks * writes(self._chunks.size * self._entry_bytes, len(self._names))
 
     def _merge_sent(self, task: int, inbox: Inbox, first: int) -> int:
         """Its entries start at `first`. It returns that, if it shares its first chunk."""
-        lists = Lists.received(inbox, self._ranges.sizes[task], self._held.size)
-        for start, stop in self._held.cover(first, first + inbox.rows):
+        part_rows, batches = self._held.size, self._chunks
+        if inbox.rows > part_rows:  # then a part, its entries in order and a batch share the room
+            part_rows, batches = part_rows // 4 + 1, batches.spans(part_rows // 2)
+        lists = Lists.received(inbox, self._ranges.sizes[task], part_rows)
+        for start, stop in batches.cover(first, first + inbox.rows):
             self._store(start, lists.read(self._names, start - first, stop - first))
         self.job.scratch.save(f"list-sizes-{task}", sizes=np.diff(lists.offsets))
         return first if inbox.rows and first % self._chunks.size else 0

@@ -169,7 +169,7 @@ class _Files:
 def _sent_files(name: Location, receipts: Sequence[Receipt]) -> dict[int, _Files]:
     """By their first reader."""
     found: dict[int, list[tuple[tuple[int, int], Host]]] = {}
-    notes = (note for receipt in receipts for note in receipt.sent.get(name.name, ()))
+    notes = {tuple(note) for receipt in receipts for note in receipt.sent.get(name.name, ())}
     for task, batch, first, marks in sorted(notes):
         found.setdefault(first, []).append(((task, batch), np.frombuffer(b64decode(marks), MARK)))
     return {first: _Files(*map(np.array, zip(*each, strict=True))) for first, each in found.items()}
