@@ -5,7 +5,7 @@ import pytest
 
 import annforge
 from annforge.storage.files import write_file
-from tests.support import PARAMS, as_dtype, embeddings, exports_of, good_params
+from tests.support import PARAMS, embeddings, exports_of, good_params
 
 pytestmark = [pytest.mark.xdist_group("s3"), pytest.mark.thinned]
 
@@ -19,7 +19,7 @@ def uploaded(array, place, folder):
 def counted(s3, proxy, folder, shards, params, **options):
     """The job's plan, and its requests."""
     count, place = shards * options["shard_rows"], s3 / str(shards)
-    rows = as_dtype(embeddings(count)[0], "uint8")
+    rows = embeddings(count)[0]
     source = uploaded(rows, place / "rows.npy", folder)
     if options.get("ids"):
         names = np.char.mod("item-%05d", np.arange(len(rows)))

@@ -102,6 +102,7 @@ def test_a_shard_crosses_once_each_way(build, monkeypatch):
 @pytest.mark.parametrize("kind", ["scann", "vamana"])
 def test_a_small_gpu_gets_shards_and_tiles_that_fit(build, limit, kind):
     base, queries = embeddings(2000, 2048, queries=20)
+    base[0] *= 100 if kind == "vamana" else 1  # an outlier, or 8-bit points would fit in one shard
     size, fixed = 125 * 2**20, {"pq_dim": 16, "pq_train_iters": 1} if kind == "scann" else {}
     limit(size)
     pool.peak = 0

@@ -18,6 +18,7 @@ from .device import counts, lock, settings
 _INCLUDE = Path(__file__).parent.parent / "include"
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "annforge-emulator"
 _FLAGS = ["-O2", "-fPIC", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
+_FLAGS += ["-fno-gnu-unique"]  # or two builds of a file would share their shared memory
 _FLAGS += ["-fcf-protection=none"]  # a shadow stack cannot follow fibers
 _FLAGS += ["-mf16c"] if platform.machine() == "x86_64" else []
 _FLAGS += [f"-I{_INCLUDE}"]
