@@ -101,8 +101,8 @@ def test_shards_that_are_too_small():
 BILLION = {"dtype": "uint8", "workers": 64, "threads": 16, "memory": "64GB", "object_storage": True}
 LARGE_JOBS = {  # parameters, an export, and the most requests of the build
     "vamana": ({}, "diskann-ssd", 300_000),
-    "cagra": ({}, "hnswlib", 520_000),
-    "nn-descent": ({}, "knn", 650_000),
+    "cagra": ({}, "hnswlib", 550_000),
+    "nn-descent": ({}, "knn", 730_000),
     "ivf-flat": ({"n_lists": 32_768}, "faiss", 10**6),
     "ivf-sq": ({"n_lists": 32_768}, "faiss", 10**6),
     "ivf-pq": ({"n_lists": 32_768}, "faiss", 300_000),

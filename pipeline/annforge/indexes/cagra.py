@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import Field
@@ -25,7 +26,8 @@ class CagraParams(KnnGraphParams):
     def config(self, rows: int) -> GraphConfig:
         method = CagraMethod(self.intermediate_graph_degree, self.build_algo)
         visited_size = min(self.intermediate_graph_degree // 2, 48)
-        return GraphConfig.of(method, rows, self.graph_degree, 1.2, visited_size)
+        config = GraphConfig.of(method, rows, self.graph_degree, 1.2, visited_size)
+        return replace(config, replica_edges=0.35)
 
 
 class Cagra(SearchGraph[CagraParams]):

@@ -29,7 +29,8 @@ from .options import PlanOptions
 _SEARCHES = 4  # that the gate usually needs, to find its setting
 _CHUNKS_PER_TASK, _CHECKED_BYTES = 16, 2**24
 # The client's own requests: for its lease, for the journal, to commit and to tidy up.
-_BUILD, _GATE, _EXPORT = (reads(0, 20) + writes(0, 20),) * 3
+_BUILD = reads(0, 40) + writes(0, 60)  # it also opens the source, and frees scratch
+_GATE = _EXPORT = reads(0, 20) + writes(0, 20)
 
 
 class Step(NamedTuple):

@@ -150,10 +150,6 @@ class KnnGraphBuild(FreshBuild):
         return vector_bytes(self.job.source, self.job.metric)
 
     @property
-    def edges_sent(self) -> float:
-        return 1.3 * self.config.degree
-
-    @property
     def stored_bytes(self) -> int:
         return 8 * self.config.degree
 

@@ -40,6 +40,7 @@ class GraphConfig:
     leaf_size: int  # the mean that carving aims for
     replica_fanout: int = 0  # outside its primary shard
     overlap: float = 1  # a factor on the replicas that a row has outside its primary shard
+    replica_edges: float = 0  # for estimates: the share of the degree that a replica sends
 
     @classmethod
     def of(

@@ -217,7 +217,7 @@ class FreshBuild(ShardedBuild[ShardRows]):
     @property
     def edges_sent(self) -> float:
         """For a row, by all its shards, usually."""
-        return 0.9 * self.config.degree
+        return (0.9 + self.config.replica_edges * (self.sizes.replicas - 1)) * self.config.degree
 
     @property
     def stored_bytes(self) -> int:
