@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -126,6 +127,9 @@ def test_a_job_makes_its_damaged_files_again(tmp_path, kind):
         with suppress(KeyboardInterrupt):
             failures.build_in(folder, kind, progress=failures.Saboteur(struck, stop, after=99))
             break
+        for thread in threading.enumerate():  # Ctrl-C leaves tasks running, and renaming files
+            if thread.name.startswith("annforge-task"):
+                thread.join()
         files = [file for file in unfinished_files(folder) if file.name != "job.json"]
         for file in rng.permutation(files)[:2]:
             list(HARMS.values())[turn % len(HARMS)](file)
