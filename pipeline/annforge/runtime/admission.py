@@ -10,7 +10,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..errors import DamagedScratchError, InputError, UnreachableError, collecting_notices
+from ..errors import (
+    DamagedScratchError,
+    InputError,
+    PrecisionError,
+    UnreachableError,
+    collecting_notices,
+)
 from .budget import Budget, machine_memory
 from .meter import reusing_memory
 from .runner import Item, Task
@@ -56,15 +62,12 @@ class _Admission:
                 return worker.address
             self._running += 1
         try:
-            task = pickle.loads(pickled)
-            task, threads = (
-                replace(task, usable=min(task.usable, self._usable)),
-                worker.state.nthreads,
-            )
+            task, threads = pickle.loads(pickled), worker.state.nthreads
+            task = replace(task, usable=min(task.usable, self._usable))
             overlapping = self._overlapping(task.at_once - threads)
             with overlapping, reusing_memory(), collecting_notices() as notices:
                 return *task.run(threads, item), notices
-        except (InputError, DamagedScratchError, UnreachableError) as error:
+        except (InputError, DamagedScratchError, PrecisionError, UnreachableError) as error:
             return error  # raised, Dask would retry it in vain, and log a traceback
         finally:
             with self._lock:

@@ -99,9 +99,17 @@ def build_stages(
     if isinstance(given, Input):
         source = given.checksummed(source, blocks)
     arrays, metric = NewArrays(arrays_folder, blocks), change.params.metric
-    job = Job(source, arrays, scratch, metric, change.seed, shard_rows, change.base)
-    job = replace(
-        job, quantized=bool(change.quantized), ids=form_of(given.row_ids), on_gpu=device == "cuda"
+    job = Job(
+        source,
+        arrays,
+        scratch,
+        metric,
+        change.seed,
+        shard_rows,
+        change.base,
+        quantized=bool(change.quantized),
+        ids=form_of(given.row_ids),
+        on_gpu=device == "cuda",
     )
     ids = id_stages(job, given.row_ids) if given.row_ids else []
     return job, [*ids, *filling, *change.stages(change.params, job)]

@@ -149,18 +149,14 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
     def shard(self, rows: ShardRows, rng: np.random.Generator) -> Shard:
         kernels, model = active_kernels(), self.job.load(Model)
-        points, here = (
-            QuantizedVectors(rows.points, self.job.dim),
-            kernels.xp.ones((len(rows.ids), 1), bool),
-        )
-        if rows.shards is not None:
+        if rows.shards is None:
+            here = kernels.xp.ones((len(rows.ids), 1), bool)
+        else:
             here = rows.shards == rows.number
-        roles = Roles(
-            here[:, 0].copy(), here.any(axis=1), model.in_global_sample(kernels, rows.ids)
-        )
-        return Shard.of(
-            kernels, points, model.quantizer.scale, rows.norms, self.shard_config, rng, roles
-        )
+        sampled = model.in_global_sample(kernels, rows.ids)
+        roles = Roles(here[:, 0].copy(), here.any(axis=1), sampled)
+        points, scale = QuantizedVectors(rows.points, self.job.dim), model.quantizer.scale
+        return Shard.of(kernels, points, scale, rows.norms, self.shard_config, rng, roles)
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
         kernels, model, shard = active_kernels(), self.job.load(Model), self.shard(rows, rng)
