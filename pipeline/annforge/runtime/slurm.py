@@ -17,6 +17,7 @@ import psutil
 from pydantic import Field, field_validator
 
 from ..errors import InputError
+from ..kernels.user_cache import cache_folder
 from ..storage.files import remove_if_empty
 from .budget import parse_size
 from .cluster_file import ClusterFile, connect, require_package
@@ -137,9 +138,8 @@ class Slurm(ClusterFile):
             return Path(self.log_directory)
         if not any(map(_OWN_LOG.search, self.directives)):
             with suppress(OSError):
-                caches = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-                (caches / "annforge").mkdir(parents=True, exist_ok=True)
-                folder = Path(tempfile.mkdtemp(prefix="slurm-", dir=caches / "annforge"))
+                cache_folder().mkdir(parents=True, exist_ok=True)
+                folder = Path(tempfile.mkdtemp(prefix="slurm-", dir=cache_folder()))
                 stack.callback(remove_if_empty, folder)
                 return folder
         return None

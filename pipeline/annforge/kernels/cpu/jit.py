@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from ..user_cache import cache_folder
 from .cache import KernelCache
 
 
@@ -18,8 +18,7 @@ def _cache_folders() -> list[Path]:
     here = Path(__file__)
     inlined = here, here.parents[1] / "arrays.py", *sorted(here.parent.glob("inlined/*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in inlined))
-    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = numba.config.CACHE_DIR or Path(caches, "annforge"), here.with_name("__pycache__")
+    roots = numba.config.CACHE_DIR or cache_folder(), here.with_name("__pycache__")
     return [Path(root, f"kernels-{digest.hexdigest()[:16]}") for root in roots]
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from ...errors import InputError, notice
 from ..arrays import Groups, QuantizedVectors
 from ..packed_edges import Edges
+from ..user_cache import cache_folder
 from .fused import fused_nearest
 from .sources import source
 from .tiled import tiled_nearest
@@ -86,8 +87,7 @@ def _record() -> Path:
     name = runtime.getDeviceProperties(runtime.getDevice())["name"]
     versions = runtime.driverGetVersion(), runtime.runtimeGetVersion(), cupy.__version__
     key = hashlib.sha256(repr((name, versions, source("fused.cu"), source("tiled.cu"))).encode())
-    caches = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return caches / "annforge" / f"gpu-{key.hexdigest()[:20]}.json"
+    return cache_folder() / f"gpu-{key.hexdigest()[:20]}.json"
 
 
 def _case(rng: np.random.Generator, dim: int, most: int, sizes: list[int]) -> _Case:
