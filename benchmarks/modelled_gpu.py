@@ -207,8 +207,10 @@ def measure(source, index, params, options):
 
 
 def quickest(speed_up, *job):
+    """The least of each time, since the system's cost of a new page varies widely."""
     DEVICE.speed_up = speed_up
-    return min((measure(*job) for _ in range(3)), key=lambda run: run["wall"])
+    runs = [measure(*job) for _ in range(7)]
+    return {name: min(run[name] for run in runs) for name in runs[0]}
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def _draw(vectors: Host, squares: Host, start: int, picks: Host) -> Arrays:
     long = long[np.argsort(-squares[long], kind="stable")[:_OUTLIERS_PER_BLOCK]]
     return {
         "rows": start + picks,
-        "vectors": vectors[picks],
+        "vectors": vectors.take(picks, axis=0),
         "outlier_rows": start + long,
         "outliers": vectors[long],
     }

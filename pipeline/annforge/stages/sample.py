@@ -68,7 +68,7 @@ class Sample:
                 own, numbers, values = own[wanted], numbers[wanted], values.compress(wanted, axis=0)
             rows[own] = numbers
             put_rows(vectors, own, values)
-            if with_outliers:
+            if with_outliers and len(saved["outlier_rows"]):
                 new = np.flatnonzero(~np.isin(saved["outlier_rows"], numbers))[: room - filled]
                 rows[filled : filled + len(new)] = saved["outlier_rows"][new]
                 vectors[filled : filled + len(new)] = saved["outliers"][new]
