@@ -14,12 +14,19 @@ from .gpu_host import gpu_host
 from .large import large
 from .object_storage import latency, requests
 from .peak import peak_rate
+from .served import scann_rate, served, served_hard
 
 _RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
-_LISTS = lists.scann, ivf.ivf_search, ivf.refine, ivf.growth
+_LISTS = lists.scann, scann_rate, served, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.peaks, scale.scheduler, tuning.tune
-_SYNTHETIC = requests, latency, large, gpu_host  # these take the options in place of a set
+_SYNTHETIC = (
+    requests,
+    latency,
+    large,
+    gpu_host,
+    served_hard,
+)  # these take the options in place of a set
 SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE, *_SYNTHETIC)}
 
 
@@ -36,7 +43,8 @@ def rows_of(suite, chosen):
     for name in [None] if suite in _SYNTHETIC else chosen.sets:
         with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
             if name:
-                yield from ({"set": name, **row} for row in suite(dataset(name), Path(work)))
+                rows = suite(dataset(name), Path(work), *[chosen] * (suite is served))
+                yield from ({"set": name, **row} for row in rows)
             else:
                 yield from suite(chosen, Path(work))
 
@@ -54,7 +62,9 @@ def main():
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
     parser.add_argument("--only", default="", metavar="REGEX", help="cases, or BUILD / PEER")
     parser.add_argument("--commit", default=earlier.COMMIT["name"], help="for the suite earlier")
-    parser.add_argument("--rows", type=int, help="for latency and large; for requests, a shard's")
+    parser.add_argument(
+        "--rows", type=int, help="for latency, large and served; for requests, a shard's"
+    )
     parser.add_argument("--shards", type=int, nargs=2, default=[8, 64], help="for requests")
     parser.add_argument("--delay", type=float, default=25, metavar="MS", help="for latency")
     parser.add_argument("--min-recall", type=float, help="for large's gates")

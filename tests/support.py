@@ -10,6 +10,7 @@ import zarr
 
 import annforge
 from annforge.exports import FORMATS, format_named
+from annforge.storage.history import HISTORY
 from benchmarks.measure import Judge, reachable
 
 LOSSY = ("ivf-sq", "ivf-pq", "scann")
@@ -124,9 +125,15 @@ def assert_sound(index):
 
 
 def digest(folder, skip=()):
-    """Every file under a folder, with a hash of its bytes."""
+    """Every file under a folder, but for the history of runs, with a hash of its bytes."""
     files = (file for file in Path(folder).rglob("*") if file.is_file() and file.name not in skip)
+    files = (file for file in files if file.parent.name != HISTORY)
     return {str(f.relative_to(folder)): hashlib.sha256(f.read_bytes()).hexdigest() for f in files}
+
+
+def entries(folder):
+    """In order, and without the history of runs."""
+    return sorted(each.name for each in Path(folder).iterdir() if each.name != HISTORY)
 
 
 def contents(index):

@@ -18,7 +18,7 @@ def test_the_doctor_runs_every_kernel(cli, device):
         assert {*run["kernels"], *NOT_KERNELS} == {n for n in vars(Kernels) if n[0] != "_"}
         timings = run["timings"]
         assert len(timings["build_seconds"]) == 5 and min(timings["build_seconds"].values()) > 0
-        assert {*timings["kernel_seconds"], "collect_edges"} >= {*run["kernels"]}
+        assert {*timings["kernel_seconds"], "collect_edges", "beam_walk"} >= {*run["kernels"]}
 
 
 def test_the_doctor_names_a_wrong_kernel_and_a_missing_gpu(cli, kernels, monkeypatch):

@@ -47,11 +47,11 @@ def test_builds_share_the_top_level_keys(job, encoding):
 
 def test_one_build_needs_no_table_and_arguments_override_the_file(job):
     job.write_text('kind = "flat"\nsource = "data/base.npy"\nindex = "index"\nmemory = "1MB"')
-    with pytest.raises(annforge.InputError, match="raise --memory"):
+    with pytest.raises(annforge.InputError, match="raise `memory`"):
         annforge.run(job)
     annforge.run(job, memory="1GB")
     np.save(job.parent / "data/base.npy", BASE[::-1])
-    with pytest.raises(annforge.InputError, match="--overwrite"):
+    with pytest.raises(annforge.InputError, match="`overwrite=True`"):
         annforge.run(job, memory="1GB")
     assert annforge.run(job, memory="1GB", overwrite=True)["builds"][0]["rows"] == 500
 

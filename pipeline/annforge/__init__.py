@@ -22,10 +22,12 @@ if TYPE_CHECKING:
         merge,
         open,
         plan,
+        rollback,
         run,
         search,
         tune,
         verify,
+        versions,
     )
     from .indexes.cagra import CagraParams
     from .indexes.flat import FlatParams
@@ -43,7 +45,7 @@ __all__ = [
     "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
     "IvfPqParams", "IvfSqParams", "LowRecallError", "NnDescentParams", "ScannParams",
     "SearchResult", "VamanaParams", "build", "doctor", "evaluate", "export", "extend", "info",
-    "ingest", "merge", "open", "plan", "run", "search", "tune", "verify",
+    "ingest", "merge", "open", "plan", "rollback", "run", "search", "tune", "verify", "versions",
 ]  # fmt: skip
 
 _HOMES = {

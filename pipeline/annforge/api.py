@@ -8,34 +8,43 @@ as tasks end.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
-from .exports.exporter import Exporter, write_exports
+from .exports.exporter import Exporter
 from .indexes.kind import Params
 from .jobs.files import read_job
-from .jobs.plan import run_jobs
+from .jobs.plan import run_export, run_jobs
 from .jobs.planned import plan_job_file
-from .jobs.spec import JobSpec
+from .jobs.spec import JobSpec, Target
+from .jobs.versions import describe_version, describe_versions, roll_back
 from .operations import tune as tuning
 from .operations.changes.build import new_index
 from .operations.changes.change import BuildOptions, SourceOptions, WriteOptions
 from .operations.changes.extend import extended_index
 from .operations.changes.merge import merged_index
+from .operations.exported import Exported
 from .operations.index import Index, session_of
 from .operations.ingest import Ingester, IngestOptions
+from .operations.originals import as_sources
 from .operations.planning import PlanOptions, describe_plan
+from .operations.recall.gate import Gate
+from .operations.recall.stages import Evaluation
 from .operations.search import search_in_batches
 from .operations.session import SearchResult
 from .operations.verify import verify as verify_path
+from .operations.verify import what_is
 from .runtime.budget import budget_within
 from .runtime.cluster import DeviceChoice, DoctorOptions, Resources, start
+from .runtime.notebook import or_notebook_bars
 from .runtime.plan import Progress
-from .runtime.runner import ThreadRunner
-from .storage.files import PathLike, location_of
+from .runtime.runner import Runner, ThreadRunner
+from .storage.files import Location, PathLike, location_of
 from .storage.index import open_index
+from .storage.versions import followed
 
 Exports = Mapping[str, PathLike | Mapping[str, Any]]
 
@@ -136,6 +145,8 @@ def export(
     format: str,
     directory: PathLike,
     *,
+    min_recall: float | None = None,
+    queries: Any = None,
     overwrite: bool = False,
     client: Any = None,
     cluster: PathLike | None = None,
@@ -146,20 +157,24 @@ def export(
     progress: Progress | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Write an index in a serving engine's format, and say how to open it there."""
+    """Write an index in a serving engine's format, and say how to open it there.
+
+    With `min_recall` or `queries`, it first measures the recall that the engine will serve.
+    """
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    stored = open_index(_path(index))
-    exporter = Exporter(format, {**options, "path": directory}, stored.path, overwrite)
+    stored, target = open_index(_place(index)), Target(min_recall=min_recall).min_recall
+    exporter = Exporter.of(format, {**options, "path": directory}, stored.path, overwrite)
     exporter.check(stored.manifest)
+    gate = Gate(Evaluation(queries), target, []) if target or queries is not None else None
     with start(resources, client, progress) as runner:
-        return write_exports([exporter], stored, runner)[0]
+        return run_export(exporter, stored, _sources_of(index), gate, runner)
 
 
 def open(
     index: PathLike, *, source: Any = None, memory: int | str | None = None, device: str = "auto"
 ) -> Index:
     """Open a stored index. `source` gives the original vectors, if it needs them and they moved."""
-    return Index(open_index(index), source, memory, DeviceChoice(device=device).device)
+    return Index(open_index(_place(index)), source, memory, DeviceChoice(device=device).device)
 
 
 def search(
@@ -185,15 +200,81 @@ def search(
 
 
 def evaluate(
-    index: Index | PathLike, queries: Any = None, k: int = 10, **settings: Any
+    index: Index | PathLike,
+    queries: Any = None,
+    k: int = 10,
+    *,
+    curve: bool = True,
+    engine: bool | str = False,
+    made_from: PathLike | None = None,
+    source: Any = None,
+    memory: int | str | None = None,
+    device: str | None = None,
+    **settings: Any,
 ) -> dict[str, Any]:
-    """`Index.evaluate`, given an index or its path."""
-    return _opened(index).evaluate(queries, k, **settings)
+    """`Index.evaluate`, given an index or its path; or the same for the folder of an export.
+
+    An export takes its engine's settings. `engine` asks the real engine: True in this Python, or
+    else the path of one that has it. `made_from` is the export's index, if that has moved.
+    """
+    where = {
+        "source": source,
+        "memory": memory,
+        "device": DeviceChoice(device=device or "auto").device,
+    }
+    what = "index" if isinstance(index, Index) else what_is(_place(index))
+    if what == "export":
+        origin, budget = _place(made_from) if made_from else None, budget_within(memory)
+        evaluation = Evaluation.of(queries=queries, k=k, **settings)
+        how = origin, as_sources(source), budget, where["device"], or_notebook_bars(None)
+        return Exported.open(_place(index)).evaluate(evaluation, curve, engine, *how)
+    if what != "index":
+        raise InputError(
+            f"{_place(index)} is a {what}; give one of its exports, such as current/faiss"
+        )
+    if engine or made_from:
+        raise InputError("--engine and --made-from are for an export; give an export's folder")
+    is_open = isinstance(index, Index) and all(each is None for each in (source, memory, device))
+    opened = _opened(index) if is_open else open(_path(index), **where)
+    return opened.evaluate(queries, k, curve=curve, **settings)
 
 
-def info(index: Index | PathLike) -> dict[str, Any]:
-    """`Index.info`, given an index or its path."""
-    return _opened(index).info()
+def info(index: Index | PathLike, *, history: bool = False) -> dict[str, Any]:
+    """`Index.info`, given an index or its path; or the like for what a job exports or publishes."""
+    what = "index" if isinstance(index, Index) else what_is(_place(index))
+    if what == "index":
+        return _opened(index).info(history=history)
+    if what == "published folder":
+        return versions(_path(index))
+    if history:
+        raise InputError(f"{_place(index)} keeps no history; ask its index or its published folder")
+    return (
+        Exported.open(_place(index)).describe()
+        if what == "export"
+        else describe_version(_place(index))
+    )
+
+
+def versions(published: PathLike) -> dict[str, Any]:
+    """The versions in a job's `publish.path`, the number of the current one, and the last runs."""
+    return describe_versions(location_of(published))
+
+
+def rollback(
+    published: PathLike,
+    to: int | None = None,
+    *,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Verify a version and make it current. Default: the one that was current before this one."""
+    resources = _resources(cluster, workers, memory, worker_timeout, "cpu")
+    with _checking(resources, client, progress) as runner:
+        return roll_back(location_of(published), to, runner)
 
 
 def run(
@@ -239,7 +320,7 @@ def tune(
     kind: str, source: PathLike, out: PathLike, *, progress: Progress | None = None, **options: Any
 ) -> dict[str, Any]:
     """Write a job file for a `recall` target, from trials on a sample. `kind` may be "auto"."""
-    return tuning.tune(kind, source, out, tuning.TuneOptions(**options), progress)
+    return tuning.tune(kind, source, out, tuning.TuneOptions(**options), or_notebook_bars(progress))
 
 
 def ingest(
@@ -274,12 +355,13 @@ def verify(
     worker_timeout: float | str | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Check an index or an export. "ok" says if it is whole, and "problems" what is not."""
+    """Check an index, an export, a version or a published folder.
+
+    "ok" says if it is whole, and "problems" what is not.
+    """
     resources = _resources(cluster, workers, memory, worker_timeout, "cpu")
-    if (client, cluster, workers, worker_timeout) == (None,) * 4:  # even beside a default client
-        return verify_path(location_of(_path(path)), ThreadRunner(budget_within(memory), progress))
-    with start(resources, client, progress) as runner:
-        return verify_path(location_of(_path(path)), runner)
+    with _checking(resources, client, progress) as runner:
+        return verify_path(_place(path), runner)
 
 
 def doctor(
@@ -299,6 +381,20 @@ def _resources(cluster: Any, workers: Any, memory: Any, timeout: Any, device: An
     return Resources(
         cluster=cluster, workers=workers, memory=memory, worker_timeout=timeout, device=device
     )
+
+
+def _checking(
+    resources: Resources, client: Any, progress: Progress | None
+) -> AbstractContextManager[Runner]:
+    """Files are checked in this process unless told otherwise, even beside a default client."""
+    if (client, resources.cluster, resources.workers, resources.worker_timeout) != (None,) * 4:
+        return start(resources, client, progress)
+    return nullcontext(ThreadRunner(budget_within(resources.memory), or_notebook_bars(progress)))
+
+
+def _place(path: Index | PathLike) -> Location:
+    """Of something to read, which may be named through a published folder's `current`."""
+    return followed(location_of(_path(path)))
 
 
 def _opened(index: Index | PathLike) -> Index:

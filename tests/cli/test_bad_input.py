@@ -8,6 +8,7 @@ import pytest
 import zarr
 
 import annforge
+from annforge.storage.history import HISTORY
 from tests.support import digest, embeddings
 
 BASE = embeddings(300)[0]
@@ -131,8 +132,14 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("line", MISTAKES)
 def test_mistake(cli, folder, monkeypatch, line):
     monkeypatch.chdir(folder)
-    before = digest(folder), set(Path().rglob("*"))
+
+    def left():
+        return digest(folder), {each for each in Path().rglob("*") if HISTORY not in each.parts}
+
+    before = left()
     ran = cli(line)
     assert (ran.status, ran.out) == (2, "")
-    assert re.fullmatch(f"(notice: .*\n|.* tasks, .*\n)*error: .*({MISTAKES[line]}).*\n", ran.err)
-    assert (digest(folder), set(Path().rglob("*"))) == before
+    assert re.fullmatch(
+        f"(20.*Z (notice: .*|.* tasks, .*|.*: failed)\n)*error: .*({MISTAKES[line]}).*\n", ran.err
+    )
+    assert left() == before

@@ -16,6 +16,7 @@ from annforge.storage.export_folder import RECORD
 from annforge.storage.files import listing, location_of, names_in
 from tests.cluster.components import running, wait_until
 from tests.cluster.test_s3 import downloaded, on_both_servers
+from tests.nights import a_reader_sees_whole_versions
 from tests.support import cut_exports, digest, embeddings, exports_of, good_params
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -202,3 +203,12 @@ def test_a_file_that_no_store_holds_is_refused_before_it_is_written(flat, s3, mo
     with pytest.raises(annforge.InputError, match="export to a file system"):
         annforge.export(flat(), "faiss", f"{s3}/out")
     assert not listing(s3)
+
+
+def test_a_reader_never_fails_and_never_sees_two_versions(s3, cli):
+    a_reader_sees_whole_versions(path := str(s3 / "served"))
+    assert cli(f"verify {path}").status == cli(f"verify {path}/current").status == 0
+    assert annforge.info(f"{path}/current/exact/faiss")["rows"] == 500
+    assert annforge.evaluate(f"{path}/current/lists/faiss", curve=False)["recall"] >= 0.9
+    outcomes = [run["outcome"] for run in annforge.versions(path)["history"]]
+    assert outcomes == [*["published"] * 4, "rolled back", *["published"] * 2]

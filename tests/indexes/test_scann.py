@@ -109,7 +109,7 @@ def test_refine_uses_the_source_when_nothing_else_is_stored(build, tmp_path):
     index = build(source, ScannParams(n_leaves=40))
     assert recall(index, BASE, QUERIES) < 0.9 < 0.98 < recall(index, BASE, QUERIES, refine=10)
     moved = source.rename(tmp_path / "moved.npy")
-    with pytest.raises(InputError, match="give it with --source"):
+    with pytest.raises(InputError, match="give it with `source`"):
         annforge.search(index.path, QUERIES, refine=10)
     assert annforge.open(index.path, source=moved).evaluate(QUERIES, refine=10)["recall"] > 0.98
     np.save(source, BASE[::-1])

@@ -25,6 +25,8 @@ WITHOUT = {
 # The paths that many processors lack, and the features that choose them.
 SPECIAL = {"avx512-vnni": "avx512bw,avx512vnni", "avx512": "avx512bw", "neon-dot": "dotprod"}
 _OF_BYTES = "nearest or prune or greedy_search or edge_lists or collected"
+# Each is as wide as a path that is tested in full, and differs only in its products of bytes.
+_OTHER_PRODUCTS = "avx512", "avx2-vnni"
 _HERE = Path(__file__).parent
 
 
@@ -58,7 +60,10 @@ def test_narrower_path(path):
         "assert ISA.name == sys.argv[1], ISA; sys.exit(pytest.main(sys.argv[2:]))"
     )
     features = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ",".join(features_for(path))}
-    run_contract(["-c", script, path], f"{_OF_BYTES} or exact_search or pq_encode", **features)
+    wanted = f"{_OF_BYTES} or exact_search or pq_encode or scann_tables"
+    if path in _OTHER_PRODUCTS:
+        wanted = f"({_OF_BYTES}) and -int8"
+    run_contract(["-c", script, path], wanted, **features)
 
 
 @pytest.mark.parametrize("path", sorted(SPECIAL.keys() - {ISA.name, *narrower_paths()}))

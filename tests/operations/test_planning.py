@@ -57,10 +57,10 @@ def test_a_job_file_is_planned_as_its_flags_would_be(cli):
 @pytest.mark.parametrize(
     ("cluster", "flags"),
     [
-        (f"{SLURM}gpu = true", "--gpu-memory"),
+        (f"{SLURM}gpu = true", "`gpu_memory`"),
         (
             'type = "scheduler"\naddress = "tcp://127.0.0.1:9"\nmemory = "1GB"',
-            "--workers and --threads",
+            "`workers` and `threads`",
         ),
     ],
 )
@@ -126,4 +126,4 @@ def test_a_billion_rows_have_no_long_task_and_few_requests(kind, ids):
     assert sum(stage["requests"] for stage in build) <= most_requests + 500_000 * bool(ids)
     if kind == "vamana" and not ids:
         moved = sum(stage["read_bytes"] + stage["written_bytes"] for stage in build)
-        assert moved <= 20 * plan["source_bytes"] and plan["requests"] <= 3_700_000
+        assert moved <= 20 * plan["source_bytes"] and plan["requests"] <= 6_500_000

@@ -17,7 +17,7 @@ from annforge.storage.journal import Journal
 from tests import failures
 from tests.cluster.components import running
 from tests.failures import BASE, Saboteur
-from tests.support import PARAMS, ROOT, contents, digest, good_params, stored
+from tests.support import PARAMS, ROOT, contents, digest, entries, good_params, stored
 
 
 @pytest.mark.parametrize("kind", PARAMS)
@@ -28,7 +28,7 @@ def test_the_whole_job_is_killed_in_each_stage(tmp_path, kind):
     assert found["same"] and found["readable"] and found["most runs"] == 1
     assert found["kills"] == found["stages"] and len(found["kills"]) >= 4
     assert gated == ({"find bad rows", "ground truth", "merge top-k"} < set(found["kills"]))
-    assert {entry.name for entry in (tmp_path / "rough/index").iterdir()} == {
+    assert set(entries(tmp_path / "rough/index")) == {
         "zarr.json",
         "annforge-2",
     }
@@ -86,7 +86,7 @@ def test_old_work_is_never_mixed_with_a_changed_job(build, tmp_path, change):
     again = annforge.build(source, path, good_params("ivf-sq", **params), seed=seed)
     fresh = build(rows, good_params("ivf-sq", **params), seed=seed)
     np.testing.assert_array_equal(stored(again, "list_codes"), stored(fresh, "list_codes"))
-    assert len(list(path.iterdir())) == 2
+    assert len(entries(path)) == 2
 
 
 def test_a_source_that_changes_meanwhile_is_refused(build, tmp_path):
@@ -117,7 +117,7 @@ def test_a_finished_job_does_nothing_unless_its_result_is_damaged(cli, tmp_path)
         cli(line)
         before, again = digest(tmp_path), cli(line)
         assert again.status == 0 and digest(tmp_path) == before
-        assert set(re.findall("(.*): .* tasks", again.err)) == {"check files"}
+        assert set(re.findall("Z (.*): .* tasks", again.err)) == {"check files"}
     line = "build flat base.npy flat --overwrite --export faiss=served"
     cli(line)
     for file in ("served/index.faiss", "flat/annforge-1/vectors/c.0.0"):
@@ -140,7 +140,7 @@ def test_a_signal_stops_the_job_cleanly(cli, tmp_path, send, number, where):
     line = "build vamana base.npy index --shard-rows 2000"
     command = [sys.executable, "-m", "annforge", *line.split(), *where]
     with running(*command, stderr=subprocess.PIPE, text=True, process_group=0) as job:
-        next(told for told in job.stderr if told.startswith("assign"))
+        next(told for told in job.stderr if "Z assign" in told)
         assert "another job is writing" in cli(line).err
         send(job.pid, number)
         ending = job.stderr.read()  # which ends only once its workers have too

@@ -89,4 +89,4 @@ def test_the_report_stands_alone_and_keeps_html_as_text(cli, kind):
     page = Page("report.html")
     assert page.text.count(hostile) == 3  # the title, the path and the notice
     assert not {"img", "script", "link", "src", "href"} & set(page.tags)
-    assert page.tags.count("svg") == (3 if kind in ("flat", "nn-descent") else 4)
+    assert page.tags.count("svg") == (3 if kind in ("flat", "nn-descent") else 5)

@@ -118,7 +118,7 @@ def test_the_most_rows_in_one_shard_is_the_limit():
 
     most = planned(10)["most_rows_in_one_shard"]
     assert planned(most)["refusal"] is None
-    assert "lower --shard-rows" in planned(most * 21 // 20)["refusal"]
+    assert "lower `shard_rows`" in planned(most * 21 // 20)["refusal"]
 
 
 def test_a_build_beyond_the_disk_is_refused(build, tmp_path, monkeypatch):

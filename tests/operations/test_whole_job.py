@@ -21,7 +21,7 @@ from annforge.runtime.plan import Stage
 from annforge.runtime.runner import ThreadRunner
 from benchmarks.measure import Judge
 from tests.client_costs import counting_bytes, gated_build
-from tests.support import PARAMS, contents, embeddings, good_params, stored
+from tests.support import PARAMS, contents, embeddings, entries, good_params, stored
 
 pytestmark = pytest.mark.xdist_group("whole job")
 BASE, QUERIES = embeddings(3000)
@@ -154,7 +154,7 @@ def test_a_rerun_of_a_finished_job_keeps_another_jobs_unfinished_work(tmp_path):
     annforge.build(source, path, params, min_recall=0.9)
     annforge.extend(path, QUERIES, progress=lambda *each: told.append(each))
     assert {name for name, done, total in told if done < total} == {"merge", "join lists"}
-    assert sorted(each.name for each in path.iterdir()) == ["annforge-1", "annforge-2", "zarr.json"]
+    assert entries(path) == ["annforge-1", "annforge-2", "zarr.json"]
 
 
 def hide_from_this_process(name):

@@ -125,7 +125,7 @@ def test_tasks_wait_for_memory():
 def test_a_plan_that_cannot_fit_is_refused_before_any_work(tmp_path):
     huge = np.broadcast_to(BASE[0], (50_000_000, 32))
     with pytest.raises(
-        InputError, match=r"'build subgraph' needs a worker with .* lower --shard-rows"
+        InputError, match=r"'build subgraph' needs a worker with .* lower `shard_rows`"
     ):
         annforge.build(huge, tmp_path / "index", VamanaParams(), memory="1GB", shard_rows=10**8)
     assert not list(tmp_path.iterdir())

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def forks_at_work(job):
-    next(told for told in job.stderr if told.startswith("train partition"))
+    next(told for told in job.stderr if "Z train partition" in told)
     servers = psutil.Process(job.pid).children()
     return [fork for server in servers for fork in server.children()]
 

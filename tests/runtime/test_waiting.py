@@ -246,7 +246,7 @@ def test_a_worker_that_dask_stops_for_its_memory_is():
         LocalCluster(n_workers=1, memory_limit="400MB", **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
         runner_on(client) as runner,
-        pytest.raises(MemoryError, match="lower --shard-rows"),
+        pytest.raises(MemoryError, match="lower `shard_rows`"),
     ):
         results(runner, lambda _: (b"x" * 400_000_000, time.sleep(60)), 1)
 

@@ -9,7 +9,7 @@ import pytest
 
 import annforge
 from annforge import DamagedIndexError, FlatParams, InputError, VamanaParams
-from tests.support import PARAMS, digest, embeddings, good_params, stored
+from tests.support import PARAMS, digest, embeddings, entries, good_params, stored
 
 BASE, QUERIES = embeddings(1000)
 KILLED_BUILD = """
@@ -39,7 +39,7 @@ def test_a_killed_build_leaves_the_old_index_and_blocks_nothing(tmp_path):
     np.testing.assert_array_equal(stored(annforge.open(path), "vectors"), BASE)
     annforge.build(BASE[:10], path, FlatParams(), overwrite=True)
     assert annforge.info(path)["rows"] == 10
-    assert sorted(entry.name for entry in path.iterdir()) == [
+    assert entries(path) == [
         "annforge-2",
         "notes.txt",
         "zarr.json",

@@ -21,7 +21,7 @@ from annforge.storage.checksums import checksum, combined
 from annforge.storage.index import open_index
 from annforge.storage.scratch import Scratch
 from tests import failures
-from tests.support import LOSSY, PARAMS, contents, digest, embeddings, good_params, stored
+from tests.support import LOSSY, PARAMS, contents, digest, embeddings, entries, good_params, stored
 
 BASE, QUERIES = embeddings(1200, queries=20)
 OTHER = np.concatenate([BASE[:500], BASE[500:700][::-1], BASE[700:]])  # with the same ends
@@ -243,7 +243,7 @@ def test_the_advised_command_repairs_an_index(cli, file, harm):
     if file != "annforge-1/zarr.json":
         assert "build it again with --overwrite" in cli("search index base.npy --out r.npz").err
     assert cli(line + " --overwrite" * (file == "zarr.json")).status == 0
-    assert cli("verify index").status == 0 and sorted(os.listdir("index")) == [
+    assert cli("verify index").status == 0 and entries("index") == [
         "annforge-2",
         "zarr.json",
     ]

@@ -67,7 +67,7 @@ def test_a_tall_chunk_is_read_once(build):
 
 def test_choosing_among_a_groups_arrays(build, tmp_path):
     path = in_group(tmp_path / "source", "text", "image")
-    with pytest.raises(InputError, match=r"found: image, text.*--array"):
+    with pytest.raises(InputError, match=r"found: image, text.*`array=NAME`"):
         build(path, FlatParams())
     with pytest.raises(InputError, match="did you mean 'image'"):
         build(path, FlatParams(), array="images")

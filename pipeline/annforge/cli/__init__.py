@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import gc
+import json
 import logging
 import os
 import signal
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
 
 import click
 
-from ..errors import InputError, LowRecallError, logger
+from ..errors import InputError, LowRecallError, failure_of, logger, naming_flags
 
 _VERBS = {
     "build": "Build an index from vectors.",
@@ -25,8 +27,10 @@ _VERBS = {
     "tune": "Choose settings for a recall target, and write a job file.",
     "ingest": "Rewrite any source as well-chunked Zarr.",
     "plan": "Show what a job would do, need and cost.",
-    "verify": "Check an index or an export for damage.",
-    "info": "Describe an index.",
+    "verify": "Check an index, an export or a published folder for damage.",
+    "info": "Describe an index, an export or a published folder.",
+    "versions": "List the versions in a published folder, and the last runs.",
+    "rollback": "Make an earlier version the current one.",
     "run": "Run the builds in a job file.",
     "doctor": "Describe this machine, and check the kernels on each device.",
 }
@@ -72,7 +76,7 @@ def run() -> None:
             main()
     finally:
         if stopped:  # leases are released and workers stopped, but a thread may be in a task
-            click.echo("stopped; run the same command again to continue", err=True)
+            click.echo(log_line("stopped; run the same command again to continue"), err=True)
             os._exit(1)
         gc.freeze()  # which skips the collection at exit
 
@@ -84,17 +88,46 @@ def _may_start_workers(arguments: Sequence[str]) -> bool:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
     notices = logging.StreamHandler()
-    notices.setFormatter(logging.Formatter("notice: %(message)s"))
+    notices.setFormatter(_Notices())
     logger.addHandler(notices)
     logger.setLevel(logging.INFO)
     try:
-        annforge.main(arguments, prog_name="annforge")
-    except (InputError, LowRecallError, OSError, MemoryError) as error:
-        click.echo(
-            f"error: {str(error) or 'out of memory; set --memory to what is free'}", err=True
-        )
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        with naming_flags():
+            sys.exit(_status_of(arguments))
     finally:
         logger.removeHandler(notices)
         logger.setLevel(logging.NOTSET)
+
+
+def log_line(text: str) -> str:
+    """In a log, each line starts with the time."""
+    return text if sys.stderr.isatty() else f"{time.strftime('%FT%TZ', time.gmtime())} {text}"
+
+
+class _Notices(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return log_line(f"notice: {record.getMessage()}")
+
+
+def _status_of(arguments: Sequence[str]) -> int:
+    def failed(error: BaseException) -> int:
+        status = 2 if isinstance(error, InputError) else 1
+        if "--json" in arguments:
+            click.echo(json.dumps({"ok": False, "status": status, "error": failure_of(error)}))
+        return status
+
+    try:
+        return annforge.main(arguments, prog_name="annforge", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return failed(InputError(error.format_message()))
+    except click.Abort:
+        return failed(KeyboardInterrupt())
+    except (InputError, LowRecallError, OSError, MemoryError) as error:
+        click.echo(f"error: {failure_of(error)['message']}", err=True)
+        return failed(error)
+    except Exception as error:
+        failed(error)
+        raise

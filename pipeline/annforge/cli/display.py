@@ -15,6 +15,8 @@ import click
 
 from ..indexes import KINDS, kind_named
 from ..runtime.plan import Progress
+from ..storage.versions import builds_of
+from . import log_line
 
 Report: TypeAlias = dict[str, Any]
 _LOG_EVERY_SECONDS = 30
@@ -24,7 +26,12 @@ _LOG_EVERY_SECONDS = 30
 def progress() -> Iterator[Progress]:
     """Shows bars on a terminal, and plain lines in a log."""
     if not sys.stderr.isatty():
-        yield _LogLines()
+        lines = _LogLines()
+        try:
+            yield lines
+        except Exception:
+            lines.tell_of_failure()
+            raise
         return
     from rich import console
     from rich import progress as bars
@@ -55,30 +62,67 @@ class _LogLines:
         if stage not in running:
             running[stage] = now, now
             if done:
-                click.echo(f"{stage}: {done}/{total} tasks were done earlier", err=True)
+                _log(f"{stage}: {done}/{total} tasks were done earlier")
         elif done == total or now - running[stage][1] >= _LOG_EVERY_SECONDS:
             running[stage] = running[stage][0], now
-            click.echo(f"{stage}: {done}/{total} tasks, {now - running[stage][0]:.1f} s", err=True)
+            _log(f"{stage}: {done}/{total} tasks, {now - running[stage][0]:.1f} s")
         if done == total:
             del running[stage]
+
+    def tell_of_failure(self) -> None:
+        for stage in self._running:
+            _log(f"{stage}: failed")
+
+
+def _log(text: str) -> None:
+    click.echo(log_line(text), err=True)
 
 
 def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> None:
     click.echo(json.dumps(report) if as_json else in_words(report))
 
 
-def built(report: Report, verb: str = "Built the") -> str:
-    lines = [
-        f"{verb} {report['kind']} index of {report['rows']:,} x {report['dim']} "
-        f"({report['metric']}) on {report['device']} "
-        f"in {sum(report['seconds'].values()):.1f} s: {report['path']}"
-    ]
+def built(report: Report, verb: str = "Built the", published: bool = True) -> str:
+    what = f"{report['kind']} index of {report['rows']:,} x {report['dim']} ({report['metric']})"
+    how = f"on {report['device']} in {sum(report['seconds'].values()):.1f} s"
+    head = f"{verb} {what} {how}" if report["written"] else f"The {what} is up to date"
+    lines = [f"{head}: {report['path']}"]
     if "evaluation" in report:
         lines.append(evaluated(report["evaluation"]))
     lines += map(exported, report["exports"])
-    if "published" in report:
-        lines.append(f"The current version is {report['published']['path']}")
+    if published and "published" in report:
+        lines.append(_published(report["published"]))
     return "\n".join(lines)
+
+
+def _published(pointer: Report) -> str:
+    lines = [
+        f"{f'{name}/' if name else ''}{format}: {served(each)}"
+        for name, build in builds_of(pointer).items()
+        for format, each in build.get("exports", {}).items()
+        if each["evaluation"]
+    ]
+    head = (
+        "Published version"
+        if pointer["outcome"] == "published"
+        else "Nothing new is published. It is still version"
+    )
+    return (
+        "\n  ".join([f"{head} {pointer['version']}", *lines])
+        + f"\nThe current version is {pointer['path']}"
+    )
+
+
+def served(export: Report) -> str:
+    """For an export that has been measured."""
+    run, settings = export["evaluation"], with_settings(export["search"])
+    return f"recall@{run['k']} {run['recall']:.4f} in {run['engine']}{settings}"
+
+
+def with_settings(settings: Report) -> str:
+    return ", with " * bool(settings) + " and ".join(
+        f"{name} {value}" for name, value in settings.items()
+    )
 
 
 def tuned(report: Report) -> str:
@@ -102,17 +146,36 @@ def verified(report: Report) -> str:
 
 def exported(report: Report) -> str:
     code = textwrap.indent(report["how_to_open"], "    ")
-    return f"Exported {report['format']}. To use it there:\n\n{code}\n"
+    head = (
+        f"Exported {report['format']}"
+        if report["written"]
+        else f"The {report['format']} export is up to date"
+    )
+    recall = f": {served(report)}" if report["evaluation"] else ""
+    return f"{head}{recall}. To use it there:\n\n{code}\n"
 
 
 def evaluated(report: Report) -> str:
-    settings = {kind_named(name).search_setting for name in KINDS}
-    return (
-        f"recall@{report['k']}: {report['recall']:.4f} over {report['queries']:,} queries, "
-        f"at {report['queries_per_second']:,.0f} a second"
-        + "".join(f", with {key} {report[key]}" for key in report if key in settings)
-        + (f"\nWrote {report['report']}" if "report" in report else "")
-    )
+    head = f"recall@{report['k']}: {report['recall']:.4f} over {report['queries']:,} queries, "
+    if "format" in report:
+        how = "as {} searched it" if report["real_engine"] else "searched as {} will"
+        head += how.format(report["engine"]) + with_settings(report["search"])
+    else:
+        settings = {kind_named(name).search_setting for name in KINDS}
+        head += f"at {report['queries_per_second']:,.0f} a second in annforge"
+        head += with_settings({key: report[key] for key in report if key in settings})
+    curve = report.get("curve") or ()
+    rows = [
+        [f"{x:.4f}" if name == "recall" else f"{x:,.0f}" for name, x in point.items()]
+        for point in curve
+    ]
+    lines = [head, *([f"\n{table([list(curve[0]), *rows])}"] if curve else [])]
+    return "\n".join(lines) + (f"\nWrote {report['report']}" if "report" in report else "")
+
+
+def table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def searched(report: Report) -> str:
@@ -120,7 +183,13 @@ def searched(report: Report) -> str:
 
 
 def ran(report: Report) -> str:
-    return "\n".join(map(built, report["builds"]))
+    """A version that builds share is told of once, after the last of them."""
+    builds = report["builds"]
+    pointers = [each.get("published") for each in builds]
+    return "\n".join(
+        built(build, published=pointers[at] not in pointers[at + 1 :])
+        for at, build in enumerate(builds)
+    )
 
 
 def examined(report: Report) -> str:
@@ -139,20 +208,12 @@ def examined(report: Report) -> str:
     return "\n".join(lines)
 
 
-def _brief(item: Any) -> str:
-    if isinstance(item, dict):
-        return ", ".join(
-            f"{key} {value}" for key, value in item.items() if value and key != "identity"
-        )
-    return str(item)
-
-
 def described(report: Report, indent: str = "") -> str:
     width, lines = max(map(len, report), default=0), []
     for key, value in report.items():
         if isinstance(value, dict):
             lines += [f"{indent}{key}", described(value, indent + "  ")]
         else:
-            text = "; ".join(map(_brief, value)) if isinstance(value, list) else value
+            text = "; ".join(map(str, value)) if isinstance(value, list) else value
             lines.append(f"{indent}{key:<{width}}  {'-' if text in (None, '') else text}")
     return "\n".join(lines)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -26,6 +27,7 @@ from ..storage.files import local_path
 from ..storage.results import require_free, save_results
 from . import display
 from .flags import flags_for, given, json_flag
+from .info import informed, rolled_back
 from .plan_table import planned
 
 _SEARCH_SETTINGS = [kind_named(name).search_params for name in KINDS]
@@ -205,7 +207,8 @@ def merge(out: str, indexes: list[str], **flags: Any) -> None:
 @click.argument("index")
 @click.argument("format_name", metavar="FORMAT")
 @click.argument("directory", metavar="DIR")
-@flags_for(*_EXPORT_OPTIONS, Resources)
+@flags_for(*_EXPORT_OPTIONS, Target, Resources)
+@click.option("--queries", metavar="PATH", help="Measure the export's recall on these.")
 @_overwrite_flag
 @json_flag
 def export(
@@ -216,7 +219,7 @@ def export(
     \b
     annforge export index diskann-ssd out --pq-chunks 64
     """
-    chosen = given(flags, *_EXPORT_OPTIONS, Resources)
+    chosen = given(flags, *_EXPORT_OPTIONS, Target, Resources) | {"queries": flags["queries"]}
     with display.progress() as progress:
         report = api.export(
             index, format_name, directory, overwrite=overwrite, progress=progress, **chosen
@@ -249,46 +252,97 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
 
 
 @click.command()
-@click.argument("index")
+@click.argument("index", metavar="INDEX_OR_EXPORT")
 @click.option("--queries", metavar="PATH", help="Default: a sample of the index's own rows.")
 @click.option(
     "--ground-truth", metavar="PATH", help="The queries' true ids. Default: exact search."
 )
 @click.option("--report", metavar="FILE.html", help="Also write a page with charts.")
+@click.option("--curve", type=bool, default=True, help="Also try other settings. Default: true.")
+@click.option(
+    "--set", "named", multiple=True, metavar="NAME=N", help="For an export: its engine's setting."
+)
+@click.option(
+    "--engine",
+    is_flag=False,
+    flag_value=sys.executable,
+    metavar="[PYTHON]",
+    help="For an export: ask the real engine, in this Python or in another.",
+)
+@click.option("--made-from", metavar="INDEX", help="For an export: its index, if that has moved.")
 @_searching
 @click.option("--memory", metavar="SIZE", help="Memory to use. Default: the machine's.")
 @flags_for(DeviceChoice)
 def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: Any) -> None:
-    """Measure the recall of INDEX against exact search.
+    """Measure recall against exact search: of an index, or of an export as its engine searches it.
 
     \b
     annforge evaluate index --queries queries.npy --report report.html
+    annforge evaluate published/current/faiss --queries queries.npy --set nprobe=40
     """
-    device = given(flags, DeviceChoice)
-    opened = api.open(index, source=flags["sources"], memory=flags["memory"], **device)
-    more = {name: flags[name] for name in ("filter", "ground_truth", "report")}
-    report = opened.evaluate(queries, k, **more, **given(flags, *_SEARCH_SETTINGS))
+    names = "filter", "ground_truth", "report", "curve", "engine", "made_from", "memory", "device"
+    chosen = {name: flags[name] for name in names if flags[name] is not None}
+    settings = given(flags, *_SEARCH_SETTINGS) | dict(
+        each.partition("=")[::2] for each in flags["named"]
+    )
+    if taken := settings.keys() & {*names, "index", "queries", "k", "source"}:
+        raise InputError(f"--set is for an engine's settings; give {min(taken)} with its own flag")
+    report = api.evaluate(index, queries, k, source=flags["sources"], **chosen, **settings)
     display.show(report, display.evaluated, as_json)
 
 
 @click.command()
-@click.argument("index")
+@click.argument("index", metavar="PATH")
+@click.option("--history", is_flag=True, help="Show all the runs that are remembered.")
 @json_flag
-def info(index: str, as_json: bool) -> None:
-    """Describe INDEX, and how it was built.
+def info(index: str, history: bool, as_json: bool) -> None:
+    """Describe an index, an export, a version or a published folder, and its last runs.
 
     \b
     annforge info index --json
     """
-    display.show(api.info(index), display.described, as_json)
+    report = api.info(index, history=history)
+    if not (as_json or "what" in report or history):
+        report = api.info(index, history=True)
+    display.show(report, partial(informed, all_runs=history), as_json)
 
 
 @click.command()
-@click.argument("path", metavar="INDEX_OR_EXPORT")
+@click.argument("published", metavar="PUBLISH")
+@json_flag
+def versions(published: str, as_json: bool) -> None:
+    """List the versions in a job's publish.path, with their rows and recall, and the last runs.
+
+    \b
+    annforge versions out/published
+    """
+    display.show(api.versions(published), informed, as_json)
+
+
+@click.command()
+@click.argument("published", metavar="PUBLISH")
+@click.option("--to", type=int, metavar="N", help="Default: the one that was current before.")
+@flags_for(Workers)
+@json_flag
+def rollback(published: str, to: int | None, as_json: bool, **flags: Any) -> None:
+    """Verify a version, and make it current. It stays so until the job's inputs change.
+
+    \b
+    annforge rollback out/published --to 41
+    """
+    with display.progress() as progress:
+        report = api.rollback(published, to, progress=progress, **given(flags, Workers))
+    display.show(report, rolled_back, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="PATH")
 @flags_for(Workers)
 @json_flag
 def verify(path: str, as_json: bool, **flags: Any) -> None:
-    """Check every file's checksum; and of an index, its ids and its graph. Damage gives status 1.
+    """Check an index, an export, a version or a published folder. Damage gives status 1.
+
+    It checks every file's checksum; and of an index, its ids and its graph.
 
     \b
     annforge verify index

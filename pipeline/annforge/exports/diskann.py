@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,17 @@ import numpy as np
 from pydantic import Field
 
 from ..errors import notice
-from ..kernels import active_kernels
 from ..kernels.arrays import NO_ID, Host, round_up
 from ..runtime.plan import Plan, Stage
 from ..settings import Settings
-from ..stages.metrics import as_compared
 from ..storage.costs import FREE, Cost
 from ..storage.files import Location
 from ..storage.index import Manifest
 from ..storage.pivots import matrix_header
+from .engines.graphs import DiskannInMemory
 from .format import Export, Files, Format
 from .parts import Contents, Part, trimmed
+from .rows import stored_rows
 
 PREFIX = "ann"
 GRAPHS = ("vamana", "cagra")
@@ -37,14 +37,6 @@ class DiskannOptions(Settings):
 
 def stored_dtype(manifest: Manifest, bytes_allowed: bool) -> np.dtype[Any]:
     return np.dtype(manifest.dtype if bytes_allowed and manifest.dtype in _DTYPES else "float32")
-
-
-def stored_rows(rows: Host, metric: str, dtype: np.dtype[Any]) -> Host:
-    """DiskANN expects float rows to be unit length under cosine, and leaves 8-bit rows alone."""
-    if dtype != np.float32 or metric != "cosine":
-        return rows.astype(dtype, copy=False)
-    kernels = active_kernels()
-    return kernels.get(as_compared(kernels, rows, metric))
 
 
 def metadata(manifest: Manifest, dtype: np.dtype[Any]) -> list[Part]:
@@ -120,11 +112,11 @@ class _Graph:
         return trimmed(records, self._offsets[ends].tolist(), start, stop)
 
 
-def search_lines(manifest: Manifest) -> str:
+def search_lines(manifest: Manifest, width: int) -> str:
     """DiskANN's padding looks like an exact match. All rows are reachable, so this k gets none."""
     return (
         f"k = min(10, {manifest.rows})  # past its number of rows, DiskANN makes up ids\n"
-        "ids, distances = index.search(query, k_neighbors=k, complexity=100)"
+        f"ids, distances = index.search(query, k_neighbors=k, complexity={max(width, 10)})"
     )
 
 
@@ -135,6 +127,9 @@ class Diskann(Format[DiskannOptions]):
         super().check(manifest, options)
         if manifest.rows == 1:
             notice("diskannpy loads a graph of one row only as diskann-ssd, since it has no edge")
+
+    def engine(self, export: Export, options: DiskannOptions) -> DiskannInMemory:
+        return DiskannInMemory(export, options)
 
     def files(self, export: Export, options: DiskannOptions) -> Files:
         manifest, dtype = export.manifest, _dtype(export.manifest)
@@ -156,12 +151,13 @@ class Diskann(Format[DiskannOptions]):
         row_bytes = round_up(manifest.dim, 8) * _dtype(manifest).itemsize
         return sizes[PREFIX] + manifest.rows * (row_bytes + _NODE_BYTES)
 
-    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
+        width = settings["complexity"]
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"
-            "                                    initial_search_complexity=100)\n"
-            f"{search_lines(manifest)}"
+            f"                                    initial_search_complexity={width})\n"
+            f"{search_lines(manifest, width)}"
         )
 
 

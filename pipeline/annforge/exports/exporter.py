@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..runtime.budget import require_room
 from ..runtime.plan import Plan
 from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
+from ..settings import Settings
 from ..stages.damage import export_damage
 from ..storage.export_folder import ExportFolder, ExportTransaction, Staging, read_record
 from ..storage.files import Location, PathLike, can_rename, is_within, location_of, same_disk
@@ -21,58 +23,133 @@ from ..storage.journal import key_of
 from ..storage.pivots import pivot_checksums
 from ..storage.provenance import require_outside
 from ..storage.receipts import extents_of
+from ..storage.scratch import Scratch
+from ..storage.sources import Source
 from ..storage.uploads import require_storable
 from . import format_named
-from .format import Export
+from .engines.engine import Engine
+from .engines.trial import trial_stages
+from .format import Export, Format
+
+_RECORDED = "kind", "rows", "dim", "dtype", "params", "seed", "shard_rows", "block_rows", "ids"
 
 
+@dataclass(frozen=True)
+class ExportSpec:
+    """What to export, wherever it goes. A gate gives it its settings and its recall."""
+
+    format: Format[Any]
+    options: Settings
+    chosen: frozenset[str]  # the options that the user has set
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    evaluation: dict[str, Any] | None = None
+    originals: Callable[[], Source] | None = None  # for an index that lacks its vectors
+
+    @classmethod
+    def of(cls, name: str, options: Mapping[str, Any]) -> ExportSpec:
+        format, chosen = format_named(name), (key for key in options if options[key] is not None)
+        return cls(format, format.options(**options), frozenset(chosen))
+
+    def resolved(self, index: StoredIndex, runner: Runner) -> ExportSpec:
+        """With the options that follow from the rows."""
+        if not (resolving := self.format.resolving(index, self.options)):
+            return self
+        runner.require_access([index.path])
+        return replace(self, options=runner.call("choose options", resolving))
+
+    def export(self, index: StoredIndex, scratch: Scratch, staging: Staging | None) -> Export:
+        return Export(index, scratch, staging, self.settings, self.chosen, self.originals)
+
+    def engine(self, index: StoredIndex, scratch: Scratch | None = None) -> Engine | None:
+        """Without scratch, it only knows its settings."""
+        export = self.export(index, scratch or Scratch(index.path), None)
+        return self.format.engine(export, self.options)
+
+    def served(self, index: StoredIndex) -> dict[str, Any]:
+        """For its record, and for the mark of a version."""
+        engine = self.engine(index)
+        return {
+            "options": self.options.model_dump(mode="json"),
+            "search": engine.settings if engine else {},
+            "evaluation": self.evaluation,
+        }
+
+
+@dataclass(frozen=True)
 class Exporter:
-    """Making one checks its options and its folder, and writes nothing."""
+    spec: ExportSpec
+    folder: ExportFolder
 
-    def __init__(
-        self, name: str, target: PathLike | Mapping[str, Any], index: Location, overwrite: bool
-    ) -> None:
-        """`target` is a folder, or the format's options with the folder under "path"."""
+    @classmethod
+    def of(
+        cls, name: str, target: PathLike | Mapping[str, Any], index: Location, overwrite: bool
+    ) -> Exporter:
+        """`target` is a folder, or the format's options with the folder under "path".
+
+        It checks the options and the folder, and writes nothing.
+        """
         options = dict(target) if isinstance(target, Mapping) else {"path": target}
         path = options.pop("path", None)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"the {name} export has no folder; give it as a path")
-        self._format = format_named(name)
-        self._options = self._format.options(**options)
-        self.folder = ExportFolder(location_of(path), name, index, overwrite)
-        self.folder.require_free()
+        spec, folder = (
+            ExportSpec.of(name, options),
+            ExportFolder(location_of(path), name, index, overwrite),
+        )
+        folder.require_free()
+        return cls(spec, folder)
 
     def check(self, manifest: Manifest) -> None:
+        format, options = self.spec.format, self.spec.options
         require_outside(self.folder.path, manifest.sources)
-        self._format.check(manifest, self._options)
+        format.check(manifest, options)
         if not can_rename(self.folder.path):
-            for name, size in self._format.sizes(manifest, self._options).items():
+            for name, size in format.sizes(manifest, options).items():
                 require_storable(self.folder.path / name, size)
 
     def key(self, index: StoredIndex) -> str:
         """A hash of everything that decides the export's bytes."""
-        options = self._options.model_dump()
-        pivots = options.get("codebooks") or index.manifest.params.get("codebooks")
+        served = self.spec.served(index)
+        pivots = served["options"].get("codebooks") or index.manifest.params.get("codebooks")
         checksums = pivots and pivot_checksums(pivots)
-        return key_of(index.identity, self._format.name, options, checksums, code_version())
+        return key_of(index.identity, self.spec.format.name, served, checksums, code_version())
 
     def stages(self, index: StoredIndex, staging: Staging) -> Plan:
-        return self._format.plan(Export(index, staging), self._options)
+        export = self.spec.export(index, staging.workspace.scratch, staging)
+        return export_stages(
+            self.spec.format, export, self.spec.options, bool(self.spec.evaluation)
+        )
 
-    def report(self, manifest: Manifest, seconds: dict[str, float]) -> dict[str, Any]:
+    def facts(self, index: StoredIndex) -> dict[str, Any]:
+        """What its record says, so that it can be described and measured wherever it is moved."""
+        manifest = asdict(index.manifest)
+        made_from = {name: manifest[name] for name in (*_RECORDED, "sources")}
+        made_from |= {"path": str(index.path), "identity": index.rows_identity}
+        return self.spec.served(index) | {"made_from": made_from}
+
+    def report(self, index: StoredIndex, seconds: dict[str, float] | None) -> dict[str, Any]:
+        format, path, served = self.spec.format, self.folder.path, self.spec.served(index)
         return {
-            "format": self._format.name,
-            "path": str(self.folder.path),
-            "seconds": seconds,
-            "how_to_open": self._format.snippet(self.folder.path, manifest),
+            "format": format.name,
+            "path": str(path),
+            "written": seconds is not None,
+            "seconds": seconds or {},
+            **served,
+            "how_to_open": format.snippet(path, index.manifest, served["search"]),
         }
+
+
+def export_stages(format: Format[Any], export: Export, options: Settings, gated: bool) -> Plan:
+    engine = None if gated else format.engine(export, options)
+    return [*format.plan(export, options), *(trial_stages(engine, format.name) if engine else ())]
 
 
 def write_exports(
     exporters: Sequence[Exporter], index: StoredIndex, runner: Runner
 ) -> list[dict[str, Any]]:
     """The exports run side by side, and each is committed as soon as its stages finish."""
-    seconds: dict[Exporter, dict[str, float]] = {}
+    exporters = [replace(each, spec=each.spec.resolved(index, runner)) for each in exporters]
+    seconds: dict[Location, dict[str, float]] = {}
     with ExitStack() as stack:
         pending, plans, sizes = [], [], dict[Location, int]()
         for exporter in exporters:
@@ -93,9 +170,10 @@ def write_exports(
         for number, outcome in runner.run_together(plans):
             exporter, transaction, staging = pending[number]
             uploaded = outcome.statistics.values()
-            transaction.commit(staging, extents_of(outcome.receipts), runner.map, uploaded)
-            seconds[exporter] = outcome.seconds
-    return [exporter.report(index.manifest, seconds.get(exporter, {})) for exporter in exporters]
+            written = extents_of(outcome.receipts)
+            transaction.commit(staging, written, runner.map, uploaded, exporter.facts(index))
+            seconds[exporter.folder.path] = outcome.seconds
+    return [each.report(index, seconds.get(each.folder.path)) for each in exporters]
 
 
 def require_apart(outputs: Iterable[Location]) -> None:

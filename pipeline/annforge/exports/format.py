@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, MissingSourceError
 from ..indexes import kind_named
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
@@ -27,7 +27,9 @@ from ..storage.index import Manifest, StoredIndex
 from ..storage.requests import concurrently, read_ahead
 from ..storage.results import npy_header
 from ..storage.scratch import Scratch
+from ..storage.sources import Source
 from ..storage.workspaces import Workspace
+from .engines.engine import Engine
 from .parts import Contents, size_of
 from .parts import Files as Files
 from .parts import Part as Part
@@ -41,7 +43,11 @@ class Export:
     """What every task of an export is given."""
 
     index: StoredIndex
-    staging: Staging
+    scratch: Scratch
+    staging: Staging | None = None  # where its files go. The gate writes none.
+    settings: Mapping[str, Any] = field(default_factory=dict)  # for its engine, if not the usual
+    chosen: Collection[str] = ()  # the options that the user has set, which no gate changes
+    originals: Callable[[], Source] | None = None  # the vectors, for an index that lacks them
     is_built: bool = True  # False: the index is only described, so nothing can be read of it
 
     @classmethod
@@ -52,15 +58,18 @@ class Export:
         likely |= {"longest_id": id_columns("text")[STRING_IDS].width}
         manifest = replace(manifest, statistics=likely | manifest.statistics)
         staging = Staging(ExportFolder(folder, "", index.path, False), Workspace(folder, ""))
-        return cls(replace(index, manifest=manifest), staging, is_built=False)
+        return cls(replace(index, manifest=manifest), Scratch(folder), staging, is_built=False)
 
     @property
     def folder(self) -> Location:
+        assert self.staging
         return self.staging.files
 
-    @property
-    def scratch(self) -> Scratch:
-        return self.staging.workspace.scratch
+    def vectors(self) -> Source:
+        stored = kind_named(self.manifest.kind).stored_vectors(self.index)
+        if not (stored or self.originals):
+            raise MissingSourceError(f"{self.index.path} lacks its vectors; export it in its build")
+        return stored or self.originals()  # type: ignore[misc]
 
     @property
     def manifest(self) -> Manifest:
@@ -122,6 +131,7 @@ class Export:
         """The stages `before`, and then those that write these files."""
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
+        assert self.staging
         return write_stages(before, name, self.staging, files, peak, on_device)
 
 
@@ -161,6 +171,14 @@ class Format(ABC, Generic[Options]):
                 "split the source over several indexes"
             )
 
+    def engine(self, export: Export, options: Options) -> Engine | None:
+        """How the export will be searched, unless it is not for searching."""
+        return None
+
+    def resolving(self, index: StoredIndex, options: Options) -> Callable[[], Options] | None:
+        """A task that chooses options by a few of the rows, if there are any to choose."""
+        return None
+
     @abstractmethod
     def files(self, export: Export, options: Options) -> Files: ...
 
@@ -183,12 +201,12 @@ class Format(ABC, Generic[Options]):
         return sum(sizes.values())
 
     @abstractmethod
-    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         """Python that opens the export in its engine and searches it."""
 
-    def snippet(self, folder: Location, manifest: Manifest) -> str:
+    def snippet(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         """The same, and then the lines that turn the results into the user's own ids."""
-        code, own_ids = self.how_to_open(folder, manifest), folder / "ids.npy"
+        code, own_ids = self.how_to_open(folder, manifest, settings), folder / "ids.npy"
         if not own_ids.is_file():
             return code
         no_result = "" if manifest.ids == "text" else -1  # as in our own results

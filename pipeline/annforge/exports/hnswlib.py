@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from ..runtime.plan import Plan
 from ..storage.columns import INTEGER_IDS
 from ..storage.files import Location
 from ..storage.index import Manifest
-from .diskann import GRAPHS, MOST_ROWS, counted, stored_rows
+from .diskann import GRAPHS, MOST_ROWS, counted
+from .engines import graphs
 from .format import Export, Files, Format, NoOptions, Part
-from .levels import EF_CONSTRUCTION, EF_SEARCH, Levels, UpperLists
+from .levels import EF_CONSTRUCTION, Levels, UpperLists
+from .rows import stored_rows
 
 FILE = "index.bin"
 _NODE_BYTES = 100  # in RAM, beside the file's: a lock, a pointer, and an entry in a map of labels
@@ -47,6 +50,9 @@ def _upper_lists(manifest: Manifest, upper: UpperLists, start: int, stop: int) -
 class Hnswlib(Format[NoOptions]):
     name, kinds, options, most_rows = "hnswlib", GRAPHS, NoOptions, MOST_ROWS
 
+    def engine(self, export: Export, options: NoOptions) -> graphs.Hnswlib:
+        return graphs.Hnswlib(export, options)
+
     def files(self, export: Export, options: NoOptions) -> Files:
         manifest, levels = export.manifest, Levels(export)
         degree, upper = manifest.params["graph_degree"], levels.degree
@@ -70,12 +76,12 @@ class Hnswlib(Format[NoOptions]):
     def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
         return sizes[FILE] + manifest.rows * _NODE_BYTES
 
-    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         return (
             "import hnswlib\n"
             f"index = hnswlib.Index({manifest.metric!r}, {manifest.dim})\n"
             f"index.load_index({str(folder / FILE)!r})\n"
-            f"index.set_ef({manifest.search.get('search_width', EF_SEARCH)})\n"
+            f"index.set_ef({settings['ef']})\n"
             f"ids, distances = index.knn_query(query, k=min(10, {manifest.rows}))\n"
             "ids = ids.view('int64')  # hnswlib's labels are unsigned"
         )

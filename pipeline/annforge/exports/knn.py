@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +34,7 @@ class Knn(Format[NoOptions]):
         peak = 16 * export.manifest.block_rows * export.manifest.params["graph_degree"]
         return export.write_stages("write knn", self.files(export, options), peak)
 
-    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         return (
             "import numpy\n"
             f"ids = numpy.load({str(folder / 'neighbors.npy')!r})\n"

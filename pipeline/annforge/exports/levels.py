@@ -78,11 +78,20 @@ class Levels:
         size = self.export.manifest.rows * row_bytes + sum(self.sizes) * list_bytes
         return Part(size, partial(self._bytes, row_bytes, list_bytes, contents))
 
+    def graphs(self) -> Iterator[tuple[Host, Host, Host]]:
+        """Once they are built, each level's rows, their vectors, and lists of places among them."""
+        if not self.sizes:
+            return
+        saved = self.export.scratch.load("levels")
+        heights = np.arange(len(saved["rows"])) - saved["rows"].searchsorted(saved["rows"])
+        for level, (rows, vectors) in enumerate(self._members(self._sampling()[1])):
+            lists = saved["lists"][heights == level]
+            yield rows, vectors, np.where(lists < 0, -1, rows.searchsorted(lists))
+
     def stages(self) -> list[Stage]:
         if not self.sizes:
             return []
-        export, manifest, rows = self.export, self.export.manifest, self.sizes[0]
-        sampling, sample = sample_of_index(export.index, export.scratch, "levels", rows)
+        manifest, rows, (sampling, sample) = self.export.manifest, self.sizes[0], self._sampling()
         per_row = self._config(rows).bytes_per_row(10 * manifest.dim, manifest.metric == "ip")
         peak = rows * per_row + working_bytes(manifest.block_rows, manifest.dim)
         cost = reads(sample.nbytes(rows), 4) + writes(self.nbytes)
@@ -112,16 +121,24 @@ class Levels:
     def _config(self, rows: int) -> GraphConfig:
         return GraphConfig.of(PartitionMethod(), rows, self.degree, alpha=1.0, visited_size=64)
 
-    def _build_all(self, sample: Sample, _: int) -> None:
-        """All the other levels together have no more rows than the first."""
+    def _sampling(self) -> tuple[Stage, Sample]:
+        return sample_of_index(self.export.index, self.export.scratch, "levels", self.sizes[0])
+
+    def _members(self, sample: Sample) -> Iterator[tuple[Host, Host]]:
+        """Each level's rising rows, and their vectors."""
         index, (rows, vectors) = self.export.index, sample.load(self.sizes[0])
-        entry, built = index.manifest.statistics["entry"], []
+        entry = index.manifest.statistics["entry"]
         entry_vector = index.arrays.read("vectors", entry, entry + 1)
-        for level, size in enumerate(self.sizes):
+        for size in self.sizes:
             if entry not in rows[:size]:  # it takes the last one's place
                 rows[size - 1], vectors[size - 1 : size] = entry, entry_vector
             order = np.argsort(rows[:size])
-            built.append((rows[order], self._build(level, rows[order], vectors[order])))
+            yield rows[order], vectors[order]
+
+    def _build_all(self, sample: Sample, _: int) -> None:
+        """All the other levels together have no more rows than the first."""
+        members = enumerate(self._members(sample))
+        built = [(rows, self._build(level, rows, vectors)) for level, (rows, vectors) in members]
         rows, lists = map(np.concatenate, zip(*built, strict=True))
         order = np.argsort(rows, kind="stable")
         self.export.scratch.save("levels", rows=rows[order], lists=lists[order])

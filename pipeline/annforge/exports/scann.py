@@ -3,29 +3,48 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from ..errors import InputError
-from ..indexes.scann.params import default_probes
-from ..indexes.scann.search import DEFAULT_REFINE
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
+from ..settings import Settings
+from ..storage.costs import reads
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
-from .diskann import stored_vectors
-from .format import Export, Files, Format, NoOptions, Part
+from .engines import scann
+from .format import Export, Files, Format, Part
 from .protobuf import MOST_BYTES, floats, integer, message, message_bytes, real
+from .rows import stored_rows
 
 _NEIGHBOURS = 10
 _SOAR_SPILLING = _FIXED_NUMBER_OF_CENTROIDS = 4
 _CHUNK_PROJECTION = _ROUND = 1
 _LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
+_FLOAT_LOOKUP = 0
 _FLOAT_FEATURES = 2
 _PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
+
+
+class ScannOptions(Settings):
+    table_dtype: Literal["int8", "float32"] | None = Field(
+        None, description="scann: of its lookup tables. Default: int8, unless a gate needs float32."
+    )
+    reordering_dtype: Literal["bfloat16", "float32"] | None = Field(
+        None,
+        description="scann: of the rows that it re-ranks by. Default: the index's, if it has any.",
+    )
+
+
+def _float_rows(export: Export, start: int, stop: int) -> Iterator[Host]:
+    batches = export.vectors().read_each(export.manifest.blocks.cover(start, stop))
+    return (stored_rows(rows, export.manifest.metric, np.dtype(np.float32)) for rows in batches)
 
 
 def _model_array(export: Export, name: str, rows: int) -> list[Part]:
@@ -44,9 +63,10 @@ def _cuvs_metadata(manifest: Manifest) -> Iterator[bytes]:
         yield b"\x93NUMPY\x01\x00\x76\x00" + header.encode() + struct.pack("<I", value)
 
 
-def _config(manifest: Manifest) -> Iterator[bytes]:
+def _config(engine: scann.Scann) -> Iterator[bytes]:
     """Every field is written, zeros too, since several of ScaNN's defaults are not zero."""
-    params, residual = manifest.params, manifest.metric != "l2"
+    manifest, settings = engine.manifest, engine.settings
+    params, residual = manifest.params, not engine.plain
     bits, subspaces = params["pq_bits"], manifest.dim // params["pq_dim"]
     squared_l2 = message(1, b"SquaredL2Distance")
     distance = message(1, b"DotProductDistance") if residual else squared_l2
@@ -59,25 +79,26 @@ def _config(manifest: Manifest) -> Iterator[bytes]:
         message(
             21,
             integer(1, _FIXED_NUMBER_OF_CENTROIDS),
-            integer(3, manifest.search.get("n_probes", default_probes(params["n_leaves"]))),
+            integer(3, settings[scann.LEAVES]),
         ),
         message(25, distance),
     )
     blocks = integer(2, subspaces), integer(3, params["pq_dim"]), integer(9, manifest.dim)
+    global_top_n = bits == 4 and engine.levels > 0 and residual and subspaces <= 256
     asymmetric_hash = message(
         5,
         message(1, integer(1, _CHUNK_PROJECTION), *blocks),
         integer(2, 2**bits),
         message(18, squared_l2),
-        integer(20, _LOOKUP_TYPES[bits]),
+        integer(20, _LOOKUP_TYPES[bits] if engine.levels else _FLOAT_LOOKUP),
         integer(22, residual),
         message(25, integer(1, _ROUND)),
-        integer(33, bits == 4 and residual and subspaces <= 256),  # use_global_topn
+        integer(33, global_top_n),
     )
     yield message(13, asymmetric_hash)
-    if reordering := manifest.statistics["reordering"]:
+    if reordering := engine.reordering:
         bfloat16 = message(7, integer(1, True)) if reordering == "bfloat16" else b""
-        yield message(17, integer(1, DEFAULT_REFINE * _NEIGHBOURS), bfloat16)
+        yield message(17, integer(1, settings[scann.CANDIDATES]), bfloat16)
 
 
 def _partitioner(index: StoredIndex) -> bytes:
@@ -113,21 +134,27 @@ def _assets(assets: dict[str, str]) -> Iterator[bytes]:
         yield f'assets {{\n  asset_type: {kind}\n  asset_path: "{name}"\n}}\n'.encode()
 
 
-class Scann(Format[NoOptions]):
-    name, kinds, options, most_rows = "scann", ("scann",), NoOptions, 2**30 - 1
+class Scann(Format[ScannOptions]):
+    name, kinds, options, most_rows = "scann", ("scann",), ScannOptions, 2**30 - 1
 
-    def check(self, manifest: Manifest, options: NoOptions) -> None:
+    def check(self, manifest: Manifest, options: ScannOptions) -> None:
         super().check(manifest, options)
         if manifest.params["n_leaves"] > (most := most_leaves(manifest.dim)):
             raise InputError(
                 f"ScaNN reads its centroids from one protobuf message of under 2 GiB, which holds "
                 f"{most:,} of this width; build with n_leaves of at most {most}"
             )
+        if options.reordering_dtype == "bfloat16" and not manifest.params["reordering_bf16"]:
+            raise InputError("this index has no bfloat16 rows; build it with reordering_bf16")
 
-    def files(self, export: Export, options: NoOptions) -> Files:
+    def engine(self, export: Export, options: ScannOptions) -> scann.Scann:
+        return scann.Scann(export, options)
+
+    def files(self, export: Export, options: ScannOptions) -> Files:
         index, manifest, plain = export.index, export.manifest, export.manifest.metric == "l2"
         leaves, codewords = manifest.params["n_leaves"], 2 ** manifest.params["pq_bits"]
         codes = manifest.rows, (subspaces := manifest.dim // manifest.params["pq_dim"])
+        engine, shape = self.engine(export, options), (manifest.rows, manifest.dim)
         partitioner_bytes = _partitioner_bytes(leaves, manifest.dim)
         codebook = partial(_codebook, index, "plain_codebook" if plain else "codebook", subspaces)
         subspace_bytes = len(_subspace(np.zeros((codewords, manifest.params["pq_dim"]))))
@@ -138,7 +165,7 @@ class Scann(Format[NoOptions]):
             "hashed_dataset.npy": _rows(export, "codes", codes, "u1"),
             "hashed_dataset_soar.npy": _rows(export, "soar_codes", codes, "u1"),
             "cuvs_metadata.bin": [Part.of(*_cuvs_metadata(manifest))],
-            "scann_config.pb": [Part.of(*_config(manifest))],
+            "scann_config.pb": [Part.of(*_config(engine))],
             "serialized_partitioner.pb": [
                 Part.made(partitioner_bytes, partial(_partitioner, index))
             ],
@@ -154,25 +181,28 @@ class Scann(Format[NoOptions]):
             files["hashed_dataset_plain.npy"] = _rows(export, "plain_codes", codes, "u1")
         else:
             assets["AH_DATASET_SOAR_NPY"] = "hashed_dataset_soar.npy"
-        if reordering := manifest.statistics["reordering"]:
-            shape = manifest.rows, manifest.dim
+        if manifest.statistics["reordering"]:
             files["bf16_dataset.npy"] = _rows(export, "bfloat16", shape, "<i2")
-        if reordering == "bfloat16":
+        if engine.reordering == "bfloat16":
             assets["BF16_DATASET_NPY"] = "bf16_dataset.npy"
-        if reordering == "float32":
-            files["dataset.npy"] = export.npy_parts(shape, "<f4", stored_vectors(export), "vectors")
+        if engine.reordering == "float32":
+            head, rows = export.npy_parts(shape, "<f4", partial(_float_rows, export))
+            size = rows.size // 4 * np.dtype(manifest.dtype).itemsize
+            files["dataset.npy"] = [head, rows._replace(cost=reads(size, len(manifest.blocks)))]
             assets["DATASET_NPY"] = "dataset.npy"
         files["scann_assets.pbtxt"] = [Part.of(*_assets(assets))]
         return files | export.id_file()
 
-    def plan(self, export: Export, options: NoOptions) -> Plan:
+    def plan(self, export: Export, options: ScannOptions) -> Plan:
         manifest = export.manifest
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
         return export.write_stages("write scann", self.files(export, options), peak)
 
-    def how_to_open(self, folder: Location, manifest: Manifest) -> str:
+    def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
+        stored = " and ".join(f"{name} to {value}" for name, value in settings.items())
         return (
             "import scann\n"
+            f"# the folder sets {stored}\n"
             f"searcher = scann.scann_ops_pybind.load_searcher({str(folder)!r})\n"
             "# search_batched, unlike search, pads with row 0: drop what has a score of NaN\n"
             "ids, scores = searcher.search(query.astype('float32'), final_num_neighbors=10)"

@@ -204,6 +204,9 @@ class SearchGraph(GraphKind[G, GraphSearch]):
     def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
         return k, max(_WIDEST_BEAM, 4 * k)
 
+    def recall_remedy(self, manifest: Manifest) -> str:
+        return "raise graph_degree"
+
     def tuning_grid(self, source: Source) -> list[Values]:
         return [{"graph_degree": degree} for degree in (32, 64, 16)]
 

@@ -72,6 +72,7 @@ class AnyMetricSearch(Settings):
 
 P = TypeVar("P", bound=Params)
 S = TypeVar("S", bound=Settings)
+Asked = TypeVar("Asked")  # a kind's search settings, or an engine's
 Notices: TypeAlias = list[str]
 Values: TypeAlias = dict[str, Any]  # of some parameters or search settings, by name
 
@@ -94,7 +95,7 @@ class SearchCosts(NamedTuple):
     searching: Cost
 
 
-class Searcher(ABC, Generic[S]):
+class Searcher(ABC, Generic[Asked]):
     """Queries are on the device, as the metric compares them. The ids found are row numbers."""
 
     def __init__(self, context: SearchContext) -> None:
@@ -102,15 +103,15 @@ class Searcher(ABC, Generic[S]):
         self._arrays, self._manifest = context.index.arrays, context.index.manifest
 
     @abstractmethod
-    def search(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK: ...
+    def search(self, queries: Array, k: int, settings: Asked, allowed: Bitset | None) -> TopK: ...
 
     def search_from_rows(
-        self, rows: Array, queries: Array, k: int, settings: S, allowed: Bitset | None
+        self, rows: Array, queries: Array, k: int, settings: Asked, allowed: Bitset | None
     ) -> TopK:
         """For queries that are these rows of the index. None may profit from its own row."""
         return self.search(queries, k, settings, allowed)
 
-    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
+    def exhaustive(self, queries: Array, k: int, settings: Asked, allowed: Bitset | None) -> TopK:
         """Compares with every allowed row."""
         return self._context.originals().search(self._kernels, queries, k, allowed)
 
@@ -258,6 +259,10 @@ class Kind(ABC, Generic[P, S]):
         least, most = self.search_range(manifest, k)
         steps = np.geomspace(least, most, 2 + int(6.5 * np.log(most / least)))
         return np.unique(steps.round()).astype(int).tolist()
+
+    def recall_remedy(self, manifest: Manifest) -> str:
+        """What a user can change, if no search setting reaches the recall that is wanted."""
+        return "lower min_recall"
 
     def tuning_grid(self, source: Source) -> list[Values]:
         """The build parameters that `tune` tries. The likeliest come first."""

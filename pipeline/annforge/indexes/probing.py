@@ -13,7 +13,7 @@ from ..errors import InputError, MissingSourceError
 from ..kernels.arrays import Array, Host, TopK, ceil_div
 from ..stages.bitset import Bitset, bits_on, share_of
 from ..storage.index import Manifest
-from .kind import Kind, Notices, P, S, SearchContext, Searcher, Values
+from .kind import Asked, Kind, Notices, P, S, SearchContext, Searcher, Values
 
 _PROBES_AT_A_TIME = 2**21
 _ROWS_PER_DEFAULT_LIST = 10
@@ -54,13 +54,13 @@ class ProbingKind(Kind[P, S]):
         return [{}] if self.lossless else [{}, {"refine": 4}, {"refine": 16}]
 
 
-class ProbingSearcher(Searcher[S]):
+class ProbingSearcher(Searcher[Asked]):
     def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
         self._centroids = self._kernels.put(self._arrays.read("centres"))
         self._inner_product = self._manifest.metric == "ip"
 
-    def exhaustive(self, queries: Array, k: int, settings: S, allowed: Bitset | None) -> TopK:
+    def exhaustive(self, queries: Array, k: int, settings: Asked, allowed: Bitset | None) -> TopK:
         try:
             return super().exhaustive(queries, k, settings, allowed)
         except MissingSourceError:
@@ -71,20 +71,25 @@ class ProbingSearcher(Searcher[S]):
         return min(asked or math.ceil(default / math.sqrt(share_of(allowed))), len(self._centroids))
 
     def _probe(
-        self, queries: Array, k: int, count: int, settings: S, allowed: Bitset | None
+        self, queries: Array, k: int, count: int, settings: Asked, allowed: Bitset | None
     ) -> TopK:
         kernels, xp = self._kernels, self._kernels.xp
         best, bits = TopK.empty(xp, len(queries), k), bits_on(kernels, allowed)
-        labels, centroids = self._filled
-        count = min(count, len(labels))
-        size = max(1, _PROBES_AT_A_TIME // count)
+        size = max(1, _PROBES_AT_A_TIME // min(count, len(self._centroids)))
         for start in range(0, len(queries), size):
             some = slice(start, start + size)
-            probes = TopK.empty(xp, len(queries[some]), count)
-            kernels.exact_search(queries[some], centroids, labels, self._inner_product, probes)
-            found = TopK(best.costs[some], best.ids[some])
+            probes, found = (
+                self._nearest_lists(queries[some], count),
+                TopK(*(s[some] for s in best)),
+            )
             self._scan(Scan(queries[some], probes, found, bits), settings)
         return best
+
+    def _nearest_lists(self, queries: Array, count: int) -> TopK:
+        labels, centroids = self._filled
+        probes = TopK.empty(self._kernels.xp, len(queries), min(count, len(labels)))
+        self._kernels.exact_search(queries, centroids, labels, self._inner_product, probes)
+        return probes
 
     @cached_property
     def _filled(self) -> tuple[Array, Array]:
@@ -92,14 +97,15 @@ class ProbingSearcher(Searcher[S]):
         labels = self._kernels.put(np.flatnonzero(self._sizes()))
         return labels, self._centroids[labels]
 
-    @abstractmethod
-    def _sizes(self) -> Host: ...
+    def _sizes(self) -> Host:
+        """Of the lists. Unless a searcher knows better, none is empty."""
+        return np.ones(len(self._centroids))
 
     def _candidates(self, k: int, refine: int) -> int:
         return min(k * refine, max(k, self._manifest.rows))
 
     @abstractmethod
-    def _scan(self, scan: Scan, settings: S) -> None: ...
+    def _scan(self, scan: Scan, settings: Asked) -> None: ...
 
 
 def usual_probes(lists: int) -> float:

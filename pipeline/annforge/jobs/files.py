@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +19,8 @@ from ..runtime.cluster import Resources
 from ..settings import toml_file, unknown
 from ..storage.files import PathLike, local_path, location_of
 from ..storage.index import find_index
-from .publish import Publishing
+from .history import Run, recording_failure
+from .publish import Publisher, Publishing
 from .spec import JobSpec, Schedule
 
 _EVALUATE_FILES = ("queries", "filter", "ground_truth", "report")
@@ -38,11 +40,11 @@ class Build(NamedTuple):
     exports: dict[str, dict[str, Any]]
     schedule: Schedule
     evaluation: Evaluation | None
-    publish: Publishing | None
+    publish: Publishing | None  # with a name, if it needs one
 
 
 def read_job(path: PathLike, overwrite: bool) -> tuple[list[JobSpec], Resources]:
-    return read_builds(path, lambda build, _: _opened(build), overwrite)
+    return read_builds(path, lambda build, _: _recorded(build), overwrite)
 
 
 def read_builds(
@@ -58,8 +60,29 @@ def read_builds(
         if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
             raise InputError("build must be one or more [[build]] tables")
         forced = {"overwrite": True} if overwrite else {}
-        builds = (_build({**shared, **table, **forced}, file.parent) for table in tables)
+        builds = _named([_build(_joined(shared, table) | forced, file.parent) for table in tables])
         return [make(build, resources) for build in builds], resources
+
+
+def _joined(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A build's table `publish` replaces the shared one, unless it has no path of its own."""
+    joined, theirs, mine = shared | own, shared.get("publish"), own.get("publish")
+    if theirs and isinstance(mine, dict) and "path" not in mine:
+        joined["publish"] = (theirs if isinstance(theirs, dict) else {"path": theirs}) | mine
+    return joined
+
+
+def _named(builds: list[Build]) -> list[Build]:
+    """Builds that publish to one path each need a folder in its versions."""
+    paths, taken = Counter(each.publish.path for each in builds if each.publish), set()
+    for number, build in enumerate(builds):
+        if build.publish and paths[build.publish.path] > 1:
+            name = build.publish.name or location_of(build.path).name
+            if (key := (build.publish.path, name.casefold())) in taken:
+                raise InputError(f"two builds would publish as {name!r}; set publish.name for each")
+            taken.add(key)
+            builds[number] = build._replace(publish=build.publish.model_copy(update={"name": name}))
+    return builds
 
 
 def _take(table: dict[str, Any], names: Any) -> dict[str, Any]:
@@ -117,6 +140,13 @@ def _build(table: dict[str, Any], folder: Path) -> Build:
     return Build(*places, params, options, exports, schedule, evaluation, publish)
 
 
+def _recorded(build: Build) -> JobSpec:
+    """A source that is missing or bad is a scheduled job's commonest failure."""
+    published = location_of(build.publish.path) if build.publish else None
+    with recording_failure([Run(location_of(build.path), published)]):
+        return _opened(build)
+
+
 def _opened(build: Build) -> JobSpec:
     source, index, params, options, exports, schedule, evaluation, publish = build
     if schedule.extend and _holds_index(index):
@@ -124,7 +154,8 @@ def _opened(build: Build) -> JobSpec:
         change = extended_index(index, source, adding, scheduled=params)
     else:
         change = new_index(source, index, params, options)
-    return JobSpec.of(change, exports, schedule.min_recall, evaluation, publish)
+    publisher = Publisher(publish, change.path, publish.name or "") if publish else None
+    return JobSpec.of(change, exports, schedule.min_recall, evaluation, publisher)
 
 
 def _holds_index(path: str) -> bool:

@@ -9,12 +9,12 @@ from typing import Any
 from pydantic import Field
 
 from ..errors import InputError
-from ..exports.exporter import Exporter
+from ..exports.exporter import Exporter, ExportSpec
 from ..operations.changes.change import Change
 from ..operations.recall.stages import Evaluation
 from ..settings import Settings
 from ..storage.files import Location
-from .publish import Publisher, Publishing
+from .publish import Publisher
 
 
 class Target(Settings):
@@ -45,18 +45,27 @@ class JobSpec:
         exports: Mapping[str, Any] | None,
         min_recall: float | None = None,
         evaluation: Evaluation | None = None,
-        publish: Publishing | None = None,
+        publisher: Publisher | None = None,
     ) -> JobSpec:
         min_recall = Target(min_recall=min_recall).min_recall
         if not isinstance(exports, Mapping | None):
             raise InputError(f"exports cannot be {exports!r}; map each format to its folder")
         change.require_free()
         path, overwrite = change.path, change.options.overwrite
-        exporters = [Exporter(*export, path, overwrite) for export in (exports or {}).items()]
-        publisher = Publisher(publish, path) if publish else None
+        exporters = [Exporter.of(*export, path, overwrite) for export in (exports or {}).items()]
         return cls(change, exporters, min_recall, evaluation, publisher)
 
     @property
     def outputs(self) -> list[Location]:
-        published = [self.publisher.path] if self.publisher else []
-        return [self.change.path, *(each.folder.path for each in self.exporters), *published]
+        """Its own. Builds may share a published folder."""
+        return [self.change.path, *(each.folder.path for each in self.exporters)]
+
+    @property
+    def published(self) -> Location | None:
+        return self.publisher.path if self.publisher else None
+
+    @property
+    def exports(self) -> list[ExportSpec]:
+        """Those with folders of their own, and then those of a version."""
+        own = [each.spec for each in self.exporters]
+        return own + (self.publisher.specs if self.publisher else [])

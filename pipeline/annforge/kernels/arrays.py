@@ -17,6 +17,7 @@ NO_EDGE, TIER_SHIFT = np.uint64(2**64 - 1), 61  # for the kernels; packed_edges.
 BEAM_WIDTH = 4  # rows that `greedy_search` expands at a time, so that their loads overlap
 ENDLESS = 2**31 - 1  # the patience of a search that never stops early
 LARGEST_TILE = 2**28  # bytes that a GPU's kernel takes for itself: enough to keep it busy
+LEAST_MAGNITUDE = np.float32(2**-11.5)  # that ScaNN takes a table to have, when it rounds it
 UNREACHED = -1
 ALL = slice(None)
 KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of `add_edges`, where ids are not the lists' rows
@@ -147,6 +148,7 @@ class CodeLists(NamedTuple):
     codes: Array  # uint8, a byte per subspace
     biases: Array | None = None  # float32, from `pq_biases`: one table then serves every probe
     primaries: Array | None = None  # int32: the list with this id's primary code, or -1
+    interleaved: Array | None = None  # from `interleave_codes`
 
 
 class AdcTable(NamedTuple):
@@ -159,13 +161,18 @@ class AdcTable(NamedTuple):
     table_dtype: str = "float32"  # or float16, or uint8
     half_sums: bool = False
     carveout: float = 1.0  # the share of a GPU's L1 cache to use as shared memory
+    plain: bool = False  # the codes are of rows, not residuals, and a table has squared distances
+    levels: int = (
+        0  # if any, a float32 table is rounded to steps of its largest magnitude over this
+    )
 
     def top(self, subspaces: int) -> float:
         """Tables of fewer bits hold values from 0 to this, so that a half can hold their sum."""
         return {"float32": 0, "float16": 30_000 / subspaces, "uint8": 255}[self.table_dtype]
 
     def per_probe(self, lists: CodeLists) -> bool:
-        return len(self.words) > 1 or (lists.biases is None and not self.inner_product)
+        shared = lists.biases is not None or self.inner_product or self.plain
+        return len(self.words) > 1 or not shared
 
 
 class TopK(NamedTuple):
@@ -177,6 +184,17 @@ class TopK(NamedTuple):
     @classmethod
     def empty(cls, xp: Any, queries: int, k: int) -> TopK:
         return cls(xp.full((queries, k), np.inf), xp.full((queries, k), -1, np.int64))
+
+
+class Walk(NamedTuple):
+    """Where a beam search went, as int64 rows for each query; -1 pads."""
+
+    beams: Array  # best first
+    expanded: Array  # in any order. Of a walk that is too long for it, the last rows.
+
+    @classmethod
+    def empty(cls, xp: Any, queries: int, width: int) -> Walk:
+        return cls(*(xp.full((queries, size), -1, np.int64) for size in (width, 2 * width + 64)))
 
 
 def split_ranges(starts: Host, stops: Host, most: int) -> tuple[Host, Host, Host]:

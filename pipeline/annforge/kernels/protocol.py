@@ -23,6 +23,7 @@ from .arrays import (
     RowLists,
     ScalarQuantizer,
     TopK,
+    Walk,
 )
 from .packed_edges import Edges
 
@@ -160,6 +161,22 @@ class Kernels(Protocol):
         `absent` is an int64 row for each query, which it never visits unless that is the entry.
         """
 
+    def beam_walk(
+        self,
+        queries: Array,
+        vectors: Array,
+        graph: Array,
+        entries: Array,
+        width: int,
+        per_step: int,
+        inner_product: bool,
+        absent: Array | None = None,
+    ) -> Walk:
+        """The same search as an engine makes it: in float32 alone, from each query's int64 entry.
+
+        A step expands the best `per_step` rows that are waiting, which are at most 32.
+        """
+
     # Exact search. A cost is a squared distance, or minus the inner product.
 
     def exact_search(
@@ -230,6 +247,9 @@ class Kernels(Protocol):
     def to_bfloat16(self, vectors: Array, threshold: float) -> Array:
         """The uint16 bits of float32 rows, with noise shaping unless the threshold is NaN."""
 
+    def interleave_codes(self, codes: Array) -> Array | None:
+        """Codes of 16 codewords in the layout that this device scans quickest, if it has one."""
+
     def scan_lists(
         self,
         lists: CodeLists,
@@ -242,4 +262,5 @@ class Kernels(Protocol):
         """Push each probed entry at the cost of its centroid plus its decoded residual.
 
         `probes` has the centroids' own costs. An entry is skipped if its primary is probed too.
+        No other id may be there twice, or in `best` already.
         """

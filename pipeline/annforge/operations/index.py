@@ -6,13 +6,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..runtime.budget import budget_within
-from ..storage.files import PathLike, for_users
+from ..runtime.budget import budget_within, format_bytes
+from ..storage.files import PathLike, for_users, free_file
+from ..storage.history import runs_in
 from ..storage.index import StoredIndex
 from .originals import as_sources
 from .queries import open_queries
 from .recall.evaluator import evaluating_here
 from .recall.stages import Evaluation
+from .report import MARK, Measured, write_report
 from .session import Request, SearchResult, SearchSession
 
 
@@ -32,16 +34,26 @@ class Index:
 
     def __repr__(self) -> str:
         manifest = self._stored.manifest
-        return f"<{manifest.kind} index of {manifest.rows:,} x {manifest.dim} at {self.path}>"
+        facts = [manifest.metric, format_bytes(self._stored.arrays.nbytes)]
+        facts += [f"{name}={value}" for name, value in manifest.search.items()]
+        shape = f"{manifest.rows:,} x {manifest.dim} {manifest.dtype}"
+        return f"<{manifest.kind} index of {shape} ({', '.join(facts)}) at {self.path}>"
+
+    def __len__(self) -> int:
+        return self._stored.manifest.rows
+
+    def __bool__(self) -> bool:
+        """True even with no rows, so that `if index:` asks whether there is one."""
+        return True
 
     @property
     def path(self) -> Path | str:
         """A `Path`, or the text of a URL."""
         return for_users(self._stored.path)
 
-    def info(self) -> dict[str, Any]:
-        """The manifest, with the index's path and its size in bytes."""
-        return describe(self._stored)
+    def info(self, *, history: bool = False) -> dict[str, Any]:
+        """The manifest, with the index's path and its size in bytes; and if wanted, its runs."""
+        return describe(self._stored) | ({"history": runs_in(self._stored.path)} if history else {})
 
     def search(
         self, queries: Any, k: int = 10, *, filter: Any = None, **settings: Any
@@ -62,16 +74,23 @@ class Index:
         filter: Any = None,
         ground_truth: Any = None,
         report: PathLike | None = None,
+        curve: bool = True,
         **settings: Any,
     ) -> dict[str, Any]:
         """Recall at k against exact search. A row that ties with a true neighbour counts as one.
 
         Without queries, some rows stand in for them, and finding the row itself does not count.
         `ground_truth` has each query's true ids, best first. `report` is an HTML file to write.
+        `curve` also measures a range of `search_width` or `n_probes`.
         """
         evaluation = Evaluation(queries, k, filter, ground_truth, report, settings)
+        page = None if report is None else free_file(report, MARK)
         with evaluating_here(self._session, evaluation) as evaluator:
-            return evaluator.reported(evaluator.run())
+            result = evaluator.run() | {"curve": evaluator.curve(curve)}
+            if page:
+                measured = Measured(self._stored, evaluator.asked | result, {})
+                result["report"] = write_report(page, measured, evaluator.runner)
+            return result
 
 
 def describe(index: StoredIndex) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,6 @@ from ..kernels.arrays import Array, Host, TopK
 from ..kernels.probe import NoGpuError, working_gpu
 from ..runtime.budget import Budget
 from ..runtime.runner import local_kernels
-from ..settings import Settings
 from ..stages.bitset import Bitset
 from ..stages.exact import VectorReader
 from ..stages.metrics import reported
@@ -41,7 +40,7 @@ class SearchResult(NamedTuple):
 
 class Request(NamedTuple):
     k: int
-    settings: Settings
+    settings: Any  # the kind's, or a dict of an engine's
     allowed: Bitset | None
 
     @classmethod
@@ -59,6 +58,7 @@ class SearchSession:
     device: str
     in_task: bool = False  # then the worker says how many threads there are
     few_queries: bool = False  # then a graph that does not fit is searched where it is stored
+    engine: Callable[[SearchContext], Searcher[Any]] | None = None  # in place of the kind's search
 
     def search(self, queries: Source, start: int, stop: int, request: Request) -> SearchResult:
         manifest, k = self.index.manifest, request.k
@@ -109,7 +109,7 @@ class SearchSession:
         # It must not refer back to the session, or what it loads would outlive them both.
         originals = partial(_originals, self.index, self.sources)
         opened = SearchContext(self.index, self.kernels, self.budget, originals, self.few_queries)
-        return kind_named(self.index.manifest.kind).searcher(opened)
+        return (self.engine or kind_named(self.index.manifest.kind).searcher)(opened)
 
     def originals(self) -> VectorReader:
         return _originals(self.index, self.sources)

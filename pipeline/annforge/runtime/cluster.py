@@ -21,6 +21,7 @@ from .cluster_runner import ClusterRunner
 from .gpu_share import leave_gpu
 from .kubernetes import Kubernetes
 from .local import LocalCpus, LocalGpus
+from .notebook import or_notebook_bars
 from .plan import Progress
 from .runner import Runner, ThreadRunner
 from .scheduler import Scheduler
@@ -79,7 +80,7 @@ def start(resources: Resources, client: Any, progress: Progress | None) -> Itera
     if sum(choice is not None for choice in (client, resources.cluster, resources.workers)) > 1:
         raise InputError("a client, --cluster and --workers each say where to run; give only one")
     memory = None if resources.memory is None else parse_size(resources.memory)
-    timeout = resources.worker_timeout
+    timeout, progress = resources.worker_timeout, or_notebook_bars(progress)
     with ExitStack() as stack:
         device, expected, watch = resources.device, 1, None
         if resources.cluster is not None:

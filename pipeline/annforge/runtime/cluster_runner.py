@@ -12,7 +12,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
 
-from ..errors import notice
+from ..errors import WorkerMemoryError, notice
 from ..storage.files import Location, exists
 from .admission import admit, count_running, dispatcher
 from .budget import Budget, format_bytes
@@ -153,7 +153,7 @@ class ClusterRunner(Runner):
         restarts = self._watch.call(self._watch.client.get_events, "worker-restart-memory")
         worker, lost = loss.last_worker.address, times * (loss.allowed_failures + 1)
         if any(event["worker"] == worker for _, event in restarts):
-            raise MemoryError(
+            raise WorkerMemoryError(
                 f"{task} keeps losing its worker, which Dask stops for lack of memory; "
                 "lower --shard-rows, or give the workers more"
             )

@@ -12,7 +12,7 @@ from typing import Annotated, Any, TypeAlias
 
 from pydantic import BeforeValidator
 
-from ..errors import notice
+from ..errors import WaitedError, notice
 
 QUEUE_SECONDS, LOCAL_SECONDS = 6 * 3600, 300  # the default limits. A queue may be long.
 TIMEOUT_HELP = (
@@ -62,7 +62,7 @@ class Wait:
             self._told = reason
             self._reminder = waited + min(max(waited, _SHORTEST_GAP), _LONGEST_GAP)
         if waited >= self._limit:
-            raise TimeoutError(
+            raise WaitedError(
                 f"gave up after {limit}: {reason}; see to the cluster or raise --worker-timeout, "
                 "and run the same command again to continue"
             )

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..errors import InputError, notice
+from ..errors import BusyError, notice
 from .waiting import Wait, call_watched
 
 _SLOW_SECONDS = 10
@@ -93,7 +93,7 @@ class Watch:
         try:
             self.await_workers()
         except TimeoutError as error:
-            raise self._failure or InputError(str(error)) from None
+            raise self._failure or BusyError(*error.args) from None
 
     def await_workers(self, count: int = 1, quiet: float = 0) -> None:
         wait, pause = Wait(self.limit, quiet), 0.05

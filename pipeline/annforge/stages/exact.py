@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import starmap
 
 import numpy as np
@@ -22,6 +22,16 @@ class VectorReader:
     read: Callable[[int, int], Host]
     blocks: Blocks
     metric: str
+    vectors: Array | None = None  # all of them, as they are compared, if they are `held`
+
+    def held(self, kernels: Kernels) -> VectorReader:
+        """One that re-ranks without reading anything. The rows are float32 on the device."""
+        blocks = stream_compared(kernels, starmap(self.read, self.blocks), self.metric)
+        for (start, stop), rows in zip(self.blocks, blocks, strict=True):
+            if start == 0:
+                vectors = kernels.xp.empty((self.blocks.rows, rows.shape[1]), np.float32)
+            vectors[start:stop] = rows
+        return replace(self, vectors=vectors)
 
     def search(
         self,
@@ -43,7 +53,11 @@ class VectorReader:
         return best
 
     def rerank(self, kernels: Kernels, queries: Array, candidates: Array, k: int) -> TopK:
-        best, ids = TopK.empty(kernels.xp, len(queries), k), kernels.get(candidates)
+        best = TopK.empty(kernels.xp, len(queries), k)
+        if self.vectors is not None:
+            kernels.rerank(queries, self.vectors, 0, candidates, self.metric == "ip", best)
+            return best
+        ids = kernels.get(candidates)
         holding = np.flatnonzero(np.bincount(ids[ids >= 0] // self.blocks.size))
         ranges = [self.blocks[block] for block in holding.tolist()]
         batches = stream_compared(kernels, starmap(self.read, ranges), self.metric)

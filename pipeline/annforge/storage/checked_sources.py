@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ..errors import InputError, MissingSourceError
+from ..errors import BusyError, MissingSourceError
 from ..kernels.arrays import Host, round_up
 from .blocks import Blocks
 from .checksums import checksum
@@ -42,7 +42,7 @@ class Checksummed(Window):
         for receipt in receipts:
             for first, (one, *others) in receipt.read.items():
                 if (found.setdefault(first, one) != one or others) and strict:
-                    raise InputError(f"{self.name} changed while it was read; run this again")
+                    raise BusyError(f"{self.name} changed while it was read; run this again")
         unread = (each for each in self._shares(0, self.rows) if each[0] not in found)
         return found | {first: checksum(self._whole.read(first, last)) for first, last in unread}
 

@@ -121,7 +121,12 @@ class ExportFolder:
         return record["files"] if record else {}
 
     def replace_with(
-        self, staging: Staging, written: Extents, uploaded: Collection[Uploaded], run: OnWorkers
+        self,
+        staging: Staging,
+        written: Extents,
+        uploaded: Collection[Uploaded],
+        run: OnWorkers,
+        facts: dict[str, Any],
     ) -> None:
         folder, listed = staging.files, {} if can_rename(staging.files) else listing(staging.files)
         staged = {relative(f, folder): each for f, each in written.items() if is_within(f, folder)}
@@ -136,7 +141,7 @@ class ExportFolder:
         every = staged | {each.upload.target.name: each.extents for each in uploaded}
         checksums = {name: [each[1:] for each in every[name]] for name in sorted(every)}
         sizes = {name: sum(size for size, _ in each) for name, each in checksums.items()}
-        record = {"key": staging.workspace.key, "files": sizes, "checksums": checksums}
+        record = {"key": staging.workspace.key, **facts, "files": sizes, "checksums": checksums}
         if can_rename(self.path) and can_rename(folder):
             self._swap_in(folder, self.path, record)
             return
@@ -234,9 +239,10 @@ class ExportTransaction(Transaction):
         written: Extents,
         run: OnWorkers,
         uploaded: Collection[Uploaded] = (),
+        facts: dict[str, Any] | None = None,
     ) -> None:
         with self.committing(staging.workspace):
-            self._folder.replace_with(staging, written, uploaded, run)
+            self._folder.replace_with(staging, written, uploaded, run, facts or {})
             completed = [each.upload for each in uploaded if isinstance(each.upload, Multipart)]
             forget_uploads(staging.workspace, completed)
 

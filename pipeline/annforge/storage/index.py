@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..errors import DamagedIndexError, InputError
@@ -90,6 +90,14 @@ class StoredIndex:
         }
         skipped = [(source["rows"], source["skipped"]) for source in manifest.sources]
         return key_of(facts, skipped, checksums, all(map(all, checksums.values())) or by_job)
+
+    @property
+    def rows_identity(self) -> str:
+        """The same, whatever search settings a gate has stored."""
+        return self.with_search({}).identity
+
+    def with_search(self, settings: dict[str, Any]) -> StoredIndex:
+        return replace(self, manifest=replace(self.manifest, search=settings))
 
     def is_current(self) -> bool:
         """Whether no other job has replaced it since it was opened."""

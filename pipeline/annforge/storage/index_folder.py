@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..errors import DamagedIndexError, InputError
+from ..errors import BusyError, DamagedIndexError, InputError
 from .durable import sync, sync_tree
 from .files import (
     Location,
@@ -32,6 +32,7 @@ from .groups import (
     is_whole_group,
     write_group,
 )
+from .history import HISTORY
 from .index import StoredIndex, find_index
 from .leases import LEASE
 from .requests import together
@@ -118,7 +119,7 @@ class IndexTransaction(Transaction):
     def _recover(self) -> None:
         self._generation = require_free(self.target, self._overwrite or bool(self._current))
         if self._current and not self._current.is_current():
-            raise InputError(f"another job has just changed {self.target}; run this one again")
+            raise BusyError(f"another job has just changed {self.target}; run this one again")
         if self._generation == _NONE:
             write_group(self.target)  # marks the folder as ours, should this process be killed
 
@@ -215,4 +216,4 @@ def _is_unfinished_root(name: str) -> bool:
 def _is_leftover(name: str) -> bool:
     """What a killed job, or a task that outlived it, may leave in a folder that is not marked."""
     is_staged = (generation_named(name) or 0) >= LEAST_NUMBER
-    return name in (LEASE, SCRATCH) or is_staged or _is_unfinished_root(name)
+    return name in (LEASE, SCRATCH, HISTORY) or is_staged or _is_unfinished_root(name)

@@ -14,7 +14,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import BusyError
 from .files import Location
 from .remote import Remote
 from .retries import OutageError, patiently, tell_of
@@ -29,7 +29,7 @@ _dead_processes: set[bytes] = set()
 @contextmanager
 def exclusive(folder: Location, target: Location) -> Iterator[Callable[[], None]]:
     """Gives a function that raises unless the lease still holds."""
-    busy = InputError(f"another job is writing {target}; wait for it, or choose another path")
+    busy = BusyError(f"another job is writing {target}; wait for it, or choose another path")
     lost = OSError(f"{target} was removed, or taken over by another job; run this one again")
     lease = folder / LEASE
     with (
@@ -39,7 +39,7 @@ def exclusive(folder: Location, target: Location) -> Iterator[Callable[[], None]
 
 
 @contextmanager
-def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
+def _locked(path: Path, busy: BusyError, lost: OSError) -> Iterator[Callable[[], None]]:
     with path.open("ab") as file:
 
         def is_ours() -> bool:
@@ -67,7 +67,7 @@ def _locked(path: Path, busy: InputError, lost: OSError) -> Iterator[Callable[[]
 
 
 @contextmanager
-def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable[[], None]]:
+def _leased(lease: Remote, busy: BusyError, lost: OSError) -> Iterator[Callable[[], None]]:
     """Its holder keeps rewriting it. One that stays the same for long enough is taken over."""
     owner = f"{_RUN}-{os.getpid()}:{uuid.uuid4().hex}".encode()
     if not (tag := lease.put_if(owner, None) or lease.put_if(owner, _dead(lease, busy))):
@@ -114,7 +114,7 @@ def _leased(lease: Remote, busy: InputError, lost: OSError) -> Iterator[Callable
         patiently(release)
 
 
-def _dead(lease: Remote, busy: InputError) -> Any:
+def _dead(lease: Remote, busy: BusyError) -> Any:
     """The tag of a lease that nobody renews. An outage does not count towards that.
 
     A killed job leaves a lease on each of its outputs, and only the first gets the whole wait.

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import BusyError, InputError
 from .blocks import Blocks
 from .checksums import as_hex, combined, from_hex
 from .files import Location, is_within, location_of, relative, stamp_of
@@ -186,7 +186,7 @@ def require_unchanged(sources: Iterable[Source], identities: Iterable[str]) -> N
     """Raises if a source has changed since its identity was taken. Only files can tell."""
     for source, identity in zip(sources, identities, strict=True):
         if source.path and source.identity() != identity:
-            raise InputError(f"{source.name} changed while it was read; run this again")
+            raise BusyError(f"{source.name} changed while it was read; run this again")
 
 
 def require_outside(output: Location, records: Iterable[Record]) -> None:

@@ -125,6 +125,47 @@ def check_scan_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
         assert_allclose(found, best.costs, atol=slack)
 
 
+def check_scann_tables(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    """Interleaved codes, plain ones, and tables that are rounded as ScaNN rounds them."""
+    subspaces, words, count = one_of(rng, 1, 7, 32, 300), one_of(rng, 16, 16, 256), 700
+    codebook = vectors(rng, words, 2 * subspaces, dtype).astype(np.float32)
+    queries = vectors(rng, 5, 2 * subspaces, dtype).astype(np.float32)
+    codes = rng.integers(words, size=(count, subspaces), dtype=np.uint8)
+    offsets, mask = np.array([0, 5, 5, 130, 400, count]), rng.random(count) < one_of(rng, 0.5, 1)
+    labels, ids = np.repeat(np.arange(5), np.diff(offsets)), rng.permutation(count)
+    probed = rng.permuted(np.tile(np.arange(5), (5, 1)), axis=1)[:, :4].copy()
+    interleaved = kernels.interleave_codes(codes) if words == 16 else None
+    for plain, levels in ((True, 127), (False, 127), (False, 0)):
+        pairs = queries[:, None].astype(float), codebook
+        tables = (np.subtract(*pairs) ** 2 if plain else -np.multiply(*pairs)).reshape(
+            5, words, -1, 2
+        )
+        tables = tables.sum(axis=3)
+        step = np.abs(tables).max(axis=(1, 2), keepdims=True) / 127
+        tables = np.rint(tables / step) * step if levels else tables
+        biases = None if levels else (20 * step.mean() * rng.random(count)).astype(np.float32)
+        probes = TopK(20 * step.mean() * rng.random((5, 4)), probed)
+        lists = CodeLists(offsets, ids, codes, biases, interleaved=interleaved)
+        adc = AdcTable(codebook.T[None].copy(), 0 * queries, not plain, plain=plain, levels=levels)
+        best = TopK.empty(np, 5, one_of(rng, 1, 10, 600))
+        kernels.scan_lists(lists, adc, queries, probes, best, None if mask.all() else bitset(mask))
+
+        costs = tables[:, codes, np.arange(subspaces)].sum(axis=2) + (
+            0 if biases is None else biases
+        )
+        bases = np.where(probed[:, :, None] == labels, probes.costs[:, :, None], np.inf).min(axis=1)
+        costs = np.where(mask[ids], costs + bases, np.inf)[:, ids.argsort()]
+        slack = (2.1 if levels else 0.01) * step.max()  # a half may be rounded either way
+        assert_allclose(best.costs, np.sort(costs, axis=1)[:, : best.ids.shape[1]], atol=slack)
+        found = np.where(best.ids < 0, np.inf, np.take_along_axis(costs, best.ids, axis=1))
+        assert_allclose(found, best.costs, atol=slack)
+        if levels:
+            own = np.take_along_axis(bases[:, ids.argsort()], best.ids, 1)
+            steps = (best.costs - np.where(best.ids < 0, 0, own)) / step[:, 0]
+            steps = steps[best.ids >= 0]
+            assert_allclose(steps, np.rint(steps), atol=0.1)
+
+
 def check_soar(kernels: Mirror, rng: Rng, dtype: str) -> None:
     rows, centroids, first, *_ = _Quantizer.draw(rng, dtype, 200, (3, 1), (12, 1), (70, 1))
     centroids[first[0]] = rows[0]  # a residual with no direction

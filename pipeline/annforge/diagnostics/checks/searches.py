@@ -102,3 +102,25 @@ def check_beam_search(kernels: Mirror, rng: Rng, dtype: str) -> None:
                 seen = {*beam, *graph[waiting[0]].tolist()} - unvisited
                 beam = sorted(seen, key=costs.tolist().__getitem__)[:width]
             assert_array_equal(costs[found[found >= 0]], costs[beam][mask[beam]][:3])
+
+
+def check_beam_walk(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    inner_product, per_step, width = (
+        one_of(rng, True, False),
+        one_of(rng, 1, 2, 5),
+        one_of(rng, 3, 40),
+    )
+    rows, queries = vectors(rng, 300, 33, dtype), vectors(rng, 6, 33, dtype).astype(np.float32)
+    graph = rng.integers(300, size=(300, one_of(rng, 6, 40)), dtype=np.uint32)
+    graph[::3, 4:] = NO_ID
+    every, entries = costs_of(queries, rows, inner_product), rng.integers(8, size=6)
+    absent = 8 + every[:, 8:].argmin(axis=1)
+    walk = kernels.beam_walk(queries, rows, graph, entries, width, per_step, inner_product, absent)
+    for costs, entry, own, found, went in zip(every, entries, absent, *walk, strict=True):
+        beam, expanded = [int(entry)], list[int]()
+        while waiting := [node for node in beam if node not in expanded][:per_step]:
+            expanded += waiting
+            seen = {*beam, *graph[waiting].ravel().tolist()} - {int(NO_ID), int(own)}
+            beam = sorted(seen, key=costs.tolist().__getitem__)[:width]
+        assert_array_equal(costs[found[found >= 0]], costs[beam])
+        assert_array_equal(np.sort(costs[went[went >= 0]]), np.sort(costs[expanded[-len(went) :]]))

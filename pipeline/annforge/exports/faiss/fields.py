@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+
+import numpy as np
 
 from ...indexes.ivf.pq import IvfPqParams
 from ...kernels.arrays import Host, round_up
 from ...storage.columns import INTEGER_IDS
 from ...storage.index import Manifest, StoredIndex
+from ..centre import centre_of
 from ..diskann import stored_vectors
 from ..format import Export, Part
+from ..parts import Contents
 
 _METRICS = {"ip": 0, "l2": 1, "cosine": 1, "l1": 2, "minkowski": 4}  # cosine: L2 of unit rows
 
@@ -61,11 +65,14 @@ def rotated_dim(manifest: Manifest) -> int | None:
     return None
 
 
-def transforms(export: Export) -> list[Part]:
+def transforms(export: Export, centred: bool) -> list[Part]:
     """IndexPreTransform: what Faiss applies to a query before any index sees it."""
     manifest, dim, steps = export.manifest, export.manifest.dim, []
     if manifest.metric == "cosine":
         steps.append([Part.of(b"VNrm", struct.pack("<fiiB", 2, dim, dim, True))])
+    if centred:
+        centre = later_vector(dim, 4, partial(centre_of, export.index))
+        steps.append([Part.of(b"VCnt"), *centre, Part.of(struct.pack("<iiB", dim, dim, True))])
     if width := rotated_dim(manifest):
         rotation = later_vector(dim * width, 4, partial(_rotation, export.index))
         ending = Part.of(count(0), struct.pack("<iiB", dim, width, True))
@@ -80,7 +87,13 @@ def _rotation(index: StoredIndex) -> Host:
     return index.arrays.read("rotation").T
 
 
-def flat_parts(export: Export) -> list[Part]:
+def less_centre(index: StoredIndex, rows: Contents, start: int, stop: int) -> Iterator[Host]:
+    return (np.asarray(batch) - centre_of(index) for batch in rows(start, stop))
+
+
+def flat_parts(export: Export, centred: bool = False) -> list[Part]:
     manifest = export.manifest
     head = index_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
-    return [Part.of(*head), export.rows_part(4 * manifest.dim, stored_vectors(export), "vectors")]
+    rows = stored_vectors(export)
+    rows = partial(less_centre, export.index, rows) if centred else rows
+    return [Part.of(*head), export.rows_part(4 * manifest.dim, rows, "vectors")]

@@ -10,18 +10,18 @@ import numpy as np
 
 from ...kernels.arrays import Host
 from ..format import Export, Part
-from ..levels import EF_CONSTRUCTION, EF_SEARCH, Levels, UpperLists
+from ..levels import EF_CONSTRUCTION, Levels, UpperLists
 from .fields import count, flat_parts, index_header, vector
 
 
-def hnsw_parts(levels: Levels) -> list[Part]:
+def hnsw_parts(levels: Levels, ef_search: int) -> list[Part]:
     export, manifest, upper = levels.export, levels.export.manifest, levels.degree
     degree, top = manifest.params["graph_degree"], len(levels.sizes)
     shares = float(upper) ** -np.arange(32.0)
     chances = (shares * (1 - 1 / upper))[(shares > 1e-9) | (np.arange(32) <= top)]  # for new rows
     slots = np.append(0, degree + upper * np.arange(len(chances))).astype(np.int32)
     total = manifest.rows * degree + sum(levels.sizes) * upper
-    entry, ef_search = manifest.statistics["entry"], manifest.search.get("search_width", EF_SEARCH)
+    entry = manifest.statistics["entry"]
     ending = struct.pack("<5i", entry, top, EF_CONSTRUCTION, ef_search, 1)
     head = index_header(b"IHNf", manifest)
     return [

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from ...errors import notice
-from ...indexes.ivf.params import DEFAULT_PROBES
 from ...kernels.arrays import Host, ceil_div
 from ...storage.index import Manifest, StoredIndex
 from ...storage.lists import Lists
+from ..centre import centre_of
 from ..format import Export, Part
 from .fields import count, flat_tag, header, index_header, later_vector, rotated_dim
 from .lists import batch_bytes, lists_part
@@ -21,15 +21,14 @@ _BY_RESIDUAL, _NO_DIRECT_MAP = b"\1", b"\0" + count(0)
 _LARGEST_TABLE = 2**31  # Faiss's precomputed_table_max_bytes
 
 
-def ivf_parts(export: Export) -> list[Part]:
+def ivf_parts(export: Export, probes: int, centred: bool) -> list[Part]:
     index, manifest, (tag, code_bytes) = export.index, export.manifest, _code_type(export)
     lists, dim = manifest.params["n_lists"], rotated_dim(manifest) or manifest.dim
-    probes = min(manifest.search.get("n_probes", DEFAULT_PROBES), lists)
     probing = "ip" if manifest.metric == "ip" else "l2"
     parts = [
         Part.of(index_header(tag, manifest, dim), count(lists), count(probes)),
         Part.of(header(flat_tag(probing), dim, lists, probing)),
-        *later_vector(lists * dim, 4, partial(_centroids, index)),
+        *later_vector(lists * dim, 4, partial(_centroids, index, centred)),
         Part.of(_NO_DIRECT_MAP),
     ]
     if tag == b"IwPQ":
@@ -40,7 +39,7 @@ def ivf_parts(export: Export) -> list[Part]:
         *parts,
         Part.of(b"ilar", count(lists), count(code_bytes), b"full"),
         *later_vector(lists, 8, partial(_list_sizes, index)),
-        lists_part(index, code_bytes, as_floats=tag == b"IwFl"),
+        lists_part(index, code_bytes, as_floats=tag == b"IwFl", centred=centred),
     ]
 
 
@@ -72,8 +71,8 @@ def _code_type(export: Export) -> tuple[bytes, int]:
     return b"IwFl", 4 * dim
 
 
-def _centroids(index: StoredIndex) -> Host:
-    centroids = index.arrays.read("centres")
+def _centroids(index: StoredIndex, centred: bool) -> Host:
+    centroids = index.arrays.read("centres") - (centre_of(index) if centred else 0)
     return centroids @ index.arrays.read("rotation") if rotated_dim(index.manifest) else centroids
 
 

@@ -16,16 +16,17 @@ from ...storage.ids import Ids
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
 from ...storage.requests import read_ahead
-from ..diskann import stored_rows
 from ..parts import Part, bytes_within
+from ..rows import stored_rows
+from .fields import less_centre
 
 _ID_BYTES = 8
 _MOST_CHUNKS = 8  # in a batch
 
 
-def lists_part(index: StoredIndex, code_bytes: int, as_floats: bool) -> Part:
+def lists_part(index: StoredIndex, code_bytes: int, as_floats: bool, centred: bool) -> Part:
     size = index.manifest.rows * (code_bytes + _ID_BYTES)
-    part = Part(size, partial(_contents, index, code_bytes, as_floats))
+    part = Part(size, partial(_contents, index, code_bytes, as_floats, centred))
     return part.reading(index, "list_codes", _id_column(index))
 
 
@@ -42,11 +43,13 @@ def _batches(index: StoredIndex) -> Blocks:
 
 
 def _contents(
-    index: StoredIndex, code_bytes: int, as_floats: bool, start: int, stop: int
+    index: StoredIndex, code_bytes: int, as_floats: bool, centred: bool, start: int, stop: int
 ) -> Iterator[Host]:
     """Any range of bytes holds one range of all the codes, and one of all the ids."""
     lists, rows = Lists.stored(index.arrays), index.manifest.rows
-    codes = Part.of_rows(rows, code_bytes, partial(_floats if as_floats else _codes, index, lists))
+    made = partial(_floats if as_floats else _codes, index, lists)
+    made = partial(less_centre, index, made) if as_floats and centred else made
+    codes = Part.of_rows(rows, code_bytes, made)
     ids = Part.of_rows(rows, _ID_BYTES, partial(_ids, index, lists))
     bounds = np.append(0, np.outer(np.diff(lists.offsets), [code_bytes, _ID_BYTES]).cumsum())
     before, lengths = (np.diff(bounds.clip(*ends)) for ends in ((0, start), (start, stop)))

@@ -16,6 +16,7 @@ from ...stages.job import Job
 from ...stages.metrics import metric_of
 from ...stages.outliers import best_products, first_distinct, usual
 from ...storage.costs import writes
+from ...storage.index import Manifest
 from ...storage.sources import Source
 from ..probing import Scan
 from .codec import Codec, ReadModel
@@ -79,6 +80,9 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
 
     def code_shape(self, params: IvfSqParams, source: Source) -> tuple[int, Any]:
         return source.dim, np.uint8 if params.sq_bits == 8 else np.float16
+
+    def recall_remedy(self, manifest: Manifest) -> str:
+        return "set sq_bits to 16" if manifest.params["sq_bits"] == 8 else "build ivf-flat"
 
     def training_rows(self, params: IvfSqParams) -> int:
         return _TRAINING_ROWS

@@ -16,7 +16,7 @@ from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, reuse_centroids
 from ...stages.pq import decoded
 from ...storage.columns import Column
-from ...storage.index import StoredIndex
+from ...storage.index import Manifest, StoredIndex
 from ...storage.sources import Source
 from ..kind import Notices, SearchContext, SearchCosts, Searcher, Values
 from ..probing import ProbingKind, list_counts, skew_remarks, subspace_widths
@@ -89,6 +89,11 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
 
     def search_costs(self, index: StoredIndex, queries: int, budget: Budget) -> SearchCosts:
         return search_costs(index, queries, budget)
+
+    def recall_remedy(self, manifest: Manifest) -> str:
+        if manifest.statistics["reordering"]:
+            return "lower pq_dim, or raise evaluate.refine"
+        return "set reordering_bf16, or lower pq_dim"
 
     def tuning_grid(self, source: Source) -> list[Values]:
         leaves = min(list_counts(source.rows)[0], 50_000)

@@ -8,6 +8,7 @@ import numpy as xp
 from .anisotropic import soar, to_bfloat16
 from .edges import add_edges, collect_edges, empty_lists, renumber, reverse_edges
 from .exact import exact_search, rerank, scan_rows
+from .fast_scan import interleave_codes
 from .greedy_search import count_detours, greedy_search
 from .labels import dot_by_label, group_by_label, sum_by_label
 from .nearest import nearest
@@ -16,4 +17,4 @@ from .prune import prune
 from .quantize import pq_encode, pq_seeds, pq_sums, sq_encode
 from .scan import pq_biases, scan_lists
 from .threads import use_threads
-from .traverse import beam_search, reach
+from .traverse import beam_search, beam_walk, reach

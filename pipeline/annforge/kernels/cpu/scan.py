@@ -8,8 +8,10 @@ import numpy as np
 
 from ..arrays import AdcTable, CodeLists, Host, Metric, TopK
 from .exact import Coded, scan_rows
-from .inlined.best import EVERY_ID, permits, push
+from .fast_scan import fast_scan
+from .inlined.best import EVERY_ID, flip, permits, replace_worst, sort_heap
 from .inlined.emit import F32, I8, I16, I32, I64, Buffer, Emitter, Value, emitted
+from .inlined.tables import round_table
 from .jit import helper, kernel
 from .threads import in_parallel
 
@@ -60,7 +62,11 @@ def scan_lists(
         biases=np.empty(0, np.float32) if lists.biases is None else lists.biases,
         primaries=np.empty(0, np.int32) if lists.primaries is None else lists.primaries,
     )
-    top = adc.top(shape[0])
+    top, allowed = adc.top(shape[0]), EVERY_ID if allowed is None else allowed
+    if lists.interleaved is not None and not (top or per_probe or adc.half_sums):
+        fast_scan(lists, adc, queries, probes, best, allowed)
+        return
+    lists = lists._replace(interleaved=None)  # or the kernel would be compiled again
     order = np.argsort(probes.ids[:, 0])  # queries that share lists find them in the cache
 
     def work(start: int, stop: int) -> None:
@@ -68,10 +74,9 @@ def scan_lists(
         table = np.empty(shape, _TABLE_DTYPES[adc.table_dtype]) if top else costs
         probed_by = np.full(len(lists.offsets), -1)  # the spare last one stands for a primary of -1
         _scan(
-            lists, EVERY_ID if allowed is None else allowed, adc.words, adc.centroids,
-            adc.inner_product, per_probe, np.float32(top), adc.half_sums, queries,
-            order[start:stop], *probes, costs, table, np.empty(_AT_ONCE, np.float32), probed_by,
-            *best,
+            lists, allowed, adc.words, adc.centroids, adc.inner_product, adc.plain, per_probe,
+            np.float32(top), adc.levels, adc.half_sums, queries, order[start:stop], *probes, costs,
+            costs.reshape(-1), table, np.empty(_AT_ONCE, np.float32), probed_by, *best,
         )  # fmt: skip
 
     in_parallel(work, len(queries), 4)
@@ -81,7 +86,8 @@ def _better_decoded(lists: CodeLists, adc: AdcTable, probes: TopK) -> bool:
     """Products beat lookups on narrow subspaces, once enough queries share a list's decoding."""
     narrow = adc.centroids.shape[1] <= 8 * lists.codes.shape[1]
     shared = probes.ids.size >= 8 * len(adc.centroids)
-    return narrow and shared and adc.table_dtype == "float32" and lists.primaries is None
+    exact = adc.table_dtype == "float32" and not (adc.levels or adc.plain)
+    return narrow and shared and exact and lists.primaries is None and lists.interleaved is None
 
 
 @kernel
@@ -91,14 +97,17 @@ def _scan(
     words: Host,
     centroids: Host,
     inner_product: bool,
+    plain: bool,
     per_probe: bool,
     top: float,
+    levels: int,
     half_sums: bool,
     queries: Host,
     order: Host,
     probe_costs: Host,
     probes: Host,
     exact: Host,
+    flat: Host,
     table: Host,
     sums: Host,
     probed_by: Host,
@@ -109,11 +118,14 @@ def _scan(
         ready, least, step = False, 0.0, 1.0
         for label in probes[q]:
             probed_by[label] = q
+        flip(costs[q], ids[q])
         for p, label in enumerate(probes[q]):
             start, stop = lists.offsets[label], lists.offsets[label + 1]
             if start < stop and (per_probe or not ready):
                 book, own = words[label % len(words)], per_probe and not inner_product
-                _fill(exact, book, queries[q], centroids[label], inner_product, own)
+                _fill(exact, book, queries[q], centroids[label], inner_product, own, plain)
+                if levels:
+                    round_table(exact, flat, levels)
                 least, step = _reduce(exact, table, top) if top else (0.0, 1.0)
                 ready = True
             base = probe_costs[q, p] + least
@@ -125,17 +137,27 @@ def _scan(
                 for entry in range(first, min(first + _AT_ONCE, stop)):
                     cost = base + step * sums[entry - first]
                     cost += lists.biases[entry] if len(lists.biases) else 0
-                    if cost > costs[q, -1] or not permits(allowed, lists.ids[entry]):
+                    if cost > costs[q, 0] or not permits(allowed, lists.ids[entry]):
                         continue
                     if len(lists.primaries) == 0 or probed_by[lists.primaries[entry]] != q:
-                        push(costs[q], ids[q], cost, lists.ids[entry])
+                        replace_worst(costs[q], ids[q], ids.shape[1], cost, lists.ids[entry])
+        sort_heap(costs[q], ids[q])
 
 
 @helper
 def _fill(
-    table: Host, book: Host, query: Host, centroid: Host, inner_product: bool, own: bool
+    table: Host,
+    book: Host,
+    query: Host,
+    centroid: Host,
+    inner_product: bool,
+    own: bool,
+    plain: bool,
 ) -> None:
-    """-q.r for a codeword r; for L2, -2 q.r; or for one list's `own`, r.r - 2 (q - c).r."""
+    """-q.r for a codeword r; for L2, -2 q.r; or for one list's `own`, r.r - 2 (q - c).r.
+
+    The cost of a `plain` codeword is its squared distance.
+    """
     width, square = len(query) // len(table), np.float32(own)
     for s in range(len(table)):
         row = table[s]
@@ -144,7 +166,9 @@ def _fill(
             value = query[j] - centroid[j] if own else query[j]
             factor = -value if inner_product else -(value + value)
             column = book[j if len(book) == len(query) else j - s * width]
-            for code in range(len(row)):
+            for code in range(len(row) if plain else 0):
+                row[code] += (column[code] - value) * (column[code] - value)
+            for code in range(0 if plain else len(row)):
                 row[code] += column[code] * (square * column[code] + factor)
 
 

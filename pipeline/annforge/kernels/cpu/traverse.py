@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import NO_EDGE, NO_ID, UNREACHED, Host, TopK
+from ..arrays import NO_EDGE, NO_ID, UNREACHED, Host, TopK, Walk
 from ..packed_edges import Edges
 from .inlined.best import EVERY_ID, exact_cost, permits, push
 from .inlined.edges import ID
@@ -42,17 +42,50 @@ def beam_search(
     allowed: Host | None = None,
     absent: Host | None = None,
 ) -> None:
-    excluded = np.full(len(queries), entry) if absent is None else absent
+    entries, none = np.full(len(queries), entry), np.empty((len(queries), 0), np.int64)
+    walk, allowed = Walk(none, none), EVERY_ID if allowed is None else allowed
+    _search(queries, vectors, graph, entries, width, 1, inner_product, absent, allowed, best, walk)
+
+
+def beam_walk(
+    queries: Host,
+    vectors: Host,
+    graph: Host,
+    entries: Host,
+    width: int,
+    per_step: int,
+    inner_product: bool,
+    absent: Host | None = None,
+) -> Walk:
+    walk, none = Walk.empty(np, len(queries), width), TopK.empty(np, len(queries), 0)
+    how = entries, width, per_step, inner_product, absent
+    _search(queries, vectors, graph, *how, EVERY_ID, none, walk)
+    return walk
+
+
+def _search(
+    queries: Host,
+    vectors: Host,
+    graph: Host,
+    entries: Host,
+    width: int,
+    per_step: int,
+    inner_product: bool,
+    absent: Host | None,
+    allowed: Host,
+    best: TopK,
+    walk: Walk,
+) -> None:
+    by_query = queries, entries, entries if absent is None else absent, *best, *walk
+    met = per_step * graph.shape[1]
 
     def work(start: int, stop: int) -> None:
-        slots = 1 << (2 * min(width * graph.shape[1], len(graph) + graph.shape[1])).bit_length()
+        slots = 1 << (2 * min(width * met, len(graph) + met)).bit_length()
         while start < stop:  # a search that fills its table of seen rows starts again with more
             start += _beam_search(
-                queries[start:stop], vectors, graph, entry, inner_product,
-                EVERY_ID if allowed is None else allowed, excluded[start:stop],
-                np.empty(slots, np.uint32), np.empty(graph.shape[1], np.uint32),
-                np.empty(width, np.float32), np.empty(width, np.int64),
-                best.costs[start:stop], best.ids[start:stop],
+                vectors, graph, per_step, inner_product, allowed, np.empty(slots, np.uint32),
+                np.empty(met, np.uint32), np.empty(width, np.float32), np.empty(width, np.int64),
+                *(each[start:stop] for each in by_query),
             )  # fmt: skip
             slots *= 4
 
@@ -61,37 +94,47 @@ def beam_search(
 
 @kernel
 def _beam_search(
-    queries: Host,
     vectors: Host,
     graph: Host,
-    entry: int,
+    per_step: int,
     inner_product: bool,
     allowed: Host,
-    excluded: Host,
     seen: Host,
     fresh: Host,
     costs: Host,
     beam: Host,
+    queries: Host,
+    entries: Host,
+    excluded: Host,
     best_costs: Host,
     best_ids: Host,
+    beams: Host,
+    expanded: Host,
 ) -> int:
     """Returns how many queries it answered. The beam holds an expanded row r as ~r."""
     for q in range(len(queries)):
         seen[:] = NO_ID
-        _is_new(seen, entry)
+        _is_new(seen, entries[q])
         _is_new(seen, excluded[q])
-        costs[0], beam[0] = _cost(queries[q], vectors[entry], inner_product), entry
-        size, cursor, room = 1, 0, len(seen) * 3 // 4
+        costs[0], beam[0] = _cost(queries[q], vectors[entries[q]], inner_product), entries[q]
+        size, cursor, room, steps = 1, 0, len(seen) * 3 // 4, 0
         while cursor < size:
-            node, count = beam[cursor], 0
-            beam[cursor] = ~node
-            if room <= graph.shape[1]:
+            if room <= len(fresh):
                 return q
-            for neighbour in graph[node]:
-                if neighbour != NO_ID and _is_new(seen, neighbour):
-                    prefetch(vectors, neighbour)
-                    fresh[count] = neighbour
-                    count += 1
+            count, until = 0, steps + per_step
+            while cursor < size and steps < until:
+                node = beam[cursor]
+                if node >= 0:
+                    beam[cursor] = ~node
+                    if expanded.shape[1]:
+                        expanded[q, steps % expanded.shape[1]] = node
+                    steps += 1
+                    for neighbour in graph[node]:
+                        if neighbour != NO_ID and _is_new(seen, neighbour):
+                            prefetch(vectors, neighbour)
+                            fresh[count] = neighbour
+                            count += 1
+                cursor += 1
             room -= count
             for neighbour in fresh[:count]:
                 cost = _cost(queries[q], vectors[neighbour], inner_product)
@@ -106,6 +149,8 @@ def _beam_search(
                     prefetch(graph, neighbour)
             while cursor < size and beam[cursor] < 0:
                 cursor += 1
+        for i in range(min(size, beams.shape[1])):
+            beams[q, i] = ~beam[i]
         wanted = 2 * best_ids.shape[1]  # float32 may misorder near ties
         for i in range(size):
             if wanted and permits(allowed, ~beam[i]):

@@ -20,8 +20,8 @@ from .rows import (
     sum_by_label,
     take,
 )
-from .scan import scan_lists, scan_rows
-from .search import beam_search, exact_search, rerank
+from .scan import interleave_codes, scan_lists, scan_rows
+from .search import beam_search, beam_walk, exact_search, rerank
 from .transfer import get, put, stream
 
 

@@ -1,6 +1,7 @@
 // Scoring the product-quantized entries of the lists that each query probes. A block per query.
 
 constexpr int HELD = 256 / WARP;  // codewords that a lane scores
+constexpr float LEAST_MAGNITUDE = 3.4526698e-4f;  // as in arrays.py
 
 __device__ inline bool among(const i64* probes, int count, int list) {
   for (int at = 0; at < count; at++) {
@@ -23,10 +24,12 @@ __device__ inline float widened(float cost) { return cost; }
 __device__ inline float widened(__half cost) { return __half2float(cost); }
 
 // The cost of a codeword r: -q.r; for L2, -2 q.r; or, given the list's centroid, r.r - 2 (q - c).r.
+// That of a `plain` codeword is its squared distance from the query.
 struct Scorer {
   const float *book, *query, *centroid;
   int columns, width, codewords;
   float factor;
+  bool plain;
 
   // A warp scores one subspace. Lanes beyond the last codeword repeat it.
   __device__ void score(int s, float (&costs)[HELD]) const {
@@ -37,7 +40,8 @@ struct Scorer {
 #pragma unroll
       for (int i = 0; i < HELD; i++) {
         float word = book[(i64)(j % columns) * codewords + min(i * WARP + lane(), codewords - 1)];
-        costs[i] += word * (centroid ? word + value : value);
+        float gap = query[j] - word;
+        costs[i] += plain ? gap * gap : word * (centroid ? word + value : value);
       }
     }
   }
@@ -55,15 +59,17 @@ struct Scale {
   double least, step;
 };
 
-// With `top`, costs are spread over 0..top.
+// With `top`, costs are spread over 0..top. With `levels`, they are rounded where they are.
 template <typename Cost>
-__device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, float top) {
+__device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, float top,
+                             int levels) {
   __shared__ float leasts[WARPS], spreads[WARPS];
-  float costs[HELD], least = 0, spread = 1e-35f;
-  for (int s = warp_in_block(); top && s < subspaces; s += WARPS) {
+  float costs[HELD], least = 0, spread = levels ? LEAST_MAGNITUDE : 1e-35f;
+  for (int s = warp_in_block(); (top || levels) && s < subspaces; s += WARPS) {
     scorer.score(s, costs);
-    float low = extreme(costs, 1);
-    least += low, spread = fmaxf(spread, extreme(costs, -1) - low);
+    float low = extreme(costs, 1), high = extreme(costs, -1);
+    if (top) least += low;
+    spread = fmaxf(spread, top ? high - low : fmaxf(high, -low));
   }
   if (lane() == 0) leasts[warp_in_block()] = least, spreads[warp_in_block()] = spread;
   __syncthreads();
@@ -78,6 +84,7 @@ __device__ inline Scale fill(Cost* table, const Scorer& scorer, int subspaces, f
     for (int i = 0; i < HELD; i++) {
       int code = i * WARP + lane();
       float cost = top ? (costs[i] - low) / spread * top : costs[i];
+      if (levels) cost = rintf(cost * (levels / spread)) * (spread / levels);
       if (code < scorer.codewords) store_cost(table + s * scorer.codewords + code, cost);
     }
   }
@@ -117,7 +124,8 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
                            const float* biases, const int* primaries, int subspaces,
                            const float* words, int books, int columns, int codewords,
                            const float* centroids, bool inner_product, bool per_probe, float top,
-                           bool half_sums, bool staged, Cost* spill, const float* queries, int dim,
+                           int levels, bool plain, bool half_sums, bool staged, Cost* spill,
+                           const float* queries, int dim,
                            const double* probe_costs, const i64* probes, int n_probes,
                            const u32* allowed, double* costs, i64* ids, int k) {
   DYNAMIC_SHARED(room);
@@ -138,8 +146,9 @@ __global__ void scan_lists(const i64* offsets, const i64* entry_ids, const u8* c
                     columns,
                     dim / subspaces,
                     codewords,
-                    inner_product ? -1.f : -2.f};
-      scale = fill(table, scorer, subspaces, top);
+                    inner_product ? -1.f : -2.f,
+                    plain};
+      scale = fill(table, scorer, subspaces, top, levels);
     }
     for (i64 base = offsets[label]; base < stop; base += THREADS) {
       i64 entry = min(base + threadIdx.x, stop - 1), first = base + warp_in_block() * WARP;

@@ -20,6 +20,10 @@ __device__ inline double users_distance(const float* query, const Row& row, int 
 """
 
 
+def interleave_codes(codes: Array) -> None:
+    """A GPU looks codes up in shared memory, as they are."""
+
+
 def scan_lists(
     lists: CodeLists,
     adc: AdcTable,
@@ -34,9 +38,10 @@ def scan_lists(
 
     def work(a: int, b: int) -> None:
         launch(
-            "scan_lists", b - a, *lists, subspaces, adc.words, *adc.words.shape,
+            "scan_lists", b - a, *lists[:5], subspaces, adc.words, *adc.words.shape,
             adc.centroids, adc.inner_product, adc.per_probe(lists), adc.top(subspaces),
-            adc.half_sums, staged, cupy.empty(1 if staged else (b - a) * values, dtype),
+            adc.levels, adc.plain, adc.half_sums, staged,
+            cupy.empty(1 if staged else (b - a) * values, dtype),
             queries[a:b], queries.shape[1], probes.costs[a:b], probes.ids[a:b],
             probes.ids.shape[1], allowed, best.costs[a:b], best.ids[a:b], best.ids.shape[1],
             shared=values * dtype.itemsize * staged, carveout=adc.carveout,

@@ -69,9 +69,9 @@ __device__ inline u64 beam_key(const float* query, const Value* vectors, u32 row
 // Wide beams live in `spill`.
 template <typename Value>
 __global__ void beam_search(const float* queries, i64 count, const Value* vectors, int dim,
-                            const u32* graph, int degree, int entry, int width, bool inner_product,
-                            const u32* allowed, const i64* absent, u64* spill, i64* found,
-                            int wanted) {
+                            const u32* graph, int degree, const i64* entries, int width,
+                            int per_step, bool inner_product, const u32* allowed, const i64* absent,
+                            u64* spill, i64* found, int wanted, i64* expanded, int most_expanded) {
   DYNAMIC_SHARED(beams);
   __shared__ u32 all_seen[WARPS][SEEN], all_fresh[WARPS][WARP];
   i64 number = warp_number();
@@ -79,7 +79,7 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
   const float* query = queries + number * dim;
   u32 *seen = all_seen[warp_in_block()], *fresh = all_fresh[warp_in_block()];
   Beam beam{{spill ? spill + number * width : beams + warp_in_block() * width, width}};
-  u64 first = beam_key(query, vectors, entry, dim, inner_product);
+  u64 first = beam_key(query, vectors, (u32)entries[number], dim, inner_product);
   for (int at = lane(); at < SEEN; at += WARP) seen[at] = NO_ID;
   for (int at = lane(); at < width; at += WARP) beam.set(at, at ? NO_EDGE : first);
   __syncwarp();
@@ -88,8 +88,15 @@ __global__ void beam_search(const float* queries, i64 count, const Value* vector
     u64 key = beam_key(query, vectors, row, dim, inner_product);
     return row == excluded ? NO_EDGE : key;
   };
-  for (u32 node = beam.expand(width); node != NO_ID; node = beam.expand(width)) {
-    visit<TEAM>(beam, graph + (i64)node * degree, degree, seen, fresh, key_of);
+  for (int steps = 0, taken = 1; taken;) {
+    u32 mine = NO_ID, node;  // lane i holds the step's row i
+    for (taken = 0; taken < per_step && (node = beam.expand(width)) != NO_ID; taken++) {
+      if (lane() == taken) mine = node;
+      if (expanded && lane() == 0) expanded[number * most_expanded + steps++ % most_expanded] = node;
+    }
+    for (int i = 0; i < taken; i++) {
+      visit<TEAM>(beam, graph + (i64)__shfl_sync(ALL, mine, i) * degree, degree, seen, fresh, key_of);
+    }
   }
   for (int at = lane(); at < wanted; at += WARP) {
     i64 row = (u32)beam[at] >> 1;

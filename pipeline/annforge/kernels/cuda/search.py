@@ -5,7 +5,7 @@ from __future__ import annotations
 import cupy
 import numpy as np
 
-from ..arrays import Array, TopK
+from ..arrays import Array, TopK, Walk
 from .launch import WARPS, launch, warp_each
 from .memory import in_tiles
 from .products import products
@@ -68,17 +68,48 @@ def beam_search(
 ) -> None:
     # Float32 may misorder near ties, so more are measured again than are wanted.
     wanted = min(width, 2 * best.ids.shape[1]) if allowed is None else width
-    spills = width > WIDEST_SHARED_BEAM
 
     def work(a: int, b: int) -> None:
-        found = cupy.empty((b - a, wanted), np.int64)
-        launch(
-            "beam_search", warp_each(b - a), queries[a:b], b - a, vectors, vectors.shape[1], graph,
-            graph.shape[1], entry, width, inner_product, allowed,
-            None if absent is None else absent[a:b],
-            cupy.empty((b - a, width), np.uint64) if spills else None, found, wanted,
-            shared=0 if spills else 8 * WARPS * width,
-        )  # fmt: skip
+        found, entries = cupy.empty((b - a, wanted), np.int64), cupy.full(b - a, entry, np.int64)
+        how = entries, width, 1, inner_product, allowed, None if absent is None else absent[a:b]
+        _walk(queries[a:b], vectors, graph, *how, found, None)
         rerank(queries[a:b], vectors, 0, found, inner_product, TopK(best.costs[a:b], best.ids[a:b]))
 
-    in_tiles(work, len(queries), 8 * (wanted + width * spills))
+    in_tiles(work, len(queries), 8 * (1 + wanted + width * (width > WIDEST_SHARED_BEAM)))
+
+
+def beam_walk(
+    queries: Array,
+    vectors: Array,
+    graph: Array,
+    entries: Array,
+    width: int,
+    per_step: int,
+    inner_product: bool,
+    absent: Array | None = None,
+) -> Walk:
+    walk = Walk.empty(cupy, len(queries), width)
+    _walk(queries, vectors, graph, entries, width, per_step, inner_product, None, absent, *walk)
+    return walk
+
+
+def _walk(
+    queries: Array,
+    vectors: Array,
+    graph: Array,
+    entries: Array,
+    width: int,
+    per_step: int,
+    inner_product: bool,
+    allowed: Array | None,
+    absent: Array | None,
+    found: Array,
+    expanded: Array | None,
+) -> None:
+    count, spills = len(queries), width > WIDEST_SHARED_BEAM
+    launch(
+        "beam_search", warp_each(count), queries, count, vectors, vectors.shape[1], graph,
+        graph.shape[1], entries, width, per_step, inner_product, allowed, absent,
+        cupy.empty((count, width), np.uint64) if spills else None, found, found.shape[1], expanded,
+        0 if expanded is None else expanded.shape[1], shared=0 if spills else 8 * WARPS * width,
+    )  # fmt: skip

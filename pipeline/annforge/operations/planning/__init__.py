@@ -70,11 +70,14 @@ def describe_plan(
         raise InputError("this build adds no rows to gate or export; plan it without those")
 
     steps = [build_step(change, job, plan, options.on_bad_row == "skip")]
-    steps += [gate_step(index, budget, evaluation, options)] if gated else []
     exported, too_small = list[dict[str, Any]](), list[str]()
     for name, chosen in targets:
-        step, sizes, problems = _export(name, chosen, index)
+        step, sizes, problems = _export(name, chosen, index, bool(gated))
         steps, exported, too_small = [*steps, step], [*exported, sizes], too_small + problems
+    if gated:
+        formats = [(format_named(name), chosen) for name, chosen in targets]
+        served = [(format, format.options(**chosen)) for format, chosen in formats]
+        steps.insert(1, gate_step(index, budget, evaluation, options, served))
     if version:
         in_version = exported[len(targets) - len(published) :]
         steps.append(publish_step(index, sum(each["bytes"] for each in in_version), version))
@@ -126,7 +129,7 @@ def _change(
 
 
 def _export(
-    name: str, chosen: dict[str, Any], index: StoredIndex
+    name: str, chosen: dict[str, Any], index: StoredIndex, gated: bool
 ) -> tuple[Step, dict[str, Any], list[str]]:
     """Its stages, its sizes, and the warning if it cannot hold the rows."""
     format, manifest, problems = format_named(name), index.manifest, []
@@ -139,7 +142,7 @@ def _export(
         problems.append(str(error))
     size, serving = format.footprint(manifest, options)
     sizes = {"format": name, "bytes": size, "serve_memory_bytes": serving}
-    return export_step(format, options, index), sizes, problems
+    return export_step(format, options, index, gated), sizes, problems
 
 
 def _rates(source: Source, options: PlanOptions, remote: bool) -> tuple[Rates | None, str]:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...exports.exporter import export_stages
 from ...exports.format import Export, Format
 from ...indexes import kind_named
 from ...kernels.arrays import ceil_div
@@ -66,8 +68,13 @@ def planned_index(change: Change, job: Job, budget: Budget) -> StoredIndex:
 
 
 def gate_step(
-    index: StoredIndex, budget: Budget, evaluation: Evaluation | None, options: PlanOptions
+    index: StoredIndex,
+    budget: Budget,
+    evaluation: Evaluation | None,
+    options: PlanOptions,
+    exports: Sequence[tuple[Format[Any], Settings]],
 ) -> Step:
+    """An engine's search is taken to cost what the index's own does."""
     evaluation, kind = evaluation or Evaluation(), kind_named(index.manifest.kind)
     session = SearchSession(index, [], budget, budget.device, in_task=True, few_queries=True)
     stages = RecallStages(session, evaluation, Scratch(index.path))
@@ -76,15 +83,20 @@ def gate_step(
     loading, searching = kind.search_costs(index, ceil_div(stages.count, search.tasks), budget)
     again = searching if options.in_process else loading + searching  # a worker keeps no searcher
     tries = [loading + searching, *[again] * (_SEARCHES - 1 if calibrates else 0)]
-    searches = (replace(search, cost=search.cost + search.tasks * each) for each in tries)
+    searches = [replace(search, cost=search.cost + search.tasks * each) for each in tries]
     plan = [*stages.ground_truth(), *searches]
+    for format, chosen in exports:
+        if engine := format.engine(Export.described(index, index.path), chosen):
+            plan += engine.stages()
+            plan += [replace(each, name=f"search {format.name}") for each in searches]
     return Step(
         "gate", [replace(s, peak_bytes=min(s.peak_bytes, budget.usable)) for s in plan], _GATE
     )
 
 
-def export_step(format: Format[Any], options: Settings, index: StoredIndex) -> Step:
-    return Step(format.name, format.plan(Export.described(index, index.path), options), _EXPORT)
+def export_step(format: Format[Any], options: Settings, index: StoredIndex, gated: bool) -> Step:
+    export = Export.described(index, index.path)
+    return Step(format.name, export_stages(format, export, options, gated), _EXPORT)
 
 
 def publish_step(index: StoredIndex, export_bytes: int, version: Version) -> Step:

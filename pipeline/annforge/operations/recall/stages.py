@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from ...errors import InputError, notice
 from ...indexes import kind_named
+from ...indexes.kind import SearchContext, Searcher
 from ...kernels import active_kernels
 from ...kernels.arrays import Array, Host, TopK, ceil_div
 from ...runtime.budget import Budget
@@ -66,7 +68,7 @@ class RecallStages:
         manifest, queries = session.index.manifest, evaluation.queries
         self._session, self._manifest, self._scratch = session, manifest, scratch
         self._kind, self._filter = kind_named(manifest.kind), evaluation.filter
-        self.k, self._settings = checked_settings(manifest, evaluation.k, evaluation.settings)
+        self.k, self.settings = checked_settings(manifest, evaluation.k, evaluation.settings)
         if queries is None and evaluation.ground_truth is not None:
             raise InputError("a ground truth is for some queries; give those too")
         self._queries = None if queries is None else open_queries(manifest, queries)
@@ -74,13 +76,20 @@ class RecallStages:
         self._true_ids = None
         if evaluation.ground_truth is not None:
             self._true_ids = self._checked_ids(evaluation.ground_truth)
-        lossless = self._kind.lossless
-        self._blocks = self._kind.entry_blocks(session.index) if lossless else manifest.blocks
+        self._lossless = self._kind.lossless and bool(session.index.segments)
+        self._blocks = self._kind.entry_blocks(session.index) if self._lossless else manifest.blocks
         self._sample = Sample(
             scratch, "queries", self._blocks, manifest.dim, np.float32, manifest.seed
         )
         self._found_k = self.k + (queries is None)  # a sampled query finds its own row too
         self._true_k = self._found_k + 1  # one more shows whether the last one ties
+
+    def through(self, engine: Callable[[SearchContext], Searcher[Any]]) -> RecallStages:
+        """The same queries and truth, for an engine's search. A `search` gets all its settings."""
+        vars(self._session).pop("searcher", None)  # there may be no room for both
+        other = copy.copy(self)
+        other._session = replace(self._session, engine=engine)
+        return other
 
     def ground_truth(self) -> Plan:
         """Exact search: each task takes a span of rows, and one more merges their top-k lists."""
@@ -111,11 +120,11 @@ class RecallStages:
             Stage.on_host("merge top-k", merging, 1, 6 * top_k_bytes, cost=merged),
         ]
 
-    def search(self, changes: dict[str, Any], budget: Budget) -> Stage:
+    def search(self, changes: dict[str, Any], budget: Budget, what: str = "search") -> Stage:
         """An index that one worker can hold is loaded by only one. Otherwise all share the work."""
         size = max(_LEAST_BATCH, ceil_div(self.count, 1 if self._fits(budget) else budget.workers))
         batches = Blocks.even(self.count, size)
-        name = ", ".join(["search", *(f"{key}={value}" for key, value in changes.items())])
+        name = ", ".join([what, *(f"{key}={value}" for key, value in changes.items())])
         return Stage(name, partial(self._search, changes, batches), len(batches), budget.usable)
 
     def _fits(self, budget: Budget) -> bool:
@@ -123,7 +132,7 @@ class RecallStages:
 
     def _read_true_rows(self, start: int, stop: int) -> tuple[Host, Host]:
         """Row numbers and original vectors: from the index if it has them, or from its source."""
-        if self._kind.lossless:
+        if self._lossless:
             return self._kind.entries(self._session.index, start, stop)
         return np.arange(start, stop), self._originals.read(start, stop)
 
@@ -173,7 +182,7 @@ class RecallStages:
         kernels, manifest, (saved, allowed) = active_kernels(), self._manifest, self._load_queries()
         queries = kernels.put(saved["queries"])
         best = TopK.empty(kernels.xp, self.count, self._true_k)
-        metric = metric_of(manifest.params, getattr(self._settings, "metric_udf", None))
+        metric = metric_of(manifest.params, getattr(self.settings, "metric_udf", None))
         for block in self._blocks.cover(*spans[span]):
             rows, vectors = self._read_true_rows(*block)
             if allowed:
@@ -200,14 +209,17 @@ class RecallStages:
 
     def _search(
         self, changes: dict[str, Any], batches: Blocks, batch: int
-    ) -> tuple[int, int, float]:
-        """How many true neighbours it found, how many there are, and the seconds that it took."""
+    ) -> tuple[list[int], int, float]:
+        """The queries by how many true neighbours each found; how many there are; the seconds."""
         session, some = self._session, slice(*batches[batch])
         saved, allowed = self._load_queries()
         saved = {name: values[some] for name, values in saved.items()}
         queries, query_rows = session.kernels.put(saved["queries"]), saved.get("query_rows")
-        request = Request(self._found_k, self._settings.model_copy(update=changes), allowed)
-        if self._fits(session.budget):  # otherwise one query may take a whole pass
+        settings = changes if session.engine else self.settings.model_copy(update=changes)
+        request = Request(self._found_k, settings, allowed)
+        if (
+            self._fits(session.budget) and not session.engine
+        ):  # otherwise one query may take a whole pass
             session.find(queries[:1], request)  # loads and compiles, which are not timed
         began = time.perf_counter()
         found = TopK(*map(session.kernels.get, session.find(queries, request, query_rows)))
@@ -215,19 +227,25 @@ class RecallStages:
         if (true_ids := saved.get("true_ids")) is not None:
             hits = (true_ids[:, :, None] == session.ids_of(found.ids)[:, None]).any(axis=2)
             exists = true_ids != ("" if session.ids.are_text else -1)
-            return int((hits & exists).sum()), int(exists.sum()), seconds
+            return self._spread((hits & exists).sum(axis=1)), int(exists.sum()), seconds
         truth = TopK(**{name: side[some] for name, side in self._scratch.load("truth").items()})
         return *self._count_hits(queries, found, truth, query_rows), seconds
 
+    def _spread(self, hits: Host) -> list[int]:
+        return np.bincount(hits, minlength=self.k + 1).tolist()
+
     def _count_hits(
         self, queries: Array, found: TopK, truth: TopK, query_rows: Host | None
-    ) -> tuple[int, int]:
-        """A row that ties with the last true neighbour counts as one."""
+    ) -> tuple[list[int], int]:
+        """A row that ties with the last true neighbour counts as one.
+
+        That takes true costs. An engine's search leaves them infinite if it does not know them.
+        """
         kernels, exists = self._session.kernels, np.isfinite(truth.costs[:, :-1])
         worst = np.where(exists, truth.costs[:, :-1], truth.costs[:, :1]).max(axis=1)
         limit = worst + _TIE * np.abs(worst)
         tied = np.flatnonzero(np.isfinite(limit) & (truth.costs[:, -1] <= limit))
-        if len(tied) and not self._kind.lossless:  # only these need their rows' true costs
+        if len(tied) and (not self._lossless or np.isinf(found.costs[found.ids >= 0]).any()):
             asked, candidates = queries[kernels.put(tied)], kernels.put(found.ids[tied])
             exact = self._originals.rerank(kernels, asked, candidates, self._found_k)
             found.costs[tied], found.ids[tied] = map(kernels.get, exact)
@@ -236,4 +254,4 @@ class RecallStages:
         hits[tied] |= found.costs[tied] <= limit[tied, None]
         if query_rows is not None:
             hits &= found.ids != query_rows[:, None]
-        return int(np.minimum(hits.sum(axis=1), exists.sum(axis=1)).sum()), int(exists.sum())
+        return self._spread(np.minimum(hits.sum(axis=1), exists.sum(axis=1))), int(exists.sum())

@@ -50,7 +50,7 @@ def tune(
     if len(kinds) > 1:  # one of each, and the smaller kinds only where a size limit may need them
         candidates = list({each.kind: each for each in reversed(candidates)}.values())[::-1][:2]
     job = free_file(out, MARK, options.overwrite)
-    with start(Resources(device=options.device), None, None) as runner, quietly():
+    with start(Resources(device=options.device), None, lambda *_: None) as runner, quietly():
         rows, queries = _sample(source, options, runner)
         for done, candidate in enumerate([None, *candidates]):
             if candidate:

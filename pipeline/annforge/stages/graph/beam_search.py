@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import Kernels
-from ...kernels.arrays import NO_ID, Array, Host, TopK
+from ...kernels.arrays import NO_ID, Array, Host, TopK, Walk
 from ...kernels.scales import magnification
 from ...storage.arrays import concatenated
 from ...storage.blocks import Blocks
@@ -16,6 +18,13 @@ from ...storage.scattered_rows import read_overhead, read_rows
 from ..bitset import Bitset, bits_on
 from ..metrics import as_compared
 from ..outliers import InlierBox
+
+
+class View(NamedTuple):
+    """The rows as an engine compares them with a query."""
+
+    of_rows: Callable[[Host], Array]  # from the stored rows, on the device
+    inner_product: bool = False
 
 
 class LoadedGraph:
@@ -62,33 +71,42 @@ class StoredGraph:
     kernels: Kernels
     memory_bytes: int
     ties_by_id: bool  # as on a GPU; a CPU keeps equal costs in the order in which it met them
+    view: View | None = None  # if given, costs are an engine's, and in float32
 
     def search(
         self, queries: Array, k: int, width: int, allowed: Bitset | None, absent: Array | None
     ) -> TopK:
-        manifest, best = self.index.manifest, TopK.empty(self.kernels.xp, len(queries), k)
-        degree = manifest.params["graph_degree"]
+        best = TopK.empty(self.kernels.xp, len(queries), k)
         absent = None if absent is None else self.kernels.get(absent)
-        per_query = max(degree, 2 * k) * (16 * manifest.dim + 128) + width * (20 * degree + 64)
-        held = max(read_overhead(self.index.arrays, name) for name in ("graph", "vectors"))
-        for start, stop in Blocks(len(queries), max(1, (self.memory_bytes - held) // per_query)):
-            batch = queries[start:stop]
-            beams = self._beams(batch, width, None if absent is None else absent[start:stop])
+        entries = np.full(len(queries), self.index.manifest.statistics["entry"])
+        for start, stop in self.batches(len(queries), 2 * k, width):
+            batch, own = queries[start:stop], None if absent is None else absent[start:stop]
+            beams = self.walk(batch, entries[start:stop], width, 1, own).beams
             if allowed:
                 bits = allowed.bits[beams >> 5] >> (beams & 31) & 1
                 beams = np.where(bits, beams, -1)
             # As in the kernel, the best 2k are measured again, and then ties go to the lowest id.
             order = np.argsort(beams < 0, axis=1, kind="stable")[:, : 2 * k]
-            found = self._rerank(batch, np.take_along_axis(beams, order, axis=1), k)
+            found = self.rerank(batch, np.take_along_axis(beams, order, axis=1), k)
             best.costs[start:stop], best.ids[start:stop] = map(self.kernels.put, found)
         return best
 
-    def _beams(self, queries: Array, width: int, absent: Host | None) -> Host:
-        """The rows of each query's final beam, best first; -1 pads."""
-        manifest, count = self.index.manifest, len(queries)
-        beams, costs = np.full((count, width), -1), np.full((count, width), np.inf)
-        beams[:, 0] = manifest.statistics["entry"]
-        costs[:, :1], waiting = self._rerank(queries, beams[:, :1], 1).costs, beams >= 0
+    def batches(self, queries: int, candidates: int, width: int) -> Blocks:
+        """Of queries, if each has so many candidates ranked at once."""
+        manifest, degree = self.index.manifest, self.index.manifest.params["graph_degree"]
+        ranking = max(degree, candidates) * (16 * manifest.dim + 128)
+        held = max(read_overhead(self.index.arrays, name) for name in ("graph", "vectors"))
+        fitting = (self.memory_bytes - held) // (ranking + width * (20 * degree + 64))
+        return Blocks(queries, max(1, fitting))
+
+    def walk(
+        self, queries: Array, entries: Host, width: int, per_step: int, absent: Host | None
+    ) -> Walk:
+        """As the kernel `beam_walk`, but on the host, and for one batch."""
+        count, degree = len(queries), self.index.manifest.params["graph_degree"]
+        (beams, expanded), costs = Walk.empty(np, count, width), np.full((count, width), np.inf)
+        beams[:, 0], steps = entries, np.zeros(count, np.int64)
+        costs[:, :1], waiting = self.rerank(queries, beams[:, :1], 1).costs, beams >= 0
         offsets = np.arange(count)[:, None] << 32  # so that one sorted array has all the seen rows
 
         def in_beams() -> Host:
@@ -97,35 +115,47 @@ class StoredGraph:
 
         seen = in_beams()
         while len(active := np.flatnonzero(waiting.any(axis=1))):
-            slots = waiting[active].argmax(axis=1)
-            waiting[active, slots] = False
-            nodes, places = np.unique(beams[active, slots], return_inverse=True)
-            neighbours = read_rows(self.index.arrays, "graph", nodes)[places].astype(np.int64)
-            if len(seen) > count * width * neighbours.shape[1]:
+            if len(seen) > count * width * degree:
                 seen = in_beams()  # this costs only reads: a row that a beam dropped cannot return
-            met = offsets[active] + neighbours
-            is_new = seen[np.searchsorted(seen, met).clip(max=len(seen) - 1)] != met
-            is_new &= neighbours != NO_ID
-            new = np.sort(met[is_new])
-            seen = np.insert(seen, np.searchsorted(seen, new), new)
-            new_costs = np.full(neighbours.shape, np.inf)
-            if len(new):
+            fresh = np.full((len(active), per_step, degree), -1)
+            for turn in range(per_step):
+                going = waiting[active].any(axis=1)
+                asking = active[going]
+                slots = waiting[asking].argmax(axis=1)
+                waiting[asking, slots] = False
+                expanded[asking, steps[asking] % expanded.shape[1]] = beams[asking, slots]
+                steps[asking] += 1
+                nodes, places = np.unique(beams[asking, slots], return_inverse=True)
+                neighbours = read_rows(self.index.arrays, "graph", nodes)[places].astype(np.int64)
+                met = offsets[asking] + neighbours
+                is_new = seen[np.searchsorted(seen, met).clip(max=len(seen) - 1)] != met
+                is_new &= neighbours != NO_ID
+                new = np.sort(met[is_new])
+                seen = np.insert(seen, np.searchsorted(seen, new), new)
+                fresh[going, turn] = np.where(is_new, neighbours, -1)
+            fresh = fresh.reshape(len(active), -1)
+            is_new, new_costs = fresh >= 0, np.full(fresh.shape, np.inf)
+            if is_new.any():
                 askers = queries[self.kernels.put(active[is_new.nonzero()[0]])]
-                new_costs[is_new] = self._rerank(askers, neighbours[is_new, None], 1).costs[:, 0]
-            all_rows = np.hstack([beams[active], np.where(is_new, neighbours, -1)])
-            all_costs = np.hstack([costs[active], new_costs])
+                new_costs[is_new] = self.rerank(askers, fresh[is_new, None], 1).costs[:, 0]
+            all_rows, all_costs = (
+                np.hstack([beams[active], fresh]),
+                np.hstack([costs[active], new_costs]),
+            )
             order = np.lexsort([all_rows, all_costs] if self.ties_by_id else [all_costs])[:, :width]
             merged = all_rows, all_costs, np.hstack([waiting[active], is_new])
             for state, values in zip((beams, costs, waiting), merged, strict=True):
                 state[active] = np.take_along_axis(values, order, axis=1)
-        return beams
+        return Walk(beams, expanded)
 
-    def _rerank(self, queries: Array, candidates: Host, k: int) -> TopK:
-        """On the host. Costs are float64, so tiny values need no magnification."""
+    def rerank(self, queries: Array, candidates: Host, k: int) -> TopK:
+        """On the host. Its own costs are float64, so tiny values need no magnification."""
         kernels, metric = self.kernels, self.index.manifest.metric
+        view = self.view or View(lambda rows: as_compared(kernels, rows, metric), metric == "ip")
         rows, best = np.unique(candidates[candidates >= 0]), TopK.empty(kernels.xp, len(queries), k)
         if len(rows):
-            vectors = as_compared(kernels, read_rows(self.index.arrays, "vectors", rows), metric)
+            vectors = view.of_rows(read_rows(self.index.arrays, "vectors", rows))
             places = kernels.put(np.where(candidates < 0, -1, np.searchsorted(rows, candidates)))
-            kernels.rerank(queries, vectors, 0, places, metric == "ip", best)
-        return TopK(kernels.get(best.costs), np.append(rows, -1)[kernels.get(best.ids)])
+            kernels.rerank(queries, vectors, 0, places, view.inner_product, best)
+        costs = kernels.get(best.costs).astype(np.float32 if self.view else np.float64)
+        return TopK(costs, np.append(rows, -1)[kernels.get(best.ids)])

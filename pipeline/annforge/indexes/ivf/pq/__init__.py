@@ -13,6 +13,7 @@ from ....runtime.plan import Plan
 from ....stages.job import Job
 from ....stages.work import pq_encoding
 from ....storage.costs import Cost
+from ....storage.index import Manifest
 from ....storage.sources import Source
 from ...adc import scanning_costs
 from ...kind import Notices, Values
@@ -63,6 +64,9 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
         return scanning_costs(
             rows * (params.metric != "ip"), scanned, params.pq_dim, 2**params.pq_bits
         )
+
+    def recall_remedy(self, manifest: Manifest) -> str:
+        return f"raise pq_dim from {manifest.params['pq_dim']}, or build ivf-sq"
 
     def tuning_grid(self, source: Source) -> list[Values]:
         lists, widths = list_counts(source.rows)[0], subspace_widths(source.dim)

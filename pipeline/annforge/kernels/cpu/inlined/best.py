@@ -46,3 +46,35 @@ def push(costs: Host, ids: Host, cost: float, id_: int) -> None:
         costs[slot], ids[slot] = costs[slot - 1], ids[slot - 1]
         slot -= 1
     costs[slot], ids[slot] = cost, id_
+
+
+@helper
+def flip(costs: Host, ids: Host) -> None:
+    """Makes a heap of sorted results, with the worst at its top."""
+    for i in range(len(ids) // 2):
+        costs[i], costs[~i], ids[i], ids[~i] = costs[~i], costs[i], ids[~i], ids[i]
+
+
+@helper
+def replace_worst(costs: Host, ids: Host, size: int, cost: float, id_: int) -> None:
+    """In a heap of `size` results, if it is better. For a large k, this is quicker than `push`."""
+    if not _precedes(cost, id_, costs[0], ids[0]):
+        return
+    slot, child = 0, 1
+    while child < size:
+        right = min(child + 1, size - 1)
+        tied = (costs[child] == costs[right]) & (ids[child] < ids[right])
+        child += (costs[child] < costs[right]) | tied
+        if not _precedes(cost, id_, costs[child], ids[child]):
+            break
+        costs[slot], ids[slot] = costs[child], ids[child]
+        slot, child = child, 2 * child + 1
+    costs[slot], ids[slot] = cost, id_
+
+
+@helper
+def sort_heap(costs: Host, ids: Host) -> None:
+    for last in range(len(ids) - 1, 0, -1):
+        worst, its_id = costs[0], ids[0]
+        replace_worst(costs, ids, last, costs[last], ids[last])
+        costs[last], ids[last] = worst, its_id

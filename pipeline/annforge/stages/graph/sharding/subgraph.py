@@ -15,7 +15,7 @@ from .messages import NodeEdges
 from .pipeline import ShardEdges
 
 _ROOT_SLOTS = 2  # a shard's root keeps these for its children among the other roots
-_ROWS_AT_A_TIME = 2**12
+_ROWS_AT_A_TIME = 2**14
 
 
 def reachable_subgraph(

@@ -1,0 +1,1 @@
+"""How each engine will search an export, worked out from the index before any file is written."""
