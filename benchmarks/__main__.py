@@ -10,6 +10,7 @@ from pathlib import Path
 from annforge.diagnostics.machine import processor
 
 from . import contests, datasets, earlier, graphs, ivf, lists, measure, peers, race, scale, tuning
+from .changes import day_time, days, labels, parts
 from .gpu_host import gpu_host
 from .large import large
 from .object_storage import latency, requests
@@ -19,11 +20,12 @@ from .served import scann_rate, served, served_hard
 _RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, scann_rate, served, ivf.ivf_search, ivf.refine, ivf.growth
-_SCALE = scale.peaks, scale.scheduler, tuning.tune
+_SCALE = scale.peaks, scale.scheduler, tuning.tune, days, labels, parts
 _SYNTHETIC = (
     requests,
     latency,
     large,
+    day_time,
     gpu_host,
     served_hard,
 )  # these take the options in place of a set
@@ -43,7 +45,7 @@ def rows_of(suite, chosen):
     for name in [None] if suite in _SYNTHETIC else chosen.sets:
         with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
             if name:
-                rows = suite(dataset(name), Path(work), *[chosen] * (suite is served))
+                rows = suite(dataset(name), Path(work), *[chosen] * (suite in (served, days)))
                 yield from ({"set": name, **row} for row in rows)
             else:
                 yield from suite(chosen, Path(work))
@@ -63,7 +65,7 @@ def main():
     parser.add_argument("--only", default="", metavar="REGEX", help="cases, or BUILD / PEER")
     parser.add_argument("--commit", default=earlier.COMMIT["name"], help="for the suite earlier")
     parser.add_argument(
-        "--rows", type=int, help="for latency, large and served; for requests, a shard's"
+        "--rows", type=int, help="for latency, large, served and day_time; for requests, a shard's"
     )
     parser.add_argument("--shards", type=int, nargs=2, default=[8, 64], help="for requests")
     parser.add_argument("--delay", type=float, default=25, metavar="MS", help="for latency")

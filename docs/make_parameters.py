@@ -5,7 +5,7 @@ from annforge.indexes import KINDS, kind_named
 from annforge.indexes.kind import Params
 from annforge.jobs.publish import Publishing
 from annforge.jobs.spec import Schedule
-from annforge.operations.changes.change import BuildOptions
+from annforge.operations.changes.options import BuildOptions
 from annforge.operations.planning import PlanOptions
 from annforge.operations.tune import TuneOptions
 from annforge.runtime.cluster import CLUSTER_TYPES, Resources

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 from collections import Counter
 from itertools import count
@@ -46,6 +47,8 @@ def pytest_configure(config):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other tests
     os.environ["OMP_NUM_THREADS"] = "1"  # and so do the engines'
     os.environ["ANNFORGE_STORAGE_TIMEOUT"] = "2"  # or storage that is down is tried for minutes
+    if not config.getoption("clusters") and _has_room_in_memory():
+        os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/dev/shm")  # no sync then waits for a disk
     # So that no S3 client ever looks for real credentials, or for any other host.
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
@@ -66,6 +69,12 @@ def pytest_configure(config):
         config.pluginmanager.import_plugin("tests.cuda.fixtures")
     if config.getoption("device") == "cpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def _has_room_in_memory():
+    if not os.path.isdir("/dev/shm") or os.statvfs("/dev/shm").f_flag & os.ST_NOEXEC:
+        return False
+    return shutil.disk_usage("/dev/shm").free > 8 * 2**30
 
 
 def pytest_ignore_collect(collection_path, config):

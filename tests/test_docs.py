@@ -1,6 +1,8 @@
 """The manual's examples run, and its generated page is current."""
 
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -43,3 +45,20 @@ def test_the_model_of_a_billion_rows_is_what_plan_prints(cli):
     page = (ROOT / "docs/scaling.md").read_text("utf-8")
     command, printed = re.findall(r"```\w*\n(.*?)```", page, re.DOTALL)[-2:]
     assert cli(command.replace("\\\n", "").removeprefix("annforge")).out == printed
+
+
+def test_the_catalogue(cli):
+    commands = re.findall(
+        r"```sh\n(.*?)```", (ROOT / "docs/tables.md").read_text("utf-8"), re.DOTALL
+    )[0]
+    shutil.copytree(ROOT / "workflows", "workflows", ignore=shutil.ignore_patterns("out"))
+    printed = []
+    for program, *words in map(shlex.split, commands.splitlines()):
+        if program == "python":
+            subprocess.run([sys.executable, *words], check=True)
+        else:
+            ran = cli("", *words)
+            assert ran.status == 0, ran.err
+            printed.append(ran.out)
+    assert "Rows: 80 added, 40 changed, 40 removed" in printed[1] and "version 2" in printed[1]
+    assert "Nothing new" in printed[2] and "4,040 x 784" in printed[-1]

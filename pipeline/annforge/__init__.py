@@ -13,6 +13,7 @@ from .errors import DamagedIndexError, InputError, LowRecallError
 if TYPE_CHECKING:
     from .api import (
         build,
+        delete,
         doctor,
         evaluate,
         export,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         rollback,
         run,
         search,
+        sync,
         tune,
         verify,
         versions,
@@ -44,8 +46,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
     "IvfPqParams", "IvfSqParams", "LowRecallError", "NnDescentParams", "ScannParams",
-    "SearchResult", "VamanaParams", "build", "doctor", "evaluate", "export", "extend", "info",
-    "ingest", "merge", "open", "plan", "rollback", "run", "search", "tune", "verify", "versions",
+    "SearchResult", "VamanaParams", "build", "delete", "doctor", "evaluate", "export", "extend",
+    "info", "ingest", "merge", "open", "plan", "rollback", "run", "search", "sync", "tune",
+    "verify", "versions",
 ]  # fmt: skip
 
 _HOMES = {

@@ -23,10 +23,13 @@ from .jobs.spec import JobSpec, Target
 from .jobs.versions import describe_version, describe_versions, roll_back
 from .operations import tune as tuning
 from .operations.changes.build import new_index
-from .operations.changes.change import BuildOptions, SourceOptions, WriteOptions
+from .operations.changes.delete import reduced_index
 from .operations.changes.extend import extended_index
 from .operations.changes.merge import merged_index
+from .operations.changes.options import BuildOptions, ExtendOptions, WriteOptions
+from .operations.changes.sync import synced_index
 from .operations.exported import Exported
+from .operations.filters import Filter
 from .operations.index import Index, session_of
 from .operations.ingest import Ingester, IngestOptions
 from .operations.originals import as_sources
@@ -47,6 +50,7 @@ from .storage.index import open_index
 from .storage.versions import followed
 
 Exports = Mapping[str, PathLike | Mapping[str, Any]]
+Attributes = str | Sequence[str] | Mapping[str, Any]
 
 
 def build(
@@ -58,6 +62,11 @@ def build(
     array: str | None = None,
     ids: Any = None,
     on_bad_row: str = "fail",
+    attributes: Attributes | None = None,
+    where: str | None = None,
+    latest_by: str | None = None,
+    split: int | None = None,
+    partition_by: str | None = None,
     min_recall: float | None = None,
     seed: int = 0,
     shard_rows: int | None = None,
@@ -70,21 +79,27 @@ def build(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Index:
-    """Build an index from files (see docs/sources.md), or from a NumPy, Dask, Zarr or CuPy array.
+    """Build an index from files (see docs/sources.md), or from an array or a DataFrame.
 
     `exports` maps a format to its folder, or to its options with the folder under "path".
+    `attributes` names columns of the source, or maps names to a value for each row.
     """
     options = BuildOptions(
         array=array,
         ids=ids,
         on_bad_row=on_bad_row,
+        attributes=attributes,
+        where=where,
+        latest_by=latest_by,
+        split=split,
+        partition_by=partition_by,
         seed=seed,
         shard_rows=shard_rows,
         overwrite=overwrite,
     )
     resources = _resources(cluster, workers, memory, worker_timeout, device)
     job = JobSpec.of(new_index(source, index, params, options), exports, min_recall)
-    return _written(job, [], source, resources, client, progress)
+    return _written(job, [], resources, client, progress)
 
 
 def extend(
@@ -95,6 +110,8 @@ def extend(
     array: str | None = None,
     ids: Any = None,
     on_bad_row: str = "fail",
+    attributes: Attributes | None = None,
+    upsert: bool = False,
     min_recall: float | None = None,
     shard_rows: int | None = None,
     overwrite: bool = False,
@@ -107,12 +124,81 @@ def extend(
     progress: Progress | None = None,
 ) -> Index:
     """Add a source's rows to an index, and return it opened anew. `overwrite` is for exports."""
-    options = SourceOptions(
-        array=array, ids=ids, on_bad_row=on_bad_row, shard_rows=shard_rows, overwrite=overwrite
+    options = ExtendOptions(
+        array=array,
+        ids=ids,
+        on_bad_row=on_bad_row,
+        attributes=attributes,
+        upsert=upsert,
+        shard_rows=shard_rows,
+        overwrite=overwrite,
     )
     resources = _resources(cluster, workers, memory, worker_timeout, device)
     job = JobSpec.of(extended_index(_path(index), source, options), exports, min_recall)
-    return _written(job, [index], source, resources, client, progress)
+    return _written(job, [index], resources, client, progress)
+
+
+def sync(
+    index: Index | PathLike,
+    source: Any,
+    *,
+    exports: Exports | None = None,
+    array: str | None = None,
+    ids: Any = None,
+    on_bad_row: str | None = None,
+    attributes: Attributes | None = None,
+    where: str | None = None,
+    latest_by: str | None = None,
+    min_recall: float | None = None,
+    shard_rows: int | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Index:
+    """Make an index match its source as that is now, and return it opened anew.
+
+    An option that is None stays as the index remembers it. "" drops `where` or `latest_by`.
+    """
+    options = {"array": array, "ids": ids, "on_bad_row": on_bad_row, "attributes": attributes}
+    options |= {
+        "where": where,
+        "latest_by": latest_by,
+        "shard_rows": shard_rows,
+        "overwrite": overwrite,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
+    job = JobSpec.of(synced_index(_path(index), source, given), exports, min_recall)
+    return _written(job, [], resources, client, progress)
+
+
+def delete(
+    index: Index | PathLike,
+    ids: Any = None,
+    *,
+    where: str | None = None,
+    exports: Exports | None = None,
+    min_recall: float | None = None,
+    shard_rows: int | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    cluster: PathLike | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    worker_timeout: float | str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Index:
+    """Remove the rows that have these ids, or that meet a condition, and return the index anew."""
+    options = WriteOptions(shard_rows=shard_rows, overwrite=overwrite)
+    resources = _resources(cluster, workers, memory, worker_timeout, device)
+    job = JobSpec.of(reduced_index(_path(index), ids, where, options), exports, min_recall)
+    return _written(job, [index], resources, client, progress)
 
 
 def merge(
@@ -137,7 +223,7 @@ def merge(
     resources = _resources(cluster, workers, memory, worker_timeout, device)
     inputs = [(_path(index), _sources_of(index)) for index in indexes]
     job = JobSpec.of(merged_index(out, inputs, options), exports)
-    return _written(job, indexes, None, resources, client, progress)
+    return _written(job, indexes, resources, client, progress)
 
 
 def export(
@@ -183,6 +269,7 @@ def search(
     k: int = 10,
     *,
     filter: Any = None,
+    where: str | None = None,
     client: Any = None,
     cluster: PathLike | None = None,
     workers: int | None = None,
@@ -194,8 +281,8 @@ def search(
 ) -> SearchResult:
     """`Index.search`, given an index or its path. With workers, or many queries, it is a job."""
     resources = _resources(cluster, workers, memory, worker_timeout, device)
-    session, where = session_of(_opened(index)), (resources, client, progress)
-    _, batches = search_in_batches(session, queries, k, filter, settings, *where)
+    session, place = session_of(_opened(index)), (resources, client, progress)
+    _, batches = search_in_batches(session, queries, k, Filter(filter, where), settings, *place)
     return SearchResult(*map(np.concatenate, zip(*batches, strict=True)))
 
 
@@ -217,7 +304,7 @@ def evaluate(
     An export takes its engine's settings. `engine` asks the real engine: True in this Python, or
     else the path of one that has it. `made_from` is the export's index, if that has moved.
     """
-    where = {
+    opening = {
         "source": source,
         "memory": memory,
         "device": DeviceChoice(device=device or "auto").device,
@@ -226,7 +313,7 @@ def evaluate(
     if what == "export":
         origin, budget = _place(made_from) if made_from else None, budget_within(memory)
         evaluation = Evaluation.of(queries=queries, k=k, **settings)
-        how = origin, as_sources(source), budget, where["device"], or_notebook_bars(None)
+        how = origin, as_sources(source), budget, opening["device"], or_notebook_bars(None)
         return Exported.open(_place(index)).evaluate(evaluation, curve, engine, *how)
     if what != "index":
         raise InputError(
@@ -235,7 +322,7 @@ def evaluate(
     if engine or made_from:
         raise InputError("--engine and --made-from are for an export; give an export's folder")
     is_open = isinstance(index, Index) and all(each is None for each in (source, memory, device))
-    opened = _opened(index) if is_open else open(_path(index), **where)
+    opened = _opened(index) if is_open else open(_path(index), **opening)
     return opened.evaluate(queries, k, curve=curve, **settings)
 
 
@@ -412,7 +499,6 @@ def _sources_of(index: Index | PathLike) -> Sequence[Any]:
 def _written(
     job: JobSpec,
     inputs: Sequence[Index | PathLike],
-    source: Any,
     resources: Resources,
     client: Any,
     progress: Progress | None,
@@ -420,7 +506,6 @@ def _written(
     """The result, which keeps hold of those of its sources that have no path."""
     (report,) = run_jobs([job], resources, client, progress)
     sources = [each for index in inputs for each in _sources_of(index)]
-    if source is not None and report["sources"] and not report["sources"][-1]["path"]:
-        sources.append(source)
+    sources += job.change.arrays if report["sources"] else []
     stored = open_index(job.change.path)
     return Index(stored, sources, resources.memory, resources.search_device, report)

@@ -10,9 +10,9 @@ from typing import Any
 logger = logging.getLogger("annforge")
 _collected: ContextVar[list[str]] = ContextVar("notices")
 _FLAGS = (
-    "array|cluster|device|dtype|engine|gpu-memory|ids|kmeans-n-rows-train|made-from|max-size|"
-    "memory|on-bad-row|overwrite|queries|recall|shape|shard-rows|source|to|worker-timeout|workers|"
-    "threads"
+    "array|attributes|cluster|device|dtype|engine|gpu-memory|ids|kmeans-n-rows-train|labels|"
+    "latest-by|made-from|max-size|memory|on-bad-row|overwrite|queries|recall|shape|shard-rows|"
+    "source|threads|to|upsert|where|worker-timeout|workers"
 )
 _FLAG = re.compile(rf"(?<![^\s(])--({_FLAGS})( skip| cpu| cuda| NAME)?(?![\w/=-])")
 _command_line = False
@@ -32,7 +32,11 @@ def naming_flags() -> Iterator[None]:
 def _for_the_caller(text: str) -> str:
     def argument(flag: re.Match[str]) -> str:
         given = (flag[2] or "").strip()
-        value = repr(given) if given.islower() else given or "True" * (flag[1] == "overwrite")
+        value = (
+            repr(given)
+            if given.islower()
+            else given or "True" * (flag[1] in ("overwrite", "upsert"))
+        )
         return f"`{flag[1].replace('-', '_')}{f'={value}' * bool(value)}`"
 
     return text if _command_line else _FLAG.sub(argument, text)

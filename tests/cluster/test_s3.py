@@ -9,6 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import unquote
 
+import deltalake
 import numpy as np
 import pytest
 import zarr
@@ -17,6 +18,8 @@ import annforge
 from annforge.storage import leases, retries
 from annforge.storage.export_folder import RECORD
 from annforge.storage.files import listing, names_in, remove, write_file
+from annforge.storage.history import HISTORY
+from tests.catalogue import assert_holds, table_of
 from tests.failures import BASE, QUERIES, Saboteur
 from tests.storage import test_formats
 from tests.storage.test_ownership import Straggler
@@ -273,4 +276,26 @@ def test_a_task_of_a_stopped_job_touches_no_later_one(s3, monkeypatch, stage):
     straggler.let_go()
     assert before.items() <= listing(s3).items() and annforge.verify(f"{s3}/out")["ok"]
     annforge.build(BASE[:9], f"{s3}/index", annforge.FlatParams(), exports=exports, overwrite=True)
-    assert listing(s3).keys() >= {"out/index.faiss"} and len(listing(s3)) == len(before)
+    counts = [sum(HISTORY not in name for name in files) for files in (before, listing(s3))]
+    assert listing(s3).keys() >= {"out/index.faiss"} and counts[0] == counts[1]
+
+
+def test_a_delta_table_in_parts_on_workers(s3, tmp_path, cli, monkeypatch):
+    def upload():
+        for name in listing(local):
+            write_file(s3 / "table" / name, (local / name).read_bytes())
+
+    monkeypatch.setenv("AWS_ALLOW_HTTP", "true")
+    shops, local = np.arange(900) % 2, tmp_path / "table"
+    deltalake.write_deltalake(local, table_of(range(900), BASE[:900], shop=shops))
+    upload()
+    build = f"build scann {s3}/table {s3}/index --ids id --partition-by shop --pq-bits 4 --pq-dim 2"
+    assert cli(build).status == 0
+    deltalake.DeltaTable(local).delete("id < 20")
+    deltalake.write_deltalake(
+        local, table_of(range(900, 920), BASE[900:920], shop=shops[:20]), mode="append"
+    )
+    upload()
+    assert cli(f"sync {s3}/index {s3}/table --workers 2 --export scann={s3}/out").status == 0
+    assert_holds(annforge.open(f"{s3}/index"), range(20, 920), BASE[20:920])
+    assert all(annforge.verify(f"{s3}/out{part}")["ok"] for part in ("", "/part-0", "/part-1"))

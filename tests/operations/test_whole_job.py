@@ -15,6 +15,7 @@ from distributed import Client
 
 import annforge
 from annforge import FlatParams, InputError
+from annforge.operations.filters import Filter
 from annforge.operations.session import Request, SearchSession
 from annforge.runtime.budget import Budget, budget_within
 from annforge.runtime.plan import Stage
@@ -216,7 +217,7 @@ def test_what_a_search_loads_goes_with_its_session(shared_build, kind):
     """A worker has no room for a second copy, so that must not wait for the collector."""
     stored = shared_build(BASE, good_params(kind))._stored
     session = SearchSession(stored, [BASE], budget_within(None), "cpu")
-    session.find(QUERIES, Request.checked(stored, 5, None, {}))
+    session.find(QUERIES, Request.checked(stored, 5, Filter(), {}))
     searcher = weakref.ref(session.searcher)
     del session
     assert searcher() is None

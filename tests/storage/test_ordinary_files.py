@@ -85,19 +85,14 @@ def flipped_page(path):
     path.write_bytes(data.replace(ROWS[9].tobytes(), ROWS[8].tobytes()))
 
 
-def folder_of_csv(path):
+def folder_of_orc(path):
     path.mkdir()
-    (path / "part-0.csv").write_text("1,2")
+    (path / "part-0.orc").write_text("ORC")
 
 
 REFUSED = {
-    "a.csv": (
-        lambda path: np.savetxt(path, ROWS, delimiter=","),
-        "is CSV, which annforge does not",
-    ),
-    "a.jsonl": (holding(b'{"e": [1]}'), "is JSON, which"),
-    "a.safetensors": (holding(b"\2\0\0\0\0\0\0\0{}"), "is safetensors, which"),
-    "feather": (lambda path: pa.feather.write_feather(pa.table({"a": [1]}), path), "is Arrow IPC"),
+    "a.json": (holding(b'[{"e": [1]}]'), "is JSON, which"),
+    "a.txt": (holding(b"1 2"), "is plain text, which annforge does not"),
     "a.npy.gz": (holding(gzip.compress(b"\x93NUMPY")), "a compressed file.*; unpack it"),
     "pickle.npy": (holding(pickle.dumps(ROWS)), "is a pickle"),
     "page.parquet": (holding(b"<!DOCTYPE html>"), "is a web page"),
@@ -106,7 +101,7 @@ REFUSED = {
     "empty.parquet": (holding(b""), "is empty, with 0 bytes"),
     "a.pt": (torch_archive, "is a PyTorch file"),
     "a.zarr.zip": (zipped_zarr, "zipped Zarr store; unzip it"),
-    "csv-folder": (folder_of_csv, "but CSV, which annforge does not read"),
+    "orc-folder": (folder_of_orc, "but ORC, which annforge does not read"),
     "csr.npz": (lambda path: np.savez(path, data=[1.0], indptr=[0, 1]), "sparse matrix"),
     "cube.npz": (lambda path: np.savez(path, e=ROWS[None]), r"e holds float32 .*\(1, 60, 4\)"),
     "plug-in.h5": (plug_in, "needs the HDF5 filter 40000.*install hdf5plugin"),

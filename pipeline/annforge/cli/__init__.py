@@ -20,6 +20,8 @@ from ..errors import InputError, LowRecallError, failure_of, logger, naming_flag
 _VERBS = {
     "build": "Build an index from vectors.",
     "extend": "Add rows to an index.",
+    "sync": "Make an index match its source as that is now.",
+    "delete": "Remove rows from an index.",
     "merge": "Make one index of several.",
     "export": "Write an index in a serving engine's format.",
     "search": "Find each query's nearest rows.",

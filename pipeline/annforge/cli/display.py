@@ -84,9 +84,12 @@ def show(report: Report, in_words: Callable[[Report], str], as_json: bool) -> No
 
 def built(report: Report, verb: str = "Built the", published: bool = True) -> str:
     what = f"{report['kind']} index of {report['rows']:,} x {report['dim']} ({report['metric']})"
+    what += f" in {len(report['parts'])} parts" * bool(report["parts"])
     how = f"on {report['device']} in {sum(report['seconds'].values()):.1f} s"
     head = f"{verb} {what} {how}" if report["written"] else f"The {what} is up to date"
     lines = [f"{head}: {report['path']}"]
+    if report["written"] and (counts := report.get("changes")):
+        lines.append("Rows: " + ", ".join(f"{count:,} {name}" for name, count in counts.items()))
     if "evaluation" in report:
         lines.append(evaluated(report["evaluation"]))
     lines += map(exported, report["exports"])

@@ -24,6 +24,11 @@ _METAVARS = {
     "codebooks": "PREFIX",
     "array": "NAME",
     "ids": "NAME|PATH",
+    "attributes": "COL,COL",
+    "where": "EXPR",
+    "latest_by": "COL",
+    "partition_by": "COL",
+    "labels": "COL",
     "metric_udf": "CODE",
 }
 
@@ -50,7 +55,7 @@ def _flag(name: str, shared: list[FieldInfo]) -> Callable[[Decorated], Decorated
     described = field.description or ""
     if field.default is not None and all(other.default == field.default for other in shared):
         described += f" Default: {str(field.default).lower()}."
-    if name == "overwrite":
+    if name in ("overwrite", "upsert"):
         return click.option(flag, is_flag=True, default=None, help=field.description)
     if field.annotation in (bool, bool | None):
         return click.option(

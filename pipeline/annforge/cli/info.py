@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable
 
 from ..indexes import kind_named
+from ..operations.changes.table import RULES
 from ..runtime.budget import format_bytes
 from .display import Report, served, table, with_settings
 
@@ -40,6 +41,8 @@ def _index(report: Report) -> str:
     ]
     if len(sources) > 4:
         sources[1:-2] = [f"and {len(sources) - 3} more, and then"]
+    rules, churn = report["table"], report["statistics"].get("churn")
+    own_ids = "" if rules.get("numbered") else report["ids"]
     seconds, memory = report["seconds"], report["memory"]
     built = f"by {report['built_by']} on {report['device']}, in {sum(seconds.values()):.1f} s"
     stages = [
@@ -52,7 +55,11 @@ def _index(report: Report) -> str:
     ]
     facts = _facts(
         rows=_shape(report),
-        ids={"int64": "your integers", "text": "your strings"}.get(report["ids"], "row numbers"),
+        ids={"int64": "your integers", "text": "your strings"}.get(own_ids, "row numbers"),
+        attributes=", ".join(f"{name} ({type_})" for name, type_ in report["attributes"].items()),
+        selection=_listed({name: rules[name] for name in RULES if name in rules}),
+        parts=[f"{each['value']!r}: {each['rows']:,} rows" for each in report["parts"]],
+        churn=churn and f"{churn:.1%} of its rows, since it was last built whole",
         size=f"{format_bytes(report['bytes'])}, in format {report['format_version']}",
         parameters=_listed(params) + ", and otherwise " * bool(params) + "the defaults",
         search=_listed(report["search"]),

@@ -15,16 +15,18 @@ from ..errors import InputError
 from ..exports import FORMATS, format_named
 from ..indexes import KINDS, kind_named, kind_spelled
 from ..jobs.spec import Target
-from ..operations.changes.change import BuildOptions, SourceOptions, WriteOptions
+from ..operations.changes.options import BuildOptions, ExtendOptions, SyncOptions, WriteOptions
+from ..operations.filters import Filter
 from ..operations.index import Index, report_of, session_of
 from ..operations.ingest import IngestOptions
 from ..operations.planning import PlanOptions
+from ..operations.queries import open_queries, query_ids_of
 from ..operations.search import search_in_batches
 from ..operations.tune import TuneOptions
 from ..runtime.cluster import DeviceChoice, DoctorOptions, Resources, Workers
 from ..settings import Settings
 from ..storage.files import local_path
-from ..storage.results import require_free, save_results
+from ..storage.results import is_parquet, require_free, save_results
 from . import display
 from .flags import flags_for, given, json_flag
 from .info import informed, rolled_back
@@ -46,6 +48,7 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
         json_flag,
         click.option("--source", "sources", multiple=True, metavar="PATH", help=moved),
         click.option("--filter", metavar="FILE.npy", help="A mask, a uint32 bitset, or ids."),
+        click.option("--where", metavar="EXPR", help="A condition on the rows' attributes."),
         flags_for(*_SEARCH_SETTINGS),
         click.option("-k", default=10, help="Results per query. Default: 10."),
     ):
@@ -56,8 +59,9 @@ def _searching(command: Callable[..., None]) -> Callable[..., None]:
 def _write(
     verb: Callable[..., Index], done: str, export_options: dict[str, Any], flags: dict[str, Any]
 ) -> None:
-    """Calls `api.build`, `api.extend` or `api.merge`, each of which has only its own flags."""
-    exports, options = _exports(flags["targets"], export_options), (BuildOptions, Target, Resources)
+    """Calls a verb that writes an index. Each has only its own flags."""
+    exports = _exports(flags["targets"], export_options)
+    options = BuildOptions, ExtendOptions, Target, Resources
     with display.progress() as progress:
         index = verb(exports=exports, progress=progress, **given(flags, *options))
     display.show(report_of(index), partial(display.built, verb=done), flags["as_json"])
@@ -174,7 +178,7 @@ def _exports(
 @click.command()
 @click.argument("index")
 @click.argument("source")
-@flags_for(SourceOptions, Target, *_EXPORT_OPTIONS, Resources)
+@flags_for(ExtendOptions, Target, *_EXPORT_OPTIONS, Resources)
 @_export_flag
 @json_flag
 def extend(index: str, source: str, **flags: Any) -> None:
@@ -185,6 +189,39 @@ def extend(index: str, source: str, **flags: Any) -> None:
     """
     exporting = given(flags, *_EXPORT_OPTIONS)
     _write(partial(api.extend, index, source), "Extended to the", exporting, flags)
+
+
+@click.command()
+@click.argument("index")
+@click.argument("source")
+@flags_for(SyncOptions, Target, *_EXPORT_OPTIONS, Resources)
+@_export_flag
+@json_flag
+def sync(index: str, source: str, **flags: Any) -> None:
+    """Make INDEX match SOURCE as it is now: add, change and remove rows by their ids.
+
+    How rows are read and chosen defaults to what INDEX remembers from its build or its last sync.
+
+    \b
+    annforge sync index catalogue/
+    """
+    _write(partial(api.sync, index, source), "Synced the", given(flags, *_EXPORT_OPTIONS), flags)
+
+
+@click.command()
+@click.argument("index")
+@click.option("--ids", metavar="FILE", help="Their ids, in a text, CSV, Parquet or .npy file.")
+@click.option("--where", metavar="EXPR", help="Or a condition on their attributes.")
+@flags_for(WriteOptions, Target, *_EXPORT_OPTIONS, Resources)
+@_export_flag
+@json_flag
+def delete(index: str, **flags: Any) -> None:
+    """Remove some rows from INDEX. The others keep their ids.
+
+    \b
+    annforge delete index --where "shop = 'a'"
+    """
+    _write(partial(api.delete, index), "Reduced to the", given(flags, *_EXPORT_OPTIONS), flags)
 
 
 @click.command()
@@ -233,6 +270,9 @@ def export(
 @click.option(
     "--out", required=True, metavar="RESULT", help="An .npz or .parquet of `ids` and `distances`."
 )
+@click.option(
+    "--query-ids", metavar="NAME|PATH", help="For a .parquet result. Default: a column such as id."
+)
 @_searching
 @flags_for(Resources)
 def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: Any) -> None:
@@ -243,11 +283,13 @@ def search(index: str, queries: str, out: str, k: int, as_json: bool, **flags: A
     """
     session, path = session_of(api.open(index, source=flags["sources"])), local_path(out)
     require_free(path)
-    asked = queries, k, flags["filter"], given(flags, *_SEARCH_SETTINGS)
+    rows = open_queries(session.index.manifest, queries)
+    own_ids = query_ids_of(rows, flags["query_ids"], is_parquet(path))
+    asked = rows, k, Filter(flags["filter"], flags["where"]), given(flags, *_SEARCH_SETTINGS)
     resources = Resources(**given(flags, Resources))
     with display.progress() as progress:  # unlike `api.search`, this never holds all the results
         count, batches = search_in_batches(session, *asked, resources, None, progress)
-        save_results(path, (count, k), session.ids.shown_dtype.str, batches)
+        save_results(path, (count, k), session.ids.shown_dtype.str, batches, own_ids)
     display.show({"queries": count, "k": k, "out": str(path)}, display.searched, as_json)
 
 
@@ -280,7 +322,17 @@ def evaluate(index: str, queries: str | None, k: int, as_json: bool, **flags: An
     annforge evaluate index --queries queries.npy --report report.html
     annforge evaluate published/current/faiss --queries queries.npy --set nprobe=40
     """
-    names = "filter", "ground_truth", "report", "curve", "engine", "made_from", "memory", "device"
+    names = (
+        "filter",
+        "where",
+        "ground_truth",
+        "report",
+        "curve",
+        "engine",
+        "made_from",
+        "memory",
+        "device",
+    )
     chosen = {name: flags[name] for name in names if flags[name] is not None}
     settings = given(flags, *_SEARCH_SETTINGS) | dict(
         each.partition("=")[::2] for each in flags["named"]

@@ -30,7 +30,10 @@ def is_far_off(index: StoredIndex) -> bool:
 
 
 def centre_of(index: StoredIndex) -> Host:
-    return prepared("centre", lambda: np.median(_some_rows(index), axis=0).astype(np.float32))
+    return prepared(
+        f"centre {index.generation}",
+        lambda: np.median(_some_rows(index), axis=0).astype(np.float32),
+    )
 
 
 def _some_rows(index: StoredIndex) -> Host:

@@ -18,6 +18,7 @@ from ..storage.costs import FREE, Cost
 from ..storage.files import Location
 from ..storage.index import Manifest
 from ..storage.pivots import matrix_header
+from .diskann_labels import label_files
 from .engines.graphs import DiskannInMemory
 from .format import Export, Files, Format
 from .parts import Contents, Part, trimmed
@@ -140,7 +141,7 @@ class Diskann(Format[DiskannOptions]):
         if options.include_dataset:
             rows = stored_vectors(export, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return files | export.id_file()
+        return files | label_files(export, PREFIX) | export.id_file()
 
     def plan(self, export: Export, options: DiskannOptions) -> Plan:
         manifest = export.manifest
@@ -152,12 +153,14 @@ class Diskann(Format[DiskannOptions]):
         return sizes[PREFIX] + manifest.rows * (row_bytes + _NODE_BYTES)
 
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
-        width = settings["complexity"]
+        width, has_labels = settings["complexity"], "labels" in manifest.params
+        filters = ", enable_filters=True" * has_labels
+        by_label = "\n# to search among one label's rows, add filter_label='LABEL'" * has_labels
         return (
             "import diskannpy\n"
             f"index = diskannpy.StaticMemoryIndex({str(folder)!r}, num_threads=0,\n"
-            f"                                    initial_search_complexity={width})\n"
-            f"{search_lines(manifest, width)}"
+            f"                                    initial_search_complexity={width}{filters})\n"
+            f"{search_lines(manifest, width)}{by_label}"
         )
 
 

@@ -145,6 +145,12 @@ class DiskannSsd(Format[SsdOptions]):
         """With no nodes cached. It keeps the pivots twice, once transposed."""
         return sizes[_CODES] + 2 * sizes[_PIVOTS]
 
+    def lines_to_compare_parts(self, metric: str) -> str:
+        return (metric == "ip") * (
+            f"\nscale = numpy.fromfile(folder + '/{PREFIX}_disk.index_max_base_norm.bin', '<f4')[2]"
+            "\ndistances = distances / 2 + scale * numpy.linalg.norm(query)"
+        )
+
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         return (
             "import diskannpy\n"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from itertools import combinations
@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import InputError, notice
 from ..runtime.budget import require_room
-from ..runtime.plan import Plan
+from ..runtime.plan import Plan, Stage
 from ..runtime.preflight import code_version
 from ..runtime.runner import Runner
 from ..settings import Settings
@@ -30,6 +30,7 @@ from . import format_named
 from .engines.engine import Engine
 from .engines.trial import trial_stages
 from .format import Export, Format
+from .split import InParts, largest_part, making_folders, part_exports, parts_snippet
 
 _RECORDED = "kind", "rows", "dim", "dtype", "params", "seed", "shard_rows", "block_rows", "ids"
 
@@ -52,7 +53,7 @@ class ExportSpec:
 
     def resolved(self, index: StoredIndex, runner: Runner) -> ExportSpec:
         """With the options that follow from the rows."""
-        if not (resolving := self.format.resolving(index, self.options)):
+        if not (resolving := self.format.resolving(largest_part(index), self.options)):
             return self
         runner.require_access([index.path])
         return replace(self, options=runner.call("choose options", resolving))
@@ -63,7 +64,8 @@ class ExportSpec:
     def engine(self, index: StoredIndex, scratch: Scratch | None = None) -> Engine | None:
         """Without scratch, it only knows its settings."""
         export = self.export(index, scratch or Scratch(index.path), None)
-        return self.format.engine(export, self.options)
+        engine = self.format.engine(replace(export, index=largest_part(index)), self.options)
+        return InParts(export, self.options, self.format) if engine and index.parts else engine
 
     def served(self, index: StoredIndex) -> dict[str, Any]:
         """For its record, and for the mark of a version."""
@@ -102,7 +104,7 @@ class Exporter:
     def check(self, manifest: Manifest) -> None:
         format, options = self.spec.format, self.spec.options
         require_outside(self.folder.path, manifest.sources)
-        format.check(manifest, options)
+        format.check(manifest := manifest.largest_part, options)
         if not can_rename(self.folder.path):
             for name, size in format.sizes(manifest, options).items():
                 require_storable(self.folder.path / name, size)
@@ -116,26 +118,50 @@ class Exporter:
 
     def stages(self, index: StoredIndex, staging: Staging) -> Plan:
         export = self.spec.export(index, staging.workspace.scratch, staging)
-        return export_stages(
-            self.spec.format, export, self.spec.options, bool(self.spec.evaluation)
-        )
+        format, options, plan = self.spec.format, self.spec.options, list[Stage]()
+        if not index.parts:
+            return export_stages(format, export, options, bool(self.spec.evaluation))
+        for part in self._parts(export):
+            plan.append(making_folders(part))
+            is_tried = not self.spec.evaluation and part.index == largest_part(index)
+            plan += export_stages(
+                format, replace(part, earlier_stages=len(plan)), options, not is_tried
+            )
+        return plan
+
+    def _parts(self, export: Export) -> Iterator[Export]:
+        settings = self.spec.served(export.index)["search"]
+        return part_exports(replace(export, settings=settings), self.spec.format, self.spec.options)
 
     def facts(self, index: StoredIndex) -> dict[str, Any]:
         """What its record says, so that it can be described and measured wherever it is moved."""
         manifest = asdict(index.manifest)
         made_from = {name: manifest[name] for name in (*_RECORDED, "sources")}
         made_from |= {"path": str(index.path), "identity": index.rows_identity}
-        return self.spec.served(index) | {"made_from": made_from}
+        if not index.parts:
+            return self.spec.served(index) | {"made_from": made_from}
+        parts, exports = [], self._parts(self.spec.export(index, Scratch(index.path), None))
+        for listed, each in zip(index.manifest.parts, exports, strict=True):
+            own = replace(self, spec=replace(self.spec, settings=each.settings, evaluation=None))
+            parts.append({"folder": each.part, **listed, "facts": own.facts(each.index)})
+        made_from["parts"] = index.manifest.parts
+        return self.spec.served(index) | {"made_from": made_from, "parts": parts}
 
     def report(self, index: StoredIndex, seconds: dict[str, float] | None) -> dict[str, Any]:
         format, path, served = self.spec.format, self.folder.path, self.spec.served(index)
+        if index.parts:
+            snippet = parts_snippet(format, path, index.manifest, served["search"])
+        else:
+            snippet = format.snippet(
+                path, index.manifest, served["search"], (path / "ids.npy").is_file()
+            )
         return {
             "format": format.name,
             "path": str(path),
             "written": seconds is not None,
             "seconds": seconds or {},
             **served,
-            "how_to_open": format.snippet(path, index.manifest, served["search"]),
+            "how_to_open": snippet,
         }
 
 

@@ -49,6 +49,8 @@ class Export:
     chosen: Collection[str] = ()  # the options that the user has set, which no gate changes
     originals: Callable[[], Source] | None = None  # the vectors, for an index that lacks them
     is_built: bool = True  # False: the index is only described, so nothing can be read of it
+    part: str = ""  # its folder, if it is one of several
+    earlier_stages: int = 0  # of the other parts, in the plan that they share
 
     @classmethod
     def described(cls, index: StoredIndex, folder: Location) -> Export:
@@ -63,7 +65,7 @@ class Export:
     @property
     def folder(self) -> Location:
         assert self.staging
-        return self.staging.files
+        return self.staging.files / self.part if self.part else self.staging.files
 
     def vectors(self) -> Source:
         stored = kind_named(self.manifest.kind).stored_vectors(self.index)
@@ -132,7 +134,8 @@ class Export:
         if "ids.npy" in files:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
         assert self.staging
-        return write_stages(before, name, self.staging, files, peak, on_device)
+        files = {f"{self.part}/{file}".lstrip("/"): parts for file, parts in files.items()}
+        return write_stages(before, name, self.staging, files, peak, on_device, self.earlier_stages)
 
 
 def _converted(
@@ -168,7 +171,7 @@ class Format(ABC, Generic[Options]):
         if manifest.rows > self.most_rows:
             raise InputError(
                 f"{self.name} holds at most {self.most_rows:,} rows, not {manifest.rows:,}; "
-                "split the source over several indexes"
+                "make parts with split"
             )
 
     def engine(self, export: Export, options: Options) -> Engine | None:
@@ -204,10 +207,20 @@ class Format(ABC, Generic[Options]):
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         """Python that opens the export in its engine and searches it."""
 
-    def snippet(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
+    def ranks_by_score(self, metric: str) -> bool:
+        """Whether the engine gives its best results the greatest values, and not the least."""
+        return metric == "ip"
+
+    def lines_to_compare_parts(self, metric: str) -> str:
+        """Python that makes the `distances` from the part in `folder` like those of the others."""
+        return ""
+
+    def snippet(
+        self, folder: Location, manifest: Manifest, settings: Mapping[str, Any], maps_ids: bool
+    ) -> str:
         """The same, and then the lines that turn the results into the user's own ids."""
         code, own_ids = self.how_to_open(folder, manifest, settings), folder / "ids.npy"
-        if not own_ids.is_file():
+        if not maps_ids:
             return code
         no_result = "" if manifest.ids == "text" else -1  # as in our own results
         return (

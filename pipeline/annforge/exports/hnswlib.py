@@ -76,6 +76,9 @@ class Hnswlib(Format[NoOptions]):
     def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
         return sizes[FILE] + manifest.rows * _NODE_BYTES
 
+    def ranks_by_score(self, metric: str) -> bool:
+        return False
+
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         return (
             "import hnswlib\n"

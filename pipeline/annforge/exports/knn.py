@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..runtime.plan import Plan
 from ..storage.files import Location
 from ..storage.index import Manifest
@@ -33,6 +34,11 @@ class Knn(Format[NoOptions]):
     def plan(self, export: Export, options: NoOptions) -> Plan:
         peak = 16 * export.manifest.block_rows * export.manifest.params["graph_degree"]
         return export.write_stages("write knn", self.files(export, options), peak)
+
+    def check(self, manifest: Manifest, options: NoOptions) -> None:
+        super().check(manifest, options)
+        if {"split", "partition_by"} & manifest.table.keys():
+            raise InputError("a k-NN graph is not served, so it has no parts; build it without any")
 
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         return (

@@ -198,6 +198,9 @@ class Scann(Format[ScannOptions]):
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
         return export.write_stages("write scann", self.files(export, options), peak)
 
+    def ranks_by_score(self, metric: str) -> bool:
+        return metric != "l2"
+
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         stored = " and ".join(f"{name} to {value}" for name, value in settings.items())
         return (

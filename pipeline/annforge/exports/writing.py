@@ -23,7 +23,7 @@ from ..storage.checksums import checksum
 from ..storage.costs import FREE, Cost, reads, writes
 from ..storage.durable import start_syncing
 from ..storage.export_folder import Staging
-from ..storage.files import Location, can_write_at_offsets
+from ..storage.files import Location, can_write_at_offsets, relative
 from ..storage.journal import task_name
 from ..storage.receipts import Extent, note_written, write_extent, write_output
 from ..storage.requests import concurrently, finish_writes, write_behind
@@ -69,7 +69,13 @@ class _Sent(NamedTuple):
 
 
 def write_stages(
-    before: Plan, name: str, staging: Staging, files: Files, peak: int, on_device: bool
+    before: Plan,
+    name: str,
+    staging: Staging,
+    files: Files,
+    peak: int,
+    on_device: bool,
+    earlier_stages: int = 0,
 ) -> Plan:
     """The stages `before`, and then those that write these files."""
     costs = {file: sum((part.cost for part in each), FREE) for file, each in files.items()}
@@ -80,7 +86,7 @@ def write_stages(
         for part in each
         if part.measuring and len(cuts[file].spans) > 1
     ]
-    writer = _Writer(staging, files, cuts, len(before) + len(measuring))
+    writer = _Writer(staging, files, cuts, earlier_stages + len(before) + len(measuring))
     tasks, total = writer.tasks, sum(map(size_of, files.values()))
     cost = sum((costs[file] + _overhead(files[file], cuts[file]) for file in files), FREE)
     uploads = not can_write_at_offsets(staging.files)
@@ -146,7 +152,7 @@ class _Writer:
     def _checked(self, summaries: list[Any], workspace: Workspace, target: Location) -> Uploaded:
         tags, extents, senders = dict[int, str](), list[Extent](), dict[int, int]()
         for task, ((file, start, stop), *_) in enumerate(self.tasks):
-            if file == target.name:
+            if file == relative(target, self.staging.export.path):
                 sent, first = _Sent(*summaries[task]), start // self.cuts[file].uploads.size + 1
                 extents.append(Extent(start, stop - start, sent.checksum))
                 for number, tag in enumerate(sent.tags, first):

@@ -19,9 +19,11 @@ from ..runtime.plan import Plan, Stage
 from ..settings import Settings
 from ..stages.bitset import Bitset, share_of
 from ..stages.checks import graph_checks
+from ..stages.edit import Edit
 from ..stages.first_pass import first_pass
 from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
+from ..stages.graph.growth.renewal import Renewal
 from ..stages.graph.shard import USUAL_FILL, GraphConfig, Method
 from ..stages.graph.sharding.fresh import FreshBuild
 from ..stages.graph.sharding.pipeline import point_bytes, stored_source, working_bytes
@@ -174,6 +176,14 @@ class SearchGraph(GraphKind[G, GraphSearch]):
         building = self._adding_to(job.base, params, whole).plan(store_vectors=False)
         resizing = Stage("make room", partial(self._resize, params, whole), 1, 0, on_device=False)
         return [replace(first_pass(job, 0, store=True), name="store"), resizing, *building]
+
+    def renewal(self, params: G, job: Job, edit: Edit) -> Plan:
+        config = params.config(job.rows)
+        return Renewal(job, config, edit, self.new_rows_method, self.fixed_degree).plan()
+
+    def most_churn(self, params: G) -> tuple[float, float]:
+        """A new long row gains few of the MIPS edges that a build would give it."""
+        return (0.15, 0.15) if params.metric == "ip" else (0.25, 1)
 
     def keeps_first(self, first: StoredIndex, rows: int) -> bool:
         return worth_growing(first.manifest.rows, rows)

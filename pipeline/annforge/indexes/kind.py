@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -18,13 +19,21 @@ from ..settings import Settings
 from ..stages.bitset import Bitset
 from ..stages.checks import id_checks
 from ..stages.copy import copy_model, copy_rows, end_to_end
+from ..stages.edit import Edit
 from ..stages.exact import VectorReader
 from ..stages.first_pass import kept_sample_bytes
 from ..stages.job import Job
 from ..stages.lengths import length_remarks
 from ..stages.work import exact_search
 from ..storage.blocks import Blocks, most_block_rows
-from ..storage.columns import ID_COLUMNS, SAMPLE_ROWS, SAMPLE_VECTORS, Column, id_columns
+from ..storage.columns import (
+    LIST_IDS,
+    SAMPLE_ROWS,
+    SAMPLE_VECTORS,
+    Column,
+    id_columns,
+    is_table_column,
+)
 from ..storage.costs import FREE, Cost
 from ..storage.index import Manifest, StoredIndex
 from ..storage.requests import writing_behind
@@ -47,6 +56,14 @@ class Params(Settings):
     def adding_rows(self) -> Self:
         """The same, but for a build that does more than train."""
         return self
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        """Those that the build itself reads."""
+        return ()
+
+    def check_attributes(self, types: Mapping[str, str]) -> None:
+        """Raises if one of those has a type that the build cannot use."""
 
     def changed(self, *names: str) -> list[str]:
         return [
@@ -124,6 +141,7 @@ class Kind(ABC, Generic[P, S]):
     model: tuple[str, ...] = ()  # the stored arrays that training gives
     keeps_sample = False  # its first pass stores a sample, which counts towards its size
     lossless = True  # it holds every row unchanged
+    keeps_hashes = False  # of its rows, for want of their vectors in order
     independent_rows = True  # given the model, what is stored for a row depends on no other row
     search_setting: str | None = None  # the one that trades speed for recall
     query_cost_exponent = 1.0  # a query's cost grows roughly as the rows to this power
@@ -149,15 +167,18 @@ class Kind(ABC, Generic[P, S]):
     def stored_bytes(self, params: P, source: Source, id_form: str | None = None) -> int:
         columns = self.columns(params, source) | self.id_columns(id_form)
         row_bytes = sum(column.row_bytes for column in columns.values())
+        row_bytes += 8 * bool(self.keeps_hashes and id_form)
         sample_bytes = kept_sample_bytes(source) if self.keeps_sample else 0
         return source.rows * row_bytes + self.model_bytes(params, source) + sample_bytes
 
-    def create_columns(self, params: P, job: Job, id_form: str | None) -> None:
+    def create_columns(
+        self, params: P, job: Job, id_form: str | None, but: Collection[str] = ()
+    ) -> None:
         """A column that an extend rewrites is longer than its source, so its plan creates that."""
         columns = self.columns(params, job.source) | self.id_columns(id_form)
         with writing_behind():
             for name, column in columns.items():
-                if not column.deferred and not (job.base and column.rewritten):
+                if not (column.deferred or name in but or (job.base and column.rewritten)):
                     job.arrays.create(name, column.width, column.dtype)
 
     def replaced_by_extend(self, params: P, source: Source) -> set[str]:
@@ -168,7 +189,11 @@ class Kind(ABC, Generic[P, S]):
 
     def stored_vectors(self, index: StoredIndex) -> Source | None:
         """The original vectors in the order of their rows, if the index has them."""
-        return index.arrays.source("vectors") if "vectors" in index.arrays else None
+        is_whole = (
+            "vectors" in index.arrays
+            and sum(index.arrays.lengths("vectors")) == index.manifest.rows
+        )
+        return index.arrays.source("vectors") if is_whole else None
 
     def entry_blocks(self, index: StoredIndex) -> Blocks:
         """The ranges of `entries` that are cheap to read."""
@@ -184,6 +209,10 @@ class Kind(ABC, Generic[P, S]):
 
     def resolve_defaults(self, params: P, source: Source, notices: Notices) -> P:
         """The parameters to build with. Defaults shrink to suit the data; bad choices raise."""
+        return params
+
+    def for_fewer_rows(self, params: P, rows: int) -> P:
+        """Parameters that were chosen for more rows, made possible for these few."""
         return params
 
     def precision_trial(self, params: P, source: Source) -> Callable[[], bool | None] | None:
@@ -206,6 +235,21 @@ class Kind(ABC, Generic[P, S]):
     def extension(self, params: P, job: Job) -> Plan:
         """Adds the job's rows to `job.base`."""
 
+    def renewal(self, params: P, job: Job, edit: Edit) -> Plan:
+        """Writes the columns of an edited index, whose model stays. By default it is built again.
+
+        The job's source is all the rows, which can be read if the old index has its vectors.
+        """
+        return self.plan(params, job)
+
+    def most_churn(self, params: P) -> tuple[float, float]:
+        """It is built again once one change, or all since its build, exceed this share of it."""
+        return math.inf, math.inf
+
+    def drift(self, edit: Edit) -> float:
+        """How much worse the model fits for the new rows, as a share of its error for all rows."""
+        return 0
+
     def can_merge_by_copy(self, indexes: Sequence[StoredIndex]) -> bool:
         """With equal models and equal layouts, a stored row means the same in all of them."""
         first, *others = indexes
@@ -217,9 +261,9 @@ class Kind(ABC, Generic[P, S]):
         )
 
     def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
-        """The ids are not copied: the job stores them, as it must check that none repeats."""
+        """The job itself stores the ids, as it must check that none repeats, and the attributes."""
         joined = end_to_end(indexes)
-        columns = [name for name in joined.segments if name not in (*self.model, *ID_COLUMNS)]
+        columns = [name for name in joined.segments if name not in self.model and _is_own(name)]
         return [*copy_model(job, indexes[0].arrays, self.model), *copy_rows(job, joined, columns)]
 
     def merge_by_rebuild(self, params: P, job: Job, first: StoredIndex) -> Plan:
@@ -287,6 +331,10 @@ class Kind(ABC, Generic[P, S]):
         return {}
 
 
+def _is_own(name: str) -> bool:
+    return not is_table_column(name) and name != LIST_IDS
+
+
 def _layout(index: StoredIndex) -> tuple[str, dict[str, Any]]:
-    segments = {name: each[0] for name, each in index.segments.items() if name not in ID_COLUMNS}
+    segments = {name: each[0] for name, each in index.segments.items() if _is_own(name)}
     return index.manifest.dtype, {name: (s.shape[1:], s.dtype) for name, s in segments.items()}

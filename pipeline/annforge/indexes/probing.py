@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, MissingSourceError
+from ..kernels import active_kernels
 from ..kernels.arrays import Array, Host, TopK, ceil_div
 from ..stages.bitset import Bitset, bits_on, share_of
+from ..stages.edit import Edit
+from ..stages.metrics import as_compared
+from ..storage.blocks import Blocks
 from ..storage.index import Manifest
 from .kind import Asked, Kind, Notices, P, S, SearchContext, Searcher, Values
 
 _PROBES_AT_A_TIME = 2**21
 _ROWS_PER_DEFAULT_LIST = 10
+_DRIFT_RANGES, _DRIFT_ROWS, _SURELY_DRIFTED = 8, 64, 2
 _SKEWED = 10  # times the mean size
 
 
@@ -33,6 +39,7 @@ class ProbingKind(Kind[P, S]):
     lists_param: str  # the parameter that counts the lists
     search_setting = "n_probes"
     query_cost_exponent = 0.35
+    keeps_hashes = True
 
     def resolved_lists(self, params: P, rows: int) -> int:
         """A default number of lists shrinks to suit the rows. One that was chosen must fit."""
@@ -42,6 +49,35 @@ class ProbingKind(Kind[P, S]):
         if name in params.model_fields_set and lists <= rows:
             return lists
         return min(lists, ceil_div(rows, _ROWS_PER_DEFAULT_LIST))
+
+    def for_fewer_rows(self, params: P, rows: int) -> P:
+        if getattr(params, self.lists_param) <= rows:
+            return params
+        return params.model_copy(update={self.lists_param: ceil_div(rows, _ROWS_PER_DEFAULT_LIST)})
+
+    def most_churn(self, params: P) -> tuple[float, float]:
+        return 1, 1
+
+    def drift(self, edit: Edit) -> float:
+        """Old rows are decoded, and look nearer to their centroids than they are."""
+        kernels, old, new = active_kernels(), edit.old, edit.new_rows
+        centroids, metric = kernels.put(old.arrays.read("centres")), old.manifest.metric
+
+        def error(read: Callable[[int, int], Host], rows: int) -> float:
+            ranges = [
+                (a, min(b, a + _DRIFT_ROWS))
+                for a, b in Blocks.even(rows, ceil_div(rows, _DRIFT_RANGES))
+            ]
+            vectors = as_compared(
+                kernels, np.concatenate([read(*each) for each in ranges], dtype=np.float32), metric
+            )
+            best = TopK.empty(kernels.xp, len(vectors), 1)
+            kernels.exact_search(vectors, centroids, 0, False, best)
+            return float(np.median(kernels.get(best.costs)))
+
+        usual = error(lambda *rows: self.entries(old, *rows)[1], old.manifest.rows)
+        ratio = error(new.read, new.rows) / usual if usual else 1
+        return (ratio - 1) * new.rows / edit.rows if ratio > _SURELY_DRIFTED else 0
 
     def search_range(self, manifest: Manifest, k: int) -> tuple[int, int]:
         return 1, manifest.params[self.lists_param]

@@ -16,22 +16,28 @@ With only one shard there is nothing to assign or merge.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_serializer
 
 from ..errors import InputError
 from ..kernels.arrays import list_width
 from ..kernels.packed_edges import Edges, Tier
+from ..runtime.plan import Plan
+from ..stages.edit import Edit
 from ..stages.graph.insertion import Insertion
+from ..stages.graph.labels import SLOTS_PER_LABEL, LabelledBuild
 from ..stages.graph.pipnn import ball_carving, leaf_knn
 from ..stages.graph.repair.inner_product import with_mips_edges
 from ..stages.graph.repair.long_range import long_range_edges
 from ..stages.graph.repair.reachability import repair
 from ..stages.graph.shard import GraphConfig, Method, ShardContext, Subgraph, add_to_each
+from ..stages.job import Job
 from ..storage.files import PathText
+from ..storage.index import StoredIndex
 from ..storage.pivots import read_pivots
 from ..storage.sources import Source
 from .graphs import GraphParams, SearchGraph
@@ -141,6 +147,9 @@ class VamanaParams(GraphParams):
     codebooks: PathText | None = Field(
         None, description="Prefix of DiskANN PQ pivots that diskann-ssd exports encode with."
     )
+    labels: str | None = Field(
+        None, description="A column of strings, integers or lists, for DiskANN's filtered search."
+    )
     queue_size: int = Field(
         127, ge=1, description="insert: above visited_size. Its nearer half is pruned too."
     )
@@ -156,6 +165,28 @@ class VamanaParams(GraphParams):
         if size & (size + 1):
             raise ValueError("it must be a power of two less one, such as 127 or 255")
         return size
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Without labels, a job has the key that it had before there were any."""
+        return {name: value for name, value in dump(self).items() if name != "labels" or value}
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        return (self.labels,) if self.labels else ()
+
+    def check_attributes(self, types: Mapping[str, str]) -> None:
+        if self.labels and types[self.labels] in ("float", "time"):
+            raise InputError(
+                f"{self.labels} holds {types[self.labels]} values; label by strings or integers"
+            )
+        if self.labels and self.graph_degree < 2 * SLOTS_PER_LABEL:
+            raise InputError(
+                f"labels take half of a row's edges; raise graph_degree to {2 * SLOTS_PER_LABEL}"
+            )
+
+    def config_at(self, degree: int, rows: int) -> GraphConfig:
+        return self.model_copy(update={"graph_degree": degree}).config(rows)
 
     def config(self, rows: int) -> GraphConfig:
         method: Method = PartitionMethod()
@@ -180,6 +211,24 @@ class Vamana(SearchGraph[VamanaParams]):
         if params.method == "insert":
             params = _with_a_long_enough_queue(params, notices)
         return super().resolve_defaults(params, source, notices)
+
+    def plan(self, params: VamanaParams, job: Job) -> Plan:
+        if not params.labels:
+            return super().plan(params, job)
+        return LabelledBuild(job, params.labels, params.graph_degree, params.config_at).plan()
+
+    def renewal(self, params: VamanaParams, job: Job, edit: Edit) -> Plan:
+        return self.plan(params, job) if params.labels else super().renewal(params, job, edit)
+
+    def keeps_first(self, first: StoredIndex, rows: int) -> bool:
+        return "labels" not in first.manifest.params and super().keeps_first(first, rows)
+
+    def merge_by_rebuild(self, params: VamanaParams, job: Job, first: StoredIndex) -> Plan:
+        return (
+            self.plan(params, job)
+            if params.labels
+            else super().merge_by_rebuild(params, job, first)
+        )
 
     def tuning_grid(self, source: Source) -> list[Values]:
         grid = super().tuning_grid(source)

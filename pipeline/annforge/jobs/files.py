@@ -12,8 +12,9 @@ from ..errors import DamagedIndexError, InputError
 from ..indexes import kind_named
 from ..indexes.kind import Kind, Params
 from ..operations.changes.build import new_index
-from ..operations.changes.change import BuildOptions, SourceOptions
 from ..operations.changes.extend import REPAIR_EXTENDED, extended_index
+from ..operations.changes.options import BuildOptions, ExtendOptions, SourceOptions, SyncOptions
+from ..operations.changes.sync import synced_index
 from ..operations.recall.stages import Evaluation
 from ..runtime.cluster import Resources
 from ..settings import toml_file, unknown
@@ -111,7 +112,7 @@ def _checked_kind(table: dict[str, Any]) -> Kind[Any, Any]:
         if not isinstance(table.get(key, {}), dict):
             example = "export.diskann = 'DIR'" if key == "export" else "evaluate.queries = 'FILE'"
             raise InputError(f"{key} must be a table, as in {example}")
-    allowed = {"k", *_EVALUATE_FILES, *kind.search_params.model_fields}
+    allowed = {"k", "where", *_EVALUATE_FILES, *kind.search_params.model_fields}
     for key in table.get("evaluate", {}).keys() - allowed:
         raise unknown(f"search setting for a {name} index:", key, sorted(allowed))
     return kind
@@ -150,8 +151,14 @@ def _recorded(build: Build) -> JobSpec:
 def _opened(build: Build) -> JobSpec:
     source, index, params, options, exports, schedule, evaluation, publish = build
     if schedule.extend and _holds_index(index):
-        adding = SourceOptions(**options.model_dump(exclude={"seed"}))
-        change = extended_index(index, source, adding, scheduled=params)
+        adding = options.model_dump(include=set(SourceOptions.model_fields))
+        change = extended_index(
+            index, source, ExtendOptions(**adding, upsert=schedule.upsert), (params, options)
+        )
+    elif schedule.sync and _holds_index(index):
+        syncing = options.model_dump(include=set(SyncOptions.model_fields))
+        syncing = {name: value for name, value in syncing.items() if value or name != "array"}
+        change = synced_index(index, source, syncing, (params, options))
     else:
         change = new_index(source, index, params, options)
     publisher = Publisher(publish, change.path, publish.name or "") if publish else None

@@ -13,7 +13,8 @@ from ..errors import notice
 from ..exports.exporter import Exporter, ExportSpec, require_apart, write_exports
 from ..operations.changes.change import Change
 from ..operations.changes.prepare import copy_source, skip_bad_rows
-from ..operations.changes.write import checked_plan, with_precision, write_index
+from ..operations.changes.select import write_selection
+from ..operations.changes.write import checked_plan, outline_of, with_precision, write_index
 from ..operations.index import describe
 from ..operations.originals import find_originals
 from ..operations.recall.gate import Gate
@@ -91,22 +92,31 @@ def run_job(
 
     It gives the report, the index, and the exports that are still to be published.
     """
-    # The index: "copy source", "find bad rows", and then the kind's own stages. `_checked` has
-    # verified the files of one that an earlier run finished.
-    change = job.change
+    # The index: "copy source", "find bad rows", any selection, and then the kind's own stages.
+    # `_checked` has verified the files of one that an earlier run finished.
+    change, results = job.change, Report(written=False)
+    guard = job.publisher.guard if job.publisher else lambda rows, records: None
     if index := change.finished:
         notice(f"{index.path} already has this job's result")
         transaction.tidy_at_the_end()
+        counts = dict.fromkeys(("added", "changed", "removed"), 0)
     else:
         change = skip_bad_rows(copy_source(change, transaction, runner), transaction, runner)
-        if job.publisher:
-            job.publisher.guard(change.records)
-        index = write_index(change, transaction, runner)
+        if change.selecting:
+            index, counts = write_selection(change, transaction, runner, guard)
+        else:
+            guard(change.rows, change.records)
+            index = write_index(change, transaction, runner)
+        results["written"] = index is not change.replaces
+    if change.selecting and change.selecting.old:
+        results["changes"] = counts
     run.note(rows=index.manifest.rows)
 
     # The recall gate: "ground truth", and then a "search" for each setting that is tried, first of
     # the index and then of each export.
-    results: Report = {"written": not change.finished}
+    for each in (*job.exporters, job.publisher) if change.selecting else ():
+        if each:
+            each.check(index.manifest)
     exports = _with_originals(job.exports, index, change.arrays, runner)
     if job.evaluation or (job.min_recall and index.manifest.rows):
         previous = job.publisher.current() if job.publisher else None
@@ -166,9 +176,13 @@ def _arrays(change: Change, transaction: IndexTransaction, runner: Runner) -> li
 def _checked(job: JobSpec, runner: Runner) -> JobSpec:
     """Finds what is left to do, and refuses a job that would fail later for a known reason."""
     change = job.change.compare(job.change, runner)
-    change = change if change.finished else with_precision(change, runner)
-    manifest = change.finished.manifest if change.finished else checked_plan(change, runner)[0]
+    if change.finished or change.selecting:  # the second has no plan until its rows are known
+        manifest = change.finished.manifest if change.finished else outline_of(change)
+    else:
+        manifest = checked_plan(change := with_precision(change, runner), runner)[0]
     for each in (*job.exporters, job.publisher, job.evaluation):
         if each:
             each.check(manifest)
+    if job.publisher and (change.finished or not change.selecting):
+        job.publisher.guard(manifest.rows, manifest.sources)
     return replace(job, change=change)

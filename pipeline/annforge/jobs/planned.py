@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from ..errors import InputError, notice
+from ..operations.changes.table import RULES
 from ..operations.planning import PlanOptions, Version, describe_plan
 from ..runtime.cluster import Resources
 from ..storage.files import can_rename, location_of
@@ -33,8 +34,10 @@ def _planned(given: dict[str, Any], build: Build, resources: Resources) -> dict[
     options = PlanOptions(**in_file | given)
     if resources.device == "cuda" and options.gpu_memory is None:
         raise InputError("the job runs on GPUs; add --gpu-memory")
-    if build.schedule.extend:
-        notice(f"this plans the first build of {build.path}, and not a later run that extends it")
+    if build.schedule.extend or build.schedule.sync:
+        notice(f"this plans the first build of {build.path}, and not a later run that changes it")
+    if unplanned := build.options.model_dump(include={*RULES, "attributes"}, exclude_none=True):
+        notice(f"this plans one index of all the rows, and leaves out {' and '.join(unplanned)}")
     source, publish = None if options.shape else build.source, build.publish
     version = Version(publish.formats, publish.keeps_index) if publish else None
     return describe_plan(source, build.params, build.exports, options, build.evaluation, version)

@@ -118,11 +118,10 @@ class Publisher:
         folder = self.published.folder(max(self.published.numbers(), default=0) + 1)
         for exporter in self.exporters(self.specs, folder):
             exporter.check(manifest)
-        self.guard(manifest.sources)
 
-    def guard(self, sources: Sequence[Record]) -> None:
+    def guard(self, rows: int, sources: Sequence[Record]) -> None:
         """Raises if an index of these rows must not be published."""
-        limits, rows = self.settings, sum(source["rows"] for source in sources)
+        limits = self.settings
         current = None if limits.max_shrink is None else self.current()
         bad = len(sources[-1]["skipped"]) if sources else 0
         if rows < (limits.min_rows or 0):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ..errors import InputError
 from ..exports.exporter import Exporter, ExportSpec
@@ -28,6 +28,16 @@ class Target(Settings):
 
 class Schedule(Target):
     extend: bool = Field(False, description="If the index exists, add the source's rows to it.")
+    upsert: bool = Field(False, description="With extend: a row replaces the one that has its id.")
+    sync: bool = Field(False, description="If the index exists, make it match the source.")
+
+    @model_validator(mode="after")
+    def _one_way_to_change(self) -> Self:
+        if self.sync and self.extend:
+            raise ValueError("sync and extend cannot both be true; keep sync if rows may go")
+        if self.upsert and not self.extend:
+            raise ValueError("upsert is a way to extend; add extend = true, or use sync")
+        return self
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,10 @@ class Edges:
         return cls._of_keys(xp, xp.where(bits >= _SIGN, ~bits, bits | _SIGN), ids)
 
     @classmethod
-    def of_slots(cls, xp: Any, ids: Array, tiers: Array) -> Edges:
+    def of_slots(cls, xp: Any, ids: Array, tiers: Array, slots: Array | None = None) -> Edges:
         """In the order of their slots within each tier. Pinned edges are in the order of id."""
-        tiers, slots = tiers.astype(np.uint32), xp.arange(ids.shape[1], dtype=np.uint32)
+        slots = xp.arange(ids.shape[1]) if slots is None else slots
+        tiers, slots = tiers.astype(np.uint32), slots.astype(np.uint32)
         return cls._of_keys(xp, tiers << TIER_SHIFT - 32 | slots * (tiers > 0), ids)
 
     @classmethod

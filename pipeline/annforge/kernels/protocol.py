@@ -120,6 +120,9 @@ class Kernels(Protocol):
     def renumber(self, lists: Edges, rows: Array, ids: Array) -> Edges:
         """`lists[rows]`, with each id i replaced by `ids[i]`, and still sorted."""
 
+    def look_up(self, table: Array, numbers: Array) -> Array:
+        """`table[numbers]`, both int32, where -1 is the last entry."""
+
     def reach(self, lists: Edges, seeds: Array, parents: Array) -> None:
         """Search breadth first from `seeds`, giving a parent to nodes that are UNREACHED."""
 

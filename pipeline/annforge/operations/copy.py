@@ -39,11 +39,17 @@ def copy_index(index: StoredIndex, path: Location, runner: Runner) -> None:
     for generation in generations.values():
         generation.finish()
     final = {folder: new.final_folder for folder, new in generations.items()}
+    _moved(index, path, final).commit()
+
+
+def _moved(index: StoredIndex, path: Location, folders: dict[Location, Location]) -> StoredIndex:
     segments = {
-        name: tuple(replace(each, folder=final[each.folder.parent] / name) for each in of_array)
+        name: tuple(replace(each, folder=folders[each.folder.parent] / name) for each in of_array)
         for name, of_array in index.segments.items()
     }
-    StoredIndex(path, max(map(generation_of, final.values())), index.manifest, segments).commit()
+    generation = max(generation_of(folders[each]) for each in index.generation_folders)
+    parts = tuple(_moved(part, path, folders) for part in index.parts)
+    return StoredIndex(path, generation, index.manifest, segments, parts=parts)
 
 
 def _copy_span(item: tuple[Segment, Segment, tuple[int, int]]) -> None:

@@ -66,9 +66,14 @@ class Exported:
         format, record = self.record["format"], self.record
         if "made_from" not in record:
             raise InputError(f"{self.path} does not say what it was made from; export it again")
-        if evaluation.filter is not None:
+        if evaluation.whole_filter:
             raise InputError("an export is searched without a filter; leave that out")
         found = self._index(index)
+        if record["made_from"].get("parts") and (engine or not found):
+            raise InputError(
+                f"{self.path} has parts, which only annforge searches together, and only beside "
+                "their index; evaluate a part's folder, or give the index with --made-from"
+            )
         python = self._python(engine) if engine or not found else None
         stored = found or self._described_index(evaluation)
         spec = replace(ExportSpec.of(format, record["options"]), settings=record["search"])
@@ -100,8 +105,9 @@ class Exported:
         made = self.record["made_from"]
         for path in [given] if given else [self.path.parent / INDEX, location_of(made["path"])]:
             try:
-                if (index := find_index(path)) and index.rows_identity == made["identity"]:
-                    return index
+                for index in (whole, *whole.parts) if (whole := find_index(path)) else ():
+                    if index.rows_identity == made["identity"]:
+                        return index
             except InputError:
                 continue
         if given:
@@ -128,6 +134,10 @@ class Exported:
         if in_files or (made["ids"] and evaluation.ground_truth is not None):
             raise InputError(
                 f"{self._lost}, and only that maps ids to rows; give it with --made-from"
+            )
+        if any("selected" in source for source in made["sources"]):
+            raise InputError(
+                f"{self._lost}, and only that knows its rows; give it with --made-from"
             )
         del made["path"], made["identity"]
         reordering = self.record["options"].get("reordering_dtype")

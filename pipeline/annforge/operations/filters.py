@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Set
-from typing import Any
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, notice
 from ..kernels.arrays import Host, ceil_div
 from ..stages.bitset import Bitset
+from ..stages.selection.sides import Held
+from ..storage.conditions import Condition
 from ..storage.ids import Ids, as_bytes
 from ..storage.index import StoredIndex
 from ..storage.sources import FILTER, exact_ids, open_array
@@ -18,13 +21,36 @@ from ..storage.sources import FILTER, exact_ids, open_array
 _FORMS = "give a boolean mask, a bitset of uint32 words, or a list of ids as int64 or strings"
 
 
-def read_filter(index: StoredIndex, given: Any) -> Bitset | None:
+class Filter(NamedTuple):
+    """A row must pass both."""
+
+    rows: Any = None  # a mask, a bitset or ids
+    where: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.rows is not None or self.where is not None
+
+    def allowed(self, index: StoredIndex) -> Bitset | None:
+        given = None if self.rows is None else _given(index, self.rows)
+        if self.where is None:
+            return given
+        manifest, condition, held = index.manifest, Condition.parse(self.where), Held(index, None)
+        condition.check(manifest.attributes)
+
+        def mask(start: int, stop: int) -> Host:
+            met = condition.mask(
+                manifest.attributes, lambda name: held.attribute(name, start, stop)
+            )
+            return met & given.mask(start, stop) if given else met
+
+        return Bitset.of_masks(starmap(mask, manifest.blocks), manifest.rows)
+
+
+def _given(index: StoredIndex, given: Any) -> Bitset:
     """A mask or a bitset goes by position. Listed ids that the index lacks are passed over."""
-    if given is None:
-        return None
     values, ids, manifest = _values(given), Ids(index), index.manifest
-    length = manifest.rows + len(ids.skipped)
-    positions = (ids.positions(np.arange(*b)) for b in manifest.blocks)
+    length = ids.position_count
+    positions = (ids.positions(ids.source_rows(*block)) for block in manifest.blocks)
     if values.dtype == bool:
         _require_length(values, length, f"a mask needs a value for each of {length:,} rows")
         return Bitset.of_masks((values[at] for at in positions), manifest.rows)

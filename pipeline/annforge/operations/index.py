@@ -10,6 +10,7 @@ from ..runtime.budget import budget_within, format_bytes
 from ..storage.files import PathLike, for_users, free_file
 from ..storage.history import runs_in
 from ..storage.index import StoredIndex
+from .filters import Filter
 from .originals import as_sources
 from .queries import open_queries
 from .recall.evaluator import evaluating_here
@@ -56,13 +57,20 @@ class Index:
         return describe(self._stored) | ({"history": runs_in(self._stored.path)} if history else {})
 
     def search(
-        self, queries: Any, k: int = 10, *, filter: Any = None, **settings: Any
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        filter: Any = None,
+        where: str | None = None,
+        **settings: Any,
     ) -> SearchResult:
         """The k best rows for each query. docs/parameters.md has each kind's settings.
 
-        `filter` is a boolean mask, a bitset of uint32 words, or a list of ids.
+        `filter` is a boolean mask, a bitset of uint32 words, or a list of ids. `where` is a
+        condition on the attributes, such as "price < 10 AND shop = 'a'".
         """
-        request = Request.checked(self._stored, k, filter, settings)
+        request = Request.checked(self._stored, k, Filter(filter, where), settings)
         source = open_queries(self._stored.manifest, queries)
         return self._session.search(source, 0, source.rows, request)
 
@@ -72,6 +80,7 @@ class Index:
         k: int = 10,
         *,
         filter: Any = None,
+        where: str | None = None,
         ground_truth: Any = None,
         report: PathLike | None = None,
         curve: bool = True,
@@ -83,7 +92,7 @@ class Index:
         `ground_truth` has each query's true ids, best first. `report` is an HTML file to write.
         `curve` also measures a range of `search_width` or `n_probes`.
         """
-        evaluation = Evaluation(queries, k, filter, ground_truth, report, settings)
+        evaluation = Evaluation(queries, k, filter, ground_truth, report, settings, where)
         page = None if report is None else free_file(report, MARK)
         with evaluating_here(self._session, evaluation) as evaluator:
             result = evaluator.run() | {"curve": evaluator.curve(curve)}

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, MissingSourceError, notice
-from ..storage.checked_sources import Compared, other_rows
+from ..storage.checked_sources import Compared, Selected, other_rows
+from ..storage.columns import SOURCE_ROWS
 from ..storage.index import StoredIndex
 from ..storage.provenance import Record, indexed_rows, is_untouched, recorded_rows
 from ..storage.sources import Joined, Source, open_source, rows_of, without
@@ -34,7 +35,7 @@ def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
     So such a file is not compared while it is untouched.
     """
     records, sources = index.manifest.sources, locate_sources(index, given)
-    return Joined([
+    return held_rows(index, [
         without(source, record["skipped"])
         if not given and _is_mapped(record) and is_untouched(record)
         else compared(record, source)
@@ -42,9 +43,19 @@ def find_originals(index: StoredIndex, given: Sequence[Any]) -> Source:
     ])  # fmt: skip
 
 
+def held_rows(index: StoredIndex, sources: Sequence[Source]) -> Source:
+    """From the good rows of each of its records."""
+    return Selected(Joined(sources), index) if is_selection(index) else Joined(sources)
+
+
+def is_selection(index: StoredIndex) -> bool:
+    """Whether it lacks rows of its sources, or has only its own hashes to compare them with."""
+    return SOURCE_ROWS in index.arrays or any("selected" in r for r in index.manifest.sources)
+
+
 def compared(record: Record, source: Source) -> Source:
     indexed, kept = list(indexed_rows(record)), without(source, record["skipped"])
-    return Compared(kept, indexed) if indexed else kept
+    return Compared(kept, indexed) if indexed and "selected" not in record else kept
 
 
 def locate_sources(index: StoredIndex, given: Sequence[Any]) -> list[Source]:
@@ -79,7 +90,9 @@ def _is_mapped(record: Record) -> bool:
 
 def _has_ends(record: Record, rows: Source) -> bool:
     same_size = rows.rows == record["rows"] + len(record["skipped"])
-    return same_size and without(rows, record["skipped"]).fingerprint() == record["fingerprint"]
+    if not (same_size and record["fingerprint"]):
+        return same_size
+    return without(rows, record["skipped"]).tolerant().fingerprint() == record["fingerprint"]
 
 
 def _within(record: Record, source: Source) -> Source | None:
@@ -99,7 +112,7 @@ def _recorded(index: StoredIndex, record: Record, opened: Callable[..., Source])
     try:
         if not record["path"]:
             raise InputError("it was an array")
-        source = opened(record["path"], record["array"])
+        source = opened(tuple(record.get("paths", ())) or record["path"], record["array"])
     except InputError as error:
         raise MissingSourceError(
             f"this needs the original vectors, which a {index.manifest.kind} index does not hold, "

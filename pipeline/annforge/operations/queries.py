@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from ..kernels.arrays import Array
 from ..settings import Settings, unknown
 from ..stages.metrics import as_compared, checked_squares
 from ..storage.index import Manifest
-from ..storage.sources import Source, on_host, open_source
+from ..storage.sources import Source, is_list_of_paths, on_host, open_ids, open_source
+
+_QUERY_IDS = "id", "ids", "query_id", "custom_id"
 
 
 class _ResultCount(Settings):
@@ -37,7 +40,7 @@ def open_queries(manifest: Manifest, queries: Any) -> Source:
     """A single vector, with one axis, counts as one query."""
     if hasattr(queries, "__cuda_array_interface__"):
         queries = on_host(queries)
-    if isinstance(queries, list | tuple | np.ndarray):
+    if isinstance(queries, list | tuple | np.ndarray) and not is_list_of_paths(queries):
         try:
             queries = np.atleast_2d(queries)
         except ValueError:
@@ -49,8 +52,21 @@ def open_queries(manifest: Manifest, queries: Any) -> Source:
             f"the queries have {source.dim} dimensions, but the index has {manifest.dim}; "
             "give queries from the same embedding model as its rows"
         )
-    notice(*source.notices)
+    notice(*source.notices * (source is not queries))
     return source
+
+
+def query_ids_of(queries: Source, given: str | None, have_a_place: bool) -> Source | None:
+    """Unless they are `given`, they are a table's column of ids, if it has one."""
+    if given and not have_a_place:
+        raise InputError("only Parquet results hold the queries' ids; end --out in .parquet")
+    columns = table.types if (table := queries.parts[0].table) and have_a_place else {}
+    if given:
+        return open_ids(given, queries).tolerant()
+    for name in (each for each in columns if each.lower() in _QUERY_IDS):
+        with suppress(InputError):
+            return open_ids(name, queries).tolerant()
+    return None
 
 
 def read_queries(

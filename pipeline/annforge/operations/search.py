@@ -13,6 +13,7 @@ from ..runtime.cluster import Resources, start
 from ..runtime.plan import Progress, Stage
 from ..storage.blocks import Blocks
 from ..storage.sources import ArraySource, Source
+from .filters import Filter
 from .queries import open_queries
 from .session import Request, SearchResult, SearchSession
 
@@ -21,7 +22,12 @@ _TASK_BYTES = 2**27
 
 
 def search_in_batches(
-    session: SearchSession, queries: Any, k: int, filter: Any, settings: dict[str, Any], *where: Any
+    session: SearchSession,
+    queries: Any,
+    k: int,
+    filter: Filter,
+    settings: dict[str, Any],
+    *where: Any,
 ) -> tuple[int, Iterator[SearchResult]]:
     """How many queries there are, and the results of one batch after another."""
     request = Request.checked(session.index, k, filter, settings)

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, notice
 from ..indexes import kind_named
 from ..indexes.kind import SearchContext, Searcher
+from ..indexes.parts import kind_of
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, TopK
 from ..kernels.probe import NoGpuError, working_gpu
@@ -23,7 +24,7 @@ from ..stages.metrics import reported
 from ..storage.ids import Ids
 from ..storage.index import StoredIndex
 from ..storage.sources import Source
-from .filters import read_filter
+from .filters import Filter
 from .originals import find_originals
 from .queries import checked_settings, read_queries
 
@@ -44,8 +45,10 @@ class Request(NamedTuple):
     allowed: Bitset | None
 
     @classmethod
-    def checked(cls, index: StoredIndex, k: int, filter: Any, settings: dict[str, Any]) -> Request:
-        return cls(*checked_settings(index.manifest, k, settings), read_filter(index, filter))
+    def checked(
+        cls, index: StoredIndex, k: int, filter: Filter, settings: dict[str, Any]
+    ) -> Request:
+        return cls(*checked_settings(index.manifest, k, settings), filter.allowed(index))
 
 
 @dataclass
@@ -109,7 +112,7 @@ class SearchSession:
         # It must not refer back to the session, or what it loads would outlive them both.
         originals = partial(_originals, self.index, self.sources)
         opened = SearchContext(self.index, self.kernels, self.budget, originals, self.few_queries)
-        return (self.engine or kind_named(self.index.manifest.kind).searcher)(opened)
+        return (self.engine or kind_of(self.index).searcher)(opened)
 
     def originals(self) -> VectorReader:
         return _originals(self.index, self.sources)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import DamagedIndexError, InputError
-from ..indexes import kind_named
+from ..indexes.parts import kind_of
 from ..runtime.runner import Runner
 from ..stages.damage import export_damage, index_damage
 from ..storage.export_folder import RECORD
@@ -56,7 +56,7 @@ def _index_problems(path: Location, runner: Runner, thorough: bool = True) -> li
         index = open_index(path)
         if (damage := index_damage(index, runner)) or not thorough:
             return damage
-        checks = kind_named(index.manifest.kind).checks(index, runner.budget.on_host)
+        checks = kind_of(index).checks(index, runner.budget.on_host)
         return [problem for problems in runner.run(checks).summaries for problem in problems]
     except DamagedIndexError as error:
         return [str(error)]

@@ -64,6 +64,12 @@ class Budget:
     def writing_to(self, location: Location) -> Budget:
         return replace(self, object_storage=not can_rename(location))
 
+    def share(self, share: float) -> Budget:
+        """For one of several things that a process holds at once."""
+        on_gpu = self.device_memory and round(share * self.device_memory)
+        memory = _RESERVED + round(share * (self.memory - _RESERVED))
+        return replace(self, memory=memory, device_memory=on_gpu)
+
     @property
     def device(self) -> Device:
         return "cpu" if self.device_memory is None else "cuda"

@@ -26,11 +26,13 @@ class Bitset(NamedTuple):
             at, size = at + len(mask), size + int(np.count_nonzero(mask))
         return cls(packed.view(np.uint32), rows, size)
 
+    def mask(self, start: int, stop: int) -> Host:
+        packed = self.bits.view(np.uint8)[start // 8 : ceil_div(stop, 8)]
+        return np.unpackbits(packed, bitorder="little")[start % 8 :][: stop - start].view(bool)
+
     def within(self, start: int, stop: int) -> Host:
         """The allowed rows of a range."""
-        packed = self.bits.view(np.uint8)[start // 8 : ceil_div(stop, 8)]
-        bits = np.unpackbits(packed, bitorder="little")
-        return start + np.flatnonzero(bits[start % 8 :][: stop - start])
+        return start + np.flatnonzero(self.mask(start, stop))
 
 
 def bits_on(kernels: Kernels, allowed: Bitset | None) -> Array | None:

@@ -14,7 +14,8 @@ from .job import Job
 
 def end_to_end(indexes: Sequence[StoredIndex]) -> Arrays:
     """The arrays of some indexes that have one layout, each with the segments of them all."""
-    names, rows = indexes[0].segments, sum(index.manifest.rows for index in indexes)
+    names = (name for name in indexes[0].segments if all(name in each.segments for each in indexes))
+    rows = sum(index.manifest.rows for index in indexes)
     segments = {name: sum((index.segments[name] for index in indexes), ()) for name in names}
     return Arrays(segments, Blocks(rows, indexes[0].manifest.block_rows))
 

@@ -11,8 +11,9 @@ from ..kernels import active_kernels
 from ..kernels.arrays import Host, ceil_div
 from ..runtime.plan import Plan, Stage
 from ..storage.blocks import Blocks
-from ..storage.columns import SAMPLE_ROWS, SAMPLE_VECTORS
+from ..storage.columns import HASHES, SAMPLE_ROWS, SAMPLE_VECTORS
 from ..storage.costs import writes
+from ..storage.hashes import row_hashes
 from ..storage.scratch import Arrays
 from ..storage.sources import Source
 from .job import Job
@@ -38,6 +39,7 @@ def first_pass(job: Job, sample_rows: int, store: bool, keep_sample: bool = Fals
     block = job.block_bytes // 4 * (2 * source.stored_bytes + widened)
     stored = job.rows * job.dim * source.dtype.itemsize
     cost = job.source_cost + copying(stored) + store * writes(stored, len(job.blocks))
+    cost += job.hashes * (copying(stored) + writes(8 * job.rows, len(job.blocks)))
     cost += bool(sample_rows) * _sample(job).saving_cost(sample_rows)
     cost += bool(kept) * writes(_sample(job).nbytes(kept), 2 * spans + 2)
     return Stage(
@@ -95,6 +97,8 @@ def _read_span(job: Job, sample_rows: int, store: bool, kept: int, span: int) ->
         squares = checked_squares(active_kernels(), vectors, job.metric, job.source, start)
         if store:
             job.arrays.write("vectors", start, vectors)
+        if job.hashes:
+            job.arrays.fill(HASHES, start, row_hashes(vectors)[:, None])
         histograms.append(length_histogram(squares, start))
         drawn.append(_draw(vectors, squares, start, _sample(job).picks(block, sample_rows)))
         kept_vectors.append(vectors[kept_rows[(kept_rows >= start) & (kept_rows < stop)] - start])

@@ -110,7 +110,7 @@ def _require_distinct(
     for part in inbox.parts(spans.size, "rows"):  # repeats could make a bucket too large to hold
         by_writer = [message["ids"] for message in part]  # their widths may differ
         ids = np.sort(np.concatenate(by_writer if ids is None else [ids, *by_writer]))
-        _refuse(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
+        refuse_repeats(ids[1:][ids[1:] == ids[:-1]], f"in {name}")
     if ids is None:
         return
     if job.base and job.base.manifest.rows:
@@ -118,7 +118,7 @@ def _require_distinct(
         if text or (ids[0] <= statistics["highest_id"] and statistics["lowest_id"] <= ids[-1]):
             for old in Ids(job.base).stream():
                 nearest = ids[np.minimum(np.searchsorted(ids, old), len(ids) - 1)]
-                _refuse(old[nearest == old], f"between {name} and {job.base.path}")
+                refuse_repeats(old[nearest == old], f"between {name} and {job.base.path}")
 
 
 def _store_text(job: Job, spans: Blocks, span: int, width: int) -> None:
@@ -126,10 +126,12 @@ def _store_text(job: Job, spans: Blocks, span: int, width: int) -> None:
     job.arrays.fill(STRING_IDS, spans[span][0], strings.view(np.uint8).reshape(-1, width))
 
 
-def _refuse(repeated: Host, where: str) -> None:
+def refuse_repeats(repeated: Host, where: str, other_remedy: str = "") -> None:
     if len(repeated):
         named = ", ".join(
             repr(each.decode() if isinstance(each, bytes) else each)
             for each in np.unique(repeated)[:5].tolist()
         )
-        raise InputError(f"ids collide {where}, such as {named}; give each row its own id")
+        raise InputError(
+            f"ids collide {where}, such as {named}; give each row its own id{other_remedy}"
+        )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
@@ -37,6 +37,8 @@ class Job:
     quantized: bool = False  # a graph's shards are sized for 8-bit points
     ids: str | None = None  # the form of the users' own ids, if the rows have any
     on_gpu: bool = False
+    hashes: bool = False  # the first pass stores a hash of each row
+    attributes: Mapping[str, str] = field(default_factory=dict)  # the type of each
 
     @property
     def rows(self) -> int:

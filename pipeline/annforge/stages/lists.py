@@ -6,15 +6,16 @@ places, so a last stage joins the parts of each chunk that tasks share.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from ..kernels.arrays import Host, ceil_div
-from ..runtime.plan import Finished, Plan, Stage
+from ..runtime.plan import Finished, Plan, Stage, from_summaries
 from ..storage import arrays
 from ..storage.blocks import Blocks
 from ..storage.columns import LIST_IDS, Column
@@ -23,7 +24,9 @@ from ..storage.lists import Lists
 from ..storage.messages import Inbox
 from ..storage.scratch import Arrays, loading, saving
 from ..storage.shuffle import Shuffle
+from .edit import Edit
 from .job import Job
+from .kept_entries import KeptRun
 from .shuffle import first_rows, receiving
 from .work import copying
 
@@ -38,10 +41,12 @@ class ListMerge:
     lists: int
     codes: Column
     writers: int = 1  # of runs
+    edit: Edit | None = None  # whose old entries that stay are merged too
 
     @property
     def shuffle(self) -> Shuffle:
-        nbytes = self.job.rows * (self._entry_bytes - 8 + self._row_type.itemsize + 2)
+        rows = self.edit.new_rows.rows if self.edit else self.job.rows
+        nbytes = rows * (self._entry_bytes - 8 + self._row_type.itemsize + 2)
         return Shuffle(self.job.scratch, "runs", self.writers, len(self._ranges), nbytes)
 
     def send(self, writer: int, sizes: Host, run: Arrays) -> None:
@@ -63,7 +68,9 @@ class ListMerge:
             "merge",
             self._merge_sent,
             tasks,
-            self._peak_bytes(self._held.size, 1) + 3 * chunk_bytes,
+            self._peak_bytes(self._held.size, 1)
+            + 3 * chunk_bytes
+            + (self.edit.moves_bytes if self.edit else 0),
             on_device=False,
             scratch_bytes=shared * chunk_bytes,
             cost=self._storing_cost(len(self._chunks) - shared)
@@ -85,7 +92,13 @@ class ListMerge:
             + bool(shared) * loading(*parts),
             handed=[partial(self._shared_chunks, joiners)],
         )
-        return [*receiving(merging, self.shuffle), joining]
+        if not self.edit:
+            return [*receiving(merging, self.shuffle), joining]
+        peak = self.edit.moves_bytes + 40 * self._held.size
+        counting = Stage.on_host("count entries", self._count_kept, tasks, peak)
+        firsts = from_summaries(counting.name, lambda counts: list(accumulate(counts, initial=0)))
+        merging = replace(merging, handed=[*merging.handed, firsts])
+        return [counting, *receiving(merging, self.shuffle), joining]
 
     def of_stored_runs(self, stored: arrays.Arrays) -> Plan:
         """A range of entries to a task, which reads one range of each run."""
@@ -139,16 +152,24 @@ class ListMerge:
     def _storing_cost(self, chunks: int) -> Cost:
         return chunks * writes(self._chunks.size * self._entry_bytes, len(self._names))
 
-    def _merge_sent(self, task: int, inbox: Inbox, first: int) -> int:
-        """Its entries start at `first`. It returns that, if it shares its first chunk."""
-        part_rows, batches = self._held.size, self._chunks
+    def _count_kept(self, task: int) -> int:
+        assert self.edit
+        return len(KeptRun(self.edit, *self._ranges[task]))
+
+    def _merge_sent(self, task: int, inbox: Inbox, first: int, kept: Sequence[int] = ()) -> int:
+        """Its entries start at `first` plus `kept[task]`. It returns that if it shares a chunk."""
+        part_rows, batches, count = self._held.size, self._chunks, self._ranges.sizes[task]
         if inbox.rows > part_rows:  # then a part, its entries in order and a batch share the room
             part_rows, batches = part_rows // 4 + 1, batches.spans(part_rows // 2)
-        lists = Lists.received(inbox, self._ranges.sizes[task], part_rows)
-        for start, stop in batches.cover(first, first + inbox.rows):
+        lists = Lists.received(inbox, count, part_rows)
+        if self.edit:
+            first += kept[task]
+            lists = Lists.of([KeptRun(self.edit, *self._ranges[task]), *lists.runs], count)
+        entries = int(lists.offsets[-1])
+        for start, stop in batches.cover(first, first + entries):
             self._store(start, lists.read(self._names, start - first, stop - first))
         self.job.scratch.save(f"list-sizes-{task}", sizes=np.diff(lists.offsets))
-        return first if inbox.rows and first % self._chunks.size else 0
+        return first if entries and first % self._chunks.size else 0
 
     def _merge_stored(self, stored: arrays.Arrays, ranges: Blocks, task: int) -> Any:
         lists, (start, stop) = Lists.stored(stored), ranges[task]

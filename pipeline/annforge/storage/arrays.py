@@ -66,6 +66,15 @@ class Arrays:
         concurrently(read, overlaps(lengths, start, stop), segments[0].folder)
         return out
 
+    def read_texts(self, name: str, start: int, stop: int) -> Host:
+        """Strings of bytes. Each segment is padded to its own longest."""
+        found = []
+        for number, first, last in overlaps(self.lengths(name), start, stop):
+            width = (segment := self.segments[name][number]).shape[1]
+            padded = segment.read_into(np.empty((last - first, width), np.uint8), first)
+            found.append(padded.view(f"S{width}"))
+        return np.concatenate(found)[:, 0]
+
     def source(self, name: str) -> Source:
         first, shape = self.segments[name][0], (self.blocks.rows, self.segments[name][0].shape[1])
         index = first.folder.parent.parent

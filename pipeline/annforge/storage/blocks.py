@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -67,9 +68,9 @@ class Blocks:
 
 def picked(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:
     """The rows with these rising numbers, at least one. Only their blocks are read."""
-    numbers, firsts = np.unique(rows // blocks.size, return_index=True)
-    by_block = zip(numbers.tolist(), np.split(rows % blocks.size, firsts[1:]), strict=True)
-    return np.concatenate([read(*blocks[number])[picks] for number, picks in by_block])
+    cuts = np.flatnonzero(np.diff(rows // blocks.size)) + 1
+    by_block = ((blocks[int(some[0]) // blocks.size], some) for some in np.split(rows, cuts))
+    return np.concatenate([read(*block).take(some - block[0], axis=0) for block, some in by_block])
 
 
 def overlaps(lengths: list[int], start: int, stop: int) -> Iterator[tuple[int, int, int]]:
@@ -78,3 +79,24 @@ def overlaps(lengths: list[int], start: int, stop: int) -> Iterator[tuple[int, i
         if max(start, 0) < min(stop, length):
             yield number, max(start, 0), min(stop, length)
         start, stop = start - length, stop - length
+
+
+def coalesced(edges: Iterable[int], least: int) -> list[tuple[int, int]]:
+    """The ranges between rising edges. Neighbours are joined while they hold at most `least`."""
+    spans = list[tuple[int, int]]()
+    for start, stop in pairwise(edges):
+        if spans and stop - spans[-1][0] <= least:
+            spans[-1] = spans[-1][0], stop
+        elif start < stop:
+            spans.append((start, stop))
+    return spans
+
+
+def gathered(read: Callable[[int, int], Host], blocks: Blocks, rows: Host) -> Host:
+    """As `picked`, for rows in any order."""
+    if (rows[1:] >= rows[:-1]).all():
+        return picked(read, blocks, rows)
+    found = picked(read, blocks, rows[order := rows.argsort()])
+    out = np.empty_like(found)
+    out[order] = found
+    return out

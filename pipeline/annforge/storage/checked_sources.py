@@ -10,8 +10,12 @@ import numpy as np
 
 from ..errors import BusyError, MissingSourceError
 from ..kernels.arrays import Host, round_up
-from .blocks import Blocks
+from .blocks import Blocks, gathered, most_block_rows
 from .checksums import checksum
+from .columns import HASHES
+from .hashes import UNKNOWN, row_hashes
+from .ids import Ids
+from .index import StoredIndex
 from .provenance import IndexedRows
 from .receipts import Receipt, note_read
 from .sources import Source, Window
@@ -56,6 +60,9 @@ class Compared(Window):
         self._edges, self._dtype = list(accumulate(lengths, initial=0)), indexed[0].dtype
         self._checksums = [one for each in indexed for one in each.checksums]
 
+    def tolerant(self) -> Source:
+        return self
+
     def stream(self, start: int, stop: int) -> Iterator[Host]:
         yield self.read(start, stop)
 
@@ -68,6 +75,27 @@ class Compared(Window):
             if checksum_as(values, self._dtype) != self._checksums[share]:
                 raise MissingSourceError(other_rows(self))
         return rows[start - low : stop - low, columns]
+
+
+class Selected(Source):
+    """The rows that an index has selected from its sources. It raises if one has changed."""
+
+    def __init__(self, sources: Source, index: StoredIndex) -> None:
+        super().__init__(
+            sources.name, (index.manifest.rows, sources.dim), np.dtype(index.manifest.dtype)
+        )
+        self._sources, self._index, self.shared = sources.tolerant(), index, sources.shared
+
+    def _read(self, start: int, stop: int, columns: slice) -> Host:
+        blocks = Blocks(self._sources.rows, most_block_rows(self.dim))
+        with np.errstate(invalid="ignore"):
+            places = Ids(self._index).source_rows(start, stop)
+            rows = gathered(self._sources.read, blocks, places).astype(self.dtype, copy=False)
+        if HASHES in self._index.arrays:
+            hashes = self._index.arrays.read(HASHES, start, stop)[:, 0]
+            if ((hashes != UNKNOWN) & (hashes != row_hashes(rows))).any():
+                raise MissingSourceError(other_rows(self))
+        return rows[:, columns]
 
 
 def checksum_as(rows: Host, dtype: str) -> int | None:

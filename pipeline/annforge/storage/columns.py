@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 INTEGER_IDS, STRING_IDS, LIST_IDS = "ids", "names", "list_ids"
-ID_COLUMNS = INTEGER_IDS, STRING_IDS, LIST_IDS
+HASHES = "hashes"  # of the vectors, in an index that does not keep them in the order of their rows
+SOURCE_ROWS = "source_rows"  # where each row is in the sources, unless all of those are in order
 SAMPLE_ROWS, SAMPLE_VECTORS = "sample_rows", "sample_vectors"  # of a few rows, so not columns
 _USUAL_ID_BYTES = 16
 
@@ -21,6 +22,11 @@ class Column(NamedTuple):
     @property
     def row_bytes(self) -> int:
         return self.width * np.dtype(self.dtype).itemsize
+
+
+def is_table_column(name: str) -> bool:
+    """Whether an array says something of the user's rows, and is the same for every kind."""
+    return name in (INTEGER_IDS, STRING_IDS, HASHES, SOURCE_ROWS) or name.startswith("attribute_")
 
 
 def id_columns(form: str | None, in_lists: bool = False) -> dict[str, Column]:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..errors import DamagedScratchError, InputError
-from .checksums import is_sealed, sealed
+from .checksums import checksum, is_sealed, sealed
 from .durable import sync, sync_path, sync_tree
 from .files import (
     Location,
@@ -39,14 +39,14 @@ from .files import (
     write_file,
 )
 from .journal import key_of
-from .receipts import Extents
+from .receipts import Extent, Extents
 from .remote import Remote
 from .requests import together
 from .transactions import Transaction
 from .uploads import Joined, Multipart, Uploaded, abort_uploads, forget_uploads, join
 from .workspaces import Workspace, remove_workspaces
 
-RECORD = "annforge-export.json"
+RECORD, PARTS = "annforge-export.json", "parts.json"
 _READY, _ASIDE = "ready", "replaced"
 _JOINING_BYTES = 2**26
 # Runs a function over some items on the workers, as a named stage with a peak of memory.
@@ -68,10 +68,18 @@ def remove_export(folder: Location) -> None:
     """Removes the files that its record names, and then the record."""
     if record := read_record(folder):
         remove_files(folder, record["files"].keys() & entries_below(folder))
+        for part in {name.partition("/")[0] for name in record["files"] if "/" in name}:
+            remove_if_empty(folder / part)
         remove_files(folder, [RECORD])
     remove_if_empty(folder)
     abort_uploads(_work_folder(folder))
     remove_workspaces(_work_folder(folder))
+
+
+def _contents(files: dict[str, list[Extent]]) -> dict[str, Any]:
+    checksums = {name: [each[1:] for each in files[name]] for name in sorted(files)}
+    sizes = {name: sum(size for size, _ in each) for name, each in checksums.items()}
+    return {"files": sizes, "checksums": checksums}
 
 
 def _work_folder(export: Location) -> Location:
@@ -138,10 +146,15 @@ class ExportFolder:
                 whole = name in listed and listed[name].size == size
             if not whole or starts != [each.start for each in extents]:
                 raise DamagedScratchError.of(file)
-        every = staged | {each.upload.target.name: each.extents for each in uploaded}
-        checksums = {name: [each[1:] for each in every[name]] for name in sorted(every)}
-        sizes = {name: sum(size for size, _ in each) for name, each in checksums.items()}
-        record = {"key": staging.workspace.key, **facts, "files": sizes, "checksums": checksums}
+        every = staged | {
+            relative(each.upload.target, self.path): each.extents for each in uploaded
+        }
+        facts = {"key": staging.workspace.key, **facts}
+        for name, data in self._indexes_of_parts(facts, every).items():
+            write_file(folder / name, data)
+            every[name] = staged[name] = [Extent(0, len(data), checksum(data))]
+        record = facts | _contents(every)
+        sizes = record["files"]
         if can_rename(self.path) and can_rename(folder):
             self._swap_in(folder, self.path, record)
             return
@@ -151,6 +164,20 @@ class ExportFolder:
         if surplus := earlier.keys() - sizes.keys():
             remove_files(self.path, surplus & entries_below(self.path))
         self._write_record(self.path, **record)
+
+    def _indexes_of_parts(
+        self, facts: dict[str, Any], every: dict[str, list[Extent]]
+    ) -> dict[str, bytes]:
+        """The list of the parts, and the record that makes each an export by itself."""
+        listed, files = list[dict[str, Any]](), dict[str, bytes]()
+        for part in facts.pop("parts", ()):
+            name, own = part["folder"], {"key": facts["key"], **part["facts"]}
+            inside = {
+                f.partition("/")[2]: each for f, each in every.items() if f.startswith(f"{name}/")
+            }
+            files[f"{name}/{RECORD}"] = self._sealed(own | _contents(inside))
+            listed.append({key: value for key, value in part.items() if key != "facts"})
+        return files | ({PARTS: json.dumps(listed, indent=1).encode()} if listed else {})
 
     def _swap_in(self, files: Path, path: Path, record: dict[str, Any]) -> None:
         self._write_record(files, **record)
@@ -166,7 +193,10 @@ class ExportFolder:
         sync_path(path.parent)
 
     def _write_record(self, folder: Location, **contents: Any) -> None:
-        write_file(folder / RECORD, json.dumps(sealed(self._origin | contents), indent=1).encode())
+        write_file(folder / RECORD, self._sealed(contents))
+
+    def _sealed(self, contents: dict[str, Any]) -> bytes:
+        return json.dumps(sealed(self._origin | contents), indent=1).encode()
 
     @property
     def _origin(self) -> dict[str, str]:
@@ -207,7 +237,9 @@ class Staging:
         requests += [partial((files / n).copy_to, final / n) for n in staged if final.can_copy]
         for upload, tags, _ in uploaded:
             if isinstance(upload, Joined):
-                streamed[upload.target.name] = [upload.folder / tags[n] for n in sorted(tags)]
+                streamed[relative(upload.target, final)] = [
+                    upload.folder / tags[n] for n in sorted(tags)
+                ]
             else:
                 requests.append(partial(upload.complete, tags))
         together(final, *requests)

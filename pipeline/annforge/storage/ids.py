@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..kernels.arrays import Host
-from .blocks import overlaps, picked
-from .columns import INTEGER_IDS, STRING_IDS
+from .blocks import picked
+from .columns import INTEGER_IDS, SOURCE_ROWS, STRING_IDS
 from .index import StoredIndex
 from .requests import read_ahead
 from .sources import Computed, Source, positions_of
@@ -52,19 +52,27 @@ class Ids:
         return np.array(found, np.int64)
 
     def positions(self, rows: Host) -> Host:
+        """Of rows that are numbered among the good rows of all the sources."""
         return positions_of(rows, self.skipped)
+
+    @property
+    def position_count(self) -> int:
+        return self.index.manifest.source_rows + len(self.skipped)
+
+    def source_rows(self, start: int, stop: int) -> Host:
+        """Where rows are among the good rows of the sources. Those of later extends come last."""
+        manifest, listed = self.index.manifest, sum(self.index.arrays.lengths(SOURCE_ROWS))
+        later = np.arange(max(start, listed), stop) + (manifest.source_rows - manifest.rows)
+        if start >= listed:
+            return later
+        return np.append(self.index.arrays.read(SOURCE_ROWS, start, min(stop, listed)), later)
 
     def read(self, start: int, stop: int) -> Host:
         if not self.index.manifest.ids:
             return self.positions(np.arange(start, stop))
         if not self.are_text:
             return self.index.arrays.read(INTEGER_IDS, start, stop)[:, 0]
-        segments, found = self.index.segments[STRING_IDS], []
-        for number, first, last in overlaps(self.index.arrays.lengths(STRING_IDS), start, stop):
-            width = segments[number].shape[1]  # each segment is padded to its own longest id
-            padded = segments[number].read_into(np.empty((last - first, width), np.uint8), first)
-            found.append(padded.view(f"S{width}"))
-        return np.concatenate(found)[:, 0]
+        return self.index.arrays.read_texts(STRING_IDS, start, stop)
 
     def stream(self) -> Iterator[Host]:
         blocks = self.index.manifest.blocks
@@ -105,7 +113,10 @@ def _encoded(text: object) -> bytes:
 
 def buckets_of(ids: Host, count: int) -> Host:
     """Equal ids share a bucket, however wide their arrays are."""
-    columns = np.ascontiguousarray(ids).view(np.uint8).reshape(len(ids), -1)
+    if ids.dtype.kind == "i":
+        mixed = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+        return (mixed * np.uint64(count) >> np.uint64(32)).view(np.int64)
+    columns = np.ascontiguousarray(ids).view(np.uint8).reshape(len(ids), ids.itemsize)
     mixed = np.zeros(len(ids), np.uint32)
     for column in columns.T[::-1] if count > 1 else ():
         mixed = (mixed + column) * np.uint32(0x9E3779B1)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 from ..errors import DamagedIndexError, InputError
@@ -22,7 +23,8 @@ from .groups import (
 from .journal import key_of
 from .segments import REPAIR, Segment
 
-_HOW_IT_WAS_MADE = ("sources", "built_by", "notices", "job", "seconds", "memory")
+_HOW_IT_WAS_MADE = ("sources", "built_by", "notices", "job", "seconds", "memory", "table")
+_SHARED_BY_PARTS = "sources", "search"
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Manifest:
     device: str = "cpu"
     job: str = ""  # the key of the job that made it
     search: dict[str, Any] = field(default_factory=dict)  # settings that meet a recall target
+    attributes: dict[str, str] = field(default_factory=dict)  # the type of each
+    table: dict[str, Any] = field(default_factory=dict)  # how rows are chosen from the sources
+    parts: list[dict[str, Any]] = field(default_factory=list)  # the value and the rows of each
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     memory: dict[str, Any] = field(default_factory=dict)
@@ -53,17 +58,47 @@ class Manifest:
         return self.params["metric"]
 
     @property
+    def source_rows(self) -> int:
+        """The good rows of all its sources, whether or not it holds them."""
+        return sum(source["rows"] for source in self.sources)
+
+    @property
+    def largest_part(self) -> Manifest:
+        """As far as that is known from the whole, whose parameters are those of this part."""
+        return (
+            replace(self, rows=max(p["rows"] for p in self.parts), parts=[]) if self.parts else self
+        )
+
+    @property
     def blocks(self) -> Blocks:
         return Blocks(self.rows, self.block_rows)
 
 
 @dataclass(frozen=True)
 class StoredIndex:
+    """One that has parts holds their rows in turn. Each part is an index too."""
+
     path: Location
     generation: int
     manifest: Manifest
     segments: Mapping[str, tuple[Segment, ...]]
     format_version: int = FORMAT_VERSION
+    parts: tuple[StoredIndex, ...] = ()
+
+    @classmethod
+    def of_parts(cls, manifest: Manifest, parts: Sequence[StoredIndex]) -> StoredIndex:
+        segments = dict[str, tuple[Segment, ...]]()
+        for part in parts:
+            segments |= {name: segments.get(name, ()) + own for name, own in part.segments.items()}
+        shared: dict[str, Any] = {name: getattr(manifest, name) for name in _SHARED_BY_PARTS}
+        parts = tuple(replace(each, manifest=replace(each.manifest, **shared)) for each in parts)
+        generation = max(part.generation for part in parts)
+        return cls(parts[0].path, generation, manifest, segments, parts=parts)
+
+    @property
+    def part_edges(self) -> list[int]:
+        """The row at which each part starts, and the last one ends."""
+        return list(accumulate((each.manifest.rows for each in self.parts or [self]), initial=0))
 
     @property
     def arrays(self) -> Arrays:
@@ -97,7 +132,8 @@ class StoredIndex:
         return self.with_search({}).identity
 
     def with_search(self, settings: dict[str, Any]) -> StoredIndex:
-        return replace(self, manifest=replace(self.manifest, search=settings))
+        parts = tuple(part.with_search(settings) for part in self.parts)
+        return replace(self, manifest=replace(self.manifest, search=settings), parts=parts)
 
     def is_current(self) -> bool:
         """Whether no other job has replaced it since it was opened."""
@@ -108,9 +144,15 @@ class StoredIndex:
 
     def commit(self) -> None:
         """Make this the index, in one step. Its segments must be on the disk already."""
-        arrays = {name: list(map(_described, segments)) for name, segments in self.segments.items()}
-        manifest = asdict(self.manifest)
-        write_group(self.path, generation=self.generation, manifest=manifest, arrays=arrays)
+        write_group(self.path, **self._described())
+
+    def _described(self) -> dict[str, Any]:
+        described = {"generation": self.generation, "manifest": asdict(self.manifest)}
+        if not self.parts:
+            arrays = {name: list(map(_described, each)) for name, each in self.segments.items()}
+            return described | {"arrays": arrays}
+        own = (replace(each, manifest=replace(each.manifest, sources=[])) for each in self.parts)
+        return described | {"parts": [part._described() for part in own]}
 
 
 def open_index(path: PathLike | Location) -> StoredIndex:
@@ -141,10 +183,7 @@ def find_index(folder: Location) -> StoredIndex | None:
     if whole and root.keys() <= {"format_version", "checksum"}:
         return None
     try:
-        manifest, segments = Manifest(**root["manifest"]), _segments(folder, root)
-        index = StoredIndex(
-            folder, int(root["generation"]), manifest, segments, root["format_version"]
-        )
+        index = _index_of(folder, root, root["format_version"])
         if whole and (index.format_version > 1 or _adds_up(index)):
             return index
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -152,11 +191,20 @@ def find_index(folder: Location) -> StoredIndex | None:
     raise damaged
 
 
+def _index_of(folder: Location, described: dict[str, Any], version: int) -> StoredIndex:
+    manifest = Manifest(**described["manifest"])
+    if manifest.parts:
+        parts = [_index_of(folder, each, version) for each in described["parts"]]
+        return StoredIndex.of_parts(manifest, parts)
+    generation, segments = int(described["generation"]), _segments(folder, described)
+    return StoredIndex(folder, generation, manifest, segments, version)
+
+
 def _adds_up(index: StoredIndex) -> bool:
     """Format 1 has no checksum, but its row counts must agree. Its list of columns is final."""
     rows, by_row = index.manifest.rows, ("vectors", "graph", "ids", "names", "list_rows", "codes")
     lengths = (sum(index.arrays.lengths(name)) for name in by_row if name in index.segments)
-    return {*lengths, sum(source["rows"] for source in index.manifest.sources)} == {rows}
+    return {*lengths, index.manifest.source_rows} == {rows}
 
 
 def _described(segment: Segment) -> dict[str, Any]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import BusyError, DamagedIndexError, InputError
-from .durable import sync, sync_tree
+from .durable import SyncError, sync, sync_tree
 from .files import (
     Location,
     can_rename,
@@ -77,6 +77,11 @@ class StagedGeneration:
             sync(self.path)
 
 
+class Staged(NamedTuple):
+    workspace: Workspace
+    generation: StagedGeneration
+
+
 class IndexTransaction(Transaction):
     """`current` is the index that must still be at the path, if the job depends on one."""
 
@@ -89,25 +94,27 @@ class IndexTransaction(Transaction):
             self.lock()  # which finds the generation
         return super().workspace(step, key, replaces=self._generation, **conditions)
 
-    def stage(self, key: str, **conditions: Any) -> tuple[Workspace, StagedGeneration]:
-        """Makes or resumes the folders for a build's scratch and for its arrays."""
-        workspace = self.workspace("build", key, **conditions)
+    def stage(self, key: str, part: str = "", **conditions: Any) -> Staged:
+        """Makes or resumes the folders for the scratch and the arrays of a build, or of a part."""
+        workspace = self.workspace(f"build{part}", key, **conditions)
         header, present = together(
             self.target, workspace.journal.header, partial(generations_in, self.target)
         )
         if not (number := header.get("generation")):
-            taken = 0, self._generation, *present
+            others = workspaces_in(self._scratch) if part else ()
+            promised = (each.journal.header().get("generation", 0) for each in others)
+            taken = 0, self._generation, *present, *promised
             number = 1 + max(each for each in taken if each < LEAST_NUMBER)
             workspace.journal.begin(conditions=header["conditions"], generation=number)
             self._mark_generations()
         (generation := StagedGeneration(self.target, workspace.number, number)).open()
-        return workspace, generation
+        return Staged(workspace, generation)
 
-    def commit(
-        self, index: StoredIndex, workspace: Workspace, generation: StagedGeneration
-    ) -> None:
-        with self.committing(workspace):
-            generation.finish()
+    def commit(self, index: StoredIndex, staged: Sequence[Staged]) -> None:
+        with self.committing(staged[-1].workspace):
+            for workspace, generation in staged:
+                with workspace.journal.forgetting_if(SyncError):
+                    generation.finish()
             index.commit()
             self._generation = index.generation
 

@@ -39,7 +39,7 @@ class FileRows:
     start: int
     stop: int
     stamp: str  # while this stays the same, the file need not be read to know its rows
-    ids_stamp: str
+    ids_stamp: str  # and of the attributes
 
     @property
     def rows(self) -> int:
@@ -55,13 +55,15 @@ class IndexedRows:
     skipped: list[int]  # counted from `file.start`
     dtype: str
     lengths: list[int]  # of the ranges that have a checksum each
-    checksums: list[int]
+    checksums: list[int]  # or none, if a job selected rows from the file
 
     @property
     def in_index(self) -> tuple[int, int]:
         return self.first_row, self.first_row + sum(self.lengths)
 
-    def digest(self, dim: int) -> Digest:
+    def digest(self, dim: int) -> Digest | None:
+        if not self.checksums:
+            return None
         sizes = (rows * dim * np.dtype(self.dtype).itemsize for rows in self.lengths)
         return Digest(self.skipped, combined(zip(self.checksums, sizes, strict=True)))
 
@@ -81,17 +83,23 @@ def is_untouched(record: Record) -> bool:
     return all(concurrently(is_same, files, record["path"] and location_of(record["path"])))
 
 
-def files_of(source: Source, ids: Source | None) -> list[FileRows]:
+def files_of(
+    source: Source, ids: Source | None, attributes: Iterable[Source] = ()
+) -> list[FileRows]:
     def stamps(of: Source) -> list[str]:
         return concurrently(
             lambda p: stamp_at(p.path, p.array) if p.path else "", of.parts, of.path
         )
 
-    lengths, of_ids = [part.rows for part in source.parts], [""] * len(source.parts)
-    if ids and (source.path or ids.path):
-        of_ids = stamps(ids) if ids.path else [ids.identity()]
-        if lengths != [part.rows for part in ids.parts]:
-            of_ids = [key_of(of_ids)] * len(lengths)
+    def by_file(column: Source) -> list[str]:
+        found = stamps(column) if column.path else [column.identity()]
+        is_aligned = lengths == [part.rows for part in column.parts]
+        return found if is_aligned else [key_of(found)] * len(lengths)
+
+    lengths = [part.rows for part in source.parts]
+    of_ids = by_file(ids) if ids and (source.path or ids.path) else [""] * len(lengths)
+    for attribute in attributes:
+        of_ids = list(map(key_of, of_ids, by_file(attribute)))
     return [
         FileRows(str(part.path or ""), 0, part.rows, *of_part)
         for part, *of_part in zip(source.parts, stamps(source), of_ids, strict=True)
@@ -125,11 +133,12 @@ def contents_of(
     skipped: Sequence[int],
     block_rows: int,
     dtype: str,
-    checksums: Mapping[int, int],
+    checksums: Mapping[int, int] | None,
 ) -> dict[str, Any]:
     """`checksums` are by the first row of their range."""
     listed = [
-        vars(file) | {"checksums": as_hex([checksums[start] for start in cuts[:-1]])}
+        vars(file)
+        | {"checksums": as_hex([checksums[start] for start in cuts[:-1]] if checksums else [])}
         for file, cuts in zip(files, _cuts_of(files, skipped, block_rows), strict=True)
     ]
     return {"dtype": dtype, "block_rows": block_rows, "files": listed}

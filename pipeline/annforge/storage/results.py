@@ -16,8 +16,9 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.arrays import Host
 from .files import replacing, require_creatable
+from .sources import Source
 from .sources.choice import require_reader
-from .sources.formats import SUFFIXES, other_format, suffix_of
+from .sources.formats import SPARE_SUFFIXES, SUFFIXES, other_format, suffix_of
 from .sources.outputs import RESULTS_ARRAYS, RESULTS_MARK, is_results_file
 
 _VALUES_IN_A_ROW_GROUP = 2**20
@@ -32,27 +33,34 @@ def require_free(path: Path) -> None:
             "choose another path, or remove it"
         )
     suffix = suffix_of(path.name)
-    if _is_parquet(path):
+    if is_parquet(path):
         require_reader("pyarrow", path, "parquet")
     elif suffix not in (".npz", ".zip") and (
-        suffix in SUFFIXES or suffix == ".zarr" or other_format(path.name)
+        suffix in SUFFIXES | SPARE_SUFFIXES or suffix == ".zarr" or other_format(path.name)
     ):
         raise InputError(
             f"results are not written as {suffix} files; end the name in .npz or .parquet"
         )
 
 
-def _is_parquet(path: Path) -> bool:
+def is_parquet(path: Path) -> bool:
     return SUFFIXES.get(suffix_of(path.name)) == ".parquet"
 
 
 def save_results(
-    path: Path, shape: tuple[int, int], id_dtype: str, batches: Iterable[tuple[Host, Host]]
+    path: Path,
+    shape: tuple[int, int],
+    id_dtype: str,
+    batches: Iterable[tuple[Host, Host]],
+    query_ids: Source | None = None,
 ) -> None:
     """Writes the ids and distances of one batch of queries after another."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
-        (_write_parquet if _is_parquet(path) else _write_npz)(file, shape, id_dtype, batches)
+        if is_parquet(path):
+            _write_parquet(file, shape[1], id_dtype, batches, query_ids)
+        else:
+            _write_npz(file, shape, id_dtype, batches)
         require_free(path)  # again, since a search can take long
 
 
@@ -73,15 +81,23 @@ def _write_npz(
 
 
 def _write_parquet(
-    file: BinaryIO, shape: tuple[int, int], id_dtype: str, batches: Iterable[tuple[Host, Host]]
+    file: BinaryIO,
+    k: int,
+    id_dtype: str,
+    batches: Iterable[tuple[Host, Host]],
+    query_ids: Source | None,
 ) -> None:
     """Writes a row for each query."""
     import pyarrow as pa
     import pyarrow.parquet
 
     types = [pa.string() if np.dtype(id_dtype).kind == "U" else pa.int64(), pa.float32()]
-    schema, k = pa.schema(zip(RESULTS_ARRAYS, map(pa.list_, types), strict=True)), shape[1]
-    step = max(1, _VALUES_IN_A_ROW_GROUP // k)
+    schema = pa.schema(zip(RESULTS_ARRAYS, map(pa.list_, types), strict=True))
+    if query_ids:
+        schema = schema.append(
+            pa.field("query_id", pa.int64() if query_ids.dtype.kind in "iu" else pa.string())
+        )
+    step, done = max(1, _VALUES_IN_A_ROW_GROUP // k), 0
     # With no stored Arrow schema, a copy that pyarrow makes has other metadata than this file.
     with pyarrow.parquet.ParquetWriter(file, schema, store_schema=False) as writer:
         for batch in batches:
@@ -92,6 +108,9 @@ def _write_parquet(
                     pa.ListArray.from_arrays(offsets, _unchunked(pa.array(side, arrow_type)))
                     for side, arrow_type in zip(sides, types, strict=True)
                 ]
+                if query_ids:
+                    own = query_ids.read(done, done := done + len(offsets) - 1)
+                    lists.append(pa.array(own[:, 0].tolist(), schema.types[-1]))
                 writer.write_batch(pa.record_batch(lists, schema=schema))
         writer.add_key_value_metadata({b"annforge": RESULTS_MARK})
 

@@ -122,8 +122,8 @@ class Uploaded(NamedTuple):
 def recorded_upload(workspace: Workspace, target: Location) -> Upload | None:
     assert isinstance(target, Remote) and isinstance(workspace.folder, Remote)
     if not s3.has_multipart(target):
-        return Joined(target, workspace.folder / _PARTS / target.name)
-    return _recorded(workspace.folder / _RECORDS / target.name)
+        return Joined(target, workspace.folder / _PARTS / _name_of(target))
+    return _recorded(workspace.folder / _RECORDS / _name_of(target))
 
 
 def open_upload(workspace: Workspace, target: Location) -> Upload:
@@ -136,7 +136,7 @@ def open_upload(workspace: Workspace, target: Location) -> Upload:
     mark = secrets.token_hex(16)
     begun = s3.ask(target, "create_multipart_upload", Metadata={_MARK: mark}, **s3.encryption())
     record = sealed({"key": target.key, "id": begun["UploadId"], "mark": mark})
-    write_file(workspace.folder / _RECORDS / target.name, json.dumps(record).encode())
+    write_file(workspace.folder / _RECORDS / _name_of(target), json.dumps(record).encode())
     return Multipart(target, record["id"], mark)
 
 
@@ -152,7 +152,7 @@ def abort_uploads(parent: Location, but: Collection[Workspace] = ()) -> None:
 
 def forget_uploads(workspace: Workspace, completed: Sequence[Multipart]) -> None:
     if isinstance(folder := workspace.folder / _RECORDS, Remote):
-        folder.remove([(folder / each.target.name).key for each in completed])
+        folder.remove([(folder / _name_of(each.target)).key for each in completed])
 
 
 def join(sources: Sequence[Remote], target: Remote, size: int, confirm: Callable[[], None]) -> None:
@@ -160,6 +160,11 @@ def join(sources: Sequence[Remote], target: Remote, size: int, confirm: Callable
     with target.writing(size) as file:
         file.writelines(read_ahead(_checked, sources, target, size // len(sources)))
         confirm()
+
+
+def _name_of(target: Remote) -> str:
+    """The parts of an export each have a file of one name."""
+    return f"{target.parent.name}-{target.name}"
 
 
 def _checked(source: Remote) -> bytes:

@@ -58,6 +58,8 @@ def check_grouping(kernels: Mirror, rng: Rng, dtype: str) -> None:
     count = one_of(rng, 1, 100, 100_000)
     members = rng.permutation(count).astype(np.int32)
     labels = rng.integers(-1, 5, (count, 2), dtype=np.int32)
+    table = rng.integers(-9, 9, 5, dtype=np.int32)
+    assert_array_equal(kernels.look_up(table, labels), table[labels])
     groups = kernels.group_by_label(members, labels, 6)
     for label in range(6):
         expected = members[np.nonzero(labels == label)[0]]

@@ -17,6 +17,7 @@ from ...runtime.budget import Budget
 from ...runtime.plan import Plan, Stage
 from ...stages.checks import list_checks
 from ...stages.copy import copy_model, end_to_end
+from ...stages.edit import Edit
 from ...stages.first_pass import first_pass, load_sample, loading_sample
 from ...stages.job import Job
 from ...stages.kmeans import Centroids, assigner, centroids_cost, kmeans_stages, reuse_centroids
@@ -119,6 +120,14 @@ class Ivf(ProbingKind[P, S]):
     def extension(self, params: P, job: Job) -> Plan:
         return [*reuse_centroids(job, "centres"), *self._adding(params, job)]
 
+    def renewal(self, params: P, job: Job, edit: Edit) -> Plan:
+        """The entries that stay are runs too, and keep their lists and their codes."""
+        codes, new = self.columns(params, job.source)["list_codes"], edit.extending(job)
+        if not new.rows:
+            return ListMerge(job, params.n_lists, codes, edit=edit).of_sent_runs()
+        merge = ListMerge(job, params.n_lists, codes, len(_shards(new)), edit)
+        return [*reuse_centroids(new, "centres"), *self._encoding(params, new, merge)]
+
     def merge_by_copy(self, params: P, job: Job, indexes: Sequence[StoredIndex]) -> Plan:
         codes = self.columns(params, job.source)["list_codes"]
         return [
@@ -169,12 +178,16 @@ class Ivf(ProbingKind[P, S]):
 
     def _adding(self, params: P, job: Job) -> Plan:
         """Encodes each shard as a sorted run, and then merges the runs."""
-        shards, codes = _shards(job), self.columns(params, job.source)["list_codes"]
+        codes = self.columns(params, job.source)["list_codes"]
+        return self._encoding(params, job, ListMerge(job, params.n_lists, codes, len(_shards(job))))
+
+    def _encoding(self, params: P, job: Job, merge: ListMerge) -> Plan:
+        shards, codes, edit = _shards(job), merge.codes, merge.edit
         per_row = job.dim * job.source.dtype.itemsize + 2 * codes.row_bytes + 48
         lists, centroids = params.n_lists, params.n_lists * job.dim * 24
         working = (2 if self.lossless else 4) * job.block_bytes + job.source.chunk_bytes
         peak = min(shards.size, job.rows) * per_row + working + centroids
-        merge, sums = ListMerge(job, lists, codes, len(shards)), ListSums(job, lists, len(shards))
+        peak, sums = peak + (edit.moves_bytes if edit else 0), ListSums(job, lists, len(shards))
         cost = job.source_cost + centroids_cost(job, lists, len(shards))
         cost += assigning(job.rows, lists, job.dim) + self.encoding_cost(params, job)
         cost += copying(job.rows * (codes.row_bytes + 16))
@@ -245,8 +258,11 @@ def _send_run(
         "list_rows": numbers[:, None] + np.int64(start),
         "list_codes": codec.in_order(codes, order),
     }
+    if edit := merge.edit:
+        run["list_rows"] = edit.moves().arrivals[run["list_rows"]]
     if job.ids == "int64":
-        run[LIST_IDS] = job.arrays.read(INTEGER_IDS, start, stop)[numbers]
+        read = edit.new_ids.read if edit else partial(job.arrays.read, INTEGER_IDS)
+        run[LIST_IDS] = read(start, stop)[numbers]
     merge.send(shard, sizes, run)
     if params.moves_centroids:
         totals.send(shard, kernels.get(sums), kernels.get(summed), sizes)

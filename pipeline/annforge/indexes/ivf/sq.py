@@ -88,7 +88,7 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
         return _TRAINING_ROWS
 
     def training(self, params: IvfSqParams, job: Job, rows: int) -> Plan:
-        peak = (12 * rows + 8 * params.n_lists) * job.dim
+        peak = (14 * rows + 8 * params.n_lists) * job.dim
         cost = residuals_cost(job, rows, params.n_lists) + writes(8 * job.dim, 2)
         training = partial(_store_grid, params.sq_bits, job, rows)
         return [Stage("train SQ ranges", training, 1, peak, cost=cost)]

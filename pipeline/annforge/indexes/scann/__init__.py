@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import operator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import numpy as np
 from ...kernels import active_kernels
 from ...kernels.arrays import Host
 from ...runtime.budget import Budget
-from ...runtime.plan import Plan
+from ...runtime.plan import Plan, Stage
+from ...stages.edit import Edit
 from ...stages.first_pass import first_pass, loading_sample
 from ...stages.job import Job
 from ...stages.kmeans import kmeans_stages, reuse_centroids
@@ -66,6 +69,25 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
     def extension(self, params: ScannParams, job: Job) -> Plan:
         return [*reuse_centroids(job, "trained_centres"), encode_stage(params, job)]
 
+    def renewal(self, params: ScannParams, job: Job, edit: Edit) -> Plan:
+        """The new rows are encoded into scratch, and every column is then woven from both."""
+        new = edit.extending(job)
+        new = replace(new, arrays=replace(new.arrays, folder=job.scratch.folder / "encoded"))
+        names = [*self.columns(params, job.source), *{"vectors"} & edit.old.segments.keys()]
+        room = Stage.on_host("make room", partial(self._make_room, params, new), 1, 0)
+        weaving = Stage.on_host(
+            "weave columns",
+            partial(_weave, job, new, edit, names),
+            len(job.spans),
+            6 * job.block_bytes,
+            summarize=lambda spilled: {"rows_in_two_leaves": sum(spilled)},
+        )
+        return [room, *self.extension(params, new), weaving] if new.rows else [weaving]
+
+    def _make_room(self, params: ScannParams, new: Job, _: int) -> None:
+        new.arrays.folder.mkdir(exist_ok=True)
+        self.create_columns(params, new, None)
+
     def entries(self, index: StoredIndex, start: int, stop: int) -> tuple[Host, Host]:
         kernels, arrays, rows = active_kernels(), index.arrays, np.arange(start, stop)
         if "bfloat16" in arrays:
@@ -110,6 +132,16 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
         count, blocks = index.manifest.params["n_leaves"], index.arrays.stream("leaves")
         sizes = sum(np.bincount(leaves[:, 0], minlength=count) for leaves in blocks)
         return {"Leaves, by their size": np.bincount(sizes)}
+
+
+def _weave(job: Job, new: Job, edit: Edit, names: list[str], span: int) -> int:
+    in_two_leaves = 0
+    for start, stop in job.blocks.cover(*job.spans[span]):
+        for name in names:
+            sides = partial(edit.old.arrays.read, name), partial(new.arrays.read, name)
+            job.arrays.fill(name, start, values := edit.woven(*sides, start, stop))
+            in_two_leaves += int((values[:, 1] >= 0).sum()) if name == "leaves" else 0
+    return in_two_leaves
 
 
 KIND = Scann()

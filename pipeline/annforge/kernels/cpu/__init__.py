@@ -10,7 +10,7 @@ from .edges import add_edges, collect_edges, empty_lists, renumber, reverse_edge
 from .exact import exact_search, rerank, scan_rows
 from .fast_scan import interleave_codes
 from .greedy_search import count_detours, greedy_search
-from .labels import dot_by_label, group_by_label, sum_by_label
+from .labels import dot_by_label, group_by_label, look_up, sum_by_label
 from .nearest import nearest
 from .points import extent, fastest_scale, get, put, scalar_quantize, squared_norms, stream, take
 from .prune import prune

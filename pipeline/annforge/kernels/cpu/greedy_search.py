@@ -61,7 +61,10 @@ def _search(
     """The beam's keys hold a cost, a row, and a last bit that is set until the row is expanded."""
     for q, own in enumerate(rows):
         turn = np.uint8(q % 255 + 1)
-        if turn == 1 and q:
+        if q and not expanded:  # only seeds have been marked
+            for row in seeds[q - 1]:
+                seen_by[np.uint32(row + 1)] = 0
+        elif q and turn == 1:
             seen_by[:] = 0
         size, cursor, idle, count = 0, 0, 0, _unseen(seeds[q], seen_by, turn, fresh)
         while True:

@@ -73,3 +73,15 @@ def _dot(vectors: Host, labels: Host, table: Host, out: Host) -> None:
         for j in range(len(row)):
             total += row[j] * other[j]
         out[i] = total
+
+
+def look_up(table: Host, numbers: Host) -> Host:
+    out, flat = np.empty(numbers.size, np.int32), numbers.reshape(-1)
+    in_parallel(lambda a, b: _look_up(table, flat[a:b], out[a:b]), len(out), 2**16)
+    return out.reshape(numbers.shape)
+
+
+@kernel
+def _look_up(table: Host, numbers: Host, out: Host) -> None:
+    for i, number in enumerate(numbers):
+        out[i] = table[number]

@@ -15,6 +15,7 @@ from .rows import (
     extent,
     fastest_scale,
     group_by_label,
+    look_up,
     scalar_quantize,
     squared_norms,
     sum_by_label,

@@ -73,3 +73,7 @@ def dot_by_label(vectors: Array, labels: Array, table: Array) -> Array:
     out = cupy.empty(len(vectors), np.float64)
     launch("dot_by_label", warp_each(len(out)), vectors, *vectors.shape, labels, table, out)
     return out
+
+
+def look_up(table: Array, numbers: Array) -> Array:
+    return table[numbers]

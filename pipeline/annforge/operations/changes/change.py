@@ -2,52 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Literal
-
-from pydantic import Field
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from ...errors import InputError, notice
 from ...indexes import kind_named
 from ...indexes.kind import Kind, Params
 from ...runtime.plan import Plan
 from ...runtime.runner import Runner
-from ...settings import Settings
 from ...stages.damage import index_damage
 from ...stages.job import Job
+from ...stages.selection.plan import Others
+from ...stages.selection.sides import Rules
+from ...storage.conditions import Condition
 from ...storage.files import Location
 from ...storage.groups import is_marked
 from ...storage.index import Manifest, StoredIndex, find_index
 from ...storage.index_folder import IndexTransaction, require_free
 from ...storage.provenance import Record
+from ...storage.segments import Segment
 from ...storage.sources import Source
-from .inputs import Input, MergeInput
+from .inputs import DerivedInput, Input
+from .options import WriteOptions
 
 
-class WriteOptions(Settings):
-    shard_rows: int | None = Field(
-        None, ge=1, description="Rows that one shard owns. Default: from memory."
-    )
-    overwrite: bool = Field(False, description="Replace an existing index or export.")
+class Selecting(NamedTuple):
+    """For a change that takes only some rows, or takes some away. A selection finds which."""
 
-
-class SourceOptions(WriteOptions):
-    array: str | None = Field(
-        None, description="The array, dataset or column of vectors, if SOURCE has several."
-    )
-    ids: Any = Field(
-        None,
-        description="Your own ids: a column or array of SOURCE, or a path. Default: row numbers.",
-    )
-    on_bad_row: Literal["fail", "skip"] = Field(
-        "fail", description="For a row that is null, ragged or not finite. Others keep their ids."
-    )
-
-
-class BuildOptions(SourceOptions):
-    seed: int = Field(0, ge=0, description="Seeds every random choice.")
+    rules: Rules
+    others: Others
+    old: StoredIndex | None = None
+    deleting: Condition | Source | None = None  # a condition, or ids
+    is_trusted: bool = False  # see `Offered`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,16 +45,20 @@ class Change:
     key: str  # a hash of everything that decides the result, which the manifest stores
     params: Params
     seed: int
-    input: Input | MergeInput  # the rows to write
+    input: Input | DerivedInput  # the rows to write
     stages: Callable[[Params, Job], Plan]  # the kind's build, extension or merge
     compare: Callable[[Change, Runner], Change]  # finds what is left to do, given what is stored
     notices: Sequence[str] = ()
     asked: Params | None = None  # as given, since skipping bad rows may change their defaults
     quantized: bool | None = None  # whether a graph's points will be 8-bit, if that has been tried
+    table: Mapping[str, Any] = field(default_factory=dict)  # for the manifest
+    selecting: Selecting | None = None
 
     base: StoredIndex | None = None  # the index that the rows are added to
     earlier_sources: Sequence[Record] = ()  # where the rows before the input's came from
     inherited: Sequence[Manifest] = ()  # the indexes whose statistics still hold
+    kept: Mapping[str, tuple[Segment, ...]] = field(default_factory=dict)  # arrays that stay
+    search: Mapping[str, Any] = field(default_factory=dict)  # the settings that a gate stored
     replaces: StoredIndex | None = None  # it must still be at the path when the job starts
     finished: StoredIndex | None = None  # the result, if there is nothing left to do
 
@@ -80,6 +72,12 @@ class Change:
         if isinstance(self.input, Input) and (self.base or self.params.adds_rows):
             return [*self.earlier_sources, self.input.record]
         return list(self.earlier_sources)
+
+    @property
+    def rows(self) -> int:
+        """Of the result; or if it is still `selecting`, of the input."""
+        earlier = self.base.manifest.rows if self.base else 0
+        return earlier + self.input.rows.rows if self.records else 0
 
     @property
     def arrays(self) -> list[Source]:

@@ -62,7 +62,7 @@ def same_rows(
     keys = [(each.rows, each.indexed.dtype) for each in comparisons]
     digests = _digests(runner, source, index.manifest.metric, keys)
     expected = (each.indexed.digest(source.dim) for each in comparisons)
-    same = [digests[key] == digest for key, digest in zip(keys, expected, strict=True)]
+    same = [bool(each) and digests[key] == each for key, each in zip(keys, expected, strict=True)]
     if ids:
         spans = index.manifest.blocks.spans(_ID_BLOCKS * index.manifest.block_rows)
         items = [

@@ -17,17 +17,18 @@ from ...runtime.plan import Plan, Stage
 from ...runtime.runner import Runner
 from ...stages.in_row_order import InRowOrder
 from ...storage.files import Location, PathLike, is_within, location_of
-from ...storage.ids import Ids
 from ...storage.index import Manifest, StoredIndex, open_index
 from ...storage.index_folder import require_free
 from ...storage.journal import key_of
 from ...storage.provenance import indexed_rows, is_untouched
 from ...storage.scratch import Scratch
 from ...storage.sources import Declared, Joined, Source
-from ..originals import compared, locate_sources
-from .change import Change, WriteOptions, params_of
+from ..originals import compared, held_rows, locate_sources
+from .change import Change, params_of
 from .compare import comparisons_of, same_rows
-from .inputs import MergeInput
+from .inputs import DerivedInput
+from .joined_tables import joined_tables
+from .options import WriteOptions
 
 
 def merged_index(
@@ -46,14 +47,16 @@ def merged_index(
     largest = max(manifests, key=lambda manifest: manifest.rows)
     identity = [(index.path, index.identity, len(moved[index.path])) for index in indexes]
     dtype, shape = np.dtype(largest.dtype), (sum(each.rows for each in manifests), largest.dim)
-    ids = Joined([Ids(each).source() for each in indexes]) if largest.ids else None
+    ids, columns, table = joined_tables(indexes, kind_named(largest.kind).keeps_hashes)
+    rows, paths = Declared(str(path), shape, dtype), [each.path for each in indexes]
     return Change(  # it is a merge by copy, until `_compare` has looked at the models
         path=path,
         options=options,
         key=key_of("Merger", options.shard_rows, identity),
         params=params_of(largest),
         seed=largest.seed,
-        input=MergeInput(Declared(str(path), shape, dtype), ids, [each.path for each in indexes]),
+        input=DerivedInput(rows, ids, paths, (), largest.attributes, columns),
+        table=largest.table | table,
         stages=partial(kind_named(largest.kind).merge_by_copy, indexes=indexes),
         compare=partial(_compare, indexes, moved),
         earlier_sources=[record for each in manifests for record in each.sources],
@@ -72,6 +75,7 @@ def _compare(
         change = change.done_if_whole(earlier, runner)
     if change.finished or (kind := change.kind).can_merge_by_copy(indexes):
         return change
+    assert isinstance(change.input, DerivedInput)
     notices, vectors = list[str](), [kind.stored_vectors(index) for index in indexes]
     for number, index in enumerate(indexes):
         if not (kind.lossless or vectors[number]):
@@ -81,7 +85,7 @@ def _compare(
     return replace(
         change,
         params=kind.resolve_defaults(change.params.adding_rows(), source, notices),
-        input=MergeInput(source, change.input.row_ids, change.input.locations, stamps, sorted_rows),
+        input=replace(change.input, rows=source, stamps=stamps, sorted_rows=sorted_rows),
         stages=partial(kind.merge_by_rebuild, first=indexes[0]),
         notices=notices,
         inherited=change.inherited[: kind.keeps_first(indexes[0], source.rows)],
@@ -98,11 +102,14 @@ def _originals(
         comparisons = [
             each
             for record, first in zip(records, firsts, strict=False)
-            if moved or not is_untouched(record)
+            if "selected" not in record and (moved or not is_untouched(record))
             for each in comparisons_of(indexed_rows(record), first)
         ]
-        if all(same_rows(runner, index, Joined(sources), None, comparisons)):
-            return Joined(list(map(compared, records, sources)))
+        trusted = all(
+            is_untouched(each) or not each["path"] for each in records if "selected" in each
+        )
+        if trusted and all(same_rows(runner, index, Joined(sources), None, comparisons)):
+            return held_rows(index, list(map(compared, records, sources)))
     notices.append(
         f"the source of {index.path} is gone or has changed, so its rows are "
         "encoded again from their codes, which costs recall"
@@ -130,10 +137,14 @@ def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
     filled = [index for index in indexes if index.manifest.rows]
     if not filled:
         raise InputError("there are no rows to merge; name indexes that have some")
+    if parted := [index.path for index in indexes if index.parts]:
+        raise InputError(f"{parted[0]} has parts, which a merge cannot keep; extend it or sync it")
     first, wanted = filled[0], _traits(filled[0].manifest)
     for index in indexes:
         for trait, value in _traits(index.manifest).items():
-            if value != wanted[trait] and (index.manifest.rows or trait != "ids"):
+            if value != wanted[trait] and (
+                index.manifest.rows or trait not in ("ids", "attributes")
+            ):
                 raise InputError(
                     f"the indexes differ in {trait}: {first.path} has {wanted[trait]}, and "
                     f"{index.path} has {value}; build one of them again to match"
@@ -143,10 +154,11 @@ def _compatible(indexes: list[StoredIndex]) -> list[StoredIndex]:
 
 def _traits(manifest: Manifest) -> dict[str, Any]:
     power = f" with p = {manifest.params['metric_arg']:g}" if manifest.metric == "minkowski" else ""
-    ids = manifest.ids or "row numbers"
+    ids = "row numbers" if manifest.table.get("numbered") else manifest.ids or "row numbers"
     return {
         "kind": manifest.kind,
         "metric": manifest.metric + power,
         "width": manifest.dim,
         "ids": ids,
+        "attributes": manifest.attributes,
     }

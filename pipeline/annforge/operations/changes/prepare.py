@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
 
 from ...runtime.plan import Stage
 from ...runtime.preflight import code_version
@@ -12,7 +15,7 @@ from ...stages.source_copy import SourceCopy, is_dask_array
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.index_folder import IndexTransaction
 from ...storage.journal import key_of
-from ...storage.sources import Source
+from ...storage.sources import Source, rows_of
 from ...storage.workspaces import Workspace
 from .change import Change
 from .inputs import Input
@@ -43,15 +46,29 @@ def copy_source(change: Change, transaction: IndexTransaction, runner: Runner) -
 def skip_bad_rows(change: Change, transaction: IndexTransaction, runner: Runner) -> Change:
     if not (isinstance(given := change.input, Input) and given.skips_bad_rows):
         return change
-    rows = given.taken(given.vectors)
-    workspace = _workspace("bad rows", change, transaction, runner)
-    outcome = runner.run([bad_rows_stage(rows, change.params.metric)], workspace.journal)
-    if not (skipped := outcome.statistics["skipped"]):
+    rows, starts = given.taken(given.vectors), accumulate((f.rows for f in given.files), initial=0)
+    skipped, unread = list[int](), list[tuple[int, int]]()
+    for file, start in zip(given.files, starts, strict=False):
+        if known := given.unchanged.get(file):
+            skipped += [start + row for row in known.skipped]
+        else:
+            unread.append((start, file.rows))
+    if unread:
+        changed = rows_of(rows, [(start, start + count) for start, count in unread])
+        workspace = _workspace("bad rows", change, transaction, runner)
+        outcome = runner.run([bad_rows_stage(changed, change.params.metric)], workspace.journal)
+        found, (firsts, counts) = (
+            np.array(outcome.statistics["skipped"], np.int64),
+            np.array(unread).T,
+        )
+        files = counts.cumsum().searchsorted(found, "right")
+        skipped += (found + (firsts - (counts.cumsum() - counts))[files]).tolist()
+    if not (skipped := sorted(skipped)):
         return change
     named = "; ".join(map(rows.where, skipped[:5]))
     told = f"{len(skipped):,} bad rows are skipped, starting with {named}"
     change = replace(change, input=replace(given, skipped=skipped))
-    if change.asked:
+    if change.asked and not change.selecting:
         params = change.kind.resolve_defaults(change.asked, change.input.rows, [])
         change = replace(change, params=params)
     return replace(change, notices=[*change.notices, told])

@@ -8,10 +8,10 @@ from ...errors import InputError
 from ...runtime.budget import Budget
 from ...stages.source_copy import reads_slowly
 from ...storage.blocks import Blocks, most_block_rows
-from ...storage.sources import Declared
+from ...storage.sources import Declared, Source
 from .change import Change
 
-_MOST_SHARDS = 100_000
+_MOST_SHARDS, _PROVISIONAL_ROWS = 100_000, 2**26
 
 
 def shard_rows_for(change: Change, budget: Budget) -> int:
@@ -35,3 +35,8 @@ def precision_trial(change: Change) -> Callable[[], bool | None] | None:
     if reads_slowly(rows, Blocks(rows.rows, most_block_rows(rows.dim))):
         return None
     return change.kind.precision_trial(change.params, rows)
+
+
+def provisional(source: Source) -> Source:
+    """Stands for the rows that will be selected from a source, which any kind has room for."""
+    return Declared(source.name, (min(source.rows, _PROVISIONAL_ROWS), source.dim), source.dtype)

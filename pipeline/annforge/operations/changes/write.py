@@ -8,43 +8,58 @@ from importlib.metadata import version
 from typing import Any
 
 from ...errors import InputError, PrecisionError, notice
+from ...indexes.kind import Kind
 from ...runtime.budget import Budget, require_room
 from ...runtime.meter import resident_bytes
 from ...runtime.plan import Plan, peak_scratch
 from ...runtime.preflight import code_version
 from ...runtime.runner import Outcome, Runner
+from ...stages.columns import column_stages
 from ...stages.ids import form_of, id_stages
 from ...stages.job import Job
 from ...stages.source_copy import SourceCopy, reads_slowly
 from ...storage.arrays import NewArrays
 from ...storage.blocks import Blocks, most_block_rows
 from ...storage.checked_sources import Checksummed
+from ...storage.columns import HASHES, INTEGER_IDS, STRING_IDS
 from ...storage.files import Location
 from ...storage.groups import generation_of
 from ...storage.index import Manifest, StoredIndex
-from ...storage.index_folder import IndexTransaction, unfinished_conditions
+from ...storage.index_folder import IndexTransaction, Staged, unfinished_conditions
 from ...storage.journal import key_of
 from ...storage.receipts import extents_of
 from ...storage.scratch import Scratch
 from ...storage.segments import Segment
 from .change import Change
 from .inputs import Input
-from .sizing import precision_trial, shard_rows_for
+from .sizing import precision_trial, provisional, shard_rows_for
 
 
 def write_index(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
+    index, staged = staged_index(change, transaction, runner)
+    transaction.commit(index, [staged])
+    return index
+
+
+def staged_index(
+    change: Change, transaction: IndexTransaction, runner: Runner, part: str = ""
+) -> tuple[StoredIndex, Staged]:
+    """The index as it will be, once it is committed."""
     try:
-        return _write(with_precision(change, runner), transaction, runner)
+        return _staged(with_precision(change, runner), transaction, runner, part)
     except PrecisionError:
         notice("8-bit points are too coarse after all, so the build starts again in smaller shards")
-        return _write(replace(change, quantized=False), transaction, runner)
+        return _staged(replace(change, quantized=False), transaction, runner, part)
 
 
-def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> StoredIndex:
+def _staged(
+    change: Change, transaction: IndexTransaction, runner: Runner, part: str
+) -> tuple[StoredIndex, Staged]:
     manifest, outline = checked_plan(change, runner)
     notice(*manifest.notices)
-    workspace, generation = transaction.stage(
+    workspace, generation = staged = transaction.stage(
         change.key,
+        part,
         shard_rows=manifest.shard_rows,
         quantized=change.quantized,
         plan=key_of(code_version(), manifest.device, [(each.name, each.tasks) for each in outline]),
@@ -55,7 +70,7 @@ def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> Sto
     job, plan = build_stages(
         change, manifest.shard_rows, manifest.device, runner.in_process, folders
     )
-    change.kind.create_columns(change.params, job, manifest.ids)
+    change.kind.create_columns(change.params, job, manifest.ids, change.kept)
     resident = resident_bytes() if runner.in_process else 0
     outcome = runner.run(plan, workspace.journal)
 
@@ -75,9 +90,7 @@ def _write(change: Change, transaction: IndexTransaction, runner: Runner) -> Sto
     budget = runner.budget.writing_to(change.path)
     manifest = replace(manifest, memory=_memory(budget, resident, plan, outcome))
     segments = job.arrays.segments(extents_of(outcome.receipts))
-    index = _result(change, manifest, generation.final_folder, segments, outcome)
-    transaction.commit(index, workspace, generation)
-    return index
+    return _result(change, manifest, generation.final_folder, segments, outcome), staged
 
 
 def build_stages(
@@ -108,11 +121,28 @@ def build_stages(
         shard_rows,
         change.base,
         quantized=bool(change.quantized),
-        ids=form_of(given.row_ids),
+        ids=_id_form(change),
         on_gpu=device == "cuda",
+        hashes=_stores_hashes(change),
+        attributes=given.types,
     )
     ids = id_stages(job, given.row_ids) if given.row_ids else []
-    return job, [*ids, *filling, *change.stages(change.params, job)]
+    columns = column_stages(job, given.columns)
+    return job, [*ids, *columns, *filling, *change.stages(change.params, job)]
+
+
+def _id_form(change: Change) -> str | None:
+    columns = change.input.columns
+    return form_of(change.input.row_ids or columns.get(INTEGER_IDS) or columns.get(STRING_IDS))
+
+
+def _stores_hashes(change: Change) -> bool:
+    """They serve a sync, which needs ids. An index has them for all its rows, or for none."""
+    if not isinstance(change.input, Input):
+        return False
+    if change.base and change.base.manifest.rows:
+        return HASHES in change.base.arrays
+    return change.kind.keeps_hashes and bool(change.input.ids)
 
 
 def with_precision(change: Change, runner: Runner) -> Change:
@@ -146,7 +176,7 @@ def checked_plan(change: Change, runner: Runner) -> tuple[Manifest, Plan]:
 
 
 def stored_bytes(change: Change) -> int:
-    return change.kind.stored_bytes(change.params, change.input.rows, form_of(change.input.row_ids))
+    return change.kind.stored_bytes(change.params, change.input.rows, _id_form(change))
 
 
 def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest, Plan]:
@@ -156,38 +186,45 @@ def _fitting(change: Change, shard_rows: int, runner: Runner) -> tuple[Manifest,
 
 
 def manifest_of(change: Change, job: Job, device: str) -> Manifest:
-    sources = change.records
+    return replace(
+        outline_of(change), shard_rows=job.shard_rows, block_rows=job.blocks.size, device=device
+    )
+
+
+def outline_of(change: Change) -> Manifest:
+    """The manifest, as far as it is known without a plan."""
+    rows = provisional(change.input.rows) if change.selecting else change.input.rows
     return Manifest(
         kind=change.params.kind,
-        rows=sum(source["rows"] for source in sources),
-        dim=job.dim,
-        dtype=job.source.dtype.name,
+        rows=rows.rows if change.selecting else change.rows,
+        dim=rows.dim,
+        dtype=rows.dtype.name,
         params=change.params.model_dump(),
         seed=change.seed,
-        shard_rows=job.shard_rows,
-        block_rows=job.blocks.size,
-        sources=sources,
+        shard_rows=rows.rows,
+        block_rows=most_block_rows(rows.dim),
+        sources=change.records,
         built_by=f"annforge {version('annforge')}",
         notices=list(change.notices),
-        ids=form_of(change.input.row_ids),
-        device=device,
+        ids=_id_form(change),
         job=change.key,
-        search=change.base.manifest.search if change.base else {},
+        search=dict(change.search),
+        attributes=dict(change.input.types),
+        table=dict(change.table),
     )
 
 
 def _result(
     change: Change, manifest: Manifest, folder: Location, new: dict[str, Segment], outcome: Outcome
 ) -> StoredIndex:
-    segments = dict(change.base.segments) if change.base else {}
+    earlier, segments = change.base.segments if change.base else {}, dict(change.kept)
     replaced = change.kind.replaced_by_extend(change.params, change.input.rows)
+    segments |= earlier
     for name, segment in new.items():
-        kept = () if name in replaced else segments.get(name, ())
+        kept = () if name in replaced else earlier.get(name, ())
         segments[name] = *kept, replace(segment, folder=folder / name)
-    statistics: dict[str, Any] = {}
-    for more in (*(each.statistics for each in change.inherited), outcome.statistics):
-        shared = statistics.keys() & more.keys() & (totals := change.kind.totals).keys()
-        statistics |= more | {name: totals[name](statistics[name], more[name]) for name in shared}
+    inherited = (each.statistics for each in change.inherited)
+    statistics = combined_statistics(change.kind, [*inherited, outcome.statistics])
     notice(*(remarks := change.kind.remarks(statistics)))
     manifest = replace(
         manifest, notices=manifest.notices + remarks, statistics=statistics, seconds=outcome.seconds
@@ -195,10 +232,23 @@ def _result(
     return StoredIndex(change.path, generation_of(folder), manifest, segments)
 
 
+def combined_statistics(kind: Kind[Any, Any], found: list[dict[str, Any]]) -> dict[str, Any]:
+    statistics: dict[str, Any] = {}
+    for more in found:
+        shared = statistics.keys() & more.keys() & kind.totals.keys()
+        statistics |= more | {
+            name: kind.totals[name](statistics[name], more[name]) for name in shared
+        }
+    return statistics
+
+
 def _memory(budget: Budget, resident: int, plan: Plan, outcome: Outcome) -> dict[str, Any]:
     stages = {
         stage.name: {"predicted": predicted, "measured": outcome.peaks[stage.name]}
         for stage, predicted in zip(plan, budget.host_peaks(plan, resident), strict=True)
     }
-    most = {side: max(each[side] for each in stages.values()) for side in ("predicted", "measured")}
+    most = {
+        side: max((each[side] for each in stages.values()), default=0)
+        for side in ("predicted", "measured")
+    }
     return {**most, "stages": stages}

@@ -18,7 +18,8 @@ from ...storage.files import can_rename, location_of, nowhere
 from ...storage.index import StoredIndex
 from ...storage.sources import Declared, Source, Window
 from ..changes.build import new_index
-from ..changes.change import BuildOptions, Change
+from ..changes.change import Change
+from ..changes.options import BuildOptions
 from ..changes.sizing import precision_trial, shard_rows_for
 from ..changes.write import build_stages, stored_bytes
 from ..recall.stages import Evaluation
@@ -55,6 +56,9 @@ def describe_plan(
     paths = [source.path, *(chosen.pop("path", None) for _, chosen in targets)]
     remote = any(path and not can_rename(location_of(path)) for path in paths)
     remote = remote if options.object_storage is None else options.object_storage
+    if params.attributes:
+        notice("this plans the graph without its labels, which take about as long again")
+        params = params.model_copy(update={"labels": None})
     change = _change(source, params, options.shard_rows, options.row_ids(source))
     change = replace(change, path=nowhere(remote))  # a bucket has other stages than a disk
     budget = budget.writing_to(change.path)

@@ -58,9 +58,9 @@ class RecallEvaluator:
 
     def unfiltered(self) -> RecallEvaluator:
         """No export knows of a filter."""
-        if self._evaluation.filter is None:
+        if not self._evaluation.whole_filter:
             return self
-        evaluation = replace(self._evaluation, filter=None, ground_truth=None)
+        evaluation = replace(self._evaluation, filter=None, where=None, ground_truth=None)
         journal = self._journal and self._journal.section("unfiltered")
         return RecallEvaluator(self.session, evaluation, self.runner, self._part("all"), journal)
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, notice
-from ...indexes import kind_named
 from ...indexes.kind import SearchContext, Searcher
+from ...indexes.parts import kind_of
 from ...kernels import active_kernels
 from ...kernels.arrays import Array, Host, TopK, ceil_div
 from ...runtime.budget import Budget
@@ -25,12 +25,13 @@ from ...stages.metrics import as_compared, metric_of
 from ...stages.sample import Sample
 from ...stages.work import copying, exact_search
 from ...storage.blocks import Blocks
+from ...storage.conditions import Condition
 from ...storage.costs import reads
 from ...storage.ids import as_bytes
 from ...storage.index import Manifest
 from ...storage.scratch import Scratch, loading, saving
 from ...storage.sources import GROUND_TRUTH, Source, open_array
-from ..filters import read_filter
+from ..filters import Filter
 from ..queries import checked_settings, open_queries, read_queries
 from ..session import Request, SearchSession
 
@@ -49,6 +50,11 @@ class Evaluation:
     ground_truth: Any = None
     report: Any = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    where: str | None = None
+
+    @property
+    def whole_filter(self) -> Filter:
+        return Filter(self.filter, self.where)
 
     @classmethod
     def of(cls, **table: Any) -> Evaluation:
@@ -58,6 +64,8 @@ class Evaluation:
 
     def check(self, manifest: Manifest) -> None:
         checked_settings(manifest, self.k, self.settings)
+        if self.where is not None:
+            Condition.parse(self.where).check(manifest.attributes)
         if self.queries is not None:
             source = open_queries(manifest, self.queries)
             read_queries(local_kernels("cpu"), manifest, source, 0, source.rows)
@@ -67,7 +75,7 @@ class RecallStages:
     def __init__(self, session: SearchSession, evaluation: Evaluation, scratch: Scratch) -> None:
         manifest, queries = session.index.manifest, evaluation.queries
         self._session, self._manifest, self._scratch = session, manifest, scratch
-        self._kind, self._filter = kind_named(manifest.kind), evaluation.filter
+        self._kind, self._filter = kind_of(session.index), evaluation.whole_filter
         self.k, self.settings = checked_settings(manifest, evaluation.k, evaluation.settings)
         if queries is None and evaluation.ground_truth is not None:
             raise InputError("a ground truth is for some queries; give those too")
@@ -101,7 +109,9 @@ class RecallStages:
         cost = min(1, self.count / len(blocks)) * all_rows + self._sample.saving_cost(self.count)
         sampling = replace(sampling, cost=cost)
         peak = query_bytes + top_k_bytes + blocks.rows // 4
-        local = bool(self._queries) or self._filter is not None  # workers may not see those files
+        local = (
+            bool(self._queries) or self._filter.rows is not None
+        )  # workers may not see those files
         cost = self._sample.loading_cost(self.count) + saving(query_bytes // 2)
         reading = Stage.on_host("read queries", self._save_queries, 1, peak, local=local, cost=cost)
         stages = [reading] if self._queries else [sampling, reading]
@@ -162,7 +172,7 @@ class RecallStages:
         else:
             saved["query_rows"], vectors = self._sample.load()
             queries = as_compared(kernels, vectors, self._manifest.metric)
-        if allowed := read_filter(self._session.index, self._filter):
+        if allowed := self._filter.allowed(self._session.index):
             saved |= {"bits": allowed.bits, "allowed": allowed.size}
         if source := self._true_ids:  # padded as results are, with -1 or ''
             ids = source.read(0, self.count)[:, : self.k]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...indexes import kind_named
+from ...indexes.parts import kind_of
 from ...kernels.arrays import Host, ceil_div
 from ...runtime.budget import format_bytes
 from ...runtime.runner import Runner
@@ -130,7 +131,7 @@ def _search_charts(
 
 def _build_section(index: StoredIndex) -> str:
     manifest, charts = index.manifest, {}
-    for name, counts in kind_named(manifest.kind).histograms(index).items():
+    for name, counts in kind_of(index).histograms(index).items():
         labels, binned = _binned(counts[None])
         charts[name] = bars(list(zip(labels, binned.T.tolist(), strict=True)), "{:,}")
     charts["Time per stage"] = bars(

@@ -21,7 +21,7 @@ from ...storage.files import PathLike, free_file, write_file
 from ...storage.scratch import Scratch
 from ...storage.sources import Source, open_source
 from ..changes.build import new_index
-from ..changes.change import BuildOptions
+from ..changes.options import BuildOptions
 from ..changes.write import write_index
 from ..recall.evaluator import evaluating_here
 from ..recall.stages import Evaluation

@@ -159,6 +159,7 @@ class TreeLimits(NamedTuple):
 
     root: int
     room: Array  # how many edges each row may keep, beside those that are pinned on it later
+    cuts_lists: bool = True  # if not, `room` limits only the tree
 
 
 class ShardContext(NamedTuple):

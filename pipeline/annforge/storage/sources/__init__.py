@@ -9,25 +9,31 @@ from ...errors import InputError, UnknownNameError
 from ..files import exists, location_of
 from ..remote import Remote
 from .base import VECTOR_DTYPES, Computed, Declared, Source
-from .choice import FILTER, GROUND_TRUTH, IDS, ArrayChoice
+from .choice import FILTER, GROUND_TRUTH, IDS, ArrayChoice, KnownWidth
 from .folders import WILDCARD
+from .frames import table_of
 from .guards import is_instance
-from .locations import open_location
+from .locations import joined_parts, open_location, open_locations
 from .objects import ArraySource, exact_ids, on_host, open_object
 from .pairing import pairing_notices
-from .views import Joined, Window, positions_of, rows_of, without
+from .views import AsText, Joined, Window, positions_of, rows_of, without
 
 __all__ = [
-    "FILTER", "GROUND_TRUTH", "ArraySource", "Computed", "Declared", "Joined", "Source", "Window",
-    "exact_ids", "on_host", "open_array", "open_ids", "open_source", "positions_of", "rows_of",
-    "without",
+    "FILTER", "GROUND_TRUTH", "ArraySource", "AsText", "Computed", "Declared", "Joined", "Source",
+    "Window", "exact_ids", "is_list_of_paths", "names_a_column", "on_host", "open_array",
+    "open_ids", "open_source", "positions_of", "rows_of", "without",
 ]  # fmt: skip
 MOST_DIMENSIONS = 32_768
 
 
-def open_source(source: Any, array: str | None = None, name: str = "the source") -> Source:
+def open_source(
+    source: Any,
+    array: str | None = None,
+    name: str = "the source",
+    known_width: KnownWidth | None = None,
+) -> Source:
     """Vectors, a row for each."""
-    found = open_array(source, array, name)
+    found = _open(source, ArrayChoice(array, name, known_width))
     if 0 in found.shape:
         raise InputError(
             f"{found.name} is empty (shape {found.shape}); it needs at least one vector"
@@ -62,27 +68,55 @@ def open_ids(ids: Any, beside: Source) -> Source:
 
 
 def _named_ids(ids: Any, beside: Source) -> Source | None:
-    if not (isinstance(ids, str) and beside.array) or "://" in ids or os.path.isabs(ids):
-        return None
-    if os.path.exists(ids) and ("." in ids or "/" in ids):
+    if not (names_a_column(ids) and beside.array):
         return None
     try:
-        return open_array(beside.path, ids, IDS)
+        return column_beside(beside, ids)
     except UnknownNameError:
         if WILDCARD.search(ids) or exists(location_of(ids)):
             return None
         raise
 
 
+def names_a_column(ids: Any) -> bool:
+    """Whether it may, and is not surely a path."""
+    if not isinstance(ids, str) or "://" in ids or os.path.isabs(ids):
+        return False
+    return not (os.path.exists(ids) and ("." in ids or "/" in ids))
+
+
+def column_beside(vectors: Source, name: str) -> Source:
+    """Another column or array of the same files. A table is not opened again."""
+    wanted = ArrayChoice(name, IDS)
+    if not all(part.table for part in vectors.parts):
+        return _open(list(vectors.paths) or vectors.path, wanted)
+    if vectors.table:
+        return vectors.table.column(wanted)
+    joined = joined_parts([part.table.column(wanted) for part in vectors.parts], wanted)
+    joined.name, joined.path = vectors.name, vectors.path
+    return joined
+
+
 def open_array(source: Any, array: str | None, name: str) -> Source:
+    return _open(source, ArrayChoice(array, name))
+
+
+def is_list_of_paths(given: Any) -> bool:
+    listed = isinstance(given, list | tuple) and len(given) > 0
+    return listed and all(isinstance(each, str | os.PathLike) for each in given)
+
+
+def _open(source: Any, wanted: ArrayChoice) -> Source:
     if isinstance(source, Source):
         return source
-    wanted = ArrayChoice(array, name)
     if isinstance(source, str | os.PathLike | Remote):
         return open_location(location_of(source), wanted)
+    if (wanted.vectors or wanted.array) and is_list_of_paths(source):  # ids may be strings
+        return open_locations(list(map(location_of, source)), wanted)
     if is_instance(source, "zarr", "Array") and is_instance(
         source.store, "zarr.storage", "LocalStore"
     ):
-        wanted.require_whole(name)
+        wanted.require_whole(wanted.role)
         return open_location(location_of(source.store.root / source.path), wanted)
-    return open_object(source, wanted)
+    table = table_of(source, wanted.role)
+    return table.column(wanted) if table else open_object(source, wanted)

@@ -14,6 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...kernels.arrays import Host, ceil_div
 from ..blocks import Blocks, most_block_rows, overlaps
+from ..checksums import checksum
 from ..files import Location, listing
 from ..journal import key_of
 from ..requests import read_ahead
@@ -31,6 +32,8 @@ class Source(ABC):
     path: Location | None = None
     shared = True  # False: it lives in this process, out of other workers' reach
     array: str | None = None
+    paths: tuple[str, ...] = ()  # if it was given as a list of them. Then `path` is only a glob.
+    table: Any = None  # the `Table` that it is a column of
     streams = False  # True: a chunk can be read a little at a time
     chunk: tuple[int, ...] = (1, 1)  # rows and columns read as one, however few are wanted
     notices: list[str]  # for the client to print, once
@@ -158,6 +161,14 @@ class Source(ABC):
         """A key that changes when the rows do. If that cannot be known, it changes each time."""
         return uuid.uuid4().hex
 
+    def _digest(self) -> str:
+        """The identity of rows in memory, which takes a pass over them."""
+        blocks = self.tolerant().read_each(Blocks(self.rows, 1 + 2**20 // self.dim))
+        sums = [
+            key_of(each.tolist()) if each.dtype.kind in "OT" else checksum(each) for each in blocks
+        ]
+        return key_of(self.shape, self.dtype, sums)
+
     @property
     def locations(self) -> list[Location]:
         """What a worker must be able to see."""
@@ -170,7 +181,8 @@ class Source(ABC):
 
     def record(self) -> dict[str, Any]:
         """What a manifest keeps, to find these rows again."""
-        return {"path": self.path and str(self.path), "array": self.array, "rows": self.rows}
+        place = {"path": self.path and str(self.path), "array": self.array, "rows": self.rows}
+        return place | ({"paths": list(self.paths)} if self.paths else {})
 
 
 class Computed(Source):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from ..files import Location
 IDS, FILTER, GROUND_TRUTH = "the ids", "the filter", "the ground truth"
 _ANN_BENCHMARKS = {"the source": "train", "the queries": "test", GROUND_TRUTH: "neighbors"}
 _MOST_NAMED = 6
+KnownWidth = Callable[[Location], int | None]  # of a file's rows, so that none need be read
 
 
 class Member(NamedTuple):
@@ -33,6 +34,7 @@ class ArrayChoice(NamedTuple):
 
     array: str | None
     role: str  # as messages name it
+    known_width: KnownWidth | None = None
 
     @property
     def vectors(self) -> bool:
@@ -42,7 +44,7 @@ class ArrayChoice(NamedTuple):
     def _rank(self) -> int:
         return 1 if self.role in (IDS, FILTER) else 2
 
-    def among(self, path: Location, members: Mapping[str, Member], remedy: str = "") -> str:
+    def among(self, path: Location | str, members: Mapping[str, Member], remedy: str = "") -> str:
         """`remedy` is for a file with nothing that could be vectors."""
         if self.array is not None:
             if self.array.strip("/") not in members:
@@ -76,7 +78,9 @@ class ArrayChoice(NamedTuple):
             return tables
         found = [name for name, each in members.items() if each.ndim == 1] + tables
         named = [name for name in found if not name.startswith("__")]  # as pandas' indexes do
-        return [name for name in found if name.lower() in ("id", "ids")] or named or found
+        return (
+            [name for name in found if name.lower() in ("id", "ids", "custom_id")] or named or found
+        )
 
     def require_whole(self, name: object) -> None:
         if self.array is not None:
@@ -96,6 +100,6 @@ def some_of(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
 
 
-def require_reader(module: str, path: Location, extra: str) -> None:
+def require_reader(module: str, path: Location | str, extra: str) -> None:
     if find_spec(module) is None:
         raise InputError(f"{path} needs {module}; install annforge with its extra {extra}, or all")

@@ -18,9 +18,9 @@ from ..files import Location
 from ..remote import Remote
 from ..requests import concurrently
 from .choice import some_of
-from .formats import SUFFIXES, signed_format, suffix_of
+from .datasets import listed_files, require_outside_tables, table_kind, tables_above
+from .formats import SPARE_SUFFIXES, SUFFIXES, signed_format, suffix_of
 from .outputs import is_output_folder
-from .tables import require_outside_tables, table_kind, tables_above
 
 WILDCARD = re.compile(r"[*?[]")
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
@@ -68,6 +68,7 @@ class Walk:
         self._listed = dict[Location, dict[str, Entry]]()
         self._signed = cache(signed_format)
         self._tables = dict[Location, str]()
+        self._spare = list[Location]()  # of formats that are read only if there is no other
         self.passed = defaultdict[str, dict[Location, None]](dict)  # by reason
 
     def notices(self) -> list[str]:
@@ -88,6 +89,10 @@ class Walk:
         """Whether a path that the walk gave is a Zarr store, as any folder among them is."""
         return found in self._listed
 
+    def listed(self) -> list[Location] | None:
+        """The root's files, if it has a log or a list of them."""
+        return listed_files(self.root, self._entries(self.root))
+
     def in_folder(self) -> list[Location]:
         """The files and Zarr stores in and below the root."""
         self._tables |= tables_above(self.root)
@@ -103,7 +108,7 @@ class Walk:
         matches = dict(self._matching(start, parts, ()))
         outermost = [each for each in matches if not _has_parent_in(each.path, matches)]
         found = [file for each in outermost for file in self._take(each, matches[each])]
-        if not found and not any(each.size is None for each in outermost):
+        if not (found or self._spare) and not any(each.size is None for each in outermost):
             # They were asked for by name, so each gets a reader, or the reason why it has none.
             self.passed.pop(_NOT_READ, None)
             found = [each.path for each in outermost if each.size]
@@ -190,6 +195,8 @@ class Walk:
             raise InputError(f"{path} is a broken link or a special file; restore or remove it")
         elif entry.size == 0:
             self.pass_over(path, "empty files, which a writer that crashed can leave")
+        elif suffix in SPARE_SUFFIXES and entry.size != _BROKEN:
+            self._spare.append(path)
         elif suffix in SUFFIXES or (
             entry.size != _BROKEN and _NO_SUFFIX.fullmatch(suffix) and self._signed(path)
         ):
@@ -199,6 +206,9 @@ class Walk:
 
     def _chosen(self, paths: list[Location]) -> list[Location]:
         """Sorts the paths, and drops any link, such as `latest`, that would repeat rows."""
+        for path in self._spare if paths else ():
+            self.pass_over(path, _NOT_READ)
+        paths = paths or self._spare
         require_outside_tables(paths, self._tables)
         kept, known = [], set(map(str, paths))
         for path in paths:

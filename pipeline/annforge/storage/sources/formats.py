@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from ...errors import InputError
 from ..files import Location
+from .text import encoding_of
 
 _RAW = (".fbin", ".f16bin", ".u8bin", ".i8bin", ".ibin", ".fvecs", ".bvecs", ".ivecs")
 # Each suffix that is read, and the usual one of its format.
@@ -16,17 +17,22 @@ SUFFIXES = {
     **dict.fromkeys((".h5", ".hdf5"), ".h5"),
     **{suffix: suffix for suffix in _RAW},
 }
+# In a folder these count only where the others are absent, since notes often have them.
+SPARE_SUFFIXES = {
+    **dict.fromkeys((".csv", ".tsv"), ".csv"),
+    **dict.fromkeys((".jsonl", ".ndjson"), ".jsonl"),
+    **dict.fromkeys((".arrow", ".arrows", ".feather", ".ipc"), ".arrow"),
+    ".safetensors": ".safetensors",
+}
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"PAR1": ".parquet", b"\x89HDF": ".h5"}
 _LFS_POINTER = b"version https://git-lfs"
 _COMPRESSED = "a compressed file"
 # The suffixes and the first bytes of formats that are not read.
 _OTHERS: dict[str, tuple[str, tuple[bytes, ...]]] = {
-    "CSV": (".csv .tsv", ()),
-    "JSON": (".json .jsonl .ndjson", ()),
+    "JSON": (".json", ()),
     "plain text": (".txt .vec", ()),
     "a web page": (".html .htm", (b"<!DOCTYPE", b"<!doctype", b"<html")),
-    "safetensors": (".safetensors", ()),
-    "Arrow IPC": (".arrow .arrows .feather .ipc", (b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")),
+    "the first version of Feather": ("", (b"FEA1",)),
     "ORC": (".orc", (b"ORC",)),
     "Avro": (".avro", (b"Obj\x01",)),
     "Lance": (".lance", ()),
@@ -61,7 +67,7 @@ def signed_format(path: Location) -> str | None:
     return _signed(_head(path))
 
 
-def format_of(path: Location) -> str:
+def format_of(path: Location, of_ids: bool = False) -> str:
     """The usual suffix of a file's format. Its first bytes count for more than its name."""
     head, named = _head(path), SUFFIXES.get(suffix_of(path.name))
     if head.startswith(_LFS_POINTER):
@@ -73,9 +79,18 @@ def format_of(path: Location) -> str:
     if not head:
         raise InputError(f"{path} is empty, with 0 bytes; check that its writer finished")
     kind = next((kind for kind, (_, marks) in _OTHERS.items() if head.startswith(marks)), None)
-    kind = kind or other_format(path.name)
-    if not kind and not re.search(rb"[\x00-\x08\x0e-\x1f]", head):
+    if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return ".arrow"
+    if not kind and (spare := SPARE_SUFFIXES.get(suffix_of(path.name))):
+        return spare
+    kind, (encoding, start) = kind or other_format(path.name), encoding_of(head)
+    text = head[start:].decode(encoding, errors="ignore")
+    if not kind and not re.search(r"[\x00-\x08\x0e-\x19]", text):
         kind = "plain text"
+    if kind == "JSON" and re.match(r'\s*\{ *"', text):
+        return ".jsonl"
+    if kind == "plain text" and of_ids and not named:
+        return ".txt"
     if kind:
         raise InputError(f"{path} is {kind}, {not_read(kind)}")
     if named:

@@ -12,9 +12,6 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.arrays import Host
-from ..blocks import Blocks
-from ..checksums import checksum
-from ..journal import key_of
 from .base import Source
 from .choice import ArrayChoice
 from .guards import guarded, is_instance, is_stored
@@ -126,12 +123,7 @@ class ArraySource(Source):
         return self._with_nulls(values.data, masked, start, "is masked")
 
     def identity(self) -> str:
-        if not isinstance(self._values, np.ndarray) or self.dtype.kind in "OT":
-            return super().identity()
-        read = self.tolerant().read
-        blocks = (read(*block) for block in Blocks(self.rows, 1 + 2**20 // self.dim))
-        sums = list(map(checksum, blocks))
-        return key_of(self.shape, self.dtype, sums)
+        return self._digest() if isinstance(self._values, np.ndarray) else super().identity()
 
 
 def _computed(values: Any) -> Any:

@@ -192,6 +192,17 @@ class Window(Source):
         return self._whole.read(self._start + start, self._start + stop, columns)
 
 
+class AsText(Window):
+    """Integer ids for an index of strings. A text file cannot say which its digits are."""
+
+    def __init__(self, numbers: Source) -> None:
+        super().__init__(numbers, 0, numbers.rows)
+        self.dtype, self.notices = np.dtype("U20"), numbers.notices
+
+    def identity(self) -> str:
+        return self._whole.identity()
+
+
 def rows_of(source: Source, ranges: Iterable[tuple[int, int]]) -> Source:
     joined: list[tuple[int, int]] = []
     for start, stop in ranges:

@@ -41,7 +41,7 @@ from ..sharding.pipeline import (
     row_messages,
     working_bytes,
 )
-from .attach import GrowingShard, attach
+from .attach import GrowingShard, attach, stored_tiers
 
 _MOST_GROWTH = 0.25  # beyond this, a fresh build is about as quick, and better
 _ROWS_AT_A_TIME = 2**13
@@ -172,9 +172,8 @@ class Growth(ShardedBuild[GrowingShard]):
 
 
 def _as_edges(kernels: Kernels, graph: Host, pinned: Host) -> Edges:
-    """Stored lists have no costs. Only their last quarter gives way to new strict edges."""
     slots, lists = np.arange(graph.shape[1]), kernels.empty_lists(*graph.shape)
-    tiers = np.where(slots < len(slots) * 3 // 4, Tier.STRICT, Tier.RELAXED).astype(np.uint8)
+    tiers = stored_tiers(len(slots))
     for start, stop in Blocks(len(graph), _ROWS_AT_A_TIME):
         block = kernels.put(np.where(slots < pinned[start:stop], np.uint8(Tier.PINNED), tiers))
         edges = Edges.of_slots(kernels.xp, kernels.put(graph[start:stop]), block)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import KEEP_SELF_LOOPS, Array, QuantizedVectors
+from ....kernels.arrays import KEEP_SELF_LOOPS, Array, Host, QuantizedVectors
 from ....kernels.packed_edges import Edges, Tier
 from ...nearest import nearest_of_all
 from ..repair.inner_product import add_edges_to_the_shortest, interleaved, mips_weights
@@ -32,6 +34,11 @@ class GrowingShard(NamedTuple):
     primary: Array  # for each new row: whether this shard must make it reachable
 
 
+def stored_tiers(degree: int) -> Host:
+    """Stored lists have no costs. Only their last quarter gives way to new strict edges."""
+    return np.where(np.arange(degree) < degree * 3 // 4, Tier.STRICT, Tier.RELAXED).astype(np.uint8)
+
+
 def attach(
     kernels: Kernels,
     shard: GrowingShard,
@@ -42,7 +49,8 @@ def attach(
 ) -> NodeEdges:
     """Returns the edges that some old rows gain, followed by the new rows' whole lists."""
     xp, degree = kernels.xp, config.degree
-    lists = _lists_of_new_rows(kernels, shard, config, new_rows_method, fill, rng)
+    old_graph = shard.points, shard.scale, shard.norms, shard.graph
+    lists = lists_of_new_rows(kernels, *old_graph, config, new_rows_method, fill, rng)
     # From here on, only the old rows that new ones point to are involved.
     involved = xp.bincount(lists.ids.reshape(-1) + 1, minlength=shard.points.size + 1)[1:] > 0
     involved[xp.argsort(shard.pinned[:_SAMPLED], kind="stable")[:_SPARE_ADOPTERS]] = True
@@ -67,16 +75,19 @@ def attach(
     return NodeEdges(ids, kernels.renumber(lists, numbers, ids))
 
 
-def _lists_of_new_rows(
+def lists_of_new_rows(
     kernels: Kernels,
-    shard: GrowingShard,
+    points: QuantizedVectors,
+    scale: float,
+    norms: Array | None,
+    graph: Array,
     config: GraphConfig,
     new_rows_method: Method,
     fill: bool,
     rng: np.random.Generator,
 ) -> Edges:
     """Pruned from a search of the old graph, and from a small graph of the new rows alone."""
-    xp, (points, scale, norms, _, graph, *_), degree = kernels.xp, shard, config.degree
+    xp, degree = kernels.xp, config.degree
     old, width = len(graph), max(64, 2 * degree)
     rows = xp.arange(old, points.size, dtype=np.int32)
     new = QuantizedVectors(points.values[old:], points.dim)
@@ -89,23 +100,45 @@ def _lists_of_new_rows(
     )
     among_new = xp.where(among_new < 0, among_new, among_new + old)
 
+    order = xp.argsort(seeds[:, 0], kind="stable")  # searches that start together share the cache
+    asking, back = rows[order], xp.argsort(order)
+
     def candidates(weights: Array | None) -> Edges:
+        search = partial(kernels.greedy_search, points, graph, asking)
         return Edges.union(
             xp,
-            kernels.greedy_search(points, graph, rows, seeds, width * 3 // 4, width, weights),
-            kernels.greedy_search(points, graph, rows, among_new, 0, among_new.shape[1], weights),
-        )
+            search(seeds[order], width * 3 // 4, width, weights),
+            search(among_new[order], 0, among_new.shape[1], weights),
+        )[back]
 
-    near, lists = candidates(None), kernels.empty_lists(len(rows), degree)
-    kernels.prune(points, lists, near, degree, config.alpha)
-    if fill:
-        add_to_each(kernels, lists, near.in_tier(xp, Tier.FILLER), KEEP_SELF_LOOPS)
+    weights = None if norms is None else mips_weights(kernels, norms, scale)
+    lists = pruned(kernels, points, candidates, weights, config, fill)
     if norms is not None:
-        best = candidates(mips_weights(kernels, norms, scale))[:, : degree // 2]
-        lists = interleaved(kernels, degree, lists, best.contiguous(xp))
         add_edges_to_the_shortest(kernels, points, norms, scale, lists, degree)
     break_ties(kernels, points, lists, degree, rng)
     return lists
+
+
+def pruned(
+    kernels: Kernels,
+    points: QuantizedVectors,
+    candidates: Callable[[Array | None], Edges],
+    weights: Array | None,
+    config: GraphConfig,
+    fill: bool,
+) -> Edges:
+    """Under inner product, `weights` are for the MIPS edges, which take two slots in three."""
+    xp, degree, near = kernels.xp, config.degree, candidates(None)
+    kernels.prune(
+        points, lists := kernels.empty_lists(len(near), degree), near, degree, config.alpha
+    )
+    if fill:
+        add_to_each(kernels, lists, near.in_tier(xp, Tier.FILLER), KEEP_SELF_LOOPS)
+    if weights is None:
+        return lists
+    best = candidates(weights)
+    thirds = best[:, : degree // 3], best[:, degree // 3 :]
+    return interleaved(kernels, degree, lists, *(each.contiguous(xp) for each in thirds))
 
 
 def _graph_of(

@@ -27,7 +27,8 @@ def repair(context: ShardContext, lists: Edges) -> Subgraph:
     if tree is None:
         return Subgraph(lists)
     roots = kernels.xp.full(1, tree.root, np.int32)
-    parents = spanning_tree(kernels, shard.points, lists, tree.room, shard.primary, roots, rng)
+    among = lists if tree.cuts_lists else Edges(lists.packed.copy())
+    parents = spanning_tree(kernels, shard.points, among, tree.room, shard.primary, roots, rng)
     return Subgraph(lists, parents)
 
 

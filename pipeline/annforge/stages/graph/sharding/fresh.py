@@ -53,6 +53,11 @@ class Model(NamedTuple):
     usual_norms: Host  # under inner product, every shard gets the rows outside this range
     magnification: float  # of the rows, for float32 to hold their costs
 
+    @property
+    def pinned_later(self) -> Host:
+        """The row that each edge leaves from, of those that the merge pins."""
+        return np.append(self.navigation.sources, self.entry)
+
     def in_global_sample(self, kernels: Kernels, ids: Array) -> Array:
         """For rising ids."""
         xp, sampled = kernels.xp, kernels.put(self.global_sample.astype(np.int32))
@@ -69,6 +74,7 @@ class ShardRows(NamedTuple):
     norms: Array | None = None
     shards: Array | None = None  # each row's, its primary first, if there are several
     vectors: Host | None = None  # if the build asks for them
+    extra: Array | None = None  # whatever else it sends with each row
 
 
 class FreshBuild(ShardedBuild[ShardRows]):
@@ -160,7 +166,7 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
     def build_subgraph(self, rows: ShardRows, rng: np.random.Generator) -> ShardEdges:
         kernels, model, shard = active_kernels(), self.job.load(Model), self.shard(rows, rng)
-        later, config = np.append(model.navigation.sources, model.entry), self.shard_config
+        later, config = model.pinned_later, self.shard_config
         return reachable_subgraph(kernels, shard, rows.ids, later, config, rng, rows.shards)
 
     def merge(self, start: int, stop: int, incoming: Iterable[NodeEdges], roots: Host) -> Degrees:
@@ -181,10 +187,13 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
         def write(first: int, last: int) -> Degrees:
             block = lists[first - start : last - start, : self.config.degree]
-            write_graph(self.job, first, *as_stored(kernels, block))
+            self.write(first, *as_stored(kernels, block))
             return Degrees.of(block.ids)
 
         return Degrees.total(write(*block) for block in self.job.blocks.cover(start, stop))
+
+    def write(self, start: int, neighbours: Host, pinned: Host) -> None:
+        write_graph(self.job, start, neighbours, pinned)
 
     def store_only_shard(self, subgraph: ShardEdges, roots: Host) -> Degrees:
         return self.store(0, subgraph.parts[0].edges, roots)

@@ -27,7 +27,7 @@ class NodeEdges(NamedTuple):
 def edge_messages(
     kernels: Kernels, parts: list[NodeEdges], spans: Blocks, key_type: Any
 ) -> Iterator[Arrays]:
-    """One for each span. The ids of each part rise."""
+    """One for each span. The ids of each part are in the order of their spans."""
     ends = kernels.put(np.array([0, *(stop for _, stop in spans)], np.int32))
     bounds = [kernels.get(kernels.xp.searchsorted(ids, ends)).tolist() for ids, _ in parts]
     for span in range(len(spans)):

@@ -127,6 +127,7 @@ class ShardedBuild(ABC, Generic[Rows]):
     config: GraphConfig
     keeps_sample: ClassVar[bool] = True  # in the index, for its exports
     key_type: ClassVar[Any] = np.uint32  # as much of an edge's key as the merge needs
+    always_merges: ClassVar[bool] = False  # even one shard's edges. It is then given no inboxes.
     row_shuffles: ClassVar[tuple[str, ...]] = ("rows",)
 
     @abstractmethod
@@ -192,7 +193,7 @@ class ShardedBuild(ABC, Generic[Rows]):
         storing = writes(job.rows * need.stored, 2 * len(job.blocks))
         building = subgraphs_cost(sizes, self.config, job.dim)
         subgraphs = partial(Stage, "build subgraph", peak_bytes=need.subgraph + working)
-        if self.shards == 1:  # nothing has to be shuffled
+        if self.shards == 1 and not self.always_merges:  # nothing has to be shuffled
             cost = job.source_cost + building + storing
             return [subgraphs(self._build_only_shard, 1, summarize=self.statistics, cost=cost)]
         cost = job.source_cost + assigning_cost(sizes, job.dim, need.replicas) + _MODEL
@@ -211,9 +212,9 @@ class ShardedBuild(ABC, Generic[Rows]):
             cost=copying(_MERGING_PASSES * need.edges) + storing + _MODEL,
             handed=[from_summaries(link.name, _roots)],
         )
-        rows = list(map(self.row_shuffle, self.row_shuffles))
+        rows = list(map(self.row_shuffle, self.row_shuffles if self.shards > 1 else ()))
         return [
-            sending(assign, *rows),
+            *[sending(assign, *rows)] * bool(rows),
             *receiving(sending(link, self._edge_shuffle), *rows),
             *receiving(merge, self._edge_shuffle),
         ]
@@ -291,7 +292,7 @@ class ShardedBuild(ABC, Generic[Rows]):
         return sum(each.rows for each in inboxes), [root for root in roots if root is not None]
 
     def _overlap(self, summaries: list[tuple[int, list[int]]]) -> Statistics:
-        return self.shard_statistics([nodes for nodes, _ in summaries])
+        return self.shard_statistics([nodes for nodes, _ in summaries]) if self.shards > 1 else {}
 
     def _merge(self, span: int, inbox: Inbox, roots: Host) -> Degrees:
         return self.merge(*self.spans[span], received_edges(active_kernels(), inbox), roots)

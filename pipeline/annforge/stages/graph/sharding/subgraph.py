@@ -26,16 +26,20 @@ def reachable_subgraph(
     config: GraphConfig,
     rng: np.random.Generator,
     shards: Array | None = None,
+    tree_slots: Array | None = None,
 ) -> ShardEdges:
     """The primary rows' lists; and, given each row's `shards`, the replicas'.
 
     `pinned_later` has an entry for each edge that the merge will pin: the id of the row that it
-    leaves from, which keeps a slot free for it.
+    leaves from, which keeps a slot free for it. With `tree_slots`, only so many of a row's edges
+    may be pinned, and it keeps the others.
     """
     duplicates = find_duplicates(kernels, shard.points, shard.working_order(kernels), rng)
     xp, rows = kernels.xp, duplicates.distinct
     distinct = shard.take(kernels, rows)
-    tree = _tree_limits(kernels, distinct.primary, duplicates, ids, pinned_later, config.degree)
+    slots = config.degree if tree_slots is None else tree_slots
+    tree = _tree_limits(kernels, distinct.primary, duplicates, ids, pinned_later, slots)
+    tree = tree and tree._replace(cuts_lists=tree_slots is None)
     lists, parents = config.method.build(ShardContext(kernels, distinct, config, rng, tree))
 
     def renumbered(chosen: Array, lists: Edges, places: Array) -> NodeEdges:
@@ -76,12 +80,26 @@ def drop_known_edges(kernels: Kernels, lists: Edges, shards: Array, first: int) 
 
 
 def _tree_limits(
-    kernels: Kernels, primary: Array, duplicates: Duplicates, ids: Array, later: Host, degree: int
+    kernels: Kernels,
+    primary: Array,
+    duplicates: Duplicates,
+    ids: Array,
+    later: Host,
+    degree: int | Array,
 ) -> TreeLimits | None:
     if not primary.any():
         return None
-    xp, root, sources = kernels.xp, int(primary.argmax()), kernels.put(np.sort(later))
-    room = degree - (xp.searchsorted(sources, ids, side="right") - xp.searchsorted(sources, ids))
+    root = int(primary.argmax())
+    room = free_slots(kernels, ids, later, degree, duplicates.distinct[root : root + 1])
     room[duplicates.previous] -= 1
-    room[duplicates.distinct[root : root + 1]] -= _ROOT_SLOTS
     return TreeLimits(root, room[duplicates.distinct])
+
+
+def free_slots(
+    kernels: Kernels, ids: Array, pinned_later: Host, degree: int | Array, root: Array
+) -> Array:
+    """How many edges of a shard's spanning tree each row has room for."""
+    xp, sources = kernels.xp, kernels.put(np.sort(pinned_later))
+    room = degree - (xp.searchsorted(sources, ids, side="right") - xp.searchsorted(sources, ids))
+    room[root] -= _ROOT_SLOTS
+    return room
