@@ -8,6 +8,7 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
+import deltalake
 import h5py
 import numpy as np
 import pyarrow as pa
@@ -48,6 +49,11 @@ with tempfile.TemporaryDirectory() as folder:
     check(
         "build ivf-flat base.parquet a --ids id --n-lists 8 --workers 1", ids[nearest], n_probes=6
     )
+    rows = (f'{key};"{row}";{key % 2}' for key, row in zip(ids, base.tolist(), strict=True))
+    Path("base.csv").write_text("\n".join(["id;vector;odd", *rows]))
+    check("build flat base.csv e --ids id --where odd>-1 --split 2", ids[nearest])
+    deltalake.write_deltalake("delta", pq.read_table("base.parquet"))
+    check("build flat delta f --ids id", ids[nearest])
     check("build flat base.h5 b", nearest)
     check("build vamana base.zarr c --shard-rows 1000", nearest)
     assert command("export c diskann d") and command("verify d")["ok"]

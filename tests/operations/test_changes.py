@@ -214,3 +214,15 @@ def test_ids_to_delete_come_from_a_text_file(cli, tmp_path):
     assert "1 of the ids to delete are not" in cli("delete index --ids gone.txt").err
     assert "up to date" in cli("delete index --ids gone.txt").out
     assert held(tmp_path / "index")[0] == ["007", "x"]
+
+
+def test_a_plain_extend_deletes_nothing_and_a_source_may_change_its_form(build):
+    index = build(
+        table_of(range(9), ROWS[:9], n=range(9)), annforge.FlatParams(), ids="id", where="n < 9"
+    )
+    assert held(annforge.extend(index, table_of([1, 20], ROWS[:2], n=[9, 0])).path)[0] == [
+        *range(9),
+        20,
+    ]
+    synced = annforge.sync(index, ROWS[:3], ids=[5, 6, 7], attributes={"n": [0, 1, 9]})
+    assert_holds(synced, [5, 6], ROWS[:2])

@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
 import zarr
 
 import annforge
+from annforge.storage.segments import Segment
 from tests.support import (
     GRAPHS,
     LOSSY,
@@ -191,3 +193,19 @@ def test_the_commands_with_ids_in_a_group_and_sources_that_move(cli, tmp_path):
     assert cli(f"{search} --source moved.zarr").status == 0
     exact = ((QUERIES[:, None] - BASE[::3]) ** 2).sum(axis=2).argmin(axis=1)
     np.testing.assert_array_equal(np.load("found.npz")["ids"][:, 0], IDS[::3][exact])
+
+
+@pytest.mark.each_device
+def test_a_few_new_rows_read_little_of_a_graph(build, device, monkeypatch):
+    def counted(segment, number, out):
+        read[segment.folder.name] += out.nbytes
+        return read_chunk(segment, number, out)
+
+    rows, read, read_chunk = embeddings(8004)[0], Counter(), Segment._read_chunk
+    index = build(rows[:8000], annforge.VamanaParams(metric="cosine"), device="cpu")
+    with monkeypatch.context() as patch:
+        patch.setattr(Segment, "_read_chunk", counted)
+        index = annforge.extend(index, rows[8000:], device=device)
+    assert read["vectors"] <= 2 * rows[8000:].nbytes and read["graph"] == 8000 * 32 * 4
+    assert index.search(rows[8000:], 1, search_width=10).ids[:, 0].tolist() == [*range(8000, 8004)]
+    assert_sound(index)

@@ -23,6 +23,7 @@ from ..stages.edit import Edit
 from ..stages.first_pass import first_pass
 from ..stages.graph.beam_search import LoadedGraph, StoredGraph
 from ..stages.graph.growth import Growth, worth_growing
+from ..stages.graph.growth.few_rows import FewRows, are_few
 from ..stages.graph.growth.renewal import Renewal
 from ..stages.graph.shard import USUAL_FILL, GraphConfig, Method
 from ..stages.graph.sharding.fresh import FreshBuild
@@ -173,7 +174,10 @@ class SearchGraph(GraphKind[G, GraphSearch]):
         _require_graph_size(job.source.name, rows.rows)
         arrays = replace(job.arrays, blocks=Blocks(rows.rows, job.blocks.size))
         whole = replace(job, source=rows, arrays=arrays)
-        building = self._adding_to(job.base, params, whole).plan(store_vectors=False)
+        build = self._adding_to(job.base, params, whole)
+        if isinstance(build, Growth) and are_few(job.base, job.rows):
+            build = FewRows(**vars(build), index=job.base)
+        building = build.plan(store_vectors=False)
         resizing = Stage("make room", partial(self._resize, params, whole), 1, 0, on_device=False)
         return [replace(first_pass(job, 0, store=True), name="store"), resizing, *building]
 

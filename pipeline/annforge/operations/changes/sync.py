@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import UnknownNameError
 from ...indexes import kind_named
 from ...runtime.runner import Runner
 from ...storage.files import Location, PathLike
@@ -33,16 +34,21 @@ def synced_index(
         require_made_with(old, scheduled, ["split", "partition_by"])
     remembered = {name: manifest.table.get(name) for name in SyncOptions.model_fields}
     remembered["attributes"] = list(manifest.attributes)
-    remembered["array"] = (
-        manifest.sources[0]["array"] if _may_have_arrays(source) and manifest.sources else None
-    )
+    remembered["array"] = manifest.sources[0]["array"] if manifest.sources else None
     options = SyncOptions(**{name: value for name, value in remembered.items() if value} | given)
     rules = {name: getattr(options, name, manifest.table.get(name)) or None for name in RULES}
     names, held = attribute_names(options.attributes, rules, params), _files_of(manifest)
     known = partial(
         _known_width, {file.path: file.stamp for file in held}, options.array, manifest.dim
     )
-    new = Input.open(source, options, path, dict.fromkeys(names), known)
+    try:
+        new = Input.open(source, options, path, dict.fromkeys(names), known)
+    except UnknownNameError as error:  # the source may have become a file of another layout
+        if "array" in given or error.name != options.array:
+            raise
+        new = Input.open(
+            source, options.model_copy(update={"array": None}), path, dict.fromkeys(names)
+        )
     params.check_attributes(new.types)
     require_alike(old, new)
     if options.latest_by:
@@ -76,11 +82,6 @@ def _compare(is_in_sync: bool, change: Change, runner: Runner) -> Change:
     assert change.replaces
     require_whole(change.replaces)
     return replace(change, finished=change.replaces) if is_in_sync else change
-
-
-def _may_have_arrays(source: Any) -> bool:
-    """A table or a group has, and a matrix in memory has none."""
-    return hasattr(source, "columns") or not hasattr(source, "shape")
 
 
 def _files_of(manifest: Manifest) -> dict[FileRows, IndexedRows]:

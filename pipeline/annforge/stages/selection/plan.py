@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -53,12 +53,13 @@ class Selection:
     def plan(self) -> Plan:
         stages, offered = list[Stage](), self.offered
         local, reading = bool(offered and not offered.is_shared), self._reading_bytes
+        bare = replace(self, offered=offered and offered.without_rows())  # small, for any worker
         selecting = [
             Stage.on_host(
                 name, task, len(spans), reading, summarize=partial(_spans, name), local=here
             )
             for name, task, spans, here in (
-                ("keep rows", self._keep, self._staying_spans, False),
+                ("keep rows", bare._keep, self._staying_spans, False),
                 ("select rows", self._select, self._spans, local),
             )
         ]
@@ -69,10 +70,10 @@ class Selection:
         )
         stages.append(sending(comparing, self._offers))
         if self._held_spans:
-            comparing = Stage.on_host("compare index", self._hold, len(self._held_spans), reading)
+            comparing = Stage.on_host("compare index", bare._hold, len(self._held_spans), reading)
             stages.append(sending(comparing, self._holdings))
         peak = 12 * self._entry_bytes * min(self._rows, _BUCKET_ROWS) + 2**22
-        matching = Stage.on_host("match ids", self._match, self._buckets, peak, summarize=_counts)
+        matching = Stage.on_host("match ids", bare._match, self._buckets, peak, summarize=_counts)
         stages += receiving(
             sending(matching, self._outdone, self._winners), self._offers, self._holdings
         )
@@ -171,6 +172,7 @@ class Selection:
         if self.others == "stay, and none collides" and self.held:
             between = f"between {self.offered.ids.name} and {self.held.index.path}"
             refuse_repeats(selected["ids"][replaced >= 0], between, ", or pass --upsert")
+            outdone = outdone[:0]  # a row that fails the condition deletes nothing either
         selected = {key: narrow(selected[key]) for key in ("at", "origins")}
         if count := self.rules.split:
             stay = (

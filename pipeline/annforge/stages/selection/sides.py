@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ...storage.hashes import UNKNOWN, row_hashes
 from ...storage.ids import Ids
 from ...storage.index import StoredIndex
 from ...storage.scratch import Arrays
-from ...storage.sources import Source
+from ...storage.sources import Declared, Source
 from ..ids import checked_ids
 
 _MOST_SPAN_ROWS, _FEWEST_SPANS = 2**18, 16
@@ -60,10 +60,20 @@ class Offered:
     unchanged: tuple[Unchanged, ...] = ()
     # Whether the index holds just the rows of those files that it should, so none is read at all.
     is_trusted: bool = False
+    known_spans: list[tuple[int, int]] | None = None
+
+    def without_rows(self) -> Offered:
+        def declared(source: Source) -> Source:
+            return Declared(source.name, source.shape, source.dtype)
+
+        ids, vectors = declared(self.ids), self.vectors and declared(self.vectors)
+        return replace(self, ids=ids, vectors=vectors, attributes={}, known_spans=self.spans)
 
     @property
     def spans(self) -> list[tuple[int, int]]:
         """None is partly in a file that has not changed."""
+        if self.known_spans:
+            return self.known_spans
         rows, source = self.ids.rows, self.vectors or self.ids
         least = span_rows(rows, most_block_rows(source.dim))
         edges = np.array([0, *(stop for _, stop in source.chunk_spans(least))])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-from ...errors import InputError
+from ...errors import InputError, UnknownNameError
 from ...settings import unknown
 from ..files import Location
 
@@ -85,7 +85,11 @@ class ArrayChoice(NamedTuple):
     def require_whole(self, name: object) -> None:
         if self.array is not None:
             flag = "--ids" if self.role == IDS else "--array"
-            raise InputError(f"{name} is a single array, with no {self.array!r} in it; drop {flag}")
+            error = UnknownNameError(
+                f"{name} is a single array, with no {self.array!r} in it; drop {flag}"
+            )
+            error.name = self.array
+            raise error
 
 
 def _described(members: Mapping[str, Member]) -> str:
