@@ -16,11 +16,12 @@ from .large import large
 from .object_storage import latency, requests
 from .peak import peak_rate
 from .served import scann_rate, served, served_hard
+from .serving import compact, serving
 
 _RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, scann_rate, served, ivf.ivf_search, ivf.refine, ivf.growth
-_SCALE = scale.peaks, scale.scheduler, tuning.tune, days, labels, parts
+_SCALE = scale.peaks, scale.scheduler, tuning.tune, days, labels, parts, compact, serving
 _SYNTHETIC = (
     requests,
     latency,
@@ -35,7 +36,7 @@ SUITES = {each.__name__: each for each in (*_RACE, *_GRAPHS, *_LISTS, *_SCALE, *
 def dataset(name):
     folder = peers.CACHE / "data" / name
     if not (folder / "queries.npy").exists():
-        python = peers.environment("datasets", sys.executable, *datasets.PACKAGES)
+        python = peers.environment("datasets", sys.executable, *datasets.PACKAGES.split())
         subprocess.run([python, datasets.__file__, folder.parent, name], check=True)
     return folder
 
@@ -45,7 +46,11 @@ def rows_of(suite, chosen):
     for name in [None] if suite in _SYNTHETIC else chosen.sets:
         with tempfile.TemporaryDirectory(dir=peers.CACHE) as work:
             if name:
-                rows = suite(dataset(name), Path(work), *[chosen] * (suite in (served, days)))
+                rows = suite(
+                    dataset(name),
+                    Path(work),
+                    *[chosen] * (suite in (served, days, compact, serving)),
+                )
                 yield from ({"set": name, **row} for row in rows)
             else:
                 yield from suite(chosen, Path(work))

@@ -1,7 +1,7 @@
 """Makes the real benchmark sets, once, in a cache outside the checkout: OUT_DIR NAME.
 
 Each becomes OUT_DIR/NAME/{base,queries}.npy. The sources are Debian packages, which this
-installs (so the first run needs root), and a model from Hugging Face.
+installs (so the first run needs root), and two models from Hugging Face.
 """
 
 import gzip
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-PACKAGES = ("numpy", "opencv-python-headless", "onnxruntime", "tokenizers<1", "huggingface_hub")
+PACKAGES = "numpy opencv-python-headless onnxruntime tokenizers<1 huggingface_hub safetensors"
 N_QUERIES = 2_000
 
 
@@ -104,7 +104,17 @@ def text() -> tuple[np.ndarray, np.ndarray]:
     return split(embed([t for t in texts if t]), 160_000)
 
 
-MAKERS = {"fashion": fashion, "sift": sift, "text": text}
+def wide() -> tuple[np.ndarray, np.ndarray]:
+    """The token embeddings of multilingual BERT (Google): 117,547 x 768 float32."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    weights = hf_hub_download("google-bert/bert-base-multilingual-cased", "model.safetensors")
+    with safe_open(weights, "numpy") as tensors:
+        return split(tensors.get_tensor("bert.embeddings.word_embeddings.weight"))
+
+
+MAKERS = {"fashion": fashion, "sift": sift, "text": text, "wide": wide}
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1], sys.argv[2])

@@ -1,6 +1,7 @@
 """Prints parameters.md from the classes that declare the settings. `make docs` runs it."""
 
 from annforge.exports import FORMATS, format_named
+from annforge.exports.format import ExportOptions
 from annforge.indexes import KINDS, kind_named
 from annforge.indexes.kind import Params
 from annforge.jobs.publish import Publishing
@@ -43,8 +44,9 @@ table("Every kind", Params)
 for kind in KINDS:
     table(f"Building {kind}", kind_named(kind).params, Params.model_fields)
     table(f"Searching {kind}", kind_named(kind).search_params)
+table("Every export", ExportOptions)
 for name in FORMATS:
-    table(f"Exporting {name}", format_named(name).options)
+    table(f"Exporting {name}", format_named(name).options, ExportOptions.model_fields)
 table("Every build", BuildOptions)
 table("A job file", Schedule)
 table("Its table publish", Publishing)

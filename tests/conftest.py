@@ -23,6 +23,7 @@ FAMILIES = {
     "ivf-flat": "ivf",
     "ivf-sq": "ivf",
     "ivf-pq": "ivf",
+    "ivf-rabitq": "ivf",
     "vamana": "graph",
     "cagra": "graph",
 }

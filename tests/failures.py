@@ -15,6 +15,7 @@ from annforge.storage.journal import Journal
 from tests.support import contents, digest, embeddings, exports_of, good_params
 
 BASE, QUERIES = embeddings(2400, queries=20)
+_FAISS_FORMS = {"ivf-rabitq": {"fast_scan": True, "quantizer": "hnsw"}, "cagra": {"storage": "sq8"}}
 
 
 def build_in(folder, kind, gated=False, **where):
@@ -22,7 +23,10 @@ def build_in(folder, kind, gated=False, **where):
     rows = np.insert(BASE, 7, np.nan, axis=0) if gated else BASE
     where |= {"on_bad_row": "skip", "min_recall": 0.9} if gated else {}
     folder, more = Path(folder), {"partitioning_eta": 2} if kind == "scann" else {}
-    exports = {"exports": exports_of(kind, folder / "out"), "ids": range(5, 5 + len(rows))}
+    targets = exports_of(kind, folder / "out")
+    if kind in _FAISS_FORMS:
+        targets["faiss"] = {"path": targets["faiss"], **_FAISS_FORMS[kind]}
+    exports = {"exports": targets, "ids": range(5, 5 + len(rows))}
     return annforge.build(
         rows,
         folder / "index",

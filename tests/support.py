@@ -13,7 +13,7 @@ from annforge.exports import FORMATS, format_named
 from annforge.storage.history import HISTORY
 from benchmarks.measure import Judge, reachable
 
-LOSSY = ("ivf-sq", "ivf-pq", "scann")
+LOSSY = ("ivf-sq", "ivf-pq", "ivf-rabitq", "scann")
 ROOT = Path(__file__).parent.parent
 METRICS = ("l2", "ip", "cosine")
 PARAMS = {
@@ -21,6 +21,7 @@ PARAMS = {
     "ivf-flat": annforge.IvfFlatParams,
     "ivf-sq": annforge.IvfSqParams,
     "ivf-pq": annforge.IvfPqParams,
+    "ivf-rabitq": annforge.IvfRabitqParams,
     "scann": annforge.ScannParams,
     "vamana": annforge.VamanaParams,
     "nn-descent": annforge.NnDescentParams,
@@ -63,6 +64,7 @@ def good_params(kind, **changes):
         "ivf-flat": {"n_lists": 40},
         "ivf-sq": {"n_lists": 40},
         "ivf-pq": {"n_lists": 40, "max_train_points_per_pq_code": 8},
+        "ivf-rabitq": {"n_lists": 40, "bits_per_dim": 8},
         "nn-descent": {"graph_degree": 6, "max_iterations": 2},
         "cagra": {"graph_degree": 16},
         "scann": {"n_leaves": 40, "pq_dim": 2, "pq_bits": 4, "reordering_bf16": True},

@@ -5,6 +5,7 @@ import pytest
 from annforge.kernels import Kernels
 
 NOT_KERNELS = {"xp", "put", "get", "stream", "use_threads"}
+NOT_IN_A_BUILD = {"collect_edges", "beam_walk", "look_up"}  # or not timed apart
 
 
 @pytest.mark.each_device
@@ -17,8 +18,8 @@ def test_the_doctor_runs_every_kernel(cli, device):
     for run in report["checks"]:
         assert {*run["kernels"], *NOT_KERNELS} == {n for n in vars(Kernels) if n[0] != "_"}
         timings = run["timings"]
-        assert len(timings["build_seconds"]) == 5 and min(timings["build_seconds"].values()) > 0
-        assert {*timings["kernel_seconds"], "collect_edges", "beam_walk"} >= {*run["kernels"]}
+        assert len(timings["build_seconds"]) == 6 and min(timings["build_seconds"].values()) > 0
+        assert {*timings["kernel_seconds"], *NOT_IN_A_BUILD} >= {*run["kernels"]}
 
 
 def test_the_doctor_names_a_wrong_kernel_and_a_missing_gpu(cli, kernels, monkeypatch):

@@ -19,7 +19,13 @@ import numpy as np
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "annforge-bench"
 HAS_DISKANN_WHEEL = sys.platform == "linux" and platform.machine() == "x86_64"
 HAS_SCANN_WHEEL = sys.platform == "linux" and sys.version_info < (3, 14)
-_APART = {"hnswlib": "hnswlib==0.8.0", "pynndescent": "pynndescent==0.8.0"}
+_APART = {
+    "hnswlib": "hnswlib==0.8.0",
+    "lance": "pylance==15.0.0",
+    "pynndescent": "pynndescent==0.8.0",
+    "superkmeans": "superkmeans==0.2.0",
+    "svs": "scalable-vs==0.5.0",
+}
 
 
 class UnavailableError(Exception):
@@ -33,10 +39,10 @@ def environment(name, python, *packages):
     CACHE.mkdir(parents=True, exist_ok=True)
     with (CACHE / f"{name}.lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # tests run side by side
-        if not ready.exists() or not interpreter.exists():
+        if not (ready.exists() and interpreter.exists() and ready.read_text() == str(packages)):
             subprocess.run([python, "-m", "venv", "--clear", folder], check=True)
             subprocess.run([interpreter, "-m", "pip", "install", "--quiet", *packages], check=True)
-            ready.touch()
+            ready.write_text(str(packages))
     return interpreter
 
 
@@ -65,7 +71,8 @@ def interpreter(engine):
 
 
 def command(script, *arguments):
-    path = Path(__file__).with_name(f"{script}.py")
+    """ENGINE_JOB runs in that engine's Python, and ENGINE_hold is one script for all of them."""
+    path = Path(__file__).with_name("hold.py" if script.endswith("_hold") else f"{script}.py")
     return [str(part) for part in (interpreter(script.partition("_")[0]), path, *arguments)]
 
 

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .indexes.flat import FlatParams
     from .indexes.ivf.flat import IvfFlatParams
     from .indexes.ivf.pq import IvfPqParams
+    from .indexes.ivf.rabitq import IvfRabitqParams
     from .indexes.ivf.sq import IvfSqParams
     from .indexes.nn_descent import NnDescentParams
     from .indexes.scann import ScannParams
@@ -45,10 +46,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CagraParams", "DamagedIndexError", "FlatParams", "Index", "InputError", "IvfFlatParams",
-    "IvfPqParams", "IvfSqParams", "LowRecallError", "NnDescentParams", "ScannParams",
-    "SearchResult", "VamanaParams", "build", "delete", "doctor", "evaluate", "export", "extend",
-    "info", "ingest", "merge", "open", "plan", "rollback", "run", "search", "sync", "tune",
-    "verify", "versions",
+    "IvfPqParams", "IvfRabitqParams", "IvfSqParams", "LowRecallError", "NnDescentParams",
+    "ScannParams", "SearchResult", "VamanaParams", "build", "delete", "doctor", "evaluate",
+    "export", "extend", "info", "ingest", "merge", "open", "plan", "rollback", "run", "search",
+    "sync", "tune", "verify", "versions",
 ]  # fmt: skip
 
 _HOMES = {
@@ -57,6 +58,7 @@ _HOMES = {
     "Index": "operations.index",
     "IvfFlatParams": "indexes.ivf.flat",
     "IvfPqParams": "indexes.ivf.pq",
+    "IvfRabitqParams": "indexes.ivf.rabitq",
     "IvfSqParams": "indexes.ivf.sq",
     "NnDescentParams": "indexes.nn_descent",
     "ScannParams": "indexes.scann",

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from .operations.index import Index, session_of
 from .operations.ingest import Ingester, IngestOptions
 from .operations.originals import as_sources
 from .operations.planning import PlanOptions, describe_plan
+from .operations.planning.kinds import compare_kinds
 from .operations.recall.gate import Gate
 from .operations.recall.stages import Evaluation
 from .operations.search import search_in_batches
@@ -388,7 +389,7 @@ def run(
 
 def plan(
     source: Any,
-    params: Params | None = None,
+    params: Params | Literal["auto"] | None = None,
     *,
     exports: Exports | Sequence[str] | None = None,
     **options: Any,
@@ -397,7 +398,12 @@ def plan(
 
     `exports` is as for `build`, but needs no folders, and may be a list of formats.
     Without `params`, `source` is a job file, and the answer has a plan for each of its "builds".
+    With "auto", and perhaps a `metric`, the answer compares the "kinds".
     """
+    if isinstance(params, str):
+        if params != "auto":
+            raise InputError(f"params cannot be {params!r}; pass 'auto', or such as CagraParams()")
+        return compare_kinds(source, exports, options.pop("metric", "l2"), PlanOptions(**options))
     if params is None:
         return {"builds": plan_job_file(source, exports, PlanOptions(**options))}
     return describe_plan(source, params, exports, PlanOptions(**options))

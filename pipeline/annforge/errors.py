@@ -11,8 +11,8 @@ logger = logging.getLogger("annforge")
 _collected: ContextVar[list[str]] = ContextVar("notices")
 _FLAGS = (
     "array|attributes|cluster|device|dtype|engine|gpu-memory|ids|kmeans-n-rows-train|labels|"
-    "latest-by|made-from|max-size|memory|on-bad-row|overwrite|queries|recall|shape|shard-rows|"
-    "source|threads|to|upsert|where|worker-timeout|workers"
+    "latest-by|made-from|max-size|memory|on-bad-row|overwrite|queries|recall|serve-memory|shape|"
+    "shard-rows|source|threads|to|upsert|where|worker-timeout|workers"
 )
 _FLAG = re.compile(rf"(?<![^\s(])--({_FLAGS})( skip| cpu| cuda| NAME)?(?![\w/=-])")
 _command_line = False

@@ -46,6 +46,26 @@ def parts_sent(proxy):
     return Counter(int(n) for query in sent for n in re.findall(r"partNumber=(\d+)", query))
 
 
+def test_compact_forms_are_the_same_in_a_bucket(s3, tmp_path):
+    rows, names = embeddings(900)[0], [f"row {number}" for number in range(900)]
+    for place in (tmp_path / "disk", s3):
+        for kind, format, options in (
+            ("ivf-rabitq", "faiss", {"fast_scan": True, "quantizer": "hnsw"}),
+            ("cagra", "faiss", {"storage": "rabitq4"}),
+            ("cagra", "diskann-ssd", {"opq": True, "pq_chunks": 4}),
+        ):
+            export = {
+                "path": str(place / "out" / f"{kind}-{format}"),
+                "id_map": "compact",
+                **options,
+            }
+            annforge.build(
+                rows, str(place / kind), good_params(kind), ids=names, exports={format: export}
+            )
+    folders = tmp_path / "disk/out", downloaded(s3 / "out", tmp_path / "bucket")
+    assert digest(folders[0], [RECORD]) == digest(folders[1], [RECORD]) != {}
+
+
 def open_uploads(proxy, place):
     client = requests._client("test", proxy.endpoint, 0)
     found = client.list_multipart_uploads(Bucket="test").get("Uploads", [])

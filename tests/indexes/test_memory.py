@@ -18,6 +18,7 @@ FLAGS = {
     "ivf-flat": "--kmeans-n-iters 2",
     "ivf-sq": "--kmeans-n-iters 2",
     "ivf-pq": "--kmeans-n-iters 2 --pq-bits 4",
+    "ivf-rabitq": "--kmeans-n-iters 2 --bits-per-dim 4",
     "scann": "--kmeans-n-iters 2 --pq-bits 4",
     "nn-descent": "--graph-degree 8",
     "cagra": "--graph-degree 16 --shard-rows 60000",

@@ -104,6 +104,7 @@ LARGE_JOBS = {  # parameters, an export, and the most requests of the build
     "cagra": ({}, "hnswlib", 550_000),
     "nn-descent": ({}, "knn", 730_000),
     "ivf-flat": ({"n_lists": 32_768}, "faiss", 10**6),
+    "ivf-rabitq": ({"n_lists": 32_768, "bits_per_dim": 4}, "faiss", 10**6),
     "ivf-sq": ({"n_lists": 32_768}, "faiss", 10**6),
     "ivf-pq": ({"n_lists": 32_768}, "faiss", 300_000),
     "scann": (

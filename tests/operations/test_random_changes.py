@@ -132,6 +132,7 @@ def kill(calls, fatal, *_):
         ("ivf-flat", int, {"partition_by": "shop"}),
         ("ivf-sq", "p{}".format, {}),
         ("ivf-pq", int, {}),
+        ("ivf-rabitq", int, {}),
         ("scann", int, {}),
         ("vamana", int, {}),
         ("cagra", "p{}".format, {"split": 2}),

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import annforge
+from annforge.runtime.budget import parse_size
 from benchmarks.measure import Judge
+from benchmarks.serving import held
 from tests.support import PARAMS, embeddings, good_params, recall, threshold
 
 BASE, QUERIES = embeddings(8000, queries=400)
@@ -34,6 +36,51 @@ def test_a_size_limit_decides_the_kind(cli):
     assert annforge.run("job.toml")["builds"][0]["bytes"] < 300_000
     assert "raise --max-size" in cli("tune auto base.npy --max-size 1kB --out job.toml").err
     assert "did not write" in cli("tune flat base.npy --out base.npy").err
+
+
+@pytest.mark.parametrize(
+    ("flags", "format"),
+    [
+        ("auto --serve-memory 800kB --engine faiss", "faiss"),
+        ("vamana --serve-memory 2.2MB --engine diskann", "diskann-ssd"),
+    ],
+)
+def test_the_job_for_a_server_fits_its_memory_with_its_ids(
+    request, cli, monkeypatch, flags, format
+):
+    request.getfixturevalue(format.partition("-")[0])
+    monkeypatch.setattr("annforge.operations.tune.server_trials._FEWEST_ROWS", 2000)
+    monkeypatch.setattr("annforge.operations.tune.server_trials._SAMPLE_VALUES", 1)
+    monkeypatch.setattr("annforge.operations.tune.for_server._MOST_TRIALS", 3)
+    (
+        np.save("base.npy", BASE),
+        np.save("ids.npy", ["x" * 200, *(f"id {n:020}" for n in range(1, 8000))]),
+    )
+    chosen = json.loads(cli(f"tune {flags} base.npy --ids ids.npy --out job.toml --json").out)
+    assert chosen["export"]["format"] == format and "queries/s" in Path("job.toml").read_text()
+    assert cli("run job.toml").status == 0
+    folder, best = Path(f"job-{format}"), chosen["candidates"][0]
+    setting = next(iter(annforge.info(folder)["search"].values()))
+    ram, (found,), _ = held(Judge(BASE, QUERIES), format, folder, setting)
+    ram += sum(file.stat().st_size for file in folder.glob("id*"))
+    assert found >= 0.935 and ram < 1.1 * best["serve_memory_bytes"]
+    assert best["serve_memory_bytes"] <= parse_size(flags.split()[2])
+
+
+def test_tune_says_when_nothing_can_and_plan_compares_the_kinds(cli):
+    np.save("base.npy", BASE[:3000])
+    ran = cli("tune ivf-rabitq base.npy --serve-memory 100kB --out job.toml")
+    assert ran.status == 2 and "nothing can serve recall 0.95 in 100kB" in ran.err
+    assert not Path("job.toml").exists()
+    line = "plan auto --shape 100000000,768 --ids int64 --memory 64GB --trial false"
+    kinds = json.loads(cli(f"{line} --json").out)["kinds"]
+    ram = {
+        (k["kind"], e["format"]): e["serve_memory_bytes"] / 1e8 for k in kinds for e in k["exports"]
+    }
+    assert {kind for kind, _ in ram} == PARAMS.keys() - {"nn-descent"}
+    assert ram["vamana", "diskann-ssd"] == pytest.approx(192 + 8, abs=1)
+    assert ram["ivf-flat", "faiss"] == pytest.approx(3072 + 8, abs=2)
+    assert "vamana as diskann-ssd" in cli(f"{line} --export diskann-ssd").out
 
 
 @threshold

@@ -14,6 +14,9 @@ Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 _METAVARS = {
     "memory": "SIZE",
     "max_size": "SIZE",
+    "serve_memory": "SIZE",
+    "engine": "NAME",
+    "storage": "NAME",
     "worker_timeout": "TIME",
     "queries": "PATH",
     "metric": "NAME",

@@ -10,12 +10,6 @@ from ..runtime.budget import format_bytes
 def planned(report: dict[str, Any]) -> str:
     peaks = {f"{side}_bytes": report[f"peak_{side}_bytes"] for side in ("host", "device")}
     lines = [_cells(each) for each in (*report["stages"], report | peaks | {"name": "all"})]
-    columns = [[title, *(line[title] for line in lines)] for title in lines[0]]
-    names, *figures = (column for column in columns if set(column[1:]) != {"-"})
-    padded = [
-        [name.ljust(max(map(len, names))) for name in names],
-        *([cell.rjust(max(map(len, column))) for cell in column] for column in figures),
-    ]
     longest, moved = report["longest_task"], report["read_bytes"] + report["written_bytes"]
     requests = (
         f"Of its requests, {report['write_requests']:,} write or list."
@@ -27,7 +21,7 @@ def planned(report: dict[str, Any]) -> str:
         f"about {report['rows'] // report['shards']:,} rows, on {report['workers']} x "
         + format_bytes(report["worker_memory"]),
         "",
-        *map("  ".join, zip(*padded, strict=True)),
+        *_table(lines),
         "",
         f"The job moves {format_bytes(moved)}, {moved / report['source_bytes']:.1f} times the "
         f"source. {requests}",
@@ -44,6 +38,44 @@ def planned(report: dict[str, Any]) -> str:
         *(f"Warning: {each}" for each in report["warnings"] if each != report["refusal"]),
         *([f"It would be refused: {report['refusal']}"] if report["refusal"] else []),
     ])  # fmt: skip
+
+
+def compared(report: dict[str, Any]) -> str:
+    lines = [
+        {
+            "kind and export": f"{kind['kind']} as {export['format']}",
+            "RAM": _size(export["serve_memory_bytes"]),
+            "RAM a row": f"{export['serve_memory_bytes'] / report['rows']:,.0f} B",
+            "disk": _size(export["bytes"]),
+            "stored index": _size(kind["index_bytes"]),
+            "host peak": _size(kind["peak_host_bytes"]),
+            "build time": "-" if kind["seconds"] is None else _time(kind["seconds"]),
+        }
+        for kind in report["kinds"]
+        for export in kind["exports"]
+    ]
+    notes = [
+        f"{kind['kind']}: "
+        + ", ".join(f"{name} {str(value).lower()}" for name, value in kind["params"].items())
+        + (f". It would be refused: {kind['refusal']}" if kind["refusal"] else "")
+        for kind in report["kinds"]
+        if kind["params"] or kind["refusal"]
+    ]
+    advice = (
+        "Recall depends on the data: annforge tune auto SOURCE --serve-memory SIZE measures it."
+    )
+    return "\n".join([*_table(lines), "", *notes, report["estimate"], advice])
+
+
+def _table(lines: list[dict[str, str]]) -> list[str]:
+    """Without the columns that have no figure."""
+    columns = [[title, *(line[title] for line in lines)] for title in lines[0]]
+    names, *figures = (column for column in columns if set(column[1:]) != {"-"})
+    padded = [
+        [name.ljust(max(map(len, names))) for name in names],
+        *([cell.rjust(max(map(len, column))) for cell in column] for column in figures),
+    ]
+    return list(map("  ".join, zip(*padded, strict=True)))
 
 
 def _cells(stage: dict[str, Any]) -> dict[str, str]:

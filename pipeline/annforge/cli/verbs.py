@@ -30,7 +30,7 @@ from ..storage.results import is_parquet, require_free, save_results
 from . import display
 from .flags import flags_for, given, json_flag
 from .info import informed, rolled_back
-from .plan_table import planned
+from .plan_table import compared, planned
 
 _SEARCH_SETTINGS = [kind_named(name).search_params for name in KINDS]
 _EXPORT_OPTIONS = [format_named(name).options for name in FORMATS]
@@ -107,6 +107,8 @@ def _build_command(name: str) -> click.Command:
 
 class _ByKindOrFile(_ByKind):
     def get_command(self, context: click.Context, name: str) -> click.Command:
+        if name.lower() == "auto":
+            return _plan_auto
         is_file = name not in KINDS and (name.endswith(".toml") or os.path.isfile(name))
         return _plan_file_command(name) if is_file else super().get_command(context, name)
 
@@ -119,6 +121,7 @@ def plan() -> None:
 
     \b
     annforge plan vamana --shape 1000000000,128 --workers 64 --memory 64GB --export diskann-ssd
+    annforge plan auto --shape 100000000,768
     annforge plan job.toml
     """
 
@@ -139,6 +142,17 @@ def _plan_command(name: str) -> click.Command:
         display.show(report, planned, as_json)
 
     return command
+
+
+@click.command("auto", help="Compare the kinds: what each costs to build, and to serve.")
+@click.argument("source", required=False)
+@click.option("--metric", default="l2", metavar="NAME", help="As for a build.")
+@flags_for(PlanOptions)
+@click.option("--export", "formats", multiple=True, metavar="FORMAT", help="Default: all of them.")
+@json_flag
+def _plan_auto(source: str | None, metric: str, as_json: bool, **flags: Any) -> None:
+    chosen = given(flags, PlanOptions) | {"exports": flags["formats"], "metric": metric}
+    display.show(api.plan(source, "auto", **chosen), compared, as_json)
 
 
 def _plan_file_command(job: str) -> click.Command:
@@ -415,7 +429,7 @@ def tune(kind: str, source: str, out: str, as_json: bool, **flags: Any) -> None:
     """Try settings of a KIND on a sample of SOURCE, and write a job file. KIND may be auto.
 
     \b
-    annforge tune auto vectors.zarr --recall 0.95 --max-size 20GB --out job.toml
+    annforge tune auto vectors.zarr --recall 0.95 --serve-memory 20GB --out job.toml
     """
     with display.progress() as progress:
         report = api.tune(kind, source, out, progress=progress, **given(flags, TuneOptions))

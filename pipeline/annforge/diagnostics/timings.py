@@ -19,12 +19,13 @@ from ..operations.planning.rates import synthetic_rows
 Build: TypeAlias = Callable[..., Any]  # `annforge.build`
 DIM, _WARM_UP_ROWS, _QUERIES = 128, 500, 100
 _NOT_TIMED = {"xp", "stream", "use_threads", "collect_edges"}  # the last is given work to do
-# Between them, these call every kernel.
+# Between them, these call every kernel that a build can.
 _BUILDS: dict[str, dict[str, Any]] = {
     "vamana": {},
     "cagra": {"graph_degree": 16},
     "ivf-sq": {},
-    "ivf-pq": {},
+    "ivf-pq": {"force_random_rotation": True},
+    "ivf-rabitq": {},
     "scann": {"partitioning_eta": 2, "reordering_bf16": True, "pq_bits": 4, "pq_dim": 2},
 }
 

@@ -13,14 +13,13 @@ from pydantic import Field
 from ..errors import notice
 from ..kernels.arrays import NO_ID, Host, round_up
 from ..runtime.plan import Plan, Stage
-from ..settings import Settings
 from ..storage.costs import FREE, Cost
 from ..storage.files import Location
 from ..storage.index import Manifest
 from ..storage.pivots import matrix_header
 from .diskann_labels import label_files
 from .engines.graphs import DiskannInMemory
-from .format import Export, Files, Format
+from .format import Export, ExportOptions, Files, Format
 from .parts import Contents, Part, trimmed
 from .rows import stored_rows
 
@@ -32,7 +31,7 @@ _NODE_BYTES = 100  # in RAM, beside its edges: a std::vector, its allocation and
 _MEASURED_BYTES = 2**27  # of the graph, by one task
 
 
-class DiskannOptions(Settings):
+class DiskannOptions(ExportOptions):
     include_dataset: bool = Field(True, description="DiskANN: write the vectors as ann.data.")
 
 
@@ -141,14 +140,16 @@ class Diskann(Format[DiskannOptions]):
         if options.include_dataset:
             rows = stored_vectors(export, dtype)
             files[f"{PREFIX}.data"] = matrix_parts(export, manifest.dim, dtype, rows)
-        return files | label_files(export, PREFIX) | export.id_file()
+        return files | label_files(export, PREFIX) | export.id_files(options)
 
     def plan(self, export: Export, options: DiskannOptions) -> Plan:
         manifest = export.manifest
         peak = 16 * manifest.block_rows * max(manifest.dim, manifest.params["graph_degree"])
         return export.write_stages("write diskann", self.files(export, options), peak)
 
-    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+    def serving_bytes(
+        self, manifest: Manifest, options: DiskannOptions, sizes: dict[str, int]
+    ) -> int:
         row_bytes = round_up(manifest.dim, 8) * _dtype(manifest).itemsize
         return sizes[PREFIX] + manifest.rows * (row_bytes + _NODE_BYTES)
 

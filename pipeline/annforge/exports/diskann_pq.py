@@ -13,8 +13,8 @@ from pydantic import Field
 from ..errors import notice
 from ..kernels import Kernels, active_kernels
 from ..kernels.arrays import Array, Host, TopK, ceil_div
-from ..runtime.plan import Plan, Stage
-from ..settings import Settings
+from ..runtime.plan import Plan, Stage, task_rng
+from ..stages.opq import learned_rotation, rotation_bytes, rotation_cost
 from ..stages.outliers import InlierBox, best_products, distinct
 from ..stages.pq import Codebook, encode_around, worth_fitting
 from ..stages.sample import Sample, sample_of_index
@@ -23,7 +23,7 @@ from ..storage.files import PathText
 from ..storage.index import Manifest
 from ..storage.pivots import CODEWORDS, MOST_CHUNKS, Pivots, read_pivots
 from .diskann import stored_dtype
-from .format import Export
+from .format import Export, ExportOptions
 from .rows import stored_rows
 
 _TRAINING_ROWS, _TRAINING_VALUES, _ROUNDS = 65_536, 2**23, 10
@@ -34,13 +34,16 @@ _UNSHORTENED = 0.25  # of that radius: longer rows are outliers, and are stored 
 _LONGEST_FITTED = 8
 
 
-class SsdOptions(Settings):
+class SsdOptions(ExportOptions):
     include_dataset: bool = Field(False, description="DiskANN: write the vectors as ann.data.")
     pq_chunks: int | None = Field(
         None,
         ge=1,
         le=MOST_CHUNKS,
         description="diskann-ssd: PQ bytes per row, held in RAM to serve. Default: dimensions / 4.",
+    )
+    opq: bool = Field(
+        False, description="diskann-ssd: learn a rotation under which the PQ codes lose less."
     )
     codebooks: PathText | None = Field(
         None, description="diskann-ssd: prefix of PQ pivots to encode with. Default: the index's."
@@ -53,20 +56,18 @@ class Encoder:
     def __init__(self, kernels: Kernels, pivots: Pivots) -> None:
         self._kernels = kernels
         self._codebook, self._mean, self._bounds = map(kernels.put, pivots[:3])
-        self._rotation = None if pivots.rotation is None else kernels.put(pivots.rotation)
+        self._axes = None if pivots.rotation is None else kernels.put(pivots.rotation.T)
         widths = np.diff(pivots.bounds)
         self._chunk_of_column = kernels.put(np.repeat(np.arange(len(widths)), widths))
 
     def moved(self, vectors: Array) -> Array:
         """Into the space of the codewords."""
         centred = vectors - self._mean
-        return centred if self._rotation is None else centred @ self._rotation
+        return centred if self._axes is None else self._kernels.multiply(centred, self._axes)
 
     def codes(self, vectors: Array) -> Array:
         rows = (
-            (vectors, self._mean)
-            if self._rotation is None
-            else (self.moved(vectors), 0 * self._mean)
+            (vectors, self._mean) if self._axes is None else (self.moved(vectors), 0 * self._mean)
         )
         return encode_around(self._kernels, *rows, self._codebook, self._bounds)
 
@@ -107,12 +108,15 @@ class SsdRows:
             return []
         sampling, sample = sample_of_index(export.index, export.scratch, "pq", rows)
         prepare, told = (
-            partial(_prepare, export, sample, codebook),
+            partial(_prepare, export, sample, codebook, self.options.opq),
             partial(_tell_if_shortened, manifest),
         )
         peak = 24 * rows * width + 16 * manifest.block_rows * width
         cost = reads(sample.nbytes(rows), 4) + writes(4 * rows * width, 1 + ceil_div(width, 32))
-        preparing = Stage.on_host("prepare PQ", prepare, 1, peak, summarize=told, cost=cost)
+        if opq := self.options.opq:
+            peak += rotation_bytes(rows, width)
+            cost += rotation_cost(rows, width, self.chunks, CODEWORDS)
+        preparing = Stage("prepare PQ", prepare, 1, peak, summarize=told, on_device=opq, cost=cost)
         return [
             sampling,
             preparing,
@@ -129,9 +133,8 @@ class SsdRows:
 
     def pivots(self) -> Pivots:
         if codebook := self._codebook:
-            return Pivots(
-                codebook.load(), self.export.scratch.load("sampled")["mean"], codebook.bounds
-            )
+            saved = self.export.scratch.load("sampled")
+            return Pivots(codebook.load(), saved["mean"], codebook.bounds, saved.get("rotation"))
         return read_pivots(str(self.given_pivots), self.width)
 
     def encoder(self, kernels: Kernels) -> Encoder:
@@ -177,16 +180,23 @@ def _fitted_radius(kernels: Kernels, manifest: Manifest, sample: Host) -> float:
     return min(longest, _WIDEST_BALL * float(found)) or longest
 
 
-def _prepare(export: Export, drawn: Sample, codebook: Codebook | None, _: int) -> float:
+def _prepare(export: Export, drawn: Sample, codebook: Codebook | None, opq: bool, _: int) -> float:
     kernels, manifest = active_kernels(), export.manifest
     rows, ip = drawn.load()[1], manifest.metric == "ip"
     radius = _fitted_radius(kernels, manifest, rows) if ip else np.inf
     sample = kernels.put(_as_stored(manifest, rows, radius))
     mean = InlierBox.of(kernels, sample).mean(kernels, sample)
-    export.scratch.save("sampled", mean=kernels.get(mean), radius=radius)
+    saved = {"mean": kernels.get(mean), "radius": radius}
     if codebook:
         fitted = _to_train_on(kernels, sample - mean, kernels.put(rows) if ip else None)
+        if opq:
+            rng = task_rng(manifest.seed, "rotation")
+            saved["rotation"] = rotation = learned_rotation(
+                kernels, fitted, codebook.bounds, CODEWORDS, rng
+            )
+            fitted = kernels.multiply(fitted, kernels.put(rotation.T))
         codebook.save_training_rows(kernels.get(fitted))
+    export.scratch.save("sampled", **saved)
     return radius if ip else 0
 
 

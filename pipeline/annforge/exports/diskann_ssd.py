@@ -16,7 +16,14 @@ from ..stages.work import pq_encoding
 from ..storage.costs import reads, writes
 from ..storage.files import Location
 from ..storage.index import Manifest
-from ..storage.pivots import CODEWORDS, matrix, matrix_header, read_pivots, write_pivots
+from ..storage.pivots import (
+    CODEWORDS,
+    MOST_CHUNKS,
+    matrix,
+    matrix_header,
+    read_pivots,
+    write_pivots,
+)
 from .diskann import GRAPHS, MOST_ROWS, PREFIX, counted, matrix_parts, metadata, search_lines
 from .diskann_pq import Encoder, SsdOptions, SsdRows
 from .engines.diskann_ssd import DiskannOnSsd
@@ -24,6 +31,7 @@ from .format import Export, Files, Format, Part, unbuilt
 
 _SECTOR = 4096
 _CODES, _PIVOTS = f"{PREFIX}_pq_compressed.bin", f"{PREFIX}_pq_pivots.bin"
+_ROTATION = f"{_PIVOTS}_rotation_matrix.bin"
 
 
 def _stored_vectors(rows: SsdRows, start: int, stop: int) -> Iterator[Host]:
@@ -95,8 +103,17 @@ class DiskannSsd(Format[SsdOptions]):
             read_pivots(given, rows.width)
             if options.pq_chunks:
                 raise InputError("codebooks already fix the PQ chunks; leave pq_chunks out")
+            if options.opq:
+                raise InputError("codebooks already fix the rotation; leave opq out")
         if (options.pq_chunks or 0) > rows.width:
             raise InputError(f"pq_chunks cannot exceed the {rows.width} dimensions; lower it")
+
+    def tuning_grid(self, manifest: Manifest) -> list[list[dict[str, Any]]]:
+        """A rotation is learned where it adds little to the RAM that the codes take."""
+        width = SsdRows(unbuilt(manifest), SsdOptions()).width
+        most = min(max(width // 2, min(width, 32)), MOST_CHUNKS)
+        counts = np.unique(np.geomspace(1, most, 48).round()).astype(int).tolist()[::-1]
+        return [[{"pq_chunks": n, "opq": manifest.rows * n > 40 * width**2} for n in counts]]
 
     def engine(self, export: Export, options: SsdOptions) -> DiskannOnSsd:
         return DiskannOnSsd(export, options)
@@ -116,7 +133,7 @@ class DiskannSsd(Format[SsdOptions]):
         if options.include_dataset:
             data = partial(_stored_vectors, rows)
             files[f"{PREFIX}.data"] = matrix_parts(export, rows.width, rows.dtype, data)
-        return files | export.id_file()
+        return files | export.id_files(options)
 
     def plan(self, export: Export, options: SsdOptions) -> Plan:
         manifest, rows, files = (
@@ -126,7 +143,10 @@ class DiskannSsd(Format[SsdOptions]):
         )
         codes, block = {_CODES: files.pop(_CODES)}, 16 * manifest.block_rows * rows.width
         peak = 32 * manifest.block_rows * (rows.width + manifest.params["graph_degree"])
-        writing, size = partial(_write_pivots, rows), 4 * CODEWORDS * rows.width
+        writing, size = (
+            partial(_write_pivots, rows),
+            4 * (CODEWORDS + options.opq * rows.width) * rows.width,
+        )
         cost = reads(size, 1 + ceil_div(rows.width, 32)) + writes(size, 2)
         stages = [
             *rows.training_stages(),
@@ -139,11 +159,12 @@ class DiskannSsd(Format[SsdOptions]):
         rows = SsdRows(unbuilt(manifest), options)
         values = (CODEWORDS + 1) * rows.width + rows.chunks + 1
         headers = _SECTOR + 3 * len(matrix_header(0, 0))
-        return super().sizes(manifest, options) | {_PIVOTS: headers + 4 * values}
+        sizes = super().sizes(manifest, options) | {_PIVOTS: headers + 4 * values}
+        return sizes | ({_ROTATION: 8 + 4 * rows.width**2} if options.opq else {})
 
-    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+    def serving_bytes(self, manifest: Manifest, options: SsdOptions, sizes: dict[str, int]) -> int:
         """With no nodes cached. It keeps the pivots twice, once transposed."""
-        return sizes[_CODES] + 2 * sizes[_PIVOTS]
+        return sizes[_CODES] + 2 * sizes[_PIVOTS] + sizes.get(_ROTATION, 0)
 
     def lines_to_compare_parts(self, metric: str) -> str:
         return (metric == "ip") * (

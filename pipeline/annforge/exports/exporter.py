@@ -29,8 +29,9 @@ from ..storage.uploads import require_storable
 from . import format_named
 from .engines.engine import Engine
 from .engines.trial import trial_stages
-from .format import Export, Format
-from .split import InParts, largest_part, making_folders, part_exports, parts_snippet
+from .format import Export, ExportOptions, Format
+from .id_map import measured_spans
+from .split import InParts, folder_of, largest_part, making_folders, part_exports, parts_snippet
 
 _RECORDED = "kind", "rows", "dim", "dtype", "params", "seed", "shard_rows", "block_rows", "ids"
 
@@ -40,7 +41,7 @@ class ExportSpec:
     """What to export, wherever it goes. A gate gives it its settings and its recall."""
 
     format: Format[Any]
-    options: Settings
+    options: ExportOptions
     chosen: frozenset[str]  # the options that the user has set
     settings: Mapping[str, Any] = field(default_factory=dict)
     evaluation: dict[str, Any] | None = None
@@ -116,8 +117,12 @@ class Exporter:
         checksums = pivots and pivot_checksums(pivots)
         return key_of(index.identity, self.spec.format.name, served, checksums, code_version())
 
-    def stages(self, index: StoredIndex, staging: Staging) -> Plan:
+    def stages(self, index: StoredIndex, staging: Staging, runner: Runner) -> Plan:
         export = self.spec.export(index, staging.workspace.scratch, staging)
+        if self.spec.options.id_map == "compact" and index.manifest.ids == "text":
+            folders = [folder_of(part["value"]) for part in index.manifest.parts] or [""]
+            spans = (measured_spans(each, runner) for each in index.parts or [index])
+            export = replace(export, id_spans=dict(zip(folders, spans, strict=True)))
         format, options, plan = self.spec.format, self.spec.options, list[Stage]()
         if not index.parts:
             return export_stages(format, export, options, bool(self.spec.evaluation))
@@ -152,9 +157,7 @@ class Exporter:
         if index.parts:
             snippet = parts_snippet(format, path, index.manifest, served["search"])
         else:
-            snippet = format.snippet(
-                path, index.manifest, served["search"], (path / "ids.npy").is_file()
-            )
+            snippet = format.snippet(path, index.manifest, served["search"], path)
         return {
             "format": format.name,
             "path": str(path),
@@ -186,11 +189,11 @@ def write_exports(
                 transaction.tidy_at_the_end()
                 continue
             staging = transaction.stage(key)
-            stages, journal = exporter.stages(index, staging), staging.workspace.journal
+            runner.require_access([index.path], staging.workspace.folder)
+            stages, journal = exporter.stages(index, staging, runner), staging.workspace.journal
             if not journal.finished():
                 sizes[path] = sum(stage.scratch_bytes for stage in stages)
                 require_room(path, sum(sizes[each] for each in sizes if same_disk(each, path)))
-            runner.require_access([index.path], staging.workspace.folder)
             pending.append((exporter, transaction, staging))
             plans.append((stages, journal))
         for number, outcome in runner.run_together(plans):

@@ -8,17 +8,18 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
+from pydantic import Field
 
-from ..errors import InputError, MissingSourceError
+from ..errors import InputError, MissingSourceError, notice
 from ..indexes import kind_named
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
 from ..settings import Settings
 from ..storage.blocks import overlaps
-from ..storage.columns import INTEGER_IDS, STRING_IDS, id_columns
+from ..storage.columns import STRING_IDS, id_columns
 from ..storage.costs import FREE, Cost
 from ..storage.export_folder import ExportFolder, Staging
 from ..storage.files import Location
@@ -29,13 +30,23 @@ from ..storage.results import npy_header
 from ..storage.scratch import Scratch
 from ..storage.sources import Source
 from ..storage.workspaces import Workspace
+from . import id_map
 from .engines.engine import Engine
 from .parts import Contents, size_of
 from .parts import Files as Files
 from .parts import Part as Part
 from .writing import write_stages
 
-Options = TypeVar("Options", bound=Settings)
+_ID_FILES = {id_map.ARRAY, id_map.TEXT, id_map.OFFSETS}
+
+
+class ExportOptions(Settings):
+    id_map: Literal["array", "compact"] = Field(
+        "array", description="How an export holds string ids: padded in ids.npy, or end to end."
+    )
+
+
+Options = TypeVar("Options", bound=ExportOptions)
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,7 @@ class Export:
     is_built: bool = True  # False: the index is only described, so nothing can be read of it
     part: str = ""  # its folder, if it is one of several
     earlier_stages: int = 0  # of the other parts, in the plan that they share
+    id_spans: Mapping[str, Host] = field(default_factory=dict)  # of a compact id map, by part
 
     @classmethod
     def described(cls, index: StoredIndex, folder: Location) -> Export:
@@ -114,24 +126,21 @@ class Export:
         return Ids(self.index)
 
     def shown_ids(self, start: int, stop: int) -> Iterator[Host]:
-        ids, blocks = self.ids, self.manifest.blocks
-        held = blocks.size * ids.shown_dtype.itemsize
-        read = read_ahead(lambda b: ids.read(*b), blocks.cover(start, stop), self.index.path, held)
-        return map(ids.shown, read)
+        return id_map.shown_ids(self.index, start, stop)
 
-    def id_file(self, only_text: bool = False) -> Files:
+    def id_files(self, options: ExportOptions, only_text: bool = False) -> Files:
         """For an engine that knows rows only by position, or has a place for integers alone."""
-        ids, shape = self.ids, (self.manifest.rows,)
-        if ids.are_row_numbers or (only_text and not ids.are_text):
+        if self.ids.are_row_numbers or (only_text and not self.ids.are_text):
             return {}
-        dtype = ids.shown_dtype.str
-        return {"ids.npy": self.npy_parts(shape, dtype, self.shown_ids, INTEGER_IDS, STRING_IDS)}
+        if self.ids.are_text and options.id_map == "compact":
+            return id_map.compact_files(self.index, self.id_spans.get(self.part))
+        return id_map.array_files(self.index)
 
     def write_stages(
         self, name: str, files: Files, peak: int, before: Plan = (), on_device: bool = False
     ) -> Plan:
         """The stages `before`, and then those that write these files."""
-        if "ids.npy" in files:
+        if files.keys() & _ID_FILES:
             peak = max(peak, 4 * self.manifest.block_rows * self.ids.shown_dtype.itemsize)
         assert self.staging
         files = {f"{self.part}/{file}".lstrip("/"): parts for file, parts in files.items()}
@@ -146,15 +155,11 @@ def _converted(
 
 class Footprint(NamedTuple):
     file_bytes: int
-    serving_bytes: int  # the RAM that the engine needs for the index, beside its own
+    serving_bytes: int  # the RAM that the engine needs for the index and its ids, beside its own
 
 
 def unbuilt(manifest: Manifest) -> Export:
     return Export.described(StoredIndex(Path(), 0, manifest, {}), Path())
-
-
-class NoOptions(Settings):
-    pass
 
 
 class Format(ABC, Generic[Options]):
@@ -162,6 +167,7 @@ class Format(ABC, Generic[Options]):
     kinds: tuple[str, ...]
     options: type[Options]
     most_rows: int
+    is_searched = True
 
     def check(self, manifest: Manifest, options: Options) -> None:
         """Refuse what the format cannot hold. This runs before the index is built."""
@@ -173,10 +179,16 @@ class Format(ABC, Generic[Options]):
                 f"{self.name} holds at most {self.most_rows:,} rows, not {manifest.rows:,}; "
                 "make parts with split"
             )
+        if options.id_map == "compact" and manifest.ids != "text":
+            notice("id_map has no effect, since the ids are not strings")
 
     def engine(self, export: Export, options: Options) -> Engine | None:
         """How the export will be searched, unless it is not for searching."""
         return None
+
+    def tuning_grid(self, manifest: Manifest) -> list[list[dict[str, Any]]]:
+        """The options that `tune` weighs. Within a list, each is smaller and less precise."""
+        return [[{}]]
 
     def resolving(self, index: StoredIndex, options: Options) -> Callable[[], Options] | None:
         """A task that chooses options by a few of the rows, if there are any to choose."""
@@ -196,10 +208,11 @@ class Format(ABC, Generic[Options]):
 
     def footprint(self, manifest: Manifest, options: Options) -> Footprint:
         sizes = self.sizes(manifest, options)
-        held = {name: size for name, size in sizes.items() if name != "ids.npy"}  # it is mapped
-        return Footprint(sum(sizes.values()), self.serving_bytes(unbuilt(manifest).manifest, held))
+        mapping = sum(sizes.pop(name, 0) for name in _ID_FILES)  # which a server soon has all of
+        held = self.serving_bytes(unbuilt(manifest).manifest, options, sizes)
+        return Footprint(sum(sizes.values()) + mapping, held + mapping)
 
-    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+    def serving_bytes(self, manifest: Manifest, options: Options, sizes: dict[str, int]) -> int:
         """Unless a format knows better, its engine holds the files as they are."""
         return sum(sizes.values())
 
@@ -216,17 +229,8 @@ class Format(ABC, Generic[Options]):
         return ""
 
     def snippet(
-        self, folder: Location, manifest: Manifest, settings: Mapping[str, Any], maps_ids: bool
+        self, folder: Location, manifest: Manifest, settings: Mapping[str, Any], written: Location
     ) -> str:
         """The same, and then the lines that turn the results into the user's own ids."""
-        code, own_ids = self.how_to_open(folder, manifest, settings), folder / "ids.npy"
-        if not maps_ids:
-            return code
-        no_result = "" if manifest.ids == "text" else -1  # as in our own results
-        return (
-            f"{code}\n"
-            "import numpy\n"
-            f"own_ids = numpy.load({str(own_ids)!r}, mmap_mode='r')\n"
-            f"ids = numpy.where(ids == -1, {no_result!r}, own_ids[ids])"
-            f"  # {no_result!r} is no result"
-        )
+        code = self.how_to_open(folder, manifest, settings)
+        return code + id_map.mapping_lines(folder, written, manifest)

@@ -17,7 +17,7 @@ from ..storage.files import Location
 from ..storage.index import Manifest
 from .diskann import GRAPHS, MOST_ROWS, counted
 from .engines import graphs
-from .format import Export, Files, Format, NoOptions, Part
+from .format import Export, ExportOptions, Files, Format, Part
 from .levels import EF_CONSTRUCTION, Levels, UpperLists
 from .rows import stored_rows
 
@@ -47,13 +47,13 @@ def _upper_lists(manifest: Manifest, upper: UpperLists, start: int, stop: int) -
         yield np.insert(4 * words, after, counted(lists).ravel())
 
 
-class Hnswlib(Format[NoOptions]):
-    name, kinds, options, most_rows = "hnswlib", GRAPHS, NoOptions, MOST_ROWS
+class Hnswlib(Format[ExportOptions]):
+    name, kinds, options, most_rows = "hnswlib", GRAPHS, ExportOptions, MOST_ROWS
 
-    def engine(self, export: Export, options: NoOptions) -> graphs.Hnswlib:
+    def engine(self, export: Export, options: ExportOptions) -> graphs.Hnswlib:
         return graphs.Hnswlib(export, options)
 
-    def files(self, export: Export, options: NoOptions) -> Files:
+    def files(self, export: Export, options: ExportOptions) -> Files:
         manifest, levels = export.manifest, Levels(export)
         degree, upper = manifest.params["graph_degree"], levels.degree
         links, size = 4 + 4 * degree, _record_bytes(manifest)
@@ -66,14 +66,16 @@ class Hnswlib(Format[NoOptions]):
             export.rows_part(size, partial(_records, export), "vectors", "graph", INTEGER_IDS),
             levels.part(4, 4 * (upper + 1), partial(_upper_lists, manifest)),
         ]
-        return {FILE: parts, **export.id_file(only_text=True)}
+        return {FILE: parts, **export.id_files(options, only_text=True)}
 
-    def plan(self, export: Export, options: NoOptions) -> Plan:
+    def plan(self, export: Export, options: ExportOptions) -> Plan:
         manifest, levels, files = export.manifest, Levels(export), self.files(export, options)
         peak = 4 * manifest.block_rows * _record_bytes(manifest) + levels.nbytes
         return export.write_stages("write hnswlib", files, peak, levels.stages())
 
-    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+    def serving_bytes(
+        self, manifest: Manifest, options: ExportOptions, sizes: dict[str, int]
+    ) -> int:
         return sizes[FILE] + manifest.rows * _NODE_BYTES
 
     def ranks_by_score(self, metric: str) -> bool:

@@ -144,16 +144,24 @@ class Levels:
         self.export.scratch.save("levels", rows=rows[order], lists=lists[order])
 
     def _build(self, level: int, rows: Host, vectors: Host) -> Host:
-        kernels, manifest = active_kernels(), self.export.manifest
-        rng = task_rng(manifest.seed, "level", level)
-        vectors, config = kernels.put(vectors), self._config(len(rows))
-        norms = kernels.xp.sqrt(kernels.squared_norms(vectors)) if manifest.metric == "ip" else None
-        vectors = as_euclidean(kernels, vectors, manifest.metric)
-        quantizer = choose_quantizer(kernels, vectors)
-        points = kernels.scalar_quantize(vectors, quantizer)
-        shard = Shard.standalone(kernels, points, quantizer.scale, norms, config, rng)
-        numbers = kernels.xp.arange(len(rows), dtype=np.int32)
-        built = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
-        lists = built.parts[0].edges
-        ids = kernels.get(kernels.xp.ascontiguousarray(lists.ids[:, : self.degree]))
+        manifest = self.export.manifest
+        rng, config = task_rng(manifest.seed, "level", level), self._config(len(rows))
+        ids = small_graph(vectors, manifest.metric, config, rng)[0]
         return np.where(ids < 0, -1, rows[ids]).astype(np.int32)
+
+
+def small_graph(
+    rows: Host, metric: str, config: GraphConfig, rng: np.random.Generator
+) -> tuple[Host, int]:
+    """The lists of a graph that one task builds, padded with -1; and a row that reaches all."""
+    kernels = active_kernels()
+    xp, vectors = kernels.xp, kernels.put(rows)
+    norms = xp.sqrt(kernels.squared_norms(vectors)) if metric == "ip" else None
+    vectors = as_euclidean(kernels, vectors, metric)
+    quantizer = choose_quantizer(kernels, vectors)
+    points = kernels.scalar_quantize(vectors, quantizer)
+    shard = Shard.standalone(kernels, points, quantizer.scale, norms, config, rng)
+    numbers = xp.arange(len(rows), dtype=np.int32)
+    built = reachable_subgraph(kernels, shard, numbers, np.empty(0, np.int32), config, rng)
+    ids = xp.ascontiguousarray(built.parts[0].edges.ids[:, : config.degree])
+    return kernels.get(ids), built.root or 0

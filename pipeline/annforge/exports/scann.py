@@ -13,13 +13,12 @@ from pydantic import Field
 from ..errors import InputError
 from ..kernels.arrays import Host
 from ..runtime.plan import Plan
-from ..settings import Settings
 from ..storage.costs import reads
 from ..storage.files import Location
 from ..storage.index import Manifest, StoredIndex
 from ..storage.results import npy_header
 from .engines import scann
-from .format import Export, Files, Format, Part
+from .format import Export, ExportOptions, Files, Format, Part
 from .protobuf import MOST_BYTES, floats, integer, message, message_bytes, real
 from .rows import stored_rows
 
@@ -32,7 +31,7 @@ _FLOAT_FEATURES = 2
 _PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
 
 
-class ScannOptions(Settings):
+class ScannOptions(ExportOptions):
     table_dtype: Literal["int8", "float32"] | None = Field(
         None, description="scann: of its lookup tables. Default: int8, unless a gate needs float32."
     )
@@ -147,6 +146,10 @@ class Scann(Format[ScannOptions]):
         if options.reordering_dtype == "bfloat16" and not manifest.params["reordering_bf16"]:
             raise InputError("this index has no bfloat16 rows; build it with reordering_bf16")
 
+    def tuning_grid(self, manifest: Manifest) -> list[list[dict[str, Any]]]:
+        """The dtype is named, or a gate might choose a larger one."""
+        return [[{"reordering_dtype": "bfloat16"} if manifest.params["reordering_bf16"] else {}]]
+
     def engine(self, export: Export, options: ScannOptions) -> scann.Scann:
         return scann.Scann(export, options)
 
@@ -191,7 +194,7 @@ class Scann(Format[ScannOptions]):
             files["dataset.npy"] = [head, rows._replace(cost=reads(size, len(manifest.blocks)))]
             assets["DATASET_NPY"] = "dataset.npy"
         files["scann_assets.pbtxt"] = [Part.of(*_assets(assets))]
-        return files | export.id_file()
+        return files | export.id_files(options)
 
     def plan(self, export: Export, options: ScannOptions) -> Plan:
         manifest = export.manifest

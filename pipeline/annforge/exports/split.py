@@ -70,9 +70,7 @@ def parts_snippet(
     format: Format[Any], folder: Location, manifest: Manifest, settings: Mapping[str, Any]
 ) -> str:
     first = folder / folder_of(manifest.parts[0]["value"])
-    code = format.snippet(
-        Path(_FOLDER), manifest.largest_part, settings, (first / "ids.npy").is_file()
-    )
+    code = format.snippet(Path(_FOLDER), manifest.largest_part, settings, first)
     code = code.replace(f"'{_FOLDER}", f"f'{_FOLDER}").replace("ids, scores =", "ids, distances =")
     code = code.replace(f"min(10, {manifest.largest_part.rows})", "min(10, part['rows'])")
     code += format.lines_to_compare_parts(manifest.metric)

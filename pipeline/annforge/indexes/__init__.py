@@ -21,6 +21,7 @@ KINDS = {
     "ivf-flat": Registered(".ivf.flat", "Inverted lists of whole vectors, for Faiss."),
     "ivf-sq": Registered(".ivf.sq", "Inverted lists of 8-bit or 16-bit values, for Faiss."),
     "ivf-pq": Registered(".ivf.pq", "Inverted lists of product-quantized rows, for Faiss."),
+    "ivf-rabitq": Registered(".ivf.rabitq", "Inverted lists of a few bits a value, for Faiss."),
     "scann": Registered(".scann", "Leaves of product-quantized rows, for ScaNN."),
     "vamana": Registered(".vamana", "A search graph, for DiskANN."),
     "nn-descent": Registered(".nn_descent", "Every row's nearest rows, with their distances."),

@@ -224,6 +224,13 @@ class SearchGraph(GraphKind[G, GraphSearch]):
     def tuning_grid(self, source: Source) -> list[Values]:
         return [{"graph_degree": degree} for degree in (32, 64, 16)]
 
+    def serving_grid(self, source: Source) -> list[list[Values]]:
+        return [[each] for each in self.tuning_grid(source)[: 1 if self.fixed_degree else None]]
+
+    def setting_for_all_rows(self, value: float, share: float, nearest: int) -> float:
+        """A wide beam fills with rows beyond the nearest, of which the trial lacked most."""
+        return value / share ** (0.25 + 0.65 * value / (value + 2 * nearest))
+
     def checks(self, index: StoredIndex, memory_bytes: int) -> Plan:
         return [*super().checks(index, memory_bytes), *graph_checks(index, memory_bytes)]
 

@@ -312,6 +312,14 @@ class Kind(ABC, Generic[P, S]):
         """The build parameters that `tune` tries. The likeliest come first."""
         return [{}]
 
+    def serving_grid(self, source: Source) -> list[list[Values]]:
+        """Those that it weighs for a server. Within a list, each is smaller and less precise."""
+        return [self.tuning_grid(source)[:1]]
+
+    def setting_for_all_rows(self, value: float, share: float, nearest: int) -> float:
+        """From a trial on that share of the rows, which held all of a query's `nearest`."""
+        return value
+
     def scaled_to_sample(self, values: Values, share: float) -> Values:
         """The parameters for a trial build on that share of the rows."""
         return values

@@ -26,6 +26,7 @@ from .arrays import (
     Walk,
 )
 from .packed_edges import Edges
+from .rabitq import RabitqLists
 
 
 class Kernels(Protocol):
@@ -267,3 +268,33 @@ class Kernels(Protocol):
         `probes` has the centroids' own costs. An entry is skipped if its primary is probed too.
         No other id may be there twice, or in `best` already.
         """
+
+    # Rotations, and RaBitQ, whose layouts are in `rabitq.py`.
+
+    def multiply(self, rows: Array, columns: Array) -> Array:
+        """`rows @ columns.T`, in float32. Unlike BLAS, it is the same on any number of threads."""
+
+    def rotate(
+        self, vectors: Array, origins: Array, labels: Array, signs: Array, inverse: bool = False
+    ) -> Array:
+        """`vectors - origins[labels]`, in float32, turned by a round for each row of `signs`.
+
+        A round multiplies by its signs. It then takes the Walsh-Hadamard transform of the most
+        columns that are a power of two: the first in an even round, and the last in an odd one.
+        If that leaves any out, it also takes sums and differences of the row's two halves.
+        """
+
+    def rabitq_encode(self, residuals: Array, bits: int) -> tuple[Array, Array]:
+        """Codes, and float32 factors. A scale makes a row's product with its code its square."""
+
+    def scan_rabitq(
+        self,
+        lists: RabitqLists,
+        centroids: Array,
+        queries: Array,
+        probes: TopK,
+        least: float,
+        best: TopK,
+        allowed: Array | None = None,
+    ) -> None:
+        """Push each probed entry, at a cost of at least `least`."""

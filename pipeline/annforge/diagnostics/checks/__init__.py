@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..mirror import Mirror
-from . import graphs, quantizers, rows, searches
+from . import graphs, quantizers, rabitq, rows, searches
 
 DTYPES = ("float32", "int8", "uint8")
 CHECKS: dict[str, Callable[[Mirror, np.random.Generator, str], None]] = {
     name.removeprefix("check_"): check
-    for module in (rows, searches, graphs, quantizers)
+    for module in (rows, searches, graphs, quantizers, rabitq)
     for name, check in vars(module).items()
     if name.startswith("check_")
 }

@@ -20,6 +20,9 @@ def labels_of(request: dict[str, Any], queries: Any) -> Any:
         index = engine.read_index(f"{folder}/index.faiss")
         for setting, value in settings.items():
             engine.ParameterSpace().set_index_parameter(index, setting, value)
+        lists = engine.try_extract_index_ivf(index)
+        if graph := lists and getattr(engine.downcast_index(lists.quantizer), "hnsw", None):
+            graph.efSearch = max(64, 2 * lists.nprobe)  # as an export with that nprobe has it
         labels = index.search(queries, k)[1]
     elif name == "hnswlib":
         index = engine.Index(request["metric"], queries.shape[1])

@@ -18,6 +18,8 @@ from ...storage.pivots import MOST_CHUNKS
 from ..diskann_pq import SsdRows
 from .graphs import DiskannInMemory, GraphEngine, as_dtype
 
+_READ_NANOSECONDS = 100_000  # of a local SSD
+
 
 class DiskannOnSsd(GraphEngine):
     name, setting = "DiskANN", "complexity"
@@ -45,6 +47,9 @@ class DiskannOnSsd(GraphEngine):
     def ranking(self, kernels: Kernels) -> tuple[View, Callable[[Array], Array]]:
         stored = self._rows.storing()
         return View(lambda rows: kernels.put(stored(rows))), partial(self._asked, kernels)
+
+    def step_nanoseconds(self, new_rows: float) -> float:
+        return _READ_NANOSECONDS / self.per_step + new_rows * (20 + self._rows.chunks)
 
     def finer(self) -> Iterator[tuple[str, Self]]:
         rows = self._rows

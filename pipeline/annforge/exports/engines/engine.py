@@ -64,6 +64,13 @@ class Engine(ABC):
     def searcher(self, context: SearchContext) -> Searcher[Any]:
         """It takes the engine's settings as a dict."""
 
+    def query_nanoseconds(self, value: float) -> float:
+        """An estimate for one core, at that value of `setting`. It reads only the manifest.
+
+        Its constants are fitted to the real engine, by the benchmark `serving`.
+        """
+        raise NotImplementedError
+
     def finer(self) -> Iterator[tuple[str, Self]]:
         """Ways to more precision that the format has, the cheapest first: what each changes."""
         return iter(())

@@ -1,4 +1,4 @@
-"""Faiss's flat and IVF searches. They never re-rank, and they probe empty lists too.
+"""Faiss's comparison with every row, or with every centroid.
 
 For a batch of queries, Faiss finds a squared distance as |q|^2 + |x|^2 - 2 q.x in float32. That
 loses digits far from the origin, so it is done here as well.
@@ -7,15 +7,9 @@ loses digits far from the origin, so it is done here as well.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 
-from ...indexes import kind_named
-from ...indexes.ivf.kind import Ivf
-from ...indexes.ivf.params import DEFAULT_PROBES
-from ...indexes.ivf.search import IvfSearcher
 from ...indexes.kind import SearchContext, Searcher, Values
 from ...kernels import Kernels
 from ...kernels.arrays import Array, Host, TopK
@@ -67,6 +61,10 @@ class FaissFlat(Engine):
     def searcher(self, context: SearchContext) -> Searcher[Values]:
         return _FlatSearcher(context, self.options.centre)
 
+    def query_nanoseconds(self, value: float) -> float:
+        by_products = self.options.storage_for(self.manifest) == "flat"
+        return self.manifest.rows * (1 + self.manifest.dim * (0.03 if by_products else 0.15))
+
     def remedy(self) -> str:
         return (
             "build ivf-flat or a graph, in which Faiss takes differences and so keeps more digits"
@@ -98,49 +96,3 @@ class _FlatSearcher(Searcher[Values]):
         best = TopK.empty(np, len(ids), k)
         best.ids[:] = np.take_along_axis(ids, np.lexsort([ids, costs])[:, :k], axis=1)
         return TopK(*map(kernels.put, best))
-
-
-class FaissIvf(Engine):
-    name, setting = "Faiss", "nprobe"
-
-    def usual_settings(self) -> Values:
-        probes = self.manifest.search.get("n_probes", DEFAULT_PROBES)
-        return {"nprobe": min(probes, self.manifest.params["n_lists"])}
-
-    def searcher(self, context: SearchContext) -> Searcher[Values]:
-        return _IvfSearcher(context, self.options.centre)
-
-    @property
-    def lacks(self) -> str | None:
-        refine = self.manifest.search.get("refine", 1)
-        return f"the index meets its recall with refine {refine}" if refine > 1 else None
-
-    def remedy(self) -> str:
-        manifest, unrefined = self.manifest, "Faiss does not re-rank, so " * bool(self.lacks)
-        if manifest.kind == "ivf-pq":
-            can_grow = manifest.params["pq_dim"] < manifest.dim
-            return f"{unrefined}{'raise pq_dim, or ' * can_grow}build ivf-sq"
-        if manifest.params.get("sq_bits") == 8:
-            return f"{unrefined}set sq_bits to 16, or build ivf-flat"
-        return f"{unrefined}build {'ivf-flat' if manifest.kind == 'ivf-sq' else 'flat'}"
-
-
-class _IvfSearcher(IvfSearcher[Any]):
-    def __init__(self, context: SearchContext, centred: bool) -> None:
-        kind = cast(Ivf[Any, Any], kind_named(context.index.manifest.kind))
-        super().__init__(context, kind.codec, kind.lossless)
-        self._plain = kind.search_params()
-        self._centre = centre_of(context.index) if centred else np.float32(0)
-
-    def search(self, queries: Array, k: int, settings: Values, allowed: Bitset | None) -> TopK:
-        return self._probe(queries, k, settings["nprobe"], self._plain, None)
-
-    def _nearest_lists(self, queries: Array, count: int) -> TopK:
-        asked, centroids = self._kernels.get(queries) - self._centre, self._exported_centroids
-        found = float32_probes(asked, centroids, min(count, len(centroids)), self._inner_product)
-        labels = np.concatenate(list(found))
-        return with_costs(self._kernels, queries, self._centroids, labels, self._inner_product)
-
-    @cached_property
-    def _exported_centroids(self) -> Host:
-        return self._arrays.read("centres") - self._centre

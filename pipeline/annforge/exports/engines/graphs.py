@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...indexes import kind_named
 from ...indexes.kind import SearchContext, Searcher, Values
 from ...kernels import Kernels, active_kernels
 from ...kernels.arrays import NO_ID, Array, Host, TopK, Walk
@@ -38,6 +40,17 @@ class GraphEngine(Engine):
     def entries(self, kernels: Kernels) -> Callable[[Array, Host | None], Host]:
         """It gives the row at which each query starts, which is never its absent one."""
         return lambda queries, _: np.full(len(queries), self.manifest.statistics["entry"])
+
+    def query_nanoseconds(self, value: float) -> float:
+        """A walk takes a few steps to get near, and then expands about as many rows as its beam."""
+        kind, params = kind_named(self.manifest.kind), self.manifest.params
+        edges = kind.usual_statistics(kind.params(**params), self.manifest.rows)["edges"]
+        steps = value + math.log2(self.manifest.rows) / 2
+        return steps * self.step_nanoseconds((edges / self.manifest.rows) ** 0.75)
+
+    def step_nanoseconds(self, new_rows: float) -> float:
+        """Of expanding a row, so many of whose neighbours have not been seen."""
+        return new_rows * (100 + 0.5 * self.manifest.dim)
 
     def searcher(self, context: SearchContext) -> Searcher[Values]:
         return _Walker(context, self)
@@ -148,6 +161,10 @@ class DiskannInMemory(GraphEngine):
         view = View(partial(as_compared, kernels, metric=metric), metric != "l2")
         return view, partial(as_dtype, kernels, dtype)
 
+    def step_nanoseconds(self, new_rows: float) -> float:
+        narrow = self.manifest.metric != "ip" and self.manifest.dtype in ("int8", "uint8")
+        return new_rows * (100 + self.manifest.dim * (0.2 if narrow else 0.5))
+
 
 class Hnsw(GraphEngine):
     """A greedy search of each upper level gives the entry to the next."""
@@ -183,14 +200,6 @@ class Hnsw(GraphEngine):
             return found
 
         return descend
-
-
-class FaissHnsw(Hnsw):
-    name, setting = "Faiss", "efSearch"
-
-    def steering(self, kernels: Kernels) -> tuple[View, Callable[[Array], Array]]:
-        metric = self.manifest.metric
-        return View(partial(as_compared, kernels, metric=metric), metric == "ip"), lambda q: q
 
 
 class Hnswlib(Hnsw):

@@ -6,33 +6,26 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from pydantic import Field
-
 from ...errors import InputError, notice
 from ...runtime.plan import Plan
-from ...settings import Settings
 from ...storage.files import Location
 from ...storage.index import Manifest, StoredIndex
 from ..centre import can_centre, is_far_off
 from ..diskann import GRAPHS
-from ..engines import faiss, graphs
+from ..engines import faiss, faiss_hnsw, faiss_ivf
 from ..engines.engine import Engine
 from ..format import Export, Files, Format
 from ..levels import Levels
-from .fields import flat_parts, transforms, with_ids
+from .fields import transforms, with_ids
 from .hnsw import hnsw_parts
-from .ivf import ivf_parts, ivf_peak, table_bytes
+from .ivf import IVF_KINDS, ivf_parts, ivf_peak, rotation_of, table_bytes
 from .limits import limit_needed
+from .options import FaissOptions, can_fast_scan, holds_exactly
+from .storage import storage_of
 
 FILE = "index.faiss"
+_MANY_LISTS = 16_384  # from here on, a graph chooses among them sooner than products do
 _RAISE_LIMIT = "faiss.set_deserialization_vector_byte_limit"
-
-
-class FaissOptions(Settings):
-    centre: bool | None = Field(
-        None,
-        description="faiss: store flat or IVF rows less their centre. Default: if that is far off.",
-    )
 
 
 def _resolved(index: StoredIndex, options: FaissOptions) -> FaissOptions:
@@ -41,7 +34,7 @@ def _resolved(index: StoredIndex, options: FaissOptions) -> FaissOptions:
 
 class Faiss(Format[FaissOptions]):
     name, options, most_rows = "faiss", FaissOptions, 2**63 - 1
-    kinds = ("flat", "ivf-flat", "ivf-sq", "ivf-pq", *GRAPHS)
+    kinds = ("flat", *IVF_KINDS, *GRAPHS)
 
     def check(self, manifest: Manifest, options: FaissOptions) -> None:
         super().check(manifest, options)
@@ -49,13 +42,22 @@ class Faiss(Format[FaissOptions]):
             raise InputError(
                 "Faiss cannot hold per-cluster codebooks; build with codebook_kind per_subspace"
             )
-        if options.centre and (manifest.kind in GRAPHS or manifest.metric not in ("l2", "cosine")):
-            raise InputError("centre is for flat and IVF indexes under l2 or cosine; leave it out")
+        options.check(manifest)
         if limit := limit_needed(manifest):
             notice(
                 "Faiss refuses to read an array of 1 TiB or more, and this export will hold one; "
                 f"call {_RAISE_LIMIT}({limit}) before faiss.read_index"
             )
+
+    def tuning_grid(self, manifest: Manifest) -> list[list[dict[str, Any]]]:
+        params = manifest.params
+        if manifest.kind in GRAPHS:
+            scalar = ["sq8"] if holds_exactly("sq8", manifest) else ["flat", "fp16", "sq8"]
+            bits = ["rabitq8", "rabitq6", "rabitq5", "rabitq4"] * (manifest.metric != "ip")
+            return [[{"storage": name} for name in each] for each in (scalar, bits) if each]
+        plain = {"quantizer": "hnsw"} if params.get("n_lists", 0) >= _MANY_LISTS else {}
+        fast = [[plain | {"fast_scan": True}]] * can_fast_scan(manifest)
+        return [*fast, [plain]]
 
     def resolving(
         self, index: StoredIndex, options: FaissOptions
@@ -68,33 +70,38 @@ class Faiss(Format[FaissOptions]):
 
     def engine(self, export: Export, options: FaissOptions) -> Engine:
         if export.manifest.kind in GRAPHS:
-            return graphs.FaissHnsw(export, options)
-        return (faiss.FaissFlat if export.manifest.kind == "flat" else faiss.FaissIvf)(
-            export, options
-        )
+            return faiss_hnsw.FaissHnsw(export, options)
+        if export.manifest.kind == "flat":
+            return faiss.FaissFlat(export, options)
+        return faiss_ivf.FaissIvf(export, options)
 
     def files(self, export: Export, options: FaissOptions) -> Files:
-        settings, centred = self.engine(export, options).settings, bool(options.centre)
-        parts = transforms(export, centred)
+        settings, storage = self.engine(export, options).settings, storage_of(export, options)
+        rotation = rotation_of(export.index) or storage.rotation()
+        parts = transforms(export, bool(options.centre), rotation)
         if export.manifest.kind in GRAPHS:
-            parts = with_ids(export, [*parts, *hnsw_parts(Levels(export), settings["efSearch"])])
+            graph = hnsw_parts(Levels(export), storage, settings["efSearch"])
+            parts = with_ids(export, [*parts, *graph])
         elif export.manifest.kind == "flat":
-            parts = with_ids(export, [*parts, *flat_parts(export, centred)])
+            parts = with_ids(export, [*parts, *storage.parts()])
         else:
-            parts += ivf_parts(export, settings["nprobe"], centred)
-        return {FILE: parts, **export.id_file(only_text=True)}
+            parts += ivf_parts(export, options, settings["nprobe"])
+        return {FILE: parts, **export.id_files(options, only_text=True)}
 
     def plan(self, export: Export, options: FaissOptions) -> Plan:
-        manifest, stages = export.manifest, []
+        manifest, stages = export.manifest, self.engine(export, options).stages()
         row_values = manifest.dim + manifest.params.get("graph_degree", 0) + 8
         peak = 16 * manifest.block_rows * row_values
         if manifest.kind in GRAPHS:
-            stages, peak = Levels(export).stages(), peak + Levels(export).nbytes
+            rotates = bool(storage_of(export, options).rotation())
+            peak += Levels(export).nbytes + 12 * manifest.dim**2 * rotates
         elif manifest.kind != "flat":
             peak += ivf_peak(export.index)
         return export.write_stages("write faiss", self.files(export, options), peak, stages)
 
-    def serving_bytes(self, manifest: Manifest, sizes: dict[str, int]) -> int:
+    def serving_bytes(
+        self, manifest: Manifest, options: FaissOptions, sizes: dict[str, int]
+    ) -> int:
         """Read into memory, and not mapped."""
         return sizes[FILE] + table_bytes(manifest)
 

@@ -1,23 +1,21 @@
-"""What Faiss's files are made of: little-endian, unpadded fields, IndexFlat and two wrappers."""
+"""What Faiss's files are made of: little-endian, unpadded fields, and two wrappers."""
 
 from __future__ import annotations
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from ...indexes.ivf.pq import IvfPqParams
 from ...kernels.arrays import Host, round_up
 from ...storage.columns import INTEGER_IDS
-from ...storage.index import Manifest, StoredIndex
+from ...storage.index import Manifest
 from ..centre import centre_of
-from ..diskann import stored_vectors
 from ..format import Export, Part
-from ..parts import Contents
 
 _METRICS = {"ip": 0, "l2": 1, "cosine": 1, "l1": 2, "minkowski": 4}  # cosine: L2 of unit rows
+_SQ_TYPES = {8: 0, 16: 4}
 
 
 def count(number: int) -> bytes:
@@ -57,15 +55,23 @@ def with_ids(export: Export, inner: list[Part]) -> list[Part]:
     return [Part.of(index_header(b"IxMp", manifest)), *inner, Part.of(count(manifest.rows)), ids]
 
 
-def rotated_dim(manifest: Manifest) -> int | None:
-    """The width of a row after its rotation, which may pad it. None if the index has none."""
-    params = manifest.params
-    if manifest.kind == "ivf-pq" and IvfPqParams(**params).rotates(manifest.dim):
-        return round_up(manifest.dim, params["pq_dim"])
-    return None
+def scalar_quantizer(dim: int, bits: int, grid: Callable[[], Host]) -> list[Part]:
+    """`grid` gives the lows and steps of 8-bit codes."""
+    fields = struct.pack("<iifQQ", _SQ_TYPES[bits], 0, 0, dim, dim * bits // 8)
+    return [Part.of(fields), *later_vector(2 * dim * (bits == 8), 4, partial(_ranges, grid))]
 
 
-def transforms(export: Export, centred: bool) -> list[Part]:
+def _ranges(grid: Callable[[], Host]) -> Host:
+    lows, steps = grid()
+    return np.append(lows - steps / 2, 255 * steps)
+
+
+def inner_dim(manifest: Manifest) -> int:
+    """The width of a row after its rotation, which may pad it."""
+    return round_up(manifest.dim, manifest.params.get("pq_dim", 1))
+
+
+def transforms(export: Export, centred: bool, rotation: Callable[[], Host] | None) -> list[Part]:
     """IndexPreTransform: what Faiss applies to a query before any index sees it."""
     manifest, dim, steps = export.manifest, export.manifest.dim, []
     if manifest.metric == "cosine":
@@ -73,27 +79,16 @@ def transforms(export: Export, centred: bool) -> list[Part]:
     if centred:
         centre = later_vector(dim, 4, partial(centre_of, export.index))
         steps.append([Part.of(b"VCnt"), *centre, Part.of(struct.pack("<iiB", dim, dim, True))])
-    if width := rotated_dim(manifest):
-        rotation = later_vector(dim * width, 4, partial(_rotation, export.index))
+    if rotation:
+        width = inner_dim(manifest)
+        matrix = later_vector(dim * width, 4, partial(_transposed, rotation))
         ending = Part.of(count(0), struct.pack("<iiB", dim, width, True))
-        steps.append([Part.of(b"LTra\0"), *rotation, ending])
+        steps.append([Part.of(b"LTra\0"), *matrix, ending])
     if not steps:
         return []
     head = Part.of(index_header(b"IxPT", manifest), struct.pack("<i", len(steps)))
     return [head, *(part for step in steps for part in step)]
 
 
-def _rotation(index: StoredIndex) -> Host:
-    return index.arrays.read("rotation").T
-
-
-def less_centre(index: StoredIndex, rows: Contents, start: int, stop: int) -> Iterator[Host]:
-    return (np.asarray(batch) - centre_of(index) for batch in rows(start, stop))
-
-
-def flat_parts(export: Export, centred: bool = False) -> list[Part]:
-    manifest = export.manifest
-    head = index_header(flat_tag(manifest.metric), manifest), count(manifest.rows * manifest.dim)
-    rows = stored_vectors(export)
-    rows = partial(less_centre, export.index, rows) if centred else rows
-    return [Part.of(*head), export.rows_part(4 * manifest.dim, rows, "vectors")]
+def _transposed(rotation: Callable[[], Host]) -> Host:
+    return rotation().T

@@ -1,4 +1,4 @@
-"""IndexHNSWFlat, with our graph as its lowest level."""
+"""IndexHNSW, with our graph as its lowest level."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 from ...kernels.arrays import Host
 from ..format import Export, Part
 from ..levels import EF_CONSTRUCTION, Levels, UpperLists
-from .fields import count, flat_parts, index_header, vector
+from .fields import count, index_header, vector
+from .storage import RowStorage
 
 
-def hnsw_parts(levels: Levels, ef_search: int) -> list[Part]:
+def hnsw_parts(levels: Levels, storage: RowStorage, ef_search: int) -> list[Part]:
     export, manifest, upper = levels.export, levels.export.manifest, levels.degree
     degree, top = manifest.params["graph_degree"], len(levels.sizes)
     shares = float(upper) ** -np.arange(32.0)
@@ -23,7 +24,7 @@ def hnsw_parts(levels: Levels, ef_search: int) -> list[Part]:
     total = manifest.rows * degree + sum(levels.sizes) * upper
     entry = manifest.statistics["entry"]
     ending = struct.pack("<5i", entry, top, EF_CONSTRUCTION, ef_search, 1)
-    head = index_header(b"IHNf", manifest)
+    head = index_header(storage.graph_tag, manifest)
     return [
         Part.of(head, vector(chances), vector(slots), count(manifest.rows)),
         export.rows_part(4, partial(_level_counts, levels)),
@@ -32,7 +33,7 @@ def hnsw_parts(levels: Levels, ef_search: int) -> list[Part]:
         Part.of(count(total)),
         levels.part(4 * degree, 4 * upper, partial(_edges, export)).reading(export.index, "graph"),
         Part.of(ending),
-        *flat_parts(export),
+        *storage.parts(),
     ]
 
 

@@ -7,6 +7,8 @@ import math
 from ...kernels.arrays import ceil_div, round_up
 from ...storage.index import Manifest
 from ..diskann import GRAPHS
+from .fast_scan import BLOCK_ROWS
+from .rabitq import faiss_code_bytes
 
 ARRAY_LIMIT = 2**40  # bytes
 
@@ -28,8 +30,10 @@ def largest_array(manifest: Manifest) -> int:
     if manifest.kind == "ivf-pq":
         code_bytes = ceil_div(params["pq_dim"] * params["pq_bits"], 8)
         floats = 4 * round_up(manifest.dim, params["pq_dim"])  # a rotation may pad
+    elif manifest.kind == "ivf-rabitq":
+        code_bytes = faiss_code_bytes(manifest.dim, params["bits_per_dim"])
     elif params.get("sq_bits") == 8:
         code_bytes = manifest.dim
     skew = manifest.statistics.get("list_skew", 1) + 0.005  # it was rounded
-    longest = math.ceil(skew * manifest.rows / params["n_lists"])
+    longest = math.ceil(skew * manifest.rows / params["n_lists"]) + BLOCK_ROWS
     return max(params["n_lists"] * floats, longest * max(code_bytes, id_bytes))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from ...indexes.ivf.sq import ScalarCodes
-from ...kernels import active_kernels
 from ...kernels.arrays import Host
 from ...storage.blocks import Blocks
 from ...storage.columns import LIST_IDS
@@ -16,18 +16,51 @@ from ...storage.ids import Ids
 from ...storage.index import StoredIndex
 from ...storage.lists import Lists
 from ...storage.requests import read_ahead
-from ..parts import Part, bytes_within
-from ..rows import stored_rows
-from .fields import less_centre
+from ..parts import Contents, Part, bytes_within
+from .fields import count, later_vector
 
-_ID_BYTES = 8
+ID_BYTES = 8
 _MOST_CHUNKS = 8  # in a batch
+Converter: TypeAlias = Callable[[Host, Host], Host]  # from stored codes and their lists to Faiss's
 
 
-def lists_part(index: StoredIndex, code_bytes: int, as_floats: bool, centred: bool) -> Part:
-    size = index.manifest.rows * (code_bytes + _ID_BYTES)
-    part = Part(size, partial(_contents, index, code_bytes, as_floats, centred))
-    return part.reading(index, "list_codes", _id_column(index))
+@dataclass(frozen=True)
+class Entries:
+    """An index's entries in the order of their lists, as Faiss has them."""
+
+    index: StoredIndex
+    code_bytes: int
+    converter: Callable[[], Converter] | None = None
+
+    def codes(self, lists: Lists, start: int, stop: int) -> Iterator[Host]:
+        convert = self.converter() if self.converter else None
+        for batch in _stored("list_codes", self.index, lists, start, stop):
+            for first, last in Blocks(len(batch), self.index.manifest.block_rows):
+                codes = batch[first:last]
+                yield (
+                    convert(codes, lists.labels(start + first, start + last)) if convert else codes
+                )
+            start += len(batch)
+
+    def ids(self, lists: Lists) -> Part:
+        return Part.of_rows(self.index.manifest.rows, ID_BYTES, partial(_ids, self.index, lists))
+
+    def part(self, size: int, contents: Contents) -> Part:
+        return Part(size, contents).reading(self.index, "list_codes", _id_column(self.index))
+
+
+def array_lists(entries: Entries) -> list[Part]:
+    manifest = entries.index.manifest
+    lists, size = manifest.params["n_lists"], manifest.rows * (entries.code_bytes + ID_BYTES)
+    return [
+        Part.of(b"ilar", count(lists), count(entries.code_bytes), b"full"),
+        *later_vector(lists, 8, partial(list_sizes, entries.index)),
+        entries.part(size, partial(_contents, entries)),
+    ]
+
+
+def list_sizes(index: StoredIndex) -> Host:
+    return np.diff(Lists.stored(index.arrays).offsets)
 
 
 def batch_bytes(index: StoredIndex) -> int:
@@ -42,20 +75,23 @@ def _batches(index: StoredIndex) -> Blocks:
     return Blocks(index.manifest.rows, chunks * max(run.chunk_rows for run in runs))
 
 
-def _contents(
-    index: StoredIndex, code_bytes: int, as_floats: bool, centred: bool, start: int, stop: int
-) -> Iterator[Host]:
-    """Any range of bytes holds one range of all the codes, and one of all the ids."""
-    lists, rows = Lists.stored(index.arrays), index.manifest.rows
-    made = partial(_floats if as_floats else _codes, index, lists)
-    made = partial(less_centre, index, made) if as_floats and centred else made
-    codes = Part.of_rows(rows, code_bytes, made)
-    ids = Part.of_rows(rows, _ID_BYTES, partial(_ids, index, lists))
-    bounds = np.append(0, np.outer(np.diff(lists.offsets), [code_bytes, _ID_BYTES]).cumsum())
+def _contents(entries: Entries, start: int, stop: int) -> Iterator[Host]:
+    lists, rows = Lists.stored(entries.index.arrays), entries.index.manifest.rows
+    codes = Part.of_rows(rows, entries.code_bytes, partial(entries.codes, lists))
+    sizes = np.outer(np.diff(lists.offsets), [entries.code_bytes, ID_BYTES])
+    return interleaved([codes, entries.ids(lists)], sizes, start, stop)
+
+
+def interleaved(sides: Sequence[Part], sizes: Host, start: int, stop: int) -> Iterator[Host]:
+    """A range of bytes, where each list has `sizes[list, side]` of each side in turn.
+
+    Any such range holds one range of each side.
+    """
+    bounds = np.append(0, sizes.cumsum())
     before, lengths = (np.diff(bounds.clip(*ends)) for ends in ((0, start), (start, stop)))
-    firsts, counts = (each.reshape(-1, 2).sum(axis=0).tolist() for each in (before, lengths))
-    sides = zip((codes, ids), firsts, counts, strict=True)
-    return _in_turn([bytes_within([part], at, at + count) for part, at, count in sides], lengths)
+    firsts, totals = (each.reshape(sizes.shape).sum(axis=0).tolist() for each in (before, lengths))
+    ranges = zip(sides, firsts, totals, strict=True)
+    return _in_turn([bytes_within([part], at, at + total) for part, at, total in ranges], lengths)
 
 
 def _in_turn(streams: Sequence[Iterator[Host]], lengths: Host) -> Iterator[Host]:
@@ -70,7 +106,7 @@ def _in_turn(streams: Sequence[Iterator[Host]], lengths: Host) -> Iterator[Host]
         left[side] = left[side][wanted:]
 
 
-def _entries(name: str, index: StoredIndex, lists: Lists, start: int, stop: int) -> Iterator[Host]:
+def _stored(name: str, index: StoredIndex, lists: Lists, start: int, stop: int) -> Iterator[Host]:
     batches, first = _batches(index), index.segments[name][0]
     held = batches.size * first.nbytes // first.shape[0]
     return read_ahead(
@@ -78,24 +114,8 @@ def _entries(name: str, index: StoredIndex, lists: Lists, start: int, stop: int)
     )
 
 
-_codes = partial(_entries, "list_codes")
-
-
-def _floats(index: StoredIndex, lists: Lists, start: int, stop: int) -> Iterator[Host]:
-    manifest = index.manifest
-    quantized = manifest.kind == "ivf-sq"
-    codec = ScalarCodes(active_kernels(), manifest.params, index.arrays.read) if quantized else None
-    for batch in _codes(index, lists, start, stop):
-        for first, last in Blocks(len(batch), manifest.block_rows):
-            if codec:
-                yield codec.decode(batch[first:last], lists.labels(start + first, start + last))
-            else:
-                yield stored_rows(batch[first:last], manifest.metric, np.dtype(np.float32))
-        start += len(batch)
-
-
 def _ids(index: StoredIndex, lists: Lists, start: int, stop: int) -> Iterator[Host]:
-    stored = _entries(_id_column(index), index, lists, start, stop)
+    stored = _stored(_id_column(index), index, lists, start, stop)
     return stored if index.manifest.ids else map(Ids(index).positions, stored)
 
 

@@ -42,3 +42,8 @@ class Codec(ABC):
 
     @abstractmethod
     def scan(self, lists: Any, scan: Scan, settings: Any) -> None: ...
+
+    @staticmethod
+    def loaded_bytes(params: Mapping[str, Any], dim: int) -> int:
+        """What `load` needs for an entry, beyond a few times its code."""
+        return 0

@@ -111,9 +111,9 @@ class Ivf(ProbingKind[P, S]):
         stored_once_moved = params.moves_centroids and params.add_data_on_build
         return [
             first_pass(job, sampled, store=False),
-            *loading_sample(kmeans, job, sampled, last=not training),
+            *loading_sample(kmeans, job, sampled, last=not for_codes),
             *([] if stored_once_moved else [storing]),
-            *loading_sample(training, job, sampled, last=True),
+            *(loading_sample(training, job, sampled, last=True) if for_codes else training),
             *(self._adding(params, job) if params.add_data_on_build else []),
         ]
 
@@ -158,7 +158,7 @@ class Ivf(ProbingKind[P, S]):
         preparing, scanning = self.scanning_costs(params, rows, rows * probed, dim)
         entries = index.arrays.reading_cost("list_rows", "list_codes") + preparing
         model, scanning = reads(4 * lists * dim, 3), scanning + exact_search(lists, queries, dim)
-        if rows <= fitting_rows(codes, self.lossless, budget):
+        if rows <= fitting_rows(index, self.codec, self.lossless, budget):
             return SearchCosts(model + entries, scanning)
         share = -math.expm1(-probed * (1 + codes.chunk_rows * lists / rows))  # by whole chunks
         return SearchCosts(model, share * entries + scanning)

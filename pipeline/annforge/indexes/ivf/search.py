@@ -10,8 +10,8 @@ import numpy as np
 from ...kernels.arrays import Array, Host, TopK, split_ranges
 from ...runtime.budget import Budget
 from ...stages.bitset import Bitset
+from ...storage.index import StoredIndex
 from ...storage.lists import Lists
-from ...storage.segments import Segment
 from ..kind import SearchContext
 from ..probing import ProbingSearcher, Scan
 from .codec import Codec
@@ -20,10 +20,12 @@ from .params import DEFAULT_PROBES, IvfSearch, RefinedSearch
 S = TypeVar("S", bound=IvfSearch)
 
 
-def fitting_rows(codes: Segment, lossless: bool, budget: Budget) -> int:
+def fitting_rows(index: StoredIndex, codec: type[Codec], lossless: bool, budget: Budget) -> int:
     """The entries that a search holds at once."""
+    codes, manifest = index.segments["list_codes"][0], index.manifest
     widened = 2 if codes.dtype == "uint8" and not lossless else 6
     row_bytes = codes.shape[1] * (widened + np.dtype(codes.dtype).itemsize) + 48
+    row_bytes += codec.loaded_bytes(manifest.params, manifest.dim)
     return max(64, budget.usable // 2 // row_bytes)
 
 
@@ -32,8 +34,8 @@ class IvfSearcher(ProbingSearcher[S]):
         super().__init__(context)
         self._codec = codec(self._kernels, self._manifest.params, self._arrays.read)
         self._lists, self._lossless = Lists.stored(self._arrays), lossless
-        codes = self._arrays.segments["list_codes"][0]
-        self._chunk, self._fitting = codes.chunk_rows, fitting_rows(codes, lossless, context.budget)
+        self._chunk = self._arrays.segments["list_codes"][0].chunk_rows
+        self._fitting = fitting_rows(context.index, codec, lossless, context.budget)
         fits = self._manifest.rows <= self._fitting
         self._held = [self._load(0, self._manifest.rows)] if fits else None
 
@@ -68,6 +70,9 @@ class IvfSearcher(ProbingSearcher[S]):
 
     def _load(self, start: int, stop: int) -> Any:
         read = self._lists.read(["list_rows", "list_codes"], start, stop)
-        offsets, ids = map(self._kernels.put, (self._lists.within(start, stop), read["list_rows"]))
-        labels = self._lists.labels(start, stop)
-        return self._codec.load(offsets, ids.reshape(-1), read["list_codes"], labels)
+        offsets = self._kernels.put(self._lists.within(start, stop))
+        rows, codes = read["list_rows"].reshape(-1), read["list_codes"]
+        return self._ready(offsets, rows, codes, self._lists.labels(start, stop))
+
+    def _ready(self, offsets: Array, rows: Host, codes: Host, labels: Host) -> Any:
+        return self._codec.load(offsets, self._kernels.put(rows), codes, labels)

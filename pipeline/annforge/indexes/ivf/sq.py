@@ -28,7 +28,7 @@ _MARGIN = 0.05  # of a dimension's range in the sample, at each end
 _MEASURED_ROWS = 4096
 _EVEN = 4  # a range of up to this many times the median row's is not worth narrowing
 _FINEST_STEP = 1e-37
-_LARGEST_HALF = 65_504.0
+LARGEST_HALF = 65_504.0
 _SUITS_HALVES = 2.0**-6, 2.0**12  # residuals that reach neither end are left unscaled
 
 
@@ -59,7 +59,7 @@ class ScalarCodes(Codec):
             return kernels.sq_encode(vectors, self._origins, labels, self._steps)
         with np.errstate(over="ignore"):
             scaled = (vectors - self._origins[labels]) / self._steps
-        return kernels.xp.clip(scaled, -_LARGEST_HALF, _LARGEST_HALF).astype(np.float16)
+        return kernels.xp.clip(scaled, -LARGEST_HALF, LARGEST_HALF).astype(np.float16)
 
     def decode(self, codes: Host, labels: Host) -> Host:
         put = self._kernels.put
@@ -97,6 +97,11 @@ class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
 def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
     kernels = active_kernels()
     residuals, _labels, by_product = sample_residuals(kernels, job, rows)
+    job.arrays.put("grid", fitted_grid(kernels, residuals, by_product, bits))
+
+
+def fitted_grid(kernels: Kernels, residuals: Array, by_product: Array | None, bits: int) -> Host:
+    """Each dimension's lower bound, and its step."""
     low, high = _ranges(kernels, residuals, by_product, bits)
     if bits == 8:
         margin = _MARGIN * (high - low)
@@ -104,8 +109,8 @@ def _store_grid(bits: int, job: Job, rows: int, _: int) -> None:
     else:
         largest = max(-low.min(), high.max()) or 1.0
         suits = _SUITS_HALVES[0] <= largest <= _SUITS_HALVES[1]
-        grid = [0 * low, np.full(job.dim, 1 if suits else 2 ** np.floor(np.log2(largest)))]
-    job.arrays.put("grid", np.array(grid, np.float32))
+        grid = [0 * low, np.full(len(low), 1 if suits else 2 ** np.floor(np.log2(largest)))]
+    return np.array(grid, np.float32)
 
 
 def _ranges(

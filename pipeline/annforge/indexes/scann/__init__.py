@@ -125,6 +125,11 @@ class Scann(ProbingKind[ScannParams, ScannSearch]):
             for width in subspace_widths(source.dim)[:3]
         ]
 
+    def serving_grid(self, source: Source) -> list[list[Values]]:
+        grid = self.tuning_grid(source)
+        plain = [each for each in grid if not each["reordering_bf16"]]
+        return [*([each] for each in grid[:2] if each not in plain), plain]
+
     def refine_steps(self, values: Values) -> list[Values]:
         return [{}] if values["reordering_bf16"] else super().refine_steps(values)
 

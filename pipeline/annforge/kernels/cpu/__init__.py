@@ -15,6 +15,8 @@ from .nearest import nearest
 from .points import extent, fastest_scale, get, put, scalar_quantize, squared_norms, stream, take
 from .prune import prune
 from .quantize import pq_encode, pq_seeds, pq_sums, sq_encode
+from .rabitq import rabitq_encode, scan_rabitq
+from .rotate import multiply, rotate
 from .scan import pq_biases, scan_lists
 from .threads import use_threads
 from .traverse import beam_search, beam_walk, reach

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Host, Metric, QuantizedVectors, RowLists, TopK, aligned_empty, split_ranges
+from ..arrays import Host, Metric, QuantizedVectors, RowLists, TopK, aligned_empty
 from .inlined.best import EVERY_ID, exact_cost, permits, push
 from .inlined.distances import address_of, direct_cost
 from .inlined.emit import prefetch
@@ -16,12 +16,9 @@ from .inlined.strips import Packed
 from .inlined.tiles import tabulate
 from .inlined.words import copy_floats
 from .jit import helper, kernel
-from .labels import group_by_label
-from .threads import in_parallel, thread_count
+from .list_jobs import TILE, by_list
+from .threads import in_parallel
 
-_TILE = 256  # of queries, and of rows
-_JOB_ROWS = 4096
-_WORTH_A_THREAD = 2**20  # products of two values
 _UNDERFLOW = np.finfo(np.float32).tiny  # more than the tiniest products can lose, all together
 
 
@@ -52,43 +49,26 @@ def scan_rows(
     best: TopK,
     allowed: Host | None = None,
 ) -> None:
-    """Queries are grouped by list. Threads take different lists, and merge what they find."""
     lists = Coded(*(field for field in lists if field is not None))
-    dim, numbers = queries.shape[1], np.arange(max(_TILE, len(queries)), dtype=np.int32)
-    asking = group_by_label(
-        numbers[: len(queries)], probes.astype(np.int32), len(lists.offsets) - 1
-    )
-    label, first, last = split_ranges(asking.starts, asking.stops, _TILE)
-    owner, start, stop = split_ranges(lists.offsets[label], lists.offsets[label + 1], _JOB_ROWS)
-    jobs = np.stack([label[owner], start, stop, first[owner], last[owner]], axis=1)
-    work = np.cumsum(np.append(0, (stop - start) * dim * ((last - first)[owner] + PANEL)))
-    slices = int(np.clip(work[-1] // _WORTH_A_THREAD, 1, thread_count()))
-    bounds = np.searchsorted(work, work[-1] * np.arange(slices + 1) // slices)
-    # Filled with the worst so far, a thread's own results take only what would be kept.
-    found = [best] + [
-        TopK(*(np.repeat(side[:, -1:], side.shape[1], axis=1) for side in best))
-        for _ in range(slices - 1)
-    ]
+    dim, numbers = queries.shape[1], np.arange(TILE, dtype=np.int32)
     function = 0 if metric.function is None else address_of(metric.function)
 
-    def scan(run: int, _: int) -> None:
-        rows = QuantizedVectors(padded_rows(_TILE + 1, dim, np.float32), dim)
+    def scan(jobs: Host, asking: Host, found: TopK) -> None:
+        rows = QuantizedVectors(padded_rows(TILE + 1, dim, np.float32), dim)
         shared = (
-            lists, EVERY_ID if allowed is None else allowed, jobs[bounds[run] : bounds[run + 1]],
-            asking.members, queries, *found[run], rows.values,
+            lists, EVERY_ID if allowed is None else allowed, jobs, asking, queries, *found,
+            rows.values,
         )  # fmt: skip
         if metric.by_products:
             _scan_by_products(
-                *shared, metric.inner_product, numbers, room_for(_TILE, rows),
-                room_for(_TILE, rows), aligned_empty((_TILE, PANEL), np.float32),
-                np.empty(_TILE, np.float32), np.empty(_TILE, np.int64),
+                *shared, metric.inner_product, numbers, room_for(TILE, rows),
+                room_for(TILE, rows), aligned_empty((TILE, PANEL), np.float32),
+                np.empty(TILE, np.float32), np.empty(TILE, np.int64),
             )  # fmt: skip
         else:
             _scan_directly(*shared, float(metric.power), function)
 
-    in_parallel(scan, slices)
-    for others in found[1:]:
-        _merge(*others, *best)
+    by_list(scan, lists.offsets, probes, dim, best)
 
 
 @kernel
@@ -112,7 +92,7 @@ def _scan_by_products(
     """Float32 products rule rows out, allowing for their worst error; float64 ranks the rest."""
     dim, scale = queries.shape[1], 2 if inner_product else 1  # the table holds -2 q.x
     norm_factor = np.float32((not inner_product) - (dim + 8) * np.finfo(np.float32).eps)
-    origin, row = buffer[_TILE, :dim], buffer[0, :dim]
+    origin, row = buffer[TILE, :dim], buffer[0, :dim]
     for job in range(len(jobs)):
         label, entry, stop, first, last = jobs[job]
         _decode(lists, label, entry, origin)  # products lose least near the origin
@@ -125,7 +105,7 @@ def _scan_by_products(
         _pack_scaled(buffer, numbers[: last - first], asked, norm_factor)
         while entry < stop:
             count = 0
-            while entry < stop and count < _TILE:
+            while entry < stop and count < TILE:
                 if permits(allowed, lists.ids[entry]):
                     _decode(lists, label, entry, buffer[count, :dim])
                     for j in range(dim):
@@ -194,13 +174,6 @@ def _pack_scaled(values: Host, ids: Host, into: Packed, norm_factor: float) -> N
     pack(values, ids, into)
     for i in range(len(ids)):
         into.norms[i] = into.norms[i] * norm_factor - _UNDERFLOW
-
-
-@kernel
-def _merge(other_costs: Host, other_ids: Host, costs: Host, ids: Host) -> None:
-    for q in range(len(ids)):
-        for slot in range(ids.shape[1]):
-            push(costs[q], ids[q], other_costs[q, slot], other_ids[q, slot])
 
 
 def rerank(

@@ -10,6 +10,7 @@ from .edges import add_edges, collect_edges, empty_lists, prune, reach, renumber
 from .greedy_search import count_detours, greedy_search
 from .nearest import nearest
 from .quantize import pq_biases, pq_encode, pq_seeds, pq_sums, sq_encode
+from .rabitq import multiply, rabitq_encode, rotate, scan_rabitq
 from .rows import (
     dot_by_label,
     extent,

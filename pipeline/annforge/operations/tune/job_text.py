@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import json
 import os
+from typing import Any, NamedTuple
 
 from ...storage.sources import Source
-from .candidates import Candidate, summary
 from .options import TuneOptions
 
 MARK = "# Written by annforge tune."
 
 
-def job_text(
-    best: Candidate,
-    tried: list[Candidate],
-    reason: str,
-    source: Source,
-    name: str,
-    options: TuneOptions,
-) -> str:
+class Choice(NamedTuple):
+    kind: str
+    params: dict[str, Any]
+    search: dict[str, Any]
+    reason: str
+    tried: list[str]  # a line for each candidate
+    export: dict[str, Any] | None = None  # its "format" and its "options"
+    candidates: list[dict[str, Any]] | None = None  # for a server: those lines' figures
+
+
+def job_text(best: Choice, source: Source, name: str, options: TuneOptions) -> str:
+    stem, exporting = name.removesuffix(".toml"), {}
+    if best.export:
+        format = best.export["format"]
+        table = {"path": f"{stem}-{format}", **best.export["options"]}
+        exporting = {f"export.{format}.{key}": value for key, value in table.items()}
     ids = options.ids and (
         os.path.abspath(options.ids) if os.path.isfile(options.ids) else options.ids
     )
@@ -29,7 +37,7 @@ def job_text(
         "array": options.array,
         "ids": ids,
         "on_bad_row": options.on_bad_row,
-        "index": f"{name.removesuffix('.toml')}-index",
+        "index": f"{stem}-index",
         "metric": options.metric,
         **best.params,
         "min_recall": options.recall,
@@ -37,13 +45,14 @@ def job_text(
             f"evaluate.{key}": value
             for key, value in {"k": options.k, "queries": options.queries, **best.search}.items()
         },
+        **exporting,
     }
     notes = [
-        f"{reason}.",
-        *map(summary, tried),
+        f"{best.reason}.",
+        *best.tried,
         "The build finds and stores the search setting that meets min_recall.",
     ]
-    lines = [MARK, *(f"# {' '.join(note.split())}" for note in notes), ""]
+    lines = [MARK, *(f"# {' '.join(note.splitlines())}" for note in notes), ""]
     lines += [
         f"{key} = {json.dumps(value, ensure_ascii=False)}"
         for key, value in keys.items()

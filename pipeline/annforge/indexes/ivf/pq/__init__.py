@@ -11,7 +11,7 @@ from ....errors import InputError
 from ....kernels.arrays import ceil_div
 from ....runtime.plan import Plan
 from ....stages.job import Job
-from ....stages.work import pq_encoding
+from ....stages.work import exact_search, pq_encoding
 from ....storage.costs import Cost
 from ....storage.index import Manifest
 from ....storage.sources import Source
@@ -24,6 +24,8 @@ from .params import IvfPqParams, IvfPqSearch, automatic_pq_dim
 from .training import training_stages
 
 __all__ = ["KIND", "IvfPqParams"]
+_OPQ_ROWS, _CAP = 65_536, "max_train_points_per_pq_code"
+_ROWS_TO_PAY_FOR_OPQ = 64  # for each dimension: a server holds the rotation too
 
 
 class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
@@ -50,13 +52,15 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
 
     def training_rows(self, params: IvfPqParams) -> int:
         points = params.max_train_points_per_pq_code * 2**params.pq_bits
+        points = max(points, _OPQ_ROWS) if params.opq and not params.changed(_CAP) else points
         return ceil_div(points * params.n_lists, params.pq_dim) if params.per_cluster else points
 
     def training(self, params: IvfPqParams, job: Job, rows: int) -> Plan:
         return training_stages(params, job, rows)
 
     def encoding_cost(self, params: IvfPqParams, job: Job) -> Cost:
-        return pq_encoding(job.rows, job.dim, params.pq_dim, 2**params.pq_bits)
+        cost = pq_encoding(job.rows, job.dim, params.pq_dim, 2**params.pq_bits)
+        return cost + params.rotates(job.dim) * exact_search(job.rows, job.dim, job.dim)
 
     def scanning_costs(
         self, params: IvfPqParams, rows: int, scanned: float, dim: int
@@ -71,6 +75,19 @@ class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
     def tuning_grid(self, source: Source) -> list[Values]:
         lists, widths = list_counts(source.rows)[0], subspace_widths(source.dim)
         return [{"n_lists": lists, "pq_dim": source.dim // width} for width in widths]
+
+    def serving_grid(self, source: Source) -> list[list[Values]]:
+        """Faiss keeps a large table for each list of 8-bit codes, so those get fewer lists."""
+        widths, (many, few, _) = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64), list_counts(source.rows)
+        counts = sorted({ceil_div(source.dim, width) for width in widths}, reverse=True)
+        learns = source.rows >= _ROWS_TO_PAY_FOR_OPQ * source.dim
+        return [
+            [
+                {"n_lists": lists, "pq_bits": bits, "pq_dim": count, "opq": learns}
+                for count in counts
+            ]
+            for bits, lists in ((4, many), (8, few))
+        ]
 
 
 KIND = IvfPq()

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ....kernels import Kernels
-from ....kernels.arrays import Array, CodeLists, Host, ceil_div, round_up
+from ....kernels.arrays import Array, CodeLists, Host
+from ....stages.packed_codes import packed, unpacked
 from ....stages.pq import decoded, encode_around
 from ...adc import AdcScanner
 from ...probing import Scan
@@ -72,8 +73,15 @@ class ProductCodes(Codec):
         carveout = settings.preferred_smem_carveout
         self._scanner.scan(lists, scan, table_dtype=dtype, half_sums=half_sums, carveout=carveout)
 
+    @cached_property
+    def _rotated_axes(self) -> Array:
+        assert self._rotation is not None
+        return self._kernels.xp.ascontiguousarray(self._rotation.T)
+
     def _rotated(self, vectors: Array) -> Array:
-        return vectors if self._rotation is None else vectors @ self._rotation
+        if self._rotation is None:
+            return vectors
+        return self._kernels.multiply(vectors, self._rotated_axes)
 
     def _encode_by_list(self, residuals: Array, labels: Array) -> Array:
         kernels = self._kernels
@@ -85,30 +93,3 @@ class ProductCodes(Codec):
             lists = subvector_labels(kernels, labels[start : start + size], subspaces)
             found.append(nearest_codewords(kernels, subvectors, lists, self._codebook) % codewords)
         return kernels.xp.concatenate(found).astype(np.uint8).reshape(-1, subspaces)
-
-
-def packed(xp: Any, codes: Array, bits: int) -> Array:
-    """Each row as one string of bits, from the lowest of its first byte, as Faiss has it."""
-    if bits == 8:
-        return codes
-    rows, subspaces = codes.shape
-    eights = xp.zeros((rows, round_up(subspaces, 8)), np.uint8)
-    eights[:, :subspaces] = codes
-    words = _regrouped(eights.view(np.uint64), 8, bits, bits).view(np.uint8).reshape(rows, -1, 8)
-    return words[:, :, :bits].reshape(rows, -1)[:, : ceil_div(subspaces * bits, 8)]
-
-
-def unpacked(codes: Host, bits: int, subspaces: int) -> Host:
-    if bits == 8:
-        return codes
-    groups = np.pad(codes, ((0, 0), (0, -codes.shape[1] % bits))).reshape(len(codes), -1, bits)
-    words = np.pad(groups, ((0, 0), (0, 0), (0, 8 - bits))).view("<u8")[:, :, 0]
-    return _regrouped(words, bits, 8, bits).view(np.uint8)[:, :subspaces]
-
-
-def _regrouped(words: Array, old_stride: int, new_stride: int, bits: int) -> Array:
-    """Moves the eight fields of each word."""
-    out = words & 2**bits - 1
-    for field in range(1, 8):
-        out |= (words >> field * old_stride & 2**bits - 1) << field * new_stride
-    return out

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_serializer, model_validator
 
 from ....kernels.arrays import ceil_div
 from ..params import IvfParams, RefinedSearch
@@ -25,16 +26,30 @@ class IvfPqParams(IvfParams):
     force_random_rotation: bool = Field(
         False, description="Rotate even when pq_dim divides the dimension."
     )
+    opq: bool = Field(False, description="Learn a rotation under which the codes lose less.")
     max_train_points_per_pq_code: int = Field(
         256, ge=1, description="Caps the sample that codebooks are trained on."
     )
+
+    @model_validator(mode="after")
+    def _one_rotation(self) -> Self:
+        if self.opq and self.force_random_rotation:
+            raise ValueError("opq learns its rotation; leave force_random_rotation out")
+        if self.opq and self.per_cluster:
+            raise ValueError("opq fits a codebook for each subspace; leave codebook_kind out")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Without OPQ, a job has the key that it had before there was any."""
+        return {name: value for name, value in dump(self).items() if value or name != "opq"}
 
     @property
     def per_cluster(self) -> bool:
         return self.codebook_kind == "per_cluster"
 
     def rotates(self, dim: int) -> bool:
-        return self.force_random_rotation or dim % self.pq_dim != 0
+        return self.opq or self.force_random_rotation or dim % self.pq_dim != 0
 
     def subspace_width(self, dim: int) -> int:
         return ceil_div(dim, self.pq_dim)

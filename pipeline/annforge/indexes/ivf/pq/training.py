@@ -15,6 +15,7 @@ from ....runtime.plan import Plan, Stage
 from ....stages.job import Job
 from ....stages.lloyd import means
 from ....stages.nearest import nearest_ids, rows_by_label
+from ....stages.opq import learned_rotation, rotation_bytes, rotation_cost
 from ....stages.pq import Codebook, train_codebook, worth_fitting
 from ....stages.sample import stratified_picks
 from ....stages.shuffle import receiving, sending
@@ -41,6 +42,9 @@ def training_stages(params: IvfPqParams, job: Job, rows: int) -> Plan:
         4 * rows * (2 * job.dim + dim) + 8 * params.n_lists * job.dim + 32 * dim * job.dim * rotates
     )
     cost = residuals_cost(job, rows, params.n_lists) + rotates * writes(4 * dim * job.dim, 2)
+    if params.opq:
+        peak += rotation_bytes(rows, dim)
+        cost += rotation_cost(rows, dim, params.pq_dim, size)
     preparing = Stage("residuals", partial(_prepare, params, job, rows), 1, peak, remedy, cost=cost)
     if params.per_cluster:
         ranges, by_list = _list_ranges(params, rows), _by_list(params, job, rows)
@@ -116,9 +120,14 @@ def _prepare(params: IvfPqParams, job: Job, rows: int, _: int) -> None:
     del by_product
     residuals, labels = residuals[fitted], labels[fitted]
     if params.rotates(job.dim):
-        rotation = _random_rotation(width * params.pq_dim, job.dim, job.rng("rotation"))
+        rng, bounds = job.rng("rotation"), _codebook(params, job).bounds
+        rotation = (
+            learned_rotation(kernels, residuals, bounds, 2**params.pq_bits, rng)
+            if params.opq
+            else _random_rotation(bounds[-1], job.dim, rng)
+        )
         job.arrays.put("rotation", rotation)
-        residuals = residuals @ kernels.put(rotation)
+        residuals = kernels.multiply(residuals, kernels.put(rotation.T))
     residuals, labels = kernels.get(residuals), kernels.get(labels)
     if not params.per_cluster:
         _codebook(params, job).save_training_rows(residuals)

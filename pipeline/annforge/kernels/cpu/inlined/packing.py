@@ -62,6 +62,14 @@ def pack(values: Host, ids: Host, into: Packed) -> None:
 
 
 @helper
+def pack_for_products(values: Host, ids: Host, into: Packed) -> None:
+    """With norms of zero, so that a tile's costs are -2 q.x."""
+    pack(values, ids, into)
+    for i in range(len(ids)):
+        into.norms[i] = 0
+
+
+@helper
 def prefetch_rows(values: Host, ids: Host) -> None:
     for row in ids:
         prefetch(values, row)
