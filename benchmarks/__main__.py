@@ -1,6 +1,7 @@
 """python -m benchmarks [SUITE...] [--sets SET...] [OPTION...]: prints Markdown tables."""
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from .peak import peak_rate
 from .served import scann_rate, served, served_hard
 from .serving import compact, serving
 
-_RACE = race.speed, race.kernels, race.start_up, race.workers, earlier.earlier
+_RACE = race.speed, race.kernels, race.start_up, race.workers
 _GRAPHS = graphs.graph_search, graphs.graph_growth, graphs.shards, graphs.diskann
 _LISTS = lists.scann, scann_rate, served, ivf.ivf_search, ivf.refine, ivf.growth
 _SCALE = scale.peaks, scale.scheduler, tuning.tune, days, labels, parts, compact, serving
@@ -68,7 +69,8 @@ def main():
     parser.add_argument("--sets", nargs="+", default=["sift", "text"], choices=datasets.MAKERS)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="for our side")
     parser.add_argument("--only", default="", metavar="REGEX", help="cases, or BUILD / PEER")
-    parser.add_argument("--commit", default=earlier.COMMIT["name"], help="for the suite earlier")
+    parser.add_argument("--commit", default=earlier.COMMIT["name"], help="to measure beside")
+    parser.add_argument("--avx2", action="store_true", help="hold annforge and Faiss to AVX2")
     parser.add_argument(
         "--rows", type=int, help="for latency, large, served and day_time; for requests, a shard's"
     )
@@ -80,10 +82,11 @@ def main():
     earlier.COMMIT["name"] = chosen.commit
     measure.WHERE["device"] = chosen.device
     contests.ONLY["pattern"] = chosen.only
+    os.environ.update(race.avx2_only() if chosen.avx2 else {})
     if not set(chosen.suites) <= SUITES.keys():
         parser.error(f"the suites are {', '.join(SUITES)}")
     print("{name}, {cores} cores, the {vector_path} path;".format(**processor()), end=" ")
-    print(f"our side runs on {chosen.device}.")
+    print(f"our side runs on {chosen.device}{', held to AVX2' * chosen.avx2}.")
     peaks = (f"{peak_rate(dtype) / 1e9:.0f} billion for {dtype}" for dtype in ("int8", "float32"))
     print(f"One core's peak, in multiply-adds a second: {' and '.join(peaks)}.")
     for suite in chosen.suites or SUITES:

@@ -13,32 +13,61 @@ ONLY = {"pattern": ""}  # set by --only
 _R64 = {"graph_degree": 64, "visited_size": 128}
 _SCANN = {"pq_bits": 4, "pq_dim": 2, "reordering_bf16": True}
 _SCANNS_OWN_DEFAULTS = {"soar_lambda": 0, "kmeans_n_iters": 12}
+_LEAST_ROWS_PER_LIST = 39  # that Faiss asks for
 
 
 class Contest(NamedTuple):
     name: str
     kind: str
     settings: dict
-    export: str
+    export: str | None
     peer: str
     script: tuple  # in peers/, and its arguments after the source and the folder
     judged: Callable
-
-    @property
-    def peer_follows(self):
-        """Whether it gives up AVX-512 when we do. The others take long, or have no such switch."""
-        return self.kind.startswith("ivf")
+    choices: tuple = ((),)  # more arguments, of which the peer gets the quickest
 
 
 def contests(base):
-    """For one set of rows."""
-    return [each for each in _all(base) if re.search(ONLY["pattern"], f"{each.name} / {each.peer}")]
+    """For one set of rows. The further ones take hours, and run only if --only matches them."""
+    known = [*_main(base), *(_further(base) if ONLY["pattern"] else ())]
+    return [each for each in known if re.search(ONLY["pattern"], f"{each.name} / {each.peer}")]
 
 
-def _all(base):
-    (rows, dim), cores = base.shape, os.cpu_count()
-    r32, r64 = (("diskann_build", "l2", degree, 2 * degree, cores) for degree in (32, 64))
-    yield Contest("vamana, R 64", "vamana", _R64, "diskann", "diskannpy", r64, quality.diskann)
+def _main(base):
+    (rows, dim), r64 = base.shape, ("vamana, R 64", "vamana", _R64, "diskann")
+    yield Contest(*r64, "diskannpy", _diskann(64), quality.diskann)
+    yield Contest(*r64, "Intel SVS", ("svs_build", 64, 128), quality.svs)
+    yield Contest("cagra", "cagra", {}, "hnswlib", "hnswlib", ("hnswlib_build",), quality.hnswlib)
+    yield Contest(
+        "nn-descent", "nn-descent", {"graph_degree": 32}, "knn",
+        "pynndescent", ("pynndescent_build", 32), quality.neighbours,
+    )  # fmt: skip
+
+    settings = _SCANN | _SCANNS_OWN_DEFAULTS
+    script = "scann_build", annforge.ScannParams(**settings).model_dump_json()
+    yield Contest("scann", "scann", settings, "scann", "ScaNN", script, quality.scann)
+
+    pq = "ivf-pq", {"pq_dim": dim // 4}
+    for kind, settings, codes in (
+        ("ivf-flat", {}, "Flat"),
+        ("ivf-sq", {}, "SQ8"),
+        (*pq, f"PQ{dim // 4}np"),
+    ):
+        script = "faiss_build", f"IVF1024,{codes}"
+        yield Contest(kind, kind, settings, "faiss", "Faiss", script, quality.faiss_lists)
+    yield Contest("ivf-pq", *pq, "faiss", "Lance", ("lance_build", 1024, dim // 4), quality.lance)
+
+    for lists in (each for each in (1024, 16_384) if rows >= _LEAST_ROWS_PER_LIST * each):
+        levels = ("hierarchical", "flat") if lists == 1024 else ("hierarchical",)
+        yield Contest(
+            f"k-means, {lists:,} lists", "ivf-flat", {"n_lists": lists}, None,
+            "SuperKMeans", ("superkmeans_build", lists), quality.centroids,
+            tuple((each, codes) for each in levels for codes in ("f32", "sq8")),
+        )  # fmt: skip
+
+
+def _further(base):
+    (rows, dim), r32 = base.shape, _diskann(32)
     for name, settings in (("vamana", {}), ("vamana, insert", {"method": "insert"})):
         yield Contest(name, "vamana", settings, "diskann", "diskannpy", r32, quality.diskann)
 
@@ -48,32 +77,15 @@ def _all(base):
         "vamana, SSD, 8 shards", "vamana", {"shard_rows": -(-rows // 8)}, "diskann-ssd",
         "diskannpy", (*r32, dim // 4, half_enough), quality.diskann_ssd,
     )  # fmt: skip
+    script = "faiss_build", "HNSW32"
+    yield Contest("cagra", "cagra", {}, "faiss", "Faiss HNSW", script, quality.faiss_graph)
+    for training in ("SuperKMeans", "two-level") * (rows >= _LEAST_ROWS_PER_LIST * 16_384):
+        yield Contest(
+            "ivf-pq, 16,384 lists", "ivf-pq", {"pq_dim": dim // 4, "n_lists": 16_384}, "faiss",
+            f"Faiss, {training}", ("faiss_build", f"IVF16384,PQ{dim // 4}np", training),
+            quality.faiss_lists,
+        )  # fmt: skip
 
-    for export, peer, script, judged in (
-        ("faiss", "Faiss HNSW", ("faiss_build", "HNSW32"), quality.faiss_graph),
-        ("hnswlib", "hnswlib", ("hnswlib_build",), quality.hnswlib),
-    ):
-        for degree in (32, 48):
-            settings = {"graph_degree": degree}
-            yield Contest(f"cagra, {degree}", "cagra", settings, export, peer, script, judged)
 
-    yield Contest(
-        "nn-descent", "nn-descent", {"graph_degree": 32}, "knn",
-        "pynndescent", ("pynndescent_build", 32), quality.neighbours,
-    )  # fmt: skip
-
-    settings = _SCANN | _SCANNS_OWN_DEFAULTS
-    script = "scann_build", annforge.ScannParams(**settings).model_dump_json()
-    yield Contest("scann, 4 bits", "scann", settings, "scann", "ScaNN", script, quality.scann)
-
-    pq = {"pq_dim": dim // 4}, f"PQ{dim // 4}np"
-    for kind, settings, codes in (("ivf-flat", {}, "Flat"), ("ivf-sq", {}, "SQ8"), ("ivf-pq", *pq)):
-        script = "faiss_build", f"IVF1024,{codes}"
-        yield Contest(kind, kind, settings, "faiss", "Faiss", script, quality.faiss_lists)
-    if rows >= 39 * 16_384:  # the least that Faiss asks for
-        for training in ("SuperKMeans", "two-level"):
-            yield Contest(
-                "ivf-pq, 16,384 lists", "ivf-pq", pq[0] | {"n_lists": 16_384}, "faiss",
-                f"Faiss, {training}", ("faiss_build", f"IVF16384,{pq[1]}", training),
-                quality.faiss_lists,
-            )  # fmt: skip
+def _diskann(degree):
+    return "diskann_build", "l2", degree, 2 * degree, os.cpu_count()

@@ -7,12 +7,9 @@ import time
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
-
 from annforge.cli import main
 from annforge.kernels import Kernels, cpu
 from annforge.kernels.cpu import threads
-from annforge.kernels.packed_edges import Edges
 
 from .peak import peak_rate
 
@@ -21,23 +18,19 @@ seconds, products, calling = Counter(), Counter(), threading.local()
 
 
 def _of_nearest(queries, sets, targets, among, *_):
-    pairs = (sets.sizes * among.sizes).sum() / (1 + (sets.members is among.members))
-    return queries.values.dtype, pairs * queries.dim
+    return queries.values.dtype, (sets.sizes * among.sizes).sum() * queries.dim
 
 
-def _of_prune(points, lists, others, *_):
-    step = len(lists) // 256 + 1
-    ids = Edges.union(np, lists[::step], others[::step]).ids
-    counts = ((ids >= 0) & (ids != np.roll(ids, 1, axis=1))).sum(axis=1)
-    return points.values.dtype, (counts**2).sum() / 2 * step * points.dim
+def _of_leaves(points, leaves, *_):
+    return points.values.dtype, sum((each.sizes**2).sum() for each in leaves) / 2 * points.dim
 
 
 def _of_pq_encode(vectors, centroids, labels, codebook, *_):
     return codebook.dtype, vectors.size * len(codebook)
 
 
-# The multiply-adds that a call needs, without padding. Other kernels wait for memory instead.
-_PRODUCTS = {"nearest": _of_nearest, "prune": _of_prune, "pq_encode": _of_pq_encode}
+# The multiply-adds that a call needs, without padding. For other kernels that is not known.
+_PRODUCTS = {"nearest": _of_nearest, "nearest_in_leaves": _of_leaves, "pq_encode": _of_pq_encode}
 
 
 def watch(name):

@@ -22,6 +22,7 @@ class Cost(NamedTuple):
 
 
 def timed(command, **environment):
+    os.sync()  # or it would pay for what the last command left in the page cache
     with tempfile.TemporaryFile() as log:
         began, words = time.perf_counter(), [str(word) for word in command]
         process = subprocess.Popen(words, stdout=log, stderr=log, env=os.environ | environment)

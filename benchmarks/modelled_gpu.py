@@ -166,7 +166,11 @@ class Kernels(Functions):
     def stream(self, batches):
         return map(self.put, batches)
 
-    def collect_edges(self, count, width, candidates):
+    def for_each(self, work, ranges):
+        for bounds in ranges:
+            work(*bounds)
+
+    def collect_edges(self, count, width, candidates):  # the first release has this
         lists = self.empty_lists(count, width)
         for sources, edges in candidates:
             self.add_edges(lists, sources, edges)

@@ -4,6 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from annforge.storage.index import open_index
+from annforge.storage.lists import Lists
+
 from . import peers
 from .measure import graph_recall
 
@@ -24,35 +27,64 @@ def query_rates(script, layout, judge, folders, widths=WIDTHS, repeats=2, querie
 
 
 def _graphs(script, layout, judge, folders, **effort):
-    *ours, theirs = query_rates(script, layout, judge, folders, **effort)
-    return ["query rate {:.2f}, {:.2f}".format(*each / theirs) for each in ours]
+    *ours, theirs = rates = query_rates(script, layout, judge, folders, **effort)
+    if np.isnan(rates).any():  # a hard set needs wider searches
+        wider = {"widths": (*WIDTHS[::2], 150, 250, 400, 700, 1200), "repeats": 1, "queries": 1000}
+        *ours, theirs = query_rates(script, layout, judge, folders, **wider | effort)
+    return "query rate " + " / ".join("{:.2f}, {:.2f}".format(*each / theirs) for each in ours)
 
 
 diskann = partial(_graphs, "diskann_search", "memory")
-diskann_ssd = partial(
-    _graphs, "diskann_search", "disk", widths=(*WIDTHS, 300), repeats=1, queries=500
-)
+diskann_ssd = partial(_graphs, "diskann_search", "disk", repeats=1, queries=500)
 faiss_graph = partial(_graphs, "faiss_search", "read")
 hnswlib = partial(_graphs, "hnswlib_rates", "l2")
+svs = partial(_graphs, "svs_search", "memory")
 
 
-def _beside(what, figures, digits):
-    *ours, theirs = figures
-    return [f"{what} {each:.{digits}f} / {theirs:.{digits}f}" for each in ours]
+def _beside(what, figures, digits=3):
+    return f"{what} " + " / ".join(f"{each:.{digits}f}" for each in figures)
 
 
 def neighbours(judge, folders):
     lists = (np.load(each / "neighbors.npy") for each in folders)
-    return _beside("recall", (graph_recall(judge.base, each) for each in lists), 3)
+    return _beside("recall", (graph_recall(judge.base, each) for each in lists))
 
 
 def scann(judge, folders):
     found = peers.search("scann_search", judge.queries, 10, _PROBES, *folders)
-    return _beside("recall", map(judge.recall, found["ids"][:, 0]), 3)
+    return _beside("recall", map(judge.recall, found["ids"][:, 0]))
+
+
+def _in_faiss(judge, folders):
+    return peers.search("faiss_search", judge.queries, "read", 10, _PROBES, 1, *folders)
 
 
 def faiss_lists(judge, folders):
-    found = peers.search("faiss_search", judge.queries, "read", 10, _PROBES, 1, *folders)
-    recalls = _beside("recall", map(judge.recall, found["ids"][:, 0]), 3)
-    evenness = _beside("imbalance", found["imbalance"][:, 0], 2)
-    return [", ".join(each) for each in zip(recalls, evenness, strict=True)]
+    found = _in_faiss(judge, folders)
+    recalls = _beside("recall", map(judge.recall, found["ids"][:, 0]))
+    return f"{recalls}; {_beside('imbalance', found['imbalance'][:, 0], 2)}"
+
+
+def lance(judge, folders):
+    """Lance cannot open our exports, so Faiss searches those."""
+    theirs = peers.search("lance_search", judge.queries, 10, _PROBES, folders[-1])["ids"]
+    ours = _in_faiss(judge, folders[:-1])["ids"][:, 0]
+    return _beside("recall", map(judge.recall, [*ours, theirs]))
+
+
+def centroids(judge, folders):
+    """The squared distance from the rows to their centroids, as a share of the peer's."""
+
+    def stored(index):
+        arrays = open_index(index).arrays
+        labels = np.empty(len(judge.base), np.int64)
+        lists = Lists.stored(arrays)
+        labels[arrays.read("list_rows")[:, 0]] = lists.labels(0, len(labels))
+        return arrays.read("centres"), labels
+
+    theirs = [np.load(folders[-1] / f"{name}.npy") for name in ("centroids", "labels")]
+    errors = np.array([
+        np.square(judge.base - centres[labels]).sum(dtype=float)
+        for centres, labels in (*map(stored, folders[:-1]), theirs)
+    ])  # fmt: skip
+    return _beside("error", errors / errors[-1])

@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
-from pathlib import Path
+from functools import partial
+from itertools import groupby
 from statistics import median
 
 import numpy as np
@@ -14,50 +16,72 @@ from annforge.indexes import KINDS
 
 from . import peers
 from .contests import contests
-from .measure import ANNFORGE, Judge, build_command, our_build, timed
+from .earlier import versions
+from .measure import ANNFORGE, Judge, build_command, timed
 
-_PEER_SECONDS = 25  # a peer that takes less runs again
+_PEER_SECONDS, _PEER_RUNS = 12, 3  # a peer runs again until it has had one of these
 
 
-def _instruction_sets():
-    """The label and environment of each: as the machine is, and held to AVX2 if it has more."""
+def avx2_only():
+    """The environment that holds annforge and Faiss to AVX2. The other peers have no switch."""
     listed, wide = get_host_cpu_features().split(","), ("avx512", "avx10", "evex", "amx")
-    if "+avx512f" not in listed:
-        return {"": {}}
     features = ",".join(f"-{each[1:]}" if each[1:].startswith(wide) else each for each in listed)
     held = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    return {"": {}, "AVX2: ": held | {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}}
+    return held | {"FAISS_SIMD_LEVEL": "AVX2", "OPENBLAS_CORETYPE": "Haswell"}
 
 
-def _race(each, data, index, peer, theirs, environment):
-    """Our seconds. The peer's runs are added to `theirs`, unless it has enough."""
-    (script, *arguments), source = each.script, data / "base.npy"
-    ours = index, each.export, each.settings
-    runs = [our_build(each.kind, data, *ours, **environment)]
-    if each.peer == "pynndescent" and not theirs:  # it has a compile cache too
-        timed(peers.command(script, f"{index}-few.npy", peer, *arguments))
-    while sum(theirs) < _PEER_SECONDS:
-        shutil.rmtree(peer, ignore_errors=True)
-        theirs.append(timed(peers.command(script, source, peer, *arguments), **environment).seconds)
-        runs.append(timed(build_command(each.kind, source, *ours), **environment))
-    return median(run.seconds for run in runs)
+def _peer_seconds(each, source, few, folder):
+    """The median, at the quickest of its choices."""
+
+    def run(rows, choice):
+        shutil.rmtree(folder, ignore_errors=True)
+        return timed(peers.command(each.script[0], rows, folder, *each.script[1:], *choice)).seconds
+
+    if each.peer == "pynndescent":  # it has a compile cache too
+        run(few, ())
+    best, runs = min(each.choices, key=partial(run, source)) if each.choices[1:] else (), []
+    while sum(runs) < _PEER_SECONDS and len(runs) < _PEER_RUNS:
+        runs.append(run(source, best))
+    return median(runs), " ".join(best)
+
+
+def _turn(each, source, work, sides):
+    """The cost of a build by each version."""
+    return [
+        timed(build_command(each.kind, source, work / side, each.export, each.settings), **how)
+        for side, how in sides.items()
+    ]
 
 
 def speed(data, work):
-    """Whole processes. Ours runs before and after the peer, and each side has its median."""
-    judge, peer_runs = Judge(np.load(data / "base.npy"), np.load(data / "queries.npy")), {}
-    for each in contests(judge.base):
-        peer, runs = peer_runs.setdefault(each.script, (work / f"peer-{len(peer_runs)}", {}))
-        row, folders = {"build": each.name, "beside": each.peer}, []
-        for label, environment in _instruction_sets().items():
-            theirs = runs.setdefault(label if each.peer_follows else "", [])
-            index = work / f"index-{len(folders)}"
-            ours = _race(each, data, index, peer, theirs, environment)
-            folders.append(Path(f"{index}-out"))
-            row[f"{label}its s"], row[f"{label}our s"] = median(theirs), ours
-            row[f"{label}speed-up"] = median(theirs) / ours
-        verdicts = each.judged(judge, [*folders, peer])
-        yield row | {"quality": "; AVX2: ".join(dict.fromkeys(verdicts))}
+    """Whole processes. Ours and the earlier commit's run before and after the peer's.
+
+    Each side has its median. Quality is ours, the earlier commit's, and then the peer's.
+    """
+    judge, sides = Judge(np.load(data / "base.npy"), np.load(data / "queries.npy")), versions(work)
+    source, few = data / "base.npy", work / "few.npy"
+    np.save(few, judge.base[:20_000])
+    for _, group in groupby(contests(judge.base), lambda each: (each.name, each.export)):
+        rivals = list(group)
+        turn, theirs = partial(_turn, rivals[0], work=work, sides=sides), []
+        turn(few)  # which fills the compile caches
+        turns = [turn(source)]
+        for number, each in enumerate(rivals):
+            theirs.append(_peer_seconds(each, source, few, work / f"peer-{number}"))
+            turns.append(turn(source))
+        turns += [turn(source) for _ in range(3 - len(turns))]
+        now, then = (median(run.seconds for run in runs) for runs in zip(*turns, strict=True))
+        ours = [work / (f"{side}-out" if rivals[0].export else side) for side in sides]
+        for number, (each, (seconds, choice)) in enumerate(zip(rivals, theirs, strict=True)):
+            yield {
+                "build": each.name,
+                "peer": f"{each.peer} {choice}".strip(),
+                "its s": seconds,
+                "our s": now,
+                "speed-up": seconds / now,
+                "earlier s": then,
+                "quality": each.judged(judge, [*ours, work / f"peer-{number}"]),
+            }
 
 
 def kernels(data, work):
@@ -77,14 +101,20 @@ def kernels(data, work):
 def start_up(data, work):
     """Builds of 10,000 rows: with no compiled kernels, and then the median of three."""
     np.save(source := work / "few.npy", np.load(data / "base.npy", mmap_mode="r")[:10_000])
-    asking = median(timed([*ANNFORGE, "--help"]).seconds for _ in range(3))
-    yield {"command": "--help", "cold s": "", "warm s": asking}
+    sides, asking = versions(work), [*ANNFORGE, "build", "--help"]
+    known = subprocess.check_output(asking, env=os.environ | sides["then"], text=True)
+
+    def seconds(kind, side):
+        how = sides[side] | {"NUMBA_CACHE_DIR": str(work / f"kernels-{kind}-{side}")}
+        return timed(build_command(kind, source, work / "index"), **how).seconds
+
     for kind in KINDS:
-        cache = {"NUMBA_CACHE_DIR": str(work / f"kernels-{kind}")}
-        cold, *warm = (
-            timed(build_command(kind, source, work / "index"), **cache).seconds for _ in range(4)
-        )
-        yield {"command": f"build {kind}", "cold s": cold, "warm s": median(warm)}
+        yield {
+            "build": kind,
+            "cold s": seconds(kind, "now"),
+            "earlier, cold s": seconds(kind, "then") if kind in known else "",
+            "warm s": median(seconds(kind, "now") for _ in range(3)),
+        }
 
 
 def workers(data, work):

@@ -13,7 +13,8 @@ from annforge.storage.sources import open_source
 from . import peers
 from .measure import ANNFORGE, WHERE, Judge, build_command, flags, our_build, timed
 
-_TARGET, _SHARES, _QUERIES = 0.95, (2, 10, 30), 1000
+_TARGET, _SHARES, _QUERIES = 0.95, (2, 10, 30), 500
+_HOPELESS_RATE = 250  # queries a second
 
 
 def _judge(data):
@@ -34,7 +35,8 @@ def _swept(judge, recipe, folder):
     for value in [*values[8 * (values[0] == 1) : -1 : 4], values[-1]]:
         ram, (recall,), (rate,) = held(judge, recipe.format, folder, value)
         curve.append((recall, value, rate, ram))
-        if recall >= _TARGET or (len(curve) > 1 and recall - curve[-2][0] < (_TARGET - recall) / 3):
+        levels_off = len(curve) > 1 and recall - curve[-2][0] < (_TARGET - recall) / 3
+        if recall >= _TARGET or levels_off or rate < _HOPELESS_RATE:
             break
     recalls, settings, rates, rams = np.array(curve).T
     crossing = (np.exp(np.interp(_TARGET, recalls, np.log(x + 1e-9))) for x in (settings, rates))

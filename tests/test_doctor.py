@@ -4,8 +4,8 @@ import pytest
 
 from annforge.kernels import Kernels
 
-NOT_KERNELS = {"xp", "put", "get", "stream", "use_threads"}
-NOT_IN_A_BUILD = {"collect_edges", "beam_walk", "look_up"}  # or not timed apart
+NOT_KERNELS = {"xp", "put", "get", "stream", "use_threads", "for_each"}
+NOT_IN_A_BUILD = {"beam_walk", "look_up"}
 
 
 @pytest.mark.each_device

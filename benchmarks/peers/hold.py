@@ -66,10 +66,10 @@ for query in queries[:50]:
 held, ids, seconds = resident() - before, [], []
 for setting in settings:
     times = []
-    while sum(times) < 0.4 and len(times) < 4:
+    while sum(times) < 0.25 and len(times) < 4:
         began = time.perf_counter()
-        found = search(queries, setting)
+        found = [search(queries[at : at + 250], setting) for at in range(0, len(queries), 250)]
         times.append(time.perf_counter() - began)
-    ids.append(found.astype(np.int64))
+    ids.append(np.concatenate(found).astype(np.int64))
     seconds.append(min(times))
 np.savez(out, held=held, ids=ids, seconds=seconds)

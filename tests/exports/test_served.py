@@ -183,4 +183,4 @@ def test_only_rows_far_from_the_origin_are_centred(build, tmp_path):
         assert (tmp_path / f"{offset}/index.faiss").read_bytes()[:4] == (
             b"IxPT" if offset else b"IxF2"
         )
-        assert export["options"] == {"centre": bool(offset)}
+        assert export["options"]["centre"] == bool(offset)

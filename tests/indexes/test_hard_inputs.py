@@ -218,7 +218,8 @@ def test_few_rows_with_default_parameters(build, tmp_path, caplog, kind, rows, m
     exports |= {"knn": tmp_path / "knn"} if kind == "nn-descent" else {}
     index = build(base, PARAMS[kind](metric=metric), exports=exports)
     assert_sound(index)
-    assert recall(index, base, queries) >= 0.9
+    one_bit = {"refine": 4} if kind == "ivf-rabitq" else {}  # such codes only find candidates
+    assert recall(index, base, queries, **one_bit) >= 0.9
     degree = index.info()["params"].get("graph_degree")
     shrinks = rows <= degree if degree else kind not in ("flat", "ivf-pq")
     assert ("shrinks" in caplog.text) == shrinks

@@ -1,13 +1,18 @@
 """Compiled kernels on disk. Each new dispatcher stands for a new process."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from annforge.indexes import KINDS, kind_named
 from annforge.kernels.cpu import jit
+from annforge.kernels.cpu.ahead import calls
+from tests.support import embeddings
 
 
 def total(values):
@@ -71,3 +76,26 @@ def test_a_warm_cache_is_used_where_nothing_can_be_written(folders):
 def test_the_second_folder_serves_where_the_first_cannot_be_made(folders):
     folders[0].touch()
     assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_a_second_process_compiles_what_a_first_build_will_ask_for(tmp_path):
+    """With the build's own types, or the work would be wasted."""
+    ahead, kernels = "annforge.kernels.cpu.ahead", kind_named("vamana").late_kernels
+    assert {name for kind in KINDS for name in kind_named(kind).late_kernels} <= set(calls("f4"))
+    np.save(tmp_path / "base.npy", embeddings(500)[0])
+    script = f"""
+import runpy, sys, numba, annforge
+def signatures():
+    return {{
+        (module, name, str(each))
+        for module in sys.modules if module.startswith("annforge.kernels.cpu")
+        for name, kernel in vars(sys.modules[module]).items() if name.startswith("_")
+        if isinstance(kernel, numba.core.dispatcher.Dispatcher) and hasattr(kernel._cache, "locked")
+        for each in kernel.signatures
+    }}
+annforge.build("base.npy", "index", annforge.VamanaParams(), device="cpu", memory="1GB")
+needed, sys.argv = signatures(), ["", "float32", *{kernels}]
+runpy.run_module("{ahead}", run_name="__main__")
+assert len(needed) > 10 and signatures() == needed, signatures() - needed
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

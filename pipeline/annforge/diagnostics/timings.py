@@ -18,11 +18,11 @@ from ..operations.planning.rates import synthetic_rows
 
 Build: TypeAlias = Callable[..., Any]  # `annforge.build`
 DIM, _WARM_UP_ROWS, _QUERIES = 128, 500, 100
-_NOT_TIMED = {"xp", "stream", "use_threads", "collect_edges"}  # the last is given work to do
+_NOT_TIMED = {"xp", "stream", "use_threads", "for_each"}  # the last is given work to do
 # Between them, these call every kernel that a build can.
 _BUILDS: dict[str, dict[str, Any]] = {
     "vamana": {},
-    "cagra": {"graph_degree": 16},
+    "cagra": {"graph_degree": 16, "build_algo": "nn_descent"},
     "ivf-sq": {},
     "ivf-pq": {"force_random_rotation": True},
     "ivf-rabitq": {},

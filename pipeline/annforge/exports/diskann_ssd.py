@@ -93,6 +93,9 @@ def _max_norm(rows: SsdRows) -> bytes:
     return matrix([rows.radius()], "<f4")
 
 
+_SEARCH_BYTES = 5 * 2**18  # in RAM, for two threads' buffers
+
+
 class DiskannSsd(Format[SsdOptions]):
     name, kinds, options, most_rows = "diskann-ssd", GRAPHS, SsdOptions, MOST_ROWS
 
@@ -164,7 +167,7 @@ class DiskannSsd(Format[SsdOptions]):
 
     def serving_bytes(self, manifest: Manifest, options: SsdOptions, sizes: dict[str, int]) -> int:
         """With no nodes cached. It keeps the pivots twice, once transposed."""
-        return sizes[_CODES] + 2 * sizes[_PIVOTS] + sizes.get(_ROTATION, 0)
+        return sizes[_CODES] + 2 * sizes[_PIVOTS] + sizes.get(_ROTATION, 0) + _SEARCH_BYTES
 
     def lines_to_compare_parts(self, metric: str) -> str:
         return (metric == "ip") * (

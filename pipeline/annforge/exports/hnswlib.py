@@ -23,6 +23,7 @@ from .rows import stored_rows
 
 FILE = "index.bin"
 _NODE_BYTES = 100  # in RAM, beside the file's: a lock, a pointer, and an entry in a map of labels
+_LABEL_LOCK_BYTES = 40 * 2**16
 
 
 def _record_bytes(manifest: Manifest) -> int:
@@ -76,7 +77,7 @@ class Hnswlib(Format[ExportOptions]):
     def serving_bytes(
         self, manifest: Manifest, options: ExportOptions, sizes: dict[str, int]
     ) -> int:
-        return sizes[FILE] + manifest.rows * _NODE_BYTES
+        return sizes[FILE] + manifest.rows * _NODE_BYTES + _LABEL_LOCK_BYTES
 
     def ranks_by_score(self, metric: str) -> bool:
         return False

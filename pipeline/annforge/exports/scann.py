@@ -28,6 +28,7 @@ _CHUNK_PROJECTION = _ROUND = 1
 _LOOKUP_TYPES = {4: 3, 8: 1}  # INT8_LUT16 and INT8
 _FLOAT_LOOKUP = 0
 _FLOAT_FEATURES = 2
+_ROW_BYTES = 16  # in RAM, beside its codes
 _PARTITIONER_HEAD = 24  # bytes at most: the count, and the keys and lengths of three messages
 
 
@@ -200,6 +201,16 @@ class Scann(Format[ScannOptions]):
         manifest = export.manifest
         peak = 16 * manifest.dim * max(manifest.block_rows, manifest.params["n_leaves"])
         return export.write_stages("write scann", self.files(export, options), peak)
+
+    def serving_bytes(
+        self, manifest: Manifest, options: ScannOptions, sizes: dict[str, int]
+    ) -> int:
+        """It packs a row's codes into two leaves, whose last blocks of 32 rows are padded."""
+        params = manifest.params
+        codes = 2 * (manifest.dim // params["pq_dim"]) * params["pq_bits"] // 8
+        leaves = params["n_leaves"] * (8 * manifest.dim + 16 * codes)
+        reordering = sizes.get("bf16_dataset.npy", 0) + sizes.get("dataset.npy", 0)
+        return manifest.rows * (codes + _ROW_BYTES) + leaves + reordering
 
     def ranks_by_score(self, metric: str) -> bool:
         return metric != "l2"

@@ -1,4 +1,4 @@
-"""`cagra`: a graph of fixed degree, made from each row's nearest by their ranks alone."""
+"""`cagra`: a graph of fixed degree, made from each row's nearest."""
 
 from __future__ import annotations
 
@@ -20,7 +20,9 @@ class CagraParams(KnnGraphParams):
 
     graph_degree: int = Field(64, ge=8, le=512, description="Out-edges per node.")
     build_algo: Literal["partition", "nn_descent", "ivf_pq"] = Field(
-        "partition", description="How the nearest rows are found. partition is the fastest."
+        "partition",
+        description="How the nearest rows are found and ranked. partition is the fastest, and "
+        "ranks by distances; the others count detours.",
     )
 
     def config(self, rows: int) -> GraphConfig:
@@ -33,6 +35,7 @@ class CagraParams(KnnGraphParams):
 class Cagra(SearchGraph[CagraParams]):
     params, fixed_degree = CagraParams, True
     new_rows_method = PartitionMethod()
+    late_kernels = "prune", *SearchGraph.late_kernels, "renumber", "reach"
 
     def resolve_defaults(
         self, params: CagraParams, source: Source, notices: Notices

@@ -81,6 +81,7 @@ G = TypeVar("G", bound=GraphParams)
 
 class GraphKind(Kind[G, S]):
     independent_rows = False
+    late_kernels: tuple[str, ...] = "nearest_in_leaves", "reverse_edges", "greedy_search"
 
     def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
         _require_graph_size(source.name, source.rows)

@@ -145,6 +145,7 @@ class Kind(ABC, Generic[P, S]):
     independent_rows = True  # given the model, what is stored for a row depends on no other row
     search_setting: str | None = None  # the one that trades speed for recall
     query_cost_exponent = 1.0  # a query's cost grows roughly as the rows to this power
+    late_kernels: tuple[str, ...] = ()  # a first build has these compiled ahead, in this order
     auto_tune_rank: int | None = None  # `tune auto` tries kinds in this order, and no others
     # How an extend or a merge combines two values of a statistic. Of any other, the later is kept.
     totals: ClassVar[dict[str, Callable[[Any, Any], Any]]] = {

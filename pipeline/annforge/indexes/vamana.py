@@ -200,6 +200,7 @@ class VamanaParams(GraphParams):
 class Vamana(SearchGraph[VamanaParams]):
     params, auto_tune_rank = VamanaParams, 1
     new_rows_method = PartitionMethod()
+    late_kernels = "prune", *SearchGraph.late_kernels, "renumber", "reach"
 
     def resolve_defaults(
         self, params: VamanaParams, source: Source, notices: Notices

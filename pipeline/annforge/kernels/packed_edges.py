@@ -164,6 +164,10 @@ class Edges:
         """From costs to priorities, in the same order."""
         return self._changed(xp, self.packed >> 34 << 32 | self.packed & _ID | tier << TIER_SHIFT)
 
+    def without_tiers(self, xp: Any) -> Edges:
+        """The inverse of `in_tier`, but for a cost's last two bits."""
+        return self._changed(xp, self.packed << 3 >> 35 << 34 | self.packed & _ID)
+
     def after_slots(self, xp: Any) -> Edges:
         """Behind all the edges of their tier that `of_slots` made."""
         return self._changed(xp, self.packed + _AFTER_ALL_SLOTS)

@@ -7,7 +7,7 @@ float32; labels and row numbers are int32. `arrays.py` and `packed_edges.py` hav
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 from .arrays import (
@@ -45,6 +45,9 @@ class Kernels(Protocol):
 
     def use_threads(self, count: int) -> None:
         """Set how many host threads this process's kernels share."""
+
+    def for_each(self, work: Callable[[int, int], None], ranges: Iterable[tuple[int, int]]) -> None:
+        """Call `work` on each range, perhaps on several at once. It may use `xp`, but no kernel."""
 
     # Points
 
@@ -102,12 +105,12 @@ class Kernels(Protocol):
         A list keeps its best edges, one per id, and none to its own node.
         """
 
-    def collect_edges(
-        self, count: int, width: int, candidates: Iterable[tuple[Array, Edges]]
+    def nearest_in_leaves(
+        self, points: QuantizedVectors, leaves: Sequence[Groups], k: int, width: int
     ) -> Edges:
-        """New lists from batches of sources and edges, where an edge always has the same cost.
+        """New lists of each row's k nearest others in every leaf that it is in, as by `nearest`.
 
-        As `add_edges`, but no row of candidates repeats an id, and no source is negative.
+        A leaf has at most 1,024 rows, which all differ. Each batch of them is in order.
         """
 
     def reverse_edges(self, forward: Edges, width: int, nodes: slice = ALL) -> Edges:

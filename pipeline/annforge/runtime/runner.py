@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -30,7 +31,7 @@ Item: TypeAlias = tuple[str, *tuple[Any, ...]]  # a task's name in the journal, 
 Ended: TypeAlias = Callable[[int, Receipt, int], None]  # a call's number, receipt and peak memory
 Result = TypeVar("Result")
 _MOST_REPAIRS = 3
-_SMALL_BYTES = 2**24
+_SMALL_BYTES, _ROOM_FOR_A_COMPILER = 2**24, 2**31
 _memory_gate = MemoryGate()
 
 
@@ -186,6 +187,15 @@ class Runner(ABC):
     def dask_tiles(self, array: Any, chunks: tuple[tuple[int, ...], ...]) -> list[Any] | None:
         """A Dask array's tiles, as inputs that workers compute. None if they cannot."""
         return None
+
+    def compiling_ahead(self, kernels: Sequence[str], dtype: Any) -> AbstractContextManager[None]:
+        """If these kernels have never been compiled, a spare core and spare memory do that now."""
+        spare = CPU_COUNT > 1 and self.budget.usable >= _ROOM_FOR_A_COMPILER
+        if not (kernels and spare and self.in_process and self.budget.device == "cpu"):
+            return nullcontext()
+        from ..kernels.cpu.ahead import compiling_ahead  # see `kernels_of`
+
+        return compiling_ahead(kernels, dtype)
 
     def _run_next_stages(self, running: list[_Running]) -> None:
         """Stages run together if they need the same device, and progress can tell them apart."""

@@ -15,9 +15,11 @@ def nearest_ids(
     targets: QuantizedVectors,
     among: Groups,
     k: int,
+    weights: Array | None = None,
 ) -> Array:
     """Within each pair of groups; -1 pads."""
-    return kernels.xp.ascontiguousarray(kernels.nearest(queries, sets, targets, among, k).ids)
+    edges = kernels.nearest(queries, sets, targets, among, k, weights)
+    return kernels.xp.ascontiguousarray(edges.ids)
 
 
 def nearest_of_all(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import ALL, BEAM_WIDTH, ENDLESS, UNREACHED, Host
+from ...kernels.arrays import ALL, BEAM_WIDTH, ENDLESS, UNREACHED, Groups, Host
 from ...kernels.packed_edges import Edges
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
@@ -54,17 +54,18 @@ def check_edge_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
         assert_equal(_pairs(new), sorted((cost, int(ids[to])) for cost, to in _pairs(lists[row])))
 
 
-def check_collected_edges(kernels: Mirror, rng: Rng, dtype: str) -> None:
-    width, per_source = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 35)
-    costs, candidates = rng.integers(1, 20, (_NODES, _NODES)), []
+def check_leaves(kernels: Mirror, rng: Rng, dtype: str) -> None:
+    width, k = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 20)
+    points, batches = whole_points(kernels, rng, _NODES, dtype)[1], []
     expected = kernels.empty_lists(_NODES, width)
-    for count in (300, 1, 500):
-        sources = rng.integers(_NODES, size=count, dtype=np.int32)
-        ids = np.argsort(rng.random((count, _NODES)))[:, :per_source]
-        edges = _with_gaps(rng, costs[sources[:, None], ids], ids).contiguous(np)
-        kernels.add_edges(expected, sources, edges)
-        candidates.append((sources, edges))
-    assert_equal(kernels.collect_edges(_NODES, width, tuple(candidates)).packed, expected.packed)
+    for count in (9, 1, 14):
+        sizes = rng.integers(1, _NODES, count)
+        members = np.concatenate([rng.choice(_NODES, size, replace=False) for size in sizes])
+        batches.append(leaves := Groups.of_sizes(members.astype(np.int32), sizes))
+        edges = kernels.nearest(points, leaves, points, leaves, k + 1)
+        kernels.add_edges(expected, leaves.members, edges)
+    found = kernels.nearest_in_leaves(points, tuple(batches), k, width)
+    assert_equal(found.packed, expected.packed)
 
 
 def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:

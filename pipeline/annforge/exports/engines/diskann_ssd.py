@@ -49,7 +49,7 @@ class DiskannOnSsd(GraphEngine):
         return View(lambda rows: kernels.put(stored(rows))), partial(self._asked, kernels)
 
     def step_nanoseconds(self, new_rows: float) -> float:
-        return _READ_NANOSECONDS / self.per_step + new_rows * (20 + self._rows.chunks)
+        return _READ_NANOSECONDS / self.per_step + new_rows * (20 + 0.7 * self._rows.chunks)
 
     def finer(self) -> Iterator[tuple[str, Self]]:
         rows = self._rows

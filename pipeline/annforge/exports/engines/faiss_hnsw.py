@@ -26,9 +26,9 @@ class FaissHnsw(Hnsw):
         return self._storage.view(kernels)
 
     def step_nanoseconds(self, new_rows: float) -> float:
-        each_value = {"flat": 0.5, "fp16": 0.35, "sq8": 0.3}
+        each_value = {"flat": 0.5, "fp16": 0.35, "sq8": 0.27}
         storage = self.options.storage_for(self.manifest)
-        return new_rows * (100 + self.manifest.dim * each_value.get(storage, 0.5))
+        return new_rows * (100 + self.manifest.dim * each_value.get(storage, 0.7))
 
     def remedy(self) -> str:
         if self._storage.is_exact:

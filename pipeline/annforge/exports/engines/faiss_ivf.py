@@ -46,16 +46,16 @@ class FaissIvf(Engine):
         choosing = lists * (2 + 0.03 * dim)
         if self.options.quantizer == "hnsw":
             choosing = 12 * search_width(round(value)) * (40 + 0.1 * dim)
-        each_query, each_list, each_row = 0.0, 100.0, 2 + 0.16 * dim
+        each_query, each_list, each_row = 0.0, 100.0, 2 + 0.13 * dim
         if manifest.kind == "ivf-rabitq":
             each_query = 0.03 * dim * dim + 100 * dim * (params["bits_per_dim"] > 1)
-            each_list, each_row = (6 * dim, 2 + 0.01 * dim) if fast else (3 * dim, 15 + 0.06 * dim)
+            each_list, each_row = (9 * dim, 9 + 0.02 * dim) if fast else (2 * dim, 18 + 0.03 * dim)
         elif manifest.kind == "ivf-pq":
             each_query = (
                 0.03 * dim * dim * params.get("opq", 0) + 0.2 * dim * 2 ** params["pq_bits"]
             )
-            each_list = subspaces * (40 if fast else 0.4 * 2 ** params["pq_bits"])
-            each_row = subspaces * (0.03 if fast else 0.7 if params["pq_bits"] == 8 else 3)
+            each_list = subspaces * (70 if fast else 0.4 * 2 ** params["pq_bits"])
+            each_row = subspaces * (0.06 if fast else 0.7 if params["pq_bits"] == 8 else 3)
         elif manifest.kind == "ivf-flat" and self.options.storage_for(manifest) == "flat":
             each_row = 2 + 0.3 * dim
         return choosing + each_query + value * (each_list + each_row * manifest.rows / lists)

@@ -46,7 +46,7 @@ class GraphEngine(Engine):
         kind, params = kind_named(self.manifest.kind), self.manifest.params
         edges = kind.usual_statistics(kind.params(**params), self.manifest.rows)["edges"]
         steps = value + math.log2(self.manifest.rows) / 2
-        return steps * self.step_nanoseconds((edges / self.manifest.rows) ** 0.75)
+        return steps * self.step_nanoseconds(4.9 * (edges / self.manifest.rows) ** 0.35)
 
     def step_nanoseconds(self, new_rows: float) -> float:
         """Of expanding a row, so many of whose neighbours have not been seen."""
@@ -163,7 +163,7 @@ class DiskannInMemory(GraphEngine):
 
     def step_nanoseconds(self, new_rows: float) -> float:
         narrow = self.manifest.metric != "ip" and self.manifest.dtype in ("int8", "uint8")
-        return new_rows * (100 + self.manifest.dim * (0.2 if narrow else 0.5))
+        return new_rows * (300 + self.manifest.dim * (0.2 if narrow else 0.45))
 
 
 class Hnsw(GraphEngine):

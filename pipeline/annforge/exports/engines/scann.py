@@ -64,8 +64,8 @@ class Scann(Engine):
     def query_nanoseconds(self, value: float) -> float:
         manifest, params = self.manifest, self.manifest.params
         subspaces, leaves = manifest.dim // params["pq_dim"], params["n_leaves"]
-        each_row = subspaces * (0.03 if params["pq_bits"] == 4 else 0.7)
-        reordering = self.settings.get(CANDIDATES, 0) * (100 + 0.3 * manifest.dim)
+        each_row = subspaces * (0.04 if params["pq_bits"] == 4 else 0.7)
+        reordering = self.settings.get(CANDIDATES, 0) * (250 + 0.3 * manifest.dim)
         scanning = value * (200 + each_row * 2 * manifest.rows / leaves)
         return leaves * (2 + 0.06 * manifest.dim) + scanning + reordering
 

@@ -26,6 +26,8 @@ from .storage import storage_of
 FILE = "index.faiss"
 _MANY_LISTS = 16_384  # from here on, a graph chooses among them sooner than products do
 _RAISE_LIMIT = "faiss.set_deserialization_vector_byte_limit"
+# In RAM, beside a list's entries. FastScan also touches a page of its spare room.
+_LIST_BYTES, _PAGE_BYTES = 320, 4096
 
 
 def _resolved(index: StoredIndex, options: FaissOptions) -> FaissOptions:
@@ -103,7 +105,9 @@ class Faiss(Format[FaissOptions]):
         self, manifest: Manifest, options: FaissOptions, sizes: dict[str, int]
     ) -> int:
         """Read into memory, and not mapped."""
-        return sizes[FILE] + table_bytes(manifest)
+        each_list = _LIST_BYTES + options.fast_scan * _PAGE_BYTES
+        lists = manifest.params.get("n_lists", 0) * each_list
+        return sizes[FILE] + table_bytes(manifest) + lists
 
     def how_to_open(self, folder: Location, manifest: Manifest, settings: Mapping[str, Any]) -> str:
         limit = limit_needed(manifest)

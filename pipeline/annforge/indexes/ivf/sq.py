@@ -76,7 +76,7 @@ class ScalarCodes(Codec):
 class IvfSq(Ivf[IvfSqParams, RefinedSearch]):
     params, search_params, codec = IvfSqParams, RefinedSearch, ScalarCodes
     lossless, model = False, ("centres", "grid")
-    auto_tune_rank = 2
+    auto_tune_rank, late_kernels = 2, (*Ivf.late_kernels, "sq_encode")
 
     def code_shape(self, params: IvfSqParams, source: Source) -> tuple[int, Any]:
         return source.dim, np.uint8 if params.sq_bits == 8 else np.float16

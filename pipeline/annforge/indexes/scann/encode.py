@@ -26,7 +26,6 @@ from ...storage.stage_cache import prepared
 from .params import ScannParams
 from .partition import Leaves
 
-_SOAR_CANDIDATES = 16  # the loss is never below the distance, so far leaves cannot win
 _ENOUGH_TO_REORDER = 0.96
 
 
@@ -72,7 +71,8 @@ def encode_stage(params: ScannParams, job: Job) -> Stage:
     codes, bfloat16 = 1 + len(_codebooks(params, job)), params.reordering_bf16
     cost = job.source_cost + 2 * centroids_cost(job, leaves, len(job.encoding_spans))
     cost += assigning(rows, leaves, dim) if job.base else Leaves(params, job).labels_cost
-    cost += assigning(rows, leaves, dim, _SOAR_CANDIDATES) + copying(rows * dim * _SOAR_CANDIDATES)
+    candidates = _soar_candidates(params)
+    cost += assigning(rows, leaves, dim, candidates) + copying(rows * dim * candidates)
     cost += pq_encoding(codes * rows, dim, subspaces, 2**params.pq_bits, params.pq_eta(dim))
     cost += writes(rows * (8 + codes * subspaces), (1 + codes) * len(job.blocks))
     cost += writes(2 * rows * dim, len(job.blocks)) + copying(6 * rows * dim) if bfloat16 else FREE
@@ -88,6 +88,11 @@ def encode_stage(params: ScannParams, job: Job) -> Stage:
 
 def from_bfloat16(bits: Array) -> Array:
     return (bits.astype(np.uint32) << 16).view(np.float32)
+
+
+def _soar_candidates(params: ScannParams) -> int:
+    """The loss is never below the distance, so far leaves cannot win. Without SOAR it is that."""
+    return 16 if params.soar_lambda else 2
 
 
 def _codebooks(params: ScannParams, job: Job) -> list[Codebook]:
@@ -158,7 +163,7 @@ def _encode(params: ScannParams, job: Job, span: int) -> int:
             first = assigner(job).nearest(vectors).reshape(-1)
         else:
             first = labels[start - offset : stop - offset]
-        candidates = final.nearest(vectors, _SOAR_CANDIDATES)
+        candidates = final.nearest(vectors, _soar_candidates(params))
         large = (vectors, centroids) if factor == 1 else (vectors * factor, centroids * factor)
         second = kernels.soar(*large, first, candidates, params.soar_lambda)
         spilled = xp.flatnonzero(second != first)

@@ -6,14 +6,11 @@ full, or else at the end.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import partial
-
 import numpy as np
 
 from ..arrays import ALL, NO_EDGE, Host, aligned_empty, list_width
 from ..packed_edges import Edges
-from .inlined.edges import ID, LINE, has_id, insert, replace, sink, sort
+from .inlined.edges import ID, LINE, append, insert, sink, sort
 from .inlined.emit import prefetch
 from .jit import helper, kernel
 from .threads import by_owner, in_parallel, in_turns
@@ -50,46 +47,12 @@ def _add(lists: Host, sources: Host, edges: Host, first_id: int, turn: int, turn
         if source >= 0 and _owner(source, turns) == turn:
             row, used = lists[source], LINE
             for edge in edges[i]:
+                if edge == NO_EDGE:
+                    continue
                 while used < len(row) and row[used - 1] != NO_EDGE:
                     used += LINE
                 if edge & ID != np.uint64(first_id + source):
                     insert(row[:used], edge)
-
-
-def collect_edges(count: int, width: int, candidates: Iterable[tuple[Host, Edges]]) -> Edges:
-    lists, sizes = empty_lists(count, width).packed, np.zeros(count, np.uint16)
-
-    def work(sources: Host, edges: Host, turn: int, turns: int) -> None:
-        room = np.empty(edges.shape[1], np.uint64), _spare_row(lists)
-        _collect(lists, sizes, sources, edges, turn, turns, *room)
-
-    for sources, edges in candidates:
-        in_turns(partial(work, sources, edges.packed), len(sources))
-    return _sorted(lists, sizes)
-
-
-@kernel
-def _collect(
-    lists: Host,
-    sizes: Host,
-    sources: Host,
-    edges: Host,
-    turn: int,
-    turns: int,
-    new: Host,
-    spare: Host,
-) -> None:
-    for i, source in enumerate(sources):
-        ahead = sources[min(i + _AHEAD, len(sources) - 1)]
-        if _owner(ahead, turns) == turn:
-            prefetch(lists[ahead, : sizes[ahead] + 1])
-        if _owner(source, turns) == turn:
-            count = np.uint64(0)
-            for edge in edges[i]:
-                new[count], foreign = edge, (edge != NO_EDGE) & (edge & ID != np.uint64(source))
-                count += np.uint64(foreign & ~has_id(lists[source], sizes[source], edge))
-            for edge in new[:count]:
-                _append(lists, sizes, source, edge, spare)
 
 
 def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
@@ -101,7 +64,7 @@ def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
         _reverse(lists, reverse[start:stop], sizes[start:stop], wanted.start + start, *room)
 
     by_owner(work, len(wanted), len(lists))
-    return _sorted(reverse, sizes)
+    return sorted_lists(reverse, sizes)
 
 
 @kernel
@@ -113,25 +76,16 @@ def _reverse(lists: Host, reverse: Host, sizes: Host, first: int, mine: Host, sp
             mine[count] = edge
             count += np.uint64((edge & ID) - low < np.uint64(len(reverse)))
         for edge in mine[:count]:
-            _append(reverse, sizes, (edge & ID) - low, edge & ~ID | np.uint64(source), spare)
-
-
-@helper
-def _append(lists: Host, sizes: Host, node: int, edge: np.uint64, spare: Host) -> None:
-    size, width = sizes[node], lists.shape[1]
-    if size < width:
-        lists[node, size], sizes[node] = edge, size + 1
-        if size + 1 == width:
-            sort(lists[node], width, spare)
-    elif edge < lists[node, width - 1]:
-        replace(lists[node], edge, NO_EDGE)
+            node = (edge & ID) - low
+            sizes[node] = append(reverse[node], sizes[node], edge & ~ID | np.uint64(source), spare)
 
 
 def _spare_row(lists: Host) -> Host:
     return aligned_empty(lists.shape[1:], np.uint64)
 
 
-def _sorted(lists: Host, sizes: Host) -> Edges:
+def sorted_lists(lists: Host, sizes: Host) -> Edges:
+    """Of lists that were filled by `append`."""
     in_parallel(lambda a, b: _sort(lists[a:b], sizes[a:b], _spare_row(lists)), len(lists), 4096)
     return Edges(lists)
 

@@ -8,9 +8,9 @@ from ..arrays import Groups, Host, QuantizedVectors, aligned_empty, split_ranges
 from ..packed_edges import Edges
 from .edges import no_edges
 from .inlined.isa import PANEL
-from .inlined.packing import pack, pack_panel, panels, prefetch_rows, room_for
+from .inlined.packing import pack, pack_panel, prefetch_rows, room_for
 from .inlined.strips import Packed
-from .inlined.tiles import TARGETS, select, select_and_keep, select_back
+from .inlined.tiles import TARGETS, select
 from .jit import helper, kernel
 from .threads import in_parallel
 
@@ -28,17 +28,14 @@ def nearest(
     edges = no_edges(len(query_groups.members), k)
     group, starts, stops = split_ranges(query_groups.starts, query_groups.stops, TARGETS)
     jobs = np.stack([starts, stops, target_groups.starts[group], target_groups.stops[group]], 1)
-    shared = queries is targets and query_groups.members is target_groups.members
 
     def work(start: int, stop: int) -> None:
         mine = jobs[start:stop]
         _nearest(
             queries.values, query_groups.members, targets.values, target_groups.members,
-            _NO_WEIGHTS if weights is None else weights, mine, shared and weights is None,
-            room_for(PANEL, queries),
+            _NO_WEIGHTS if weights is None else weights, mine, room_for(PANEL, queries),
             room_for(min(TARGETS, (mine[:, 3] - mine[:, 2]).max()), targets),
-            aligned_empty((TARGETS // PANEL, k, PANEL), np.int32),
-            aligned_empty((TARGETS, PANEL), np.int32), edges,
+            aligned_empty((k, PANEL), np.int32), edges,
         )  # fmt: skip
 
     if len(jobs):
@@ -54,11 +51,9 @@ def _nearest(
     target_ids: Host,
     weights: Host,
     jobs: Host,
-    shared: bool,
     panel_of_queries: Packed,
     packed_targets: Packed,
     best: Host,
-    table: Host,
     edges: Host,
 ) -> None:
     """Each panel's rows are fetched from memory while the panel before it is multiplied."""
@@ -68,34 +63,15 @@ def _nearest(
         for first in range(first_target, stop_target, TARGETS):
             wanted, fresh = (first, min(first + TARGETS, stop_target)), first == first_target
             ids = target_ids[wanted[0] : wanted[1]]
-            if shared and wanted == (start, stop):
-                _select_among(queries, query_ids[start:], len(ids), packed_targets, best, table)
-                for panel in range(panels(len(ids))):
-                    _collect(best[panel], ids, edges[start + panel * PANEL : stop], fresh)
-            else:
-                if wanted != held:
-                    pack(targets, ids, packed_targets)
-                    _weigh(packed_targets, ids, weights)
-                for row in range(start, stop, PANEL):
-                    pack_panel(queries, query_ids[row:stop], panel_of_queries, 0)
-                    prefetch_rows(queries, query_ids[row + PANEL : row + 2 * PANEL])
-                    select(best[0], panel_of_queries, 0, packed_targets, len(ids))
-                    _collect(best[0], ids, edges[row:stop], fresh)
+            if wanted != held:
+                pack(targets, ids, packed_targets)
+                _weigh(packed_targets, ids, weights)
+            for row in range(start, stop, PANEL):
+                pack_panel(queries, query_ids[row:stop], panel_of_queries, 0)
+                prefetch_rows(queries, query_ids[row + PANEL : row + 2 * PANEL])
+                select(best, panel_of_queries, 0, packed_targets, len(ids))
+                _collect(best, ids, edges[row:stop], fresh)
             held = wanted
-
-
-@helper
-def _select_among(
-    values: Host, ids: Host, count: int, points: Packed, best: Host, table: Host
-) -> None:
-    """`select` for the first few ids, against themselves. Each pair is measured once."""
-    for panel in range(panels(count)):
-        first, stop = panel * PANEL, min(count, (panel + 1) * PANEL)
-        pack_panel(values, ids[first:stop], points, panel)
-        prefetch_rows(values, ids[stop : stop + PANEL])
-        select_and_keep(best[panel], table, points, panel, points, stop)
-        for earlier in range(panel):
-            select_back(best[earlier], table, earlier, first)
 
 
 @helper

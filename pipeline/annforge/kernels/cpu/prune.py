@@ -7,15 +7,15 @@ import numpy as np
 from ..arrays import NO_EDGE, TIER_SHIFT, Host, QuantizedVectors, aligned_empty, round_up
 from ..packed_edges import Edges
 from .inlined.edges import ID
-from .inlined.emit import as_float, prefetch
-from .inlined.isa import PANEL
+from .inlined.emit import FLOATS, Buffer, Emitter, Value, as_float, emitted, prefetch
+from .inlined.isa import ISA, LANES, PANEL
 from .inlined.packing import FAR, pack_panel, panels, room_for
 from .inlined.strips import Packed
-from .inlined.tiles import tabulate
+from .inlined.tiles import tabulate_few
 from .jit import helper, kernel
 from .threads import in_parallel
 
-_UNDECIDED = 2
+_FETCHED_AT_A_TIME = 12  # of each list
 
 
 def prune(points: QuantizedVectors, lists: Edges, others: Edges, degree: int, alpha: float) -> None:
@@ -23,9 +23,10 @@ def prune(points: QuantizedVectors, lists: Edges, others: Edges, degree: int, al
 
     def work(start: int, stop: int) -> None:
         _prune(
-            points.values, lists.packed[start:stop], others.packed[start:stop], degree,
-            np.float32(alpha), room_for(most, points), aligned_empty((most + 1, most), np.float32),
-            np.empty(most, np.uint64), np.empty((2, most), np.int32),
+            points.values, lists.packed[start:stop], others.packed[start:stop],
+            np.uint64(degree), np.float32(alpha), room_for(most, points, revisited=True),
+            aligned_empty((ISA.rows, most), np.float32), aligned_empty((2, most), np.float32),
+            np.empty((2, most), np.uint64), np.empty(most, np.int32), np.empty(ISA.rows, np.int32),
         )  # fmt: skip
 
     in_parallel(work, len(lists), 256)
@@ -40,37 +41,80 @@ def _prune(
     alpha: float,
     packed: Packed,
     table: Host,
-    edges: Host,
-    scratch: Host,
+    gaps: Host,
+    room: Host,
+    ids: Host,
+    few: Host,
 ) -> None:
-    ids, kept_in = scratch[0], scratch[1]
-    gaps = table[len(table) - 1]  # from each candidate to the nearest kept one before it
+    """Both sweeps at once, so only the candidates that may be kept are compared with the rest.
+
+    `gaps` go from each candidate to the nearest before it: of the strict edges, and of all kept.
+    A gap of zero is a repeat, or a duplicate of a row that is already kept. Counts are
+    unsigned on both sides of a comparison, which Numba would otherwise make in floating point.
+    """
+    edges, relaxed_edges, one = room[0], room[1], np.uint64(1)
     for node in range(len(lists)):
         count = _merge(lists[node], others[node], edges)
-        for i in range(count):
-            ids[i], kept_in[i], gaps[i] = edges[i] & ID, _UNDECIDED, FAR
+        for j in range(count):
+            ids[j], gaps[0, j], gaps[1, j] = edges[j] & ID, FAR, FAR
         for panel in range(panels(count)):
             pack_panel(values, ids[panel * PANEL : count], packed, panel)
-            if panel < 2 and node + 1 < len(lists):  # the next node's rows arrive meanwhile
-                for edge in (others if panel else lists)[node + 1]:
-                    if edge == NO_EDGE:
-                        break
-                    prefetch(values, edge & ID)
-            tabulate(table, panel * PANEL, packed, panel, packed, min(count, (panel + 1) * PANEL))
-        kept = 0
-        for sweep in range(2):
-            slack = alpha if sweep else np.float32(1)
-            for i in range(count):
-                if kept == degree:
-                    break
-                # A gap of zero is a repeat, or a duplicate of a row that is already kept.
-                occluded = slack * gaps[i] < as_float(edges[i] >> np.uint64(32)) or gaps[i] <= 0
-                if kept_in[i] == _UNDECIDED and not occluded:
-                    kept_in[i], lists[node, kept] = sweep, _in_tier(edges[i], 1 + sweep)
-                    kept += 1
-                    _narrow(gaps, table[i], i, count)
-        for slot in range(kept, lists.shape[1]):
-            lists[node, slot] = NO_EDGE
+        ahead, fetched = min(node + 1, len(lists) - 1), 0
+        at = strict = relaxed = np.uint64(0)
+        while at < np.uint64(count) and strict < degree:
+            found, has_room = np.uint64(0), strict + relaxed < degree
+            while at < np.uint64(count) and found < np.uint64(ISA.rows):
+                tiers = _tiers(gaps, at, edges[at], alpha)
+                few[found] = at
+                found, at = found + np.uint64(tiers[0] | tiers[1] & has_room), at + one
+            if not found:
+                break
+            few[found:] = few[0]
+            fetched = _fetch(values, lists[ahead], others[ahead], fetched, _FETCHED_AT_A_TIME)
+            first, stop = few[0] // PANEL, panels(count)
+            for panel in range(first, stop):
+                tabulate_few(table, packed, panel, few)
+            for r in range(np.int64(found)):
+                edge = edges[few[r]]
+                is_strict, is_relaxed = _tiers(gaps, few[r], edge, alpha)
+                if is_strict and strict < degree:
+                    lists[node, strict], strict = _in_tier(edge, 1), strict + one
+                    _narrow(gaps, 0, table, r, first * PANEL, stop * PANEL)
+                elif is_relaxed:
+                    relaxed_edges[relaxed], relaxed = _in_tier(edge, 2), relaxed + one
+                if is_strict or is_relaxed:
+                    _narrow(gaps, 1, table, r, first * PANEL, stop * PANEL)
+        _fetch(values, lists[ahead], others[ahead], fetched, len(edges))
+        for slot in range(strict, np.uint64(lists.shape[1])):
+            kept = slot < degree and slot < strict + relaxed
+            lists[node, slot] = relaxed_edges[slot - strict] if kept else NO_EDGE
+
+
+@helper
+def _tiers(gaps: Host, at: int, edge: np.uint64, alpha: float) -> tuple[bool, bool]:
+    """Whether a candidate would be kept at alpha = 1, and at the full alpha."""
+    cost, strict, relaxed = as_float(edge >> np.uint64(32)), gaps[0, at], gaps[1, at]
+    return (strict >= cost) & (strict > 0), (alpha * relaxed >= cost) & (relaxed > 0)
+
+
+@helper
+def _fetch(values: Host, first: Host, second: Host, done: int, more: int) -> int:
+    """The next node's rows arrive a few at a time, while this node's are multiplied."""
+    for edges in (first, second):
+        for edge in edges[done : done + more]:
+            if edge == NO_EDGE:
+                break
+            prefetch(values, edge & ID)
+    return done + more
+
+
+@emitted()
+def _narrow(
+    e: Emitter, gaps: Buffer, tier: Value, table: Buffer, row: Value, start: Value, stop: Value
+) -> None:
+    with e.loop(start, stop, LANES) as at:
+        gap, new = (e.load(e.address(*each, at), FLOATS) for each in ((gaps, tier), (table, row)))
+        e.store(e.address(gaps, tier, at), e.ir.select(e.ir.fcmp_ordered("<", new, gap), new, gap))
 
 
 @helper
@@ -79,21 +123,12 @@ def _in_tier(edge: np.uint64, tier: int) -> np.uint64:
 
 
 @helper
-def _narrow(gaps: Host, distances: Host, kept: int, count: int) -> None:
-    for panel in range(kept // PANEL, panels(count)):
-        for lane in range(PANEL):
-            j = np.uint32(panel * PANEL + lane)
-            gap, distance = gaps[j], distances[j]
-            gaps[j] = distance if (np.int32(j) > np.int32(kept)) & (distance < gap) else gap
-
-
-@helper
 def _merge(first: Host, second: Host, out: Host) -> int:
-    i = j = count = 0
+    i, j, count = np.uint64(0), np.uint64(0), 0
     while True:
-        a = first[i] if i < len(first) else NO_EDGE
-        b = second[j] if j < len(second) else NO_EDGE
+        a = first[i] if i < np.uint64(len(first)) else NO_EDGE
+        b = second[j] if j < np.uint64(len(second)) else NO_EDGE
         if min(a, b) == NO_EDGE:
             return count
         out[count] = min(a, b)
-        i, j, count = i + int(a <= b), j + int(b <= a), count + 1
+        i, j, count = i + np.uint64(a <= b), j + np.uint64(b <= a), count + 1

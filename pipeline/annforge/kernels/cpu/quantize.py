@@ -224,21 +224,31 @@ def _seed(
 def pq_sums(vectors: Host, codes: Host, bounds: Host, codewords: int) -> tuple[Host, Host]:
     sums = np.zeros((vectors.shape[1], codewords))
     counts = np.zeros((codes.shape[1], codewords), np.int64)
+    subspace = np.repeat(np.arange(len(counts), dtype=np.uint32), np.diff(bounds))
     by_owner(
-        lambda a, b: _sums(vectors, codes, bounds, a, b, sums, counts), len(counts), len(codes)
+        lambda a, b: _sums(vectors, codes, bounds, subspace, a, b, sums, counts),
+        len(counts),
+        len(codes),
     )
     return sums.T, counts.T
 
 
 @kernel
 def _sums(
-    vectors: Host, codes: Host, bounds: Host, low: int, high: int, sums: Host, counts: Host
+    vectors: Host,
+    codes: Host,
+    bounds: Host,
+    subspace: Host,
+    low: int,
+    high: int,
+    sums: Host,
+    counts: Host,
 ) -> None:
-    for first in range(0, len(vectors), 4 * LANES):  # few rows at a time stay in cache
-        rows = range(first, min(first + 4 * LANES, len(vectors)))
-        for s in range(low, high):
-            for i in rows:
-                counts[s, codes[i, s]] += 1
-            for j in range(bounds[s], bounds[s + 1]):
-                for i in rows:
-                    sums[j, codes[i, s]] += vectors[i, j]
+    """Row by row, so that no sum waits for the one before it. Unsigned indexes need no check."""
+    first, stop = np.uint64(bounds[low]), np.uint64(bounds[high])
+    for i in range(len(vectors)):
+        row, own = vectors[i], codes[i]
+        for s in range(np.uint64(low), np.uint64(high)):
+            counts[s, own[s]] += 1
+        for j in range(first, stop):
+            sums[j, own[subspace[j]]] += row[j]

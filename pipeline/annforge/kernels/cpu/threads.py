@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 _count = 1
 
@@ -28,9 +28,14 @@ def _pool(count: int) -> ThreadPoolExecutor:
 os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its threads
 
 
-def in_parallel(work: Callable[[int, int], None], total: int, least: int = 1) -> None:
+def in_parallel(work: Callable[[int, int], object], total: int, least: int = 1) -> None:
     """Call `work(start, stop)` over all of range(total), in slices of at least `least`."""
     _run(work, total, min(8 * _count, total // least))
+
+
+def for_each(work: Callable[[int, int], None], ranges: Iterable[tuple[int, int]]) -> None:
+    listed = list(ranges)
+    in_parallel(lambda a, b: list(starmap(work, listed[a:b])), len(listed))
 
 
 def in_turns(work: Callable[[int, int], None], items: int) -> None:
@@ -44,7 +49,7 @@ def by_owner(work: Callable[[int, int], None], total: int, items: int) -> None:
     _run(work, total, min(_count, total, items // 20_000))
 
 
-def _run(work: Callable[[int, int], None], total: int, slices: int) -> None:
+def _run(work: Callable[[int, int], object], total: int, slices: int) -> None:
     if _count == 1 or slices <= 1:
         work(0, total)
         return

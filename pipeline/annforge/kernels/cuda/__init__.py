@@ -6,8 +6,9 @@
 import cupy as xp
 
 from .anisotropic import soar, to_bfloat16
-from .edges import add_edges, collect_edges, empty_lists, prune, reach, renumber, reverse_edges
+from .edges import add_edges, empty_lists, prune, reach, renumber, reverse_edges
 from .greedy_search import count_detours, greedy_search
+from .leaves import nearest_in_leaves
 from .nearest import nearest
 from .quantize import pq_biases, pq_encode, pq_seeds, pq_sums, sq_encode
 from .rabitq import multiply, rabitq_encode, rotate, scan_rabitq
@@ -24,7 +25,7 @@ from .rows import (
 )
 from .scan import interleave_codes, scan_lists, scan_rows
 from .search import beam_search, beam_walk, exact_search, rerank
-from .transfer import get, put, stream
+from .transfer import for_each, get, put, stream
 
 
 def use_threads(count: int) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from itertools import count
 
 import cupy
@@ -30,13 +29,6 @@ def add_edges(lists: Edges, sources: Array, edges: Edges, first_id: int = 0) -> 
         )  # fmt: skip
 
     in_tiles(work, len(sources), _SORT_BYTES + spill_bytes(lists.width))
-
-
-def collect_edges(count: int, width: int, candidates: Iterable[tuple[Array, Edges]]) -> Edges:
-    lists = empty_lists(count, width)
-    for sources, edges in candidates:
-        add_edges(lists, sources, edges)
-    return lists
 
 
 def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import cache, partial
@@ -89,3 +89,9 @@ def stream(batches: Iterable[Host]) -> Iterator[Array]:
         finally:
             for _, event in flying:  # their memory must not be used again under the copy
                 event.synchronize()
+
+
+def for_each(work: Callable[[int, int], None], ranges: Iterable[tuple[int, int]]) -> None:
+    """In turn, since each call already fills the GPU."""
+    for bounds in ranges:
+        work(*bounds)

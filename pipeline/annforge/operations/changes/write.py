@@ -72,7 +72,8 @@ def _staged(
     )
     change.kind.create_columns(change.params, job, manifest.ids, change.kept)
     resident = resident_bytes() if runner.in_process else 0
-    outcome = runner.run(plan, workspace.journal)
+    with runner.compiling_ahead(change.kind.late_kernels, job.source.dtype):
+        outcome = runner.run(plan, workspace.journal)
 
     if isinstance(given := change.input, Input):
         with workspace.journal.forgetting_if(InputError):

@@ -8,7 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 _WIDTH, _LEFT, _RIGHT = 520, 120, 70
-_COLOURS = "#2563eb", "#f59e0b"
+_COLOURS = "#2563eb", "#f59e0b", "#059669"
 
 
 def _svg(height: int, elements: Sequence[str]) -> str:
@@ -28,7 +28,7 @@ def _legend(names: Sequence[str], left: int) -> list[str]:
 
 
 def bars(rows: Sequence[tuple[str, Sequence[float]]], form: str, series: Sequence[str] = ()) -> str:
-    """A label and one or two values for each row. `form` formats a value."""
+    """A label and up to three values for each row. `form` formats a value."""
     most = max(max(values) for _, values in rows) or 1
     elements, y = _legend(series, _LEFT), 20 if series else 0
     for label, values in rows:

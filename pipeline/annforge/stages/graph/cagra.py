@@ -1,4 +1,4 @@
-"""CAGRA: from a k-NN graph, keep the edges with the fewest detours, and add reverse edges."""
+"""CAGRA: from a k-NN graph, keep the edges that have no short detour, and add reverse edges."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .repair.long_range import long_range_edges
 from .repair.reachability import repair
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 
-_ROWS_AT_A_TIME, _QUERIES_AT_A_TIME = 2**13, 4096
+_ROWS_AT_A_TIME, _QUERIES_AT_A_TIME = 2**11, 4096
 _ROWS_PER_LIST, _ROUNDS, _TRAINING_ROWS, _REFINE = 32, 8, 16_384, 2  # of IVF-PQ
 
 
@@ -42,7 +42,10 @@ class CagraMethod:
         knn = self._knn_graph(context, carving)
         long_range = long_range_edges(context, knn[:, :8].contiguous(kernels.xp))
         knn.clear(np.s_[shard.primaries :, degree // 2 :])  # a replica adds only a few edges
-        lists = fewest_detours(kernels, knn, degree)
+        if carving is None or self.build_algo == "nn_descent":
+            lists = fewest_detours(kernels, knn, degree)
+        else:
+            lists = least_occluded(context, knn)
         del knn
         add_reverses(kernels, lists, shard.primary, degree)
         add_to_each(kernels, lists, long_range)
@@ -69,12 +72,39 @@ def fewest_detours(kernels: Kernels, knn: Edges, degree: int) -> Edges:
     xp, lists = kernels.xp, kernels.empty_lists(len(knn), degree)
     counts = kernels.count_detours(xp.ascontiguousarray(knn.ids))
     slots, ranks = xp.arange(knn.width, dtype=np.int32), xp.arange(degree, dtype=np.uint64)
-    for start, stop in Blocks(len(knn), _ROWS_AT_A_TIME):
+
+    def choose(start: int, stop: int) -> None:
         batch = knn[start:stop]
         # With the slot below the count, a plain sort does the work of a stable argsort.
         order = xp.where(batch.is_empty(), np.int32(2**14), counts[start:stop]) << 16 | slots
         kept = batch.take(xp, xp.sort(order, axis=1)[:, :degree] & 0xFFFF)
         lists[start:stop, :degree] = kept.with_ranks(xp, ranks)
+
+    kernels.for_each(choose, Blocks(len(knn), _ROWS_AT_A_TIME))
+    return lists
+
+
+def least_occluded(context: ShardContext, knn: Edges) -> Edges:
+    """The same, but RobustPrune's edges come first, and then the nearest. It overwrites `knn`.
+
+    Distances find the detours that ranks only suggest, and in less time.
+    """
+    kernels, xp, degree = context.kernels, context.kernels.xp, context.config.degree
+    lists = kernels.empty_lists(len(knn), degree)
+    kernels.prune(context.points, lists, knn, degree, 1.0)
+    ranks, blocks = xp.arange(lists.width, dtype=np.uint64), Blocks(len(knn), _ROWS_AT_A_TIME)
+
+    def demote(start: int, stop: int) -> None:
+        knn[start:stop, :degree] = knn[start:stop, :degree].in_tier(xp, Tier.FILLER)
+        knn.clear(np.s_[start:stop, degree:])
+
+    def rank(start: int, stop: int) -> None:
+        lists[start:stop] = lists[start:stop].without_tiers(xp).with_ranks(xp, ranks)
+        lists.clear(np.s_[start:stop, degree:])
+
+    kernels.for_each(demote, blocks)
+    add_to_each(kernels, lists, knn)
+    kernels.for_each(rank, blocks)
     return lists
 
 
@@ -89,9 +119,12 @@ def add_reverses(kernels: Kernels, lists: Edges, primary: Array, degree: int) ->
     add_to_each(kernels, lists, reverse)
     lists.clear(np.s_[:, degree:])
     early = xp.arange(lists.width) < degree * 3 // 4
-    for start, stop in Blocks(len(lists), _ROWS_AT_A_TIME):
+
+    def order_by_cost(start: int, stop: int) -> None:
         strict = primary[start:stop, None] & early
         lists[start:stop] = lists[start:stop].without_ranks(xp, strict).sorted(xp)
+
+    kernels.for_each(order_by_cost, Blocks(len(lists), _ROWS_AT_A_TIME))
 
 
 def _knn_from_ivf_pq(context: ShardContext, width: int) -> Edges:

@@ -16,7 +16,7 @@ from ...kernels.arrays import Array, Groups, QuantizedVectors, split_ranges
 from ...kernels.packed_edges import Edges
 from ..nearest import nearest_ids
 from ..sample import stratified_picks
-from .leaders import MOST_LEADERS
+from .leaders import MOST_LEADERS, handicaps
 from .shard import ShardContext
 
 _MOST_LEVELS = 6
@@ -61,7 +61,9 @@ def _split_into_leaves(context: ShardContext, sets: Groups) -> Iterator[Groups]:
         places = np.repeat(sets.starts, counts) + stratified_picks(sets.sizes, counts, context.rng)
         leaders = kernels.take(points, sets.members[kernels.put(places)])
         among = Groups.in_order(kernels.xp, counts)
-        labels = nearest_ids(kernels, points, sets, leaders, among, fanout)
+        labels = nearest_ids(
+            kernels, points, sets, leaders, among, fanout, handicaps(kernels, leaders, among)
+        )
         sets, fanout = kernels.group_by_label(sets.members, labels, leaders.size), 1
     # Leaders have failed to separate these rows, so they are simply cut.
     yield Groups(sets.members, *split_ranges(sets.starts, sets.stops, largest)[1:])
@@ -69,10 +71,7 @@ def _split_into_leaves(context: ShardContext, sets: Groups) -> Iterator[Groups]:
 
 def leaf_knn(context: ShardContext, carving: Carving, k: int, width: int) -> Edges:
     """Each row's k nearest in every leaf that it is in. It keeps the nearest `width` of them."""
-    kernels, points, k = context.kernels, context.points, k + 1  # one is the row itself
-    batches = (each.cut(*bounds) for each in carving.leaves for bounds in _batches(each, k))
-    found = ((each.members, kernels.nearest(points, each, points, each, k)) for each in batches)
-    return kernels.collect_edges(points.size, width, found)
+    return context.kernels.nearest_in_leaves(context.points, carving.leaves, k, width)
 
 
 def add_nearest(

@@ -6,9 +6,9 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from ...arrays import Host
+from ...arrays import NO_EDGE, Host
 from ..jit import helper
-from .emit import I1, I32, I64, INTS, Buffer, Emitter, Value, emitted
+from .emit import I8, I16, I32, I64, Buffer, Emitter, Value, emitted
 from .isa import LANES
 
 ID = np.uint64(2**32 - 1)
@@ -18,18 +18,30 @@ LINE = 8  # edges; rows are a multiple of this
 _SIGN = np.uint64(2**63)
 
 
-@emitted(types.boolean)
-def has_id(e: Emitter, row: Buffer, count: Value, edge: Value) -> Value:
-    """Whether a row holds the edge's id, where all after its first few edges are NO_EDGE."""
-    ids, found = e.splat(e.ir.trunc(edge, I32)), e.variable(INTS(None))
+@emitted(types.uint64)
+def absent(e: Emitter, row: Buffer, count: Value, edges: Buffer, first: Value) -> Value:
+    """A bit for each of a line of edges, if it beats a row's last and its id is not there.
+
+    All after the row's first `count` edges are NO_EDGE.
+    """
+    ids = [e.ir.trunc(e.load(e.address(edges, e.add(first, at)), I64), I32) for at in range(LINE)]
+    half = ir.VectorType(I32, LINE)
+    least = [e.variable(half([-1] * LINE)) for _ in ids]  # of the differences from each
     with e.loop(0, count, LINE) as line:
-        for at in range(0, LINE, _STEP):
-            same = e.ir.icmp_unsigned("==", e.load(e.address(row, e.add(line, at)), INTS), ids)
-            e.ir.store(e.ir.or_(e.ir.load(found), e.ir.sext(same, INTS)), found)
-    low_halves = e.ir.and_(e.ir.load(found), INTS([-1, 0] * _STEP))
-    return e.call(
-        f"llvm.vector.reduce.or.v{LANES}i1", I1, e.ir.icmp_signed("<", low_halves, INTS(None))
-    )
+        held = e.ir.trunc(e.load(e.address(row, line), ir.VectorType(I64, LINE)), half)
+        for id_, own in zip(ids, least, strict=True):
+            difference = e.ir.xor(held, e.splat(id_, LINE))
+            e.ir.store(e.lanewise("umin", e.ir.load(own), difference), own)
+    folded = [e.ir.load(own) for own in least]
+    while len(folded) > 1:  # each step halves the vectors, and the lanes that an edge has
+        folded = [
+            e.lanewise("umin", *(e.shuffle(a, b, range(at, 2 * LINE, 2)) for at in (0, 1)))
+            for a, b in zip(folded[::2], folded[1::2], strict=True)
+        ]
+    last = e.splat(e.load(e.address(row, e.add(row.shape[0], -1)), I64), LINE)
+    better = e.ir.icmp_unsigned("<", e.load(e.address(edges, first), last.type), last)
+    lacking = e.ir.icmp_unsigned("!=", folded[0], half(None))
+    return e.ir.zext(e.ir.bitcast(e.ir.and_(better, lacking), I8), I64)
 
 
 @emitted(types.uint64)
@@ -97,3 +109,34 @@ def sink(row: Host, slot: int, edge: np.uint64) -> np.int64:
         at -= one
     row[at] = edge
     return np.int64(at)
+
+
+@helper
+def append(row: Host, size: int, edge: np.uint64, spare: Host) -> np.uint64:
+    """Adds a new id, and returns the row's size. A full row is sorted, and keeps its smallest."""
+    used, width = np.uint64(size), np.uint64(len(row))
+    if used < width:
+        row[used], used = edge, used + np.uint64(1)
+        if used == width:
+            sort(row, len(row), spare)
+    elif edge < row[len(row) - 1]:
+        replace(row, edge, NO_EDGE)
+    return used
+
+
+@emitted(types.uint64)
+def lock(e: Emitter, sizes: Buffer, node: Value) -> Value:
+    """Waits until no other thread has a node's list, and returns its uint16 size."""
+    address, busy = e.address(sizes, node), I16(-1)
+    trying, done = (e.ir.append_basic_block(name) for name in ("trying", "done"))
+    e.ir.branch(trying)
+    e.ir.position_at_end(trying)
+    size = e.ir.atomic_rmw("xchg", address, busy, "acquire")
+    e.ir.cbranch(e.ir.icmp_unsigned("==", size, busy), trying, done)
+    e.ir.position_at_end(done)
+    return e.ir.zext(size, I64)
+
+
+@emitted()
+def unlock(e: Emitter, sizes: Buffer, node: Value, size: Value) -> None:
+    e.ir.store_atomic(e.ir.trunc(size, I16), e.address(sizes, node), "release", 2)

@@ -159,8 +159,16 @@ def prefetch(e: Emitter, values: Buffer, row: Value | None = None) -> None:
     bounds = (0, values.shape[0]) if row is None else (row, e.add(row, 1))
     start, stop = (e.ir.ptrtoint(e.address(values, bound), I64) for bound in bounds)
     with e.loop(start, stop, 64) as line:
-        pointer = e.ir.inttoptr(line, I8.as_pointer())
-        e.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
+        _prefetch(e, e.ir.inttoptr(line, I8.as_pointer()))
+
+
+@emitted()
+def prefetch_one(e: Emitter, values: Buffer, *index: Value) -> None:
+    _prefetch(e, e.ir.bitcast(e.address(values, *index), I8.as_pointer()))
+
+
+def _prefetch(e: Emitter, pointer: Value) -> None:
+    e.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(2), I32(1))
 
 
 @emitted(types.float32)

@@ -9,6 +9,7 @@ from numba.core import types
 
 from .emit import BYTES, F32, FLOATS, I1, INTS, SHORTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES
+from .strips import SIGNS
 
 
 @emitted(types.float32)
@@ -19,6 +20,8 @@ def squared_gap(e: Emitter, values: Buffer, first: Value, second: Value) -> Valu
             for a, b in pairs:
                 e.ir.store(e.fma(gap := e.ir.fsub(a, b), gap, e.ir.load(total)), total)
         return e.sum_lanes(e.ir.load(total))
+    if ISA.product == "vpdpbusd":
+        return e.ir.uitofp(e.sum_lanes(_by_byte_products(e, values, first, second)), F32)
     total, exact = e.variable(INTS(None)), I1(0)
     if ISA.name.startswith("avx"):
         exact = _in_halves(e, total, values, first, second)
@@ -50,6 +53,17 @@ def _split(e: Emitter, vector: Value) -> list[Value]:
         e.ir.and_(wide, kind([2**bits - 1] * kind.count)),
         e.ir.lshr(wide, kind([bits] * kind.count)),
     ]
+
+
+def _by_byte_products(e: Emitter, values: Buffer, *rows: Value) -> Value:
+    """One factor is signed, so g * g is taken as g * (g - 128) - g * -128."""
+    shifted, shifts = (e.variable(INTS(None)) for _ in range(2))
+    with _each_line(e, values, *rows) as pairs:
+        for a, b in pairs:
+            gap = e.ir.bitcast(e.ir.sub(e.lanewise("smax", a, b), e.lanewise("smin", a, b)), INTS)
+            for total, signed in ((shifted, e.ir.xor(gap, SIGNS)), (shifts, SIGNS)):
+                e.ir.store(e.add_bytes(e.ir.load(total), gap, signed), total)
+    return e.ir.sub(e.ir.load(shifted), e.ir.load(shifts))
 
 
 def _in_halves(e: Emitter, total: Value, values: Buffer, *rows: Value) -> Value:

@@ -22,14 +22,18 @@ def padded_rows(count: int, dim: int, dtype: Any) -> Host:
     return rows
 
 
-def room_for(capacity: int, like: QuantizedVectors) -> Packed:
+def room_for(capacity: int, like: QuantizedVectors, revisited: bool = False) -> Packed:
+    """Unless they are `revisited`, only the panel that was packed last can be the queries."""
     capacity = round_up(max(capacity, 1), PANEL)
     is_float = like.values.dtype == np.float32
     words, dtype = (like.dim, np.float32) if is_float else (-(-like.dim // 4), np.int32)
     height = round_up(words, LANES) * (3 if ISA.widens and not is_float else 1)
+    copies = (
+        1 << (capacity - 1).bit_length() if revisited and not is_float else PANEL
+    )  # a power of 2
     return Packed(
         strips=aligned_empty((capacity // LANES, height, LANES), dtype),
-        spare=aligned_empty((ISA.strips, words, LANES), dtype),
+        unsigned=aligned_empty((copies // LANES, round_up(words, LANES), LANES), dtype),
         norms=aligned_empty((capacity,), np.float32),
         shifts=aligned_empty((capacity,), np.int32),
         weights=np.ones(capacity, np.float32),
@@ -79,4 +83,4 @@ def prefetch_rows(values: Host, ids: Host) -> None:
 def columns(packed: Packed, norms: Host, low: int, high: int) -> Packed:
     """Float points as if they had only some columns, with those columns' squared norms."""
     p = packed
-    return Packed(p.strips, p.spare, norms, p.shifts, p.weights, p.short, low, high)
+    return Packed(p.strips, p.unsigned, norms, p.shifts, p.weights, p.short, low, high)

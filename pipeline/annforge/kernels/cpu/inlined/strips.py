@@ -7,6 +7,7 @@ with the values widened to 16 bits.
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 from ...arrays import Host
@@ -17,11 +18,12 @@ SIGNS = INTS([-0x7F7F7F80] * LANES)  # 0x80 in every byte: it makes a query's va
 # Products of *short* points add up in 16 bits, which is twice as quick as widening them. These are
 # the most that two neighbouring values' squares may add up to, and those of every other such pair.
 SHORT_PAIR, SHORT_HALF = 12_500, 2**15 - 1
+_CHAINS = 4
 
 
 class Packed(NamedTuple):
     strips: Host
-    spare: Host  # for one panel of queries as unsigned bytes
+    unsigned: Host  # the same bytes plus 128: of every strip, or of the panel that was packed last
     norms: Host
     shifts: Host  # what undoes that, for each target
     weights: Host
@@ -37,6 +39,10 @@ def word_type(packed: Any) -> Value:
 def widened_words(e: Emitter, packed: Any) -> tuple[Value, Value]:
     first = e.ir.udiv(packed.strips.shape[1], I64(3))
     return first, e.add(first, packed.stop_word, packed.stop_word)
+
+
+def unsigned_strip(e: Emitter, packed: Any, strip: Value) -> Value:
+    return e.address(packed.unsigned, e.ir.and_(strip, e.add(packed.unsigned.shape[0], -1)))
 
 
 def transposed(e: Emitter, block: list[Value]) -> list[Value]:
@@ -96,18 +102,29 @@ def _byte_norms(e: Emitter, packed: Any, strip: Value) -> Value:
         return _widen(e, packed, strip)
     if ISA.product == "sdot":
         return _sum_over_words(e, packed, strip, lambda total, w: e.add_bytes(total, w, w))
-    shift = e.ir.neg(_sum_over_words(e, packed, strip, lambda t, w: e.add_bytes(t, SIGNS, w)))
-    e.store(e.address(packed.shifts, e.ir.mul(strip, I64(LANES))), shift)
-    squares = _sum_over_words(e, packed, strip, lambda t, w: e.add_bytes(t, e.ir.xor(w, SIGNS), w))
-    return e.ir.add(squares, shift)
+    # A sum must wait for the one before it, so there are several. The last words are padding.
+    sums, squares = ([e.variable(INTS(None)) for _ in range(_CHAINS)] for _ in range(2))
+    signed, copy = e.address(packed.strips, strip), unsigned_strip(e, packed, strip)
+    with e.loop(0, packed.stop_word, _CHAINS) as first:
+        for chain, totals in enumerate(zip(sums, squares, strict=True)):
+            at = e.ir.mul(e.add(first, chain), I64(LANES))
+            word = e.load(e.offset(signed, at), INTS)
+            e.store(e.offset(copy, at), unsigned := e.ir.xor(word, SIGNS))
+            for total, factor in zip(totals, (SIGNS, unsigned), strict=True):
+                e.ir.store(e.add_bytes(e.ir.load(total), factor, word), total)
+    shift, square = (reduce(e.ir.add, map(e.ir.load, each)) for each in (sums, squares))
+    e.store(e.address(packed.shifts, e.ir.mul(strip, I64(LANES))), e.ir.neg(shift))
+    return e.ir.sub(square, shift)
 
 
 def _widen(e: Emitter, packed: Any, strip: Value) -> Value:
     """Also finds whether the strip is short. It returns the squared norms."""
     norm, eight = e.variable(INTS(None)), SHORTS([8] * 2 * LANES)
     halves, most, sums = (e.variable(SHORTS(None)) for _ in range(3))
+    copy = unsigned_strip(e, packed, strip)
     with e.loop(0, packed.stop_word) as at:
         word = e.load(e.address(packed.strips, strip, at), SHORTS)
+        e.store(e.offset(copy, e.ir.mul(at, I64(LANES))), e.ir.xor(e.ir.bitcast(word, INTS), SIGNS))
         out = e.address(packed.strips, strip, e.add(widened_words(e, packed)[0], at, at))
         even, odd = e.ir.ashr(e.ir.shl(word, eight), eight), e.ir.ashr(word, eight)
         for number, values in enumerate((even, odd)):

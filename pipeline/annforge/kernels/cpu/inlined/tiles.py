@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any, TypeAlias
 
 from .emit import F32, FLOATS, I32, I64, INTS, SHORTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES, PANEL
-from .strips import SIGNS, transposed, widened_words, word_type
+from .strips import transposed, unsigned_strip, widened_words, word_type
 
 # `select` keeps a target's position in the low bits of its float32 cost, so one call takes this
 # many targets, and costs keep 13 bits of precision.
@@ -22,7 +23,7 @@ Tile: TypeAlias = list[list[Value]]  # by strip of queries, and then by target
 def _products(
     e: Emitter,
     sides: list[Value],
-    targets: Value,
+    targets: list[Value],
     words: tuple[Value, Value],
     starts: list[Value],
     add: Callable[..., Value],
@@ -31,57 +32,48 @@ def _products(
     with e.loop(*words) as word:
         at = e.ir.mul(word, I64(LANES))
         queries = [e.load(e.offset(side, at), kind) for side in sides]
-        for r in range(ISA.rows):
-            target = e.splat(e.load(e.offset(targets, e.add(at, r)), kind.element))
+        for r, first_word in enumerate(targets):
+            target = e.splat(e.load(e.offset(first_word, at), kind.element))
             for query, totals in zip(queries, sums, strict=True):
                 e.ir.store(add(e.ir.load(totals[r]), query, target), totals[r])
     return [[e.ir.load(total) for total in totals] for totals in sums]
 
 
-def _multiplier(e: Emitter, queries: Any, panel: Value, targets: Any) -> Callable[[Value], Tile]:
-    """Prepares a panel, and gives what multiplies it by the targets from some first one on."""
+def _multiplied(
+    e: Emitter, queries: Any, panel: Value, targets: Any, chosen: list[Value], in_a_row: bool
+) -> Tile:
     strips = [e.add(e.ir.mul(panel, I64(ISA.strips)), s) for s in range(ISA.strips)]
     sides, words = [e.address(queries.strips, s) for s in strips], queries[-2:]
-    unsigned = [e.address(queries.spare, s) for s in range(ISA.strips)]
     zeros = [word_type(queries)(None)] * ISA.rows
-    if ISA.product in ("vpdpbusd", "pmaddwd") and not queries.strips.is_float:
-        with e.loop(*words) as word:
-            at = e.ir.mul(word, I64(LANES))
-            for side, out in zip(sides, unsigned, strict=True):
-                e.store(e.offset(out, at), e.ir.xor(e.load(e.offset(side, at), INTS), SIGNS))
+    places = [(e.ir.udiv(t, I64(LANES)), e.ir.urem(t, I64(LANES))) for t in chosen]
+    places = places[:1] if in_a_row else places
+    rows = [e.address(targets.strips, strip, 0, lane) for strip, lane in places]
+    rows = [e.offset(rows[0], r) for r in range(ISA.rows)] if in_a_row else rows
 
-    def multiply(first: Value) -> Tile:
-        strip = e.ir.udiv(first, I64(LANES))
-        rows = e.address(targets.strips, strip, 0, e.ir.urem(first, I64(LANES)))
+    def shifted(add: Callable[..., Value]) -> Tile:
+        shifts = [e.splat(e.load(e.address(targets.shifts, t), I32)) for t in chosen]
+        unsigned = [unsigned_strip(e, queries, s) for s in strips]
+        return _products(e, unsigned, rows, words, shifts, add)
 
-        def shifted(add: Callable[..., Value]) -> Tile:
-            shifts = (e.address(targets.shifts, e.add(first, r)) for r in range(ISA.rows))
-            return _products(
-                e, unsigned, rows, words, [e.splat(e.load(s, I32)) for s in shifts], add
-            )
+    def widened() -> Tile:
+        return _products(e, sides, rows, widened_words(e, queries), zeros, e.add_shorts)
 
-        def widened() -> Tile:
-            return _products(e, sides, rows, widened_words(e, queries), zeros, e.add_shorts)
+    def short() -> Tile:
+        ones, halves = SHORTS([1] * 2 * LANES), shifted(e.add_bytes_in_halves)
+        return [[e.add_shorts(zeros[0], each, ones) for each in row] for row in halves]
 
-        def short() -> Tile:
-            ones = SHORTS([1] * 2 * LANES)
-            halves = shifted(e.add_bytes_in_halves)
-            return [[e.add_shorts(zeros[0], each, ones) for each in row] for row in halves]
-
-        if queries.strips.is_float:
-            return _products(e, sides, rows, words, zeros, lambda c, a, b: e.fma(a, b, c))
-        if ISA.product == "sdot":
-            return _products(e, sides, rows, words, zeros, e.add_bytes)
-        if ISA.product == "vpdpbusd":
-            return shifted(e.add_bytes)
-        if ISA.product == "portable":
-            return widened()
-        all_short = e.load(e.address(targets.short, strip), I32)
-        for own in strips:
-            all_short = e.ir.and_(all_short, e.load(e.address(queries.short, own), I32))
-        return _either(e, e.ir.icmp_signed("!=", all_short, I32(0)), short, widened)
-
-    return multiply
+    if queries.strips.is_float:
+        return _products(e, sides, rows, words, zeros, lambda c, a, b: e.fma(a, b, c))
+    if ISA.product == "sdot":
+        return _products(e, sides, rows, words, zeros, e.add_bytes)
+    if ISA.product == "vpdpbusd":
+        return shifted(e.add_bytes)
+    if ISA.product == "portable":
+        return widened()
+    flags = [e.address(targets.short, strip) for strip, _ in places]
+    flags += [e.address(queries.short, strip) for strip in strips]
+    all_short = reduce(e.ir.and_, (e.load(flag, I32) for flag in flags))
+    return _either(e, e.ir.icmp_signed("!=", all_short, I32(0)), short, widened)
 
 
 def _either(e: Emitter, condition: Value, *ways: Callable[[], Tile]) -> Tile:
@@ -95,32 +87,36 @@ def _either(e: Emitter, condition: Value, *ways: Callable[[], Tile]) -> Tile:
     return [[e.ir.load(slot) for slot in own] for own in slots]
 
 
-@contextmanager
-def _each_tile(
-    e: Emitter, queries: Any, panel: Value, targets: Any, count: Value
-) -> Iterator[tuple[Value, Tile]]:
-    """Loop over tiles, giving the first target and the costs of each.
+def _costs(
+    e: Emitter, queries: Any, panel: Value, targets: Any, chosen: list[Value], in_a_row: bool
+) -> Tile:
+    """cost = weight * (query norm - 2 * product) + target norm: with weight 1, a squared distance.
 
-    cost = weight * (query norm - 2 * product) + target norm: with weight 1, a squared distance.
+    The norms are added first, so that a pair's distance is the same to the bit in both directions.
     """
-    multiply = _multiplier(e, queries, panel, targets)
     own_norms = e.address(queries.norms, e.ir.mul(panel, I64(PANEL)))
-
-    def cost(strip: int, target: Value, total: Value) -> Value:
-        product = total if queries.strips.is_float else e.ir.sitofp(total, FLOATS)
-        own = e.load(e.offset(own_norms, strip * LANES), FLOATS)
+    totals = _multiplied(e, queries, panel, targets, chosen, in_a_row)
+    own = [e.load(e.offset(own_norms, s * LANES), FLOATS) for s in range(ISA.strips)]
+    for r, target in enumerate(chosen):
         weight, norm = (
             e.splat(e.load(e.address(each, target), F32))
             for each in (targets.weights, targets.norms)
         )
-        return e.fma(e.fma(product, FLOATS([-2.0] * LANES), own), weight, norm)
+        factor = e.ir.fmul(weight, FLOATS([-2.0] * LANES))
+        for strip, own_norm in zip(totals, own, strict=True):
+            product = strip[r] if queries.strips.is_float else e.ir.sitofp(strip[r], FLOATS)
+            strip[r] = e.fma(product, factor, e.fma(own_norm, weight, norm))
+    return totals
 
+
+@contextmanager
+def _each_tile(
+    e: Emitter, queries: Any, panel: Value, targets: Any, count: Value
+) -> Iterator[tuple[Value, Tile]]:
+    """Loop over tiles, giving the first target and the costs of each."""
     with e.loop(0, count, ISA.rows) as first:
-        costs = [
-            [cost(s, e.add(first, r), total) for r, total in enumerate(totals)]
-            for s, totals in enumerate(multiply(first))
-        ]
-        yield first, costs
+        chosen = [e.add(first, r) for r in range(ISA.rows)]
+        yield first, _costs(e, queries, panel, targets, chosen, in_a_row=True)
 
 
 def _keep_lowest(e: Emitter, best: Buffer, strip: int, costs: list[Value], first: Value) -> None:
@@ -181,3 +177,13 @@ def tabulate(e: Emitter, table: Buffer, column: Value, *operands: Value) -> None
         for s, strip in enumerate(costs):
             for r, cost in enumerate(strip):
                 e.store(e.address(table, e.add(first, r), e.add(column, s * LANES)), cost)
+
+
+@emitted()
+def tabulate_few(e: Emitter, table: Buffer, points: Any, panel: Value, few: Buffer) -> None:
+    """The same for one tile, whose target `few[r]` gets row r. The points are on both sides."""
+    chosen = [e.ir.zext(e.load(e.address(few, r), I32), I64) for r in range(ISA.rows)]
+    column = e.ir.mul(panel, I64(PANEL))
+    for s, strip in enumerate(_costs(e, points, panel, points, chosen, in_a_row=False)):
+        for r, cost in enumerate(strip):
+            e.store(e.address(table, r, e.add(column, s * LANES)), cost)
