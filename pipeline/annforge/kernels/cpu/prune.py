@@ -100,12 +100,17 @@ def _tiers(gaps: Host, at: int, edge: np.uint64, alpha: float) -> tuple[bool, bo
 @helper
 def _fetch(values: Host, first: Host, second: Host, done: int, more: int) -> int:
     """The next node's rows arrive a few at a time, while this node's are multiplied."""
-    for edges in (first, second):
-        for edge in edges[done : done + more]:
-            if edge == NO_EDGE:
-                break
-            prefetch(values, edge & ID)
+    _fetch_ends(values, first[done : done + more])
+    _fetch_ends(values, second[done : done + more])  # whose layout may differ, so this is no loop
     return done + more
+
+
+@helper
+def _fetch_ends(values: Host, edges: Host) -> None:
+    for edge in edges:
+        if edge == NO_EDGE:
+            break
+        prefetch(values, edge & ID)
 
 
 @emitted()
