@@ -69,8 +69,9 @@ def test_the_job_for_a_server_fits_its_memory_with_its_ids(
 
 def test_tune_says_when_nothing_can_and_plan_compares_the_kinds(cli):
     np.save("base.npy", BASE[:3000])
-    ran = cli("tune ivf-rabitq base.npy --serve-memory 100kB --out job.toml")
-    assert ran.status == 2 and "nothing can serve recall 0.95 in 100kB" in ran.err
+    for limit, verdict in {"100kB": "be served", "150kB": "serve recall 0.95"}.items():
+        ran = cli(f"tune ivf-rabitq base.npy --serve-memory {limit} --out job.toml")
+        assert ran.status == 2 and f"nothing can {verdict} in {limit}" in ran.err
     assert not Path("job.toml").exists()
     line = "plan auto --shape 100000000,768 --ids int64 --memory 64GB --trial false"
     kinds = json.loads(cli(f"{line} --json").out)["kinds"]
