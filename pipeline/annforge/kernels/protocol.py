@@ -92,7 +92,7 @@ class Kernels(Protocol):
         """Float64 sums of the (weighted) rows with each label."""
 
     def dot_by_label(self, vectors: Array, labels: Array, table: Array) -> Array:
-        """`vectors[i] . table[labels[i]]`, in float64."""
+        """`vectors[i] . table[labels[i]]`. The table and the result are float64."""
 
     # Graphs, as a bounded and sorted list of edges for each node
 

@@ -32,6 +32,10 @@ def zeros_like(a):
     return zeros(a.shape, a.dtype)
 
 
+def ones_like(a):
+    return ones(a.shape, a.dtype)
+
+
 def arange(start, stop=None, step=1, dtype=None):
     return computed(np.arange(start, stop, step, dtype=dtype))
 

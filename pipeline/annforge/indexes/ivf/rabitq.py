@@ -113,6 +113,10 @@ class RabitqCodec(Codec):
     def rotated_centroids(self) -> Array:
         return self.rotated(self._centroids)
 
+    @cached_property
+    def _rotated_in_float64(self) -> Array:
+        return self.rotated_centroids.astype(np.float64)
+
     def rotated(self, vectors: Array) -> Array:
         return rotated(self._kernels, vectors, self._signs, self._origin)
 
@@ -120,7 +124,7 @@ class RabitqCodec(Codec):
         kernels, along = self._kernels, None
         residuals = kernels.rotate(vectors, self._centroids, labels, self._signs)
         if self._inner_product:
-            along = kernels.dot_by_label(residuals, labels, self.rotated_centroids)
+            along = kernels.dot_by_label(residuals, labels, self._rotated_in_float64)
         return stored_codes(kernels, residuals, self._bits, along)
 
     def decode(self, codes: Host, labels: Host) -> Host:
