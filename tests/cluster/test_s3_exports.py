@@ -29,7 +29,7 @@ def flat(build, monkeypatch):
     cut_exports(monkeypatch, PART)
     shape = 3 * PART // 256 + 8, 64
     return lambda seed=0: build(
-        np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8), annforge.FlatParams()
+        np.random.default_rng(seed).random(shape, np.float32), annforge.FlatParams()
     )
 
 
