@@ -210,7 +210,7 @@ def test_elsewhere_a_task_joins_the_parts(
     monkeypatch.setattr(type(store), "copy", lambda *each: asked.append(copy(*each)))
     annforge.export(build(np.eye(8, dtype="f4"), annforge.FlatParams()), "faiss", str(out))
     assert len(asked) == copies and annforge.verify(str(out))["ok"]
-    refused_at(proxy, index := flat(), out, "PUT .*/index.faiss/4-")
+    refused_at(proxy, index := flat(), out, "PUT .*/out-index.faiss/4-")
     assert annforge.verify(str(out))["ok"]
     annforge.export(index, "faiss", str(out), overwrite=True, progress=lambda *e: told.append(e))
     sent = [each for each in proxy.log if "/parts/" in each.key and each.method == "PUT"]
