@@ -21,7 +21,7 @@ HAS_DISKANN_WHEEL = sys.platform == "linux" and platform.machine() == "x86_64"
 HAS_SCANN_WHEEL = sys.platform == "linux" and sys.version_info < (3, 14)
 _APART = {
     "hnswlib": "hnswlib==0.8.0",
-    "lance": "pylance==15.0.0",
+    "lance": "pylance==15.0.0 numpy",
     "pynndescent": "pynndescent==0.8.0",
     "superkmeans": "superkmeans==0.2.0",
     "svs": "scalable-vs==0.5.0",
@@ -60,7 +60,7 @@ def interpreter(engine):
     if engine in _APART:
         if engine == "hnswlib" and not shutil.which("g++"):
             raise UnavailableError("hnswlib has no wheel, and needs g++")
-        return environment(engine, sys.executable, _APART[engine])
+        return environment(engine, sys.executable, *_APART[engine].split())
     if engine != "diskann":
         if importlib.util.find_spec(engine) is None:
             raise UnavailableError(f"{engine} is not installed")

@@ -45,6 +45,7 @@ def search(index, asked, window):
     return index.search(asked, int(k))
 
 
-indexes, asked = [*map(load_export, exports), load(own)], np.load(queries).astype(np.float32)
+(dtype,) = re.findall(r"eltype = .(\w+)", Path(own, "data/svs_config.toml").read_text())
+indexes, asked = [*map(load_export, exports), load(own)], np.load(queries).astype(dtype)
 windows = [int(each) for each in windows.split(",")]
 np.savez(out, **search_in_turns(search, indexes, asked, windows, int(repeats)))
