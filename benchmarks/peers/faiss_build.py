@@ -1,7 +1,12 @@
 """Faiss's own build of a .npy file: BASE DIR FACTORY_STRING [SuperKMeans|two-level]."""
 
+import os
 import sys
 from pathlib import Path
+
+# The wheel's OpenBLAS falls back to SSE3 on a processor that is newer than itself.
+if "avx512f" in Path("/proc/cpuinfo").read_text():
+    os.environ.setdefault("OPENBLAS_CORETYPE", "SkylakeX")
 
 import faiss
 import numpy as np
