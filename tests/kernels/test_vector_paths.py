@@ -17,16 +17,22 @@ from tests.support import ROOT
 
 # Each path, and the features that are turned off to reach it.
 WITHOUT = {
-    "avx512": ("avx512vnni", "avxvnni"),
+    "avx512-vnni": ("amx",),
+    "avx512": ("amx", "avx512vnni", "avxvnni"),
     "avx2-vnni": ("avx512", "avx10", "evex", "amx"),
     "avx2": ("avx512", "avx10", "evex", "amx", "avxvnni"),
     "portable": ("avx", "evex", "amx", "fma", "f16c", "vaes", "vpclmul", "dotprod", "sve", "i8mm"),
 }
 # The paths that many processors lack, and the features that choose them.
-SPECIAL = {"avx512-vnni": "avx512bw,avx512vnni", "avx512": "avx512bw", "neon-dot": "dotprod"}
-_OF_BYTES = "nearest or prune or greedy_search or edge_lists or collected"
+SPECIAL = {
+    "avx512-amx": "avx512bw,avx512vnni,amx-int8",
+    "avx512-vnni": "avx512bw,avx512vnni",
+    "avx512": "avx512bw",
+    "neon-dot": "dotprod",
+}
+_OF_BYTES = "nearest or prune or greedy_search or edge_lists or leaves"
 # Each is as wide as a path that is tested in full, and differs only in its products of bytes.
-_OTHER_PRODUCTS = "avx512", "avx2-vnni"
+_OTHER_PRODUCTS = "avx512-vnni", "avx512", "avx2-vnni"
 _HERE = Path(__file__).parent
 
 
@@ -71,6 +77,17 @@ def test_a_path_that_this_processor_lacks(path):
     assert choose(set(SPECIAL[path].split(","))).name == path
     script, wanted = [_HERE / "lacking.py", SPECIAL[path]], f"({_OF_BYTES}) and -int8"
     run_contract(script, wanted)
+
+
+@pytest.mark.skipif(not ISA.amx, reason="this processor has no AMX")
+def test_a_process_that_is_refused_amx_takes_the_next_path():
+    """Linux refuses a process whose stack for signals has no room for the registers."""
+    script = (
+        "import ctypes as c; stack = c.create_string_buffer(8192); "
+        "assert c.CDLL(None).sigaltstack((c.c_size_t * 3)(c.addressof(stack), 0, 8192), None) < 1;"
+        "from annforge.kernels.cpu.inlined.isa import ISA; print(ISA.name)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "avx512-vnni\n"
 
 
 def test_sums_in_sixteen_bits_are_exact_up_to_their_limits_and_beyond():

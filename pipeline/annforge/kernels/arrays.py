@@ -54,6 +54,11 @@ def list_width(slots: int) -> int:
     return padded_width(slots, np.uint64)
 
 
+def leaf_buckets(k: int) -> int:
+    """For `nearest_in_leaves`: a power of 2, and enough that few of a row's k nearest share one."""
+    return max(32, 1 << (3 * k).bit_length())
+
+
 class ScalarQuantizer(NamedTuple):
     """Maps a vector x to the point (x - origin) / scale, rounded to 8 bits if `quantized`."""
 

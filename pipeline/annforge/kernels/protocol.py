@@ -111,6 +111,8 @@ class Kernels(Protocol):
         """New lists of each row's k nearest others in every leaf that it is in, as by `nearest`.
 
         A leaf has at most 1,024 rows, which all differ. Each batch of them is in order.
+        A device may deal a leaf's rows round into `leaf_buckets(k)` buckets, and consider only a
+        row's nearest in each. That is much less work, and other leaves find what it passes over.
         """
 
     def reverse_edges(self, forward: Edges, width: int, nodes: slice = ALL) -> Edges:

@@ -5,7 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.testing import assert_equal
 
-from ...kernels.arrays import ALL, BEAM_WIDTH, ENDLESS, UNREACHED, Groups, Host
+from ...kernels.arrays import (
+    ALL,
+    BEAM_WIDTH,
+    ENDLESS,
+    NO_EDGE,
+    UNREACHED,
+    Groups,
+    Host,
+    leaf_buckets,
+)
 from ...kernels.packed_edges import Edges
 from ..mirror import Mirror
 from .cases import Rng, one_of, require, squared, whole_points
@@ -57,15 +66,31 @@ def check_edge_lists(kernels: Mirror, rng: Rng, dtype: str) -> None:
 def check_leaves(kernels: Mirror, rng: Rng, dtype: str) -> None:
     width, k = one_of(rng, 8, 24, 128), one_of(rng, 1, 4, 20)
     points, batches = whole_points(kernels, rng, _NODES, dtype)[1], []
-    expected = kernels.empty_lists(_NODES, width)
+    exact, by_buckets = (kernels.empty_lists(_NODES, width) for _ in range(2))
     for count in (9, 1, 14):
         sizes = rng.integers(1, _NODES, count)
         members = np.concatenate([rng.choice(_NODES, size, replace=False) for size in sizes])
         batches.append(leaves := Groups.of_sizes(members.astype(np.int32), sizes))
-        edges = kernels.nearest(points, leaves, points, leaves, k + 1)
-        kernels.add_edges(expected, leaves.members, edges)
+        edges = kernels.nearest(points, leaves, points, leaves, _NODES)
+        kept = _first_in_each_bucket(edges, leaves, k + 1, leaf_buckets(k))
+        kernels.add_edges(exact, leaves.members, edges[:, : k + 1].contiguous(np))
+        kernels.add_edges(by_buckets, leaves.members, kept)
     found = kernels.nearest_in_leaves(points, tuple(batches), k, width)
-    assert_equal(found.packed, expected.packed)
+    if not np.array_equal(found.packed, exact.packed):
+        assert_equal(found.packed, by_buckets.packed)
+
+
+def _first_in_each_bucket(edges: Edges, leaves: Groups, count: int, buckets: int) -> Edges:
+    """Of each member's edges to its whole leaf."""
+    kept = np.full((len(edges), count), NO_EDGE)
+    for start, stop in zip(leaves.starts, leaves.stops, strict=True):
+        bucket_of = np.empty(_NODES, int)
+        bucket_of[leaves.members[start:stop]] = np.arange(stop - start) % buckets
+        for member in range(start, stop):
+            own = edges[member, : stop - start]
+            firsts = np.sort(np.unique(bucket_of[own.ids], return_index=True)[1])[:count]
+            kept[member, : len(firsts)] = own.packed[firsts]
+    return Edges(kept)
 
 
 def check_reach(kernels: Mirror, rng: Rng, dtype: str) -> None:

@@ -13,6 +13,7 @@ from numba.core.codegen import get_host_cpu_features
 from ..user_cache import cache_folder
 from .cache import KernelCache
 from .compiler import HelperCompiler, KernelCompiler
+from .inlined.isa import ISA
 
 
 def _cache_folders() -> list[Path]:
@@ -21,6 +22,7 @@ def _cache_folders() -> list[Path]:
     inlined = [here, here.with_name("compiler.py"), here.parents[1] / "arrays.py"]
     inlined += sorted(here.parent.glob("inlined/*.py"))
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in inlined))
+    digest.update(ISA.name.encode())  # one processor has two paths, if AMX can be refused
     roots = numba.config.CACHE_DIR or cache_folder(), here.with_name("__pycache__")
     return [Path(root, f"kernels-{digest.hexdigest()[:16]}") for root in roots]
 

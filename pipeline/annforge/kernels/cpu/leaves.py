@@ -10,15 +10,16 @@ from collections.abc import Sequence
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ..arrays import NO_EDGE, Groups, Host, QuantizedVectors, aligned_empty, round_up
+from ..arrays import NO_EDGE, Groups, Host, QuantizedVectors, aligned_empty, leaf_buckets, round_up
 from ..packed_edges import Edges
 from .edges import empty_lists, sorted_lists
+from .inlined import amx
 from .inlined.edges import LINE, absent, append, lock, unlock
 from .inlined.emit import prefetch, prefetch_one
 from .inlined.isa import PANEL
 from .inlined.packing import pack_panel, panels, prefetch_rows, room_for
 from .inlined.strips import Packed
-from .inlined.tiles import TARGETS, select_and_keep, select_back
+from .inlined.tiles import TARGETS, fill_buckets, select_buckets
 from .jit import helper, kernel
 from .threads import in_parallel
 
@@ -32,11 +33,13 @@ def nearest_in_leaves(
     firsts = np.cumsum([0, *(len(batch.starts) for batch in leaves)]).tolist()
     most = round_up(max((int(batch.sizes.max(initial=1)) for batch in leaves), default=1), PANEL)
     assert most <= TARGETS
+    buckets = leaf_buckets(k)
 
     def work(start: int, stop: int) -> None:
         room = (
-            room_for(most, points), aligned_empty((most // PANEL, k + 1, PANEL), np.int32),
-            aligned_empty((most, PANEL), np.int32),
+            room_for(most, points), aligned_empty((most // PANEL, buckets, PANEL), np.int32),
+            aligned_empty((buckets // PANEL, most, PANEL), np.int32),
+            aligned_empty((k + 1, PANEL), np.int32),
             np.empty((PANEL, round_up(k + 1, LINE)), np.uint64),
             aligned_empty(lists.shape[1:], np.uint64),
         )  # fmt: skip
@@ -57,26 +60,27 @@ def _link(
     lists: Host,
     sizes: Host,
     points: Packed,
+    ahead: Host,
+    behind: Host,
     best: Host,
-    table: Host,
     found: Host,
     spare: Host,
 ) -> None:
     """Each pair is measured once. `best` has a slot more than k, for the row itself."""
+    amx.acquire(points)
     for leaf in range(len(starts)):
         ids, following = members[starts[leaf] : stops[leaf]], members[starts[leaf] :]
         for panel in range(panels(len(ids))):
             first, stop = panel * PANEL, min(len(ids), (panel + 1) * PANEL)
             pack_panel(values, ids[first:stop], points, panel)
             prefetch_rows(values, following[stop : stop + PANEL])
-            select_and_keep(best[panel], table, points, panel, points, stop)
+            fill_buckets(ahead, behind, points, panel, stop)
             for row in ids[first:stop]:
                 prefetch_one(sizes, row)
-            for earlier in range(panel):
-                select_back(best[earlier], table, earlier, first)
         prefetch_rows(lists, ids[:_AHEAD])
         for panel in range(panels(len(ids))):
-            _as_edges(best[panel], ids, panel * PANEL, found)
+            select_buckets(best, ahead, behind, panel)
+            _as_edges(best, ids, panel * PANEL, found)
             for lane, node in enumerate(ids[panel * PANEL : (panel + 1) * PANEL]):
                 prefetch(lists, ids[min(panel * PANEL + lane + _AHEAD, len(ids) - 1)])
                 row, size = lists[np.uint32(node)], lock(sizes, node)
@@ -87,6 +91,7 @@ def _link(
                         new &= new - np.uint64(1)
                         size = append(row, size, edge, spare)
                 unlock(sizes, node, size)
+    amx.release(points)
 
 
 @helper

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Groups, Host, QuantizedVectors, aligned_empty, split_ranges
 from ..packed_edges import Edges
 from .edges import no_edges
+from .inlined import amx
 from .inlined.isa import PANEL
 from .inlined.packing import pack, pack_panel, prefetch_rows, room_for
 from .inlined.strips import Packed
@@ -58,6 +59,7 @@ def _nearest(
 ) -> None:
     """Each panel's rows are fetched from memory while the panel before it is multiplied."""
     held = (0, 0)  # the targets that are packed now
+    amx.acquire(packed_targets)
     for job in range(len(jobs)):
         start, stop, first_target, stop_target = jobs[job]
         for first in range(first_target, stop_target, TARGETS):
@@ -72,6 +74,7 @@ def _nearest(
                 select(best, panel_of_queries, 0, packed_targets, len(ids))
                 _collect(best, ids, edges[row:stop], fresh)
             held = wanted
+    amx.release(packed_targets)
 
 
 @helper

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import NO_EDGE, TIER_SHIFT, Host, QuantizedVectors, aligned_empty, round_up
 from ..packed_edges import Edges
+from .inlined import amx
 from .inlined.edges import ID
 from .inlined.emit import FLOATS, Buffer, Emitter, Value, as_float, emitted, prefetch
 from .inlined.isa import ISA, LANES, PANEL
@@ -53,12 +54,14 @@ def _prune(
     unsigned on both sides of a comparison, which Numba would otherwise make in floating point.
     """
     edges, relaxed_edges, one = room[0], room[1], np.uint64(1)
+    amx.acquire(packed)
     for node in range(len(lists)):
         count = _merge(lists[node], others[node], edges)
         for j in range(count):
             ids[j], gaps[0, j], gaps[1, j] = edges[j] & ID, FAR, FAR
         for panel in range(panels(count)):
             pack_panel(values, ids[panel * PANEL : count], packed, panel)
+            amx.multiply_earlier(packed, panel)
         ahead, fetched = min(node + 1, len(lists) - 1), 0
         at = strict = relaxed = np.uint64(0)
         while at < np.uint64(count) and strict < degree:
@@ -88,6 +91,7 @@ def _prune(
         for slot in range(strict, np.uint64(lists.shape[1])):
             kept = slot < degree and slot < strict + relaxed
             lists[node, slot] = relaxed_edges[slot - strict] if kept else NO_EDGE
+    amx.release(packed)
 
 
 @helper

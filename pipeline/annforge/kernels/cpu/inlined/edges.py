@@ -24,23 +24,26 @@ def absent(e: Emitter, row: Buffer, count: Value, edges: Buffer, first: Value) -
 
     All after the row's first `count` edges are NO_EDGE.
     """
-    ids = [e.ir.trunc(e.load(e.address(edges, e.add(first, at)), I64), I32) for at in range(LINE)]
-    half = ir.VectorType(I32, LINE)
-    least = [e.variable(half([-1] * LINE)) for _ in ids]  # of the differences from each
+    words, half = ir.VectorType(I32, 2 * LINE), ir.VectorType(I32, LINE)
+    new = e.load(e.address(edges, first), words)  # an id, a cost, an id...
+    pairs = [e.shuffle(new, new, [at, at + 2] * LINE) for at in range(0, 2 * LINE, 4)]
+    least = [e.variable(words([-1] * 2 * LINE)) for _ in pairs]  # of the differences from each
     with e.loop(0, count, LINE) as line:
-        held = e.ir.trunc(e.load(e.address(row, line), ir.VectorType(I64, LINE)), half)
-        for id_, own in zip(ids, least, strict=True):
-            difference = e.ir.xor(held, e.splat(id_, LINE))
-            e.ir.store(e.lanewise("umin", e.ir.load(own), difference), own)
-    folded = [e.ir.load(own) for own in least]
-    while len(folded) > 1:  # each step halves the vectors, and the lanes that an edge has
-        folded = [
-            e.lanewise("umin", *(e.shuffle(a, b, range(at, 2 * LINE, 2)) for at in (0, 1)))
-            for a, b in zip(folded[::2], folded[1::2], strict=True)
-        ]
+        held = e.load(e.address(row, line), words)
+        twice = e.shuffle(held, held, [lane & ~1 for lane in range(2 * LINE)])
+        for pair, own in zip(pairs, least, strict=True):
+            e.ir.store(e.lanewise("umin", e.ir.load(own), e.ir.xor(twice, pair)), own)
+
+    def fold(a: Value, b: Value) -> Value:
+        """It halves the lanes that an edge has."""
+        sides = ([lane for lane in range(4 * LINE) if lane & 2 == side] for side in (0, 2))
+        return e.lanewise("umin", *(e.shuffle(a, b, lanes) for lanes in sides))
+
+    a, b, c, d = map(e.ir.load, least)
+    folded = fold(*[fold(fold(a, b), fold(c, d))] * 2)
     last = e.splat(e.load(e.address(row, e.add(row.shape[0], -1)), I64), LINE)
     better = e.ir.icmp_unsigned("<", e.load(e.address(edges, first), last.type), last)
-    lacking = e.ir.icmp_unsigned("!=", folded[0], half(None))
+    lacking = e.ir.icmp_unsigned("!=", e.shuffle(folded, folded, range(LINE)), half(None))
     return e.ir.zext(e.ir.bitcast(e.ir.and_(better, lacking), I8), I64)
 
 

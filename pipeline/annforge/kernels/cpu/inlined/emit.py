@@ -87,6 +87,14 @@ class Emitter:
         """One of LLVM's functions of two vectors of integers."""
         return self.call(f"llvm.{name}.v{a.type.count}{a.type.element}", a.type, a, b)
 
+    def in_order(self, a: Value, b: Value) -> tuple[Value, Value]:
+        """Each lane's lower and higher integer."""
+        lower = self.lanewise("smin", a, b)
+        if LANES < 16:
+            return lower, self.lanewise("smax", a, b)
+        # Intel has one port for AVX-512's minima and maxima, and two for this exclusive or.
+        return lower, self.call("llvm.x86.avx512.pternlog.d.512", INTS, a, b, lower, I32(0x96))
+
     def sum_lanes(self, vector: Value) -> Value:
         add, width = self.ir.fadd if vector.type == FLOATS else self.ir.add, LANES
         while width := width // 2:

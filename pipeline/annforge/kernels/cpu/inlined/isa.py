@@ -1,11 +1,13 @@
 """The vector instructions that kernels are compiled for.
 
-The choice follows Numba's own view of the processor, which also edges its cache. So
+The choice follows Numba's own view of the processor, which also keys its cache. So
 NUMBA_CPU_NAME and NUMBA_CPU_FEATURES select a narrower path, as the tests do.
 """
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from typing import Literal, NamedTuple
 
 import numba
@@ -18,6 +20,7 @@ class Isa(NamedTuple):
     strips: int  # a tile is this many vectors of queries ...
     rows: int  # ... by this many targets, and must fit the registers
     product: Literal["vpdpbusd", "sdot", "pmaddwd", "portable"]
+    amx: bool = False  # whether the matrix unit multiplies whole panels
 
     @property
     def widens(self) -> bool:
@@ -26,6 +29,8 @@ class Isa(NamedTuple):
 
 
 def choose(features: set[str]) -> Isa:
+    if {"avx512bw", "avx512vnni", "amx-int8"} <= features:
+        return Isa("avx512-amx", 16, 2, 8, "vpdpbusd", amx=True)
     if {"avx512bw", "avx512vnni"} <= features:
         return Isa("avx512-vnni", 16, 2, 8, "vpdpbusd")
     if "avx512bw" in features:
@@ -43,7 +48,15 @@ def _enabled_features() -> set[str]:
     listed = numba.config.CPU_FEATURES
     if listed is None:
         listed = get_host_cpu_features()
-    return {feature[1:] for feature in listed.split(",") if feature.startswith("+")}
+    features = {feature[1:] for feature in listed.split(",") if feature.startswith("+")}
+    return features if "amx-int8" in features and _may_use_amx() else features - {"amx-int8"}
+
+
+def _may_use_amx() -> bool:
+    """A process has to ask Linux first. A version before 5.16 refuses, and so may a sandbox."""
+    arch_prctl, request_permission, tile_data = map(ctypes.c_long, (158, 0x1023, 18))
+    asking = arch_prctl, request_permission, tile_data
+    return sys.platform == "linux" and ctypes.CDLL(None).syscall(*asking) == 0
 
 
 ISA = choose(_enabled_features())

@@ -28,12 +28,13 @@ def room_for(capacity: int, like: QuantizedVectors, revisited: bool = False) -> 
     is_float = like.values.dtype == np.float32
     words, dtype = (like.dim, np.float32) if is_float else (-(-like.dim // 4), np.int32)
     height = round_up(words, LANES) * (3 if ISA.widens and not is_float else 1)
-    copies = (
-        1 << (capacity - 1).bit_length() if revisited and not is_float else PANEL
-    )  # a power of 2
+    whole = 1 << int(capacity - 1).bit_length()  # a power of 2
+    copies = whole if (revisited or ISA.amx) and not is_float else PANEL
+    multiplied = whole if revisited and ISA.amx and not is_float else PANEL
     return Packed(
         strips=aligned_empty((capacity // LANES, height, LANES), dtype),
-        unsigned=aligned_empty((copies // LANES, round_up(words, LANES), LANES), dtype),
+        copies=aligned_empty((copies // LANES, round_up(words, LANES), LANES), dtype),
+        products=aligned_empty((multiplied // PANEL, multiplied, PANEL), np.int32),
         norms=aligned_empty((capacity,), np.float32),
         shifts=aligned_empty((capacity,), np.int32),
         weights=np.ones(capacity, np.float32),
@@ -83,4 +84,4 @@ def prefetch_rows(values: Host, ids: Host) -> None:
 def columns(packed: Packed, norms: Host, low: int, high: int) -> Packed:
     """Float points as if they had only some columns, with those columns' squared norms."""
     p = packed
-    return Packed(p.strips, p.unsigned, norms, p.shifts, p.weights, p.short, low, high)
+    return Packed(p.strips, p.copies, p.products, norms, p.shifts, p.weights, p.short, low, high)

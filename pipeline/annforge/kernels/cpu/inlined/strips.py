@@ -23,9 +23,10 @@ _CHAINS = 4
 
 class Packed(NamedTuple):
     strips: Host
-    unsigned: Host  # the same bytes plus 128: of every strip, or of the panel that was packed last
+    copies: Host  # the same bytes as the other factor: plus 128, or for AMX not transposed
+    products: Host  # from AMX, by panel of these points and by target
     norms: Host
-    shifts: Host  # what undoes that, for each target
+    shifts: Host  # what undoes adding 128, for each target
     weights: Host
     short: Host  # for each strip
     first_word: int
@@ -41,8 +42,13 @@ def widened_words(e: Emitter, packed: Any) -> tuple[Value, Value]:
     return first, e.add(first, packed.stop_word, packed.stop_word)
 
 
-def unsigned_strip(e: Emitter, packed: Any, strip: Value) -> Value:
-    return e.address(packed.unsigned, e.ir.and_(strip, e.add(packed.unsigned.shape[0], -1)))
+def wrapped(e: Emitter, scratch: Buffer, axis: int, index: Value) -> Value:
+    """Scratch whose length is a power of 2 holds what was written last."""
+    return e.ir.and_(index, e.add(scratch.shape[axis], -1))
+
+
+def copy_of(e: Emitter, packed: Any, strip: Value) -> Value:
+    return e.address(packed.copies, wrapped(e, packed.copies, 0, strip))
 
 
 def transposed(e: Emitter, block: list[Value]) -> list[Value]:
@@ -76,6 +82,10 @@ def transpose(
         out = e.address(into.strips, strip, word)
         for i, vector in enumerate(transposed(e, block)):
             e.store(e.offset(out, i * LANES), vector)
+        if ISA.amx and not into.strips.is_float:
+            out = e.offset(copy_of(e, into, strip), e.ir.mul(word, I64(LANES)))
+            for i, vector in enumerate(block):
+                e.store(e.offset(out, i * LANES), vector)
 
 
 @emitted()
@@ -104,12 +114,14 @@ def _byte_norms(e: Emitter, packed: Any, strip: Value) -> Value:
         return _sum_over_words(e, packed, strip, lambda total, w: e.add_bytes(total, w, w))
     # A sum must wait for the one before it, so there are several. The last words are padding.
     sums, squares = ([e.variable(INTS(None)) for _ in range(_CHAINS)] for _ in range(2))
-    signed, copy = e.address(packed.strips, strip), unsigned_strip(e, packed, strip)
+    signed, copy = e.address(packed.strips, strip), copy_of(e, packed, strip)
     with e.loop(0, packed.stop_word, _CHAINS) as first:
         for chain, totals in enumerate(zip(sums, squares, strict=True)):
             at = e.ir.mul(e.add(first, chain), I64(LANES))
             word = e.load(e.offset(signed, at), INTS)
-            e.store(e.offset(copy, at), unsigned := e.ir.xor(word, SIGNS))
+            unsigned = e.ir.xor(word, SIGNS)
+            if not ISA.amx:
+                e.store(e.offset(copy, at), unsigned)
             for total, factor in zip(totals, (SIGNS, unsigned), strict=True):
                 e.ir.store(e.add_bytes(e.ir.load(total), factor, word), total)
     shift, square = (reduce(e.ir.add, map(e.ir.load, each)) for each in (sums, squares))
@@ -121,7 +133,7 @@ def _widen(e: Emitter, packed: Any, strip: Value) -> Value:
     """Also finds whether the strip is short. It returns the squared norms."""
     norm, eight = e.variable(INTS(None)), SHORTS([8] * 2 * LANES)
     halves, most, sums = (e.variable(SHORTS(None)) for _ in range(3))
-    copy = unsigned_strip(e, packed, strip)
+    copy = copy_of(e, packed, strip)
     with e.loop(0, packed.stop_word) as at:
         word = e.load(e.address(packed.strips, strip, at), SHORTS)
         e.store(e.offset(copy, e.ir.mul(at, I64(LANES))), e.ir.xor(e.ir.bitcast(word, INTS), SIGNS))

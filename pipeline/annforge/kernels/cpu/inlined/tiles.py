@@ -7,12 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import partial, reduce
+from itertools import product
 from typing import Any, TypeAlias
 
+from . import amx
 from .emit import F32, FLOATS, I32, I64, INTS, SHORTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES, PANEL
-from .strips import transposed, unsigned_strip, widened_words, word_type
+from .strips import copy_of, transposed, widened_words, word_type, wrapped
 
 # `select` keeps a target's position in the low bits of its float32 cost, so one call takes this
 # many targets, and costs keep 13 bits of precision.
@@ -42,6 +44,8 @@ def _products(
 def _multiplied(
     e: Emitter, queries: Any, panel: Value, targets: Any, chosen: list[Value], in_a_row: bool
 ) -> Tile:
+    if amx.suits(queries):
+        return amx.products(e, queries, panel, chosen, in_a_row)
     strips = [e.add(e.ir.mul(panel, I64(ISA.strips)), s) for s in range(ISA.strips)]
     sides, words = [e.address(queries.strips, s) for s in strips], queries[-2:]
     zeros = [word_type(queries)(None)] * ISA.rows
@@ -52,7 +56,7 @@ def _multiplied(
 
     def shifted(add: Callable[..., Value]) -> Tile:
         shifts = [e.splat(e.load(e.address(targets.shifts, t), I32)) for t in chosen]
-        unsigned = [unsigned_strip(e, queries, s) for s in strips]
+        unsigned = [copy_of(e, queries, s) for s in strips]
         return _products(e, unsigned, rows, words, shifts, add)
 
     def widened() -> Tile:
@@ -104,8 +108,8 @@ def _costs(
         )
         factor = e.ir.fmul(weight, FLOATS([-2.0] * LANES))
         for strip, own_norm in zip(totals, own, strict=True):
-            product = strip[r] if queries.strips.is_float else e.ir.sitofp(strip[r], FLOATS)
-            strip[r] = e.fma(product, factor, e.fma(own_norm, weight, norm))
+            total = strip[r] if queries.strips.is_float else e.ir.sitofp(strip[r], FLOATS)
+            strip[r] = e.fma(total, factor, e.fma(own_norm, weight, norm))
     return totals
 
 
@@ -115,34 +119,43 @@ def _each_tile(
 ) -> Iterator[tuple[Value, Tile]]:
     """Loop over tiles, giving the first target and the costs of each."""
     with e.loop(0, count, ISA.rows) as first:
+        if amx.suits(queries):
+            with e.ir.if_then(e.ir.icmp_unsigned("==", e.ir.urem(first, I64(PANEL)), I64(0))):
+                amx.multiply(e, queries, panel, targets, first)
         chosen = [e.add(first, r) for r in range(ISA.rows)]
         yield first, _costs(e, queries, panel, targets, chosen, in_a_row=True)
 
 
-def _keep_lowest(e: Emitter, best: Buffer, strip: int, costs: list[Value], first: Value) -> None:
-    """Tags the costs from `first` on, and sinks them into each lane's sorted slots."""
-    tags = (e.splat(e.ir.trunc(e.add(first, r), I32)) for r in range(len(costs)))
-    waiting = [e.variable(e.ir.or_(cost, tag)) for cost, tag in zip(costs, tags, strict=True)]
-    with e.loop(0, best.shape[0]) as slot:
-        at = e.address(best, slot, strip * LANES)
+def _tagged(e: Emitter, cost: Value, places: Value) -> Value:
+    return e.ir.or_(e.ir.and_(e.ir.bitcast(cost, INTS), INTS([-TARGETS] * LANES)), places)
+
+
+def _place(e: Emitter, first: Value, more: int) -> Value:
+    return e.splat(e.ir.trunc(e.add(first, more), I32))
+
+
+def _lower(e: Emitter, at: Value, tagged: Value) -> None:
+    e.store(at, e.lanewise("smin", e.load(at, INTS), tagged))
+
+
+def _keep_lowest(e: Emitter, best: Buffer, strip: Value | int, tagged: list[Value]) -> None:
+    """Sinks them into each lane's sorted slots."""
+    waiting, last = [e.variable(each) for each in tagged], e.add(best.shape[0], -1)
+    column = e.ir.mul(e.add(strip), I64(LANES))
+    with e.loop(0, last) as slot:
+        at = e.address(best, slot, column)
         held = e.load(at, INTS)
         for variable in waiting:
-            new = e.ir.load(variable)
-            e.ir.store(e.lanewise("smax", held, new), variable)
-            held = e.lanewise("smin", held, new)
+            held, higher = e.in_order(held, e.ir.load(variable))
+            e.ir.store(higher, variable)
         e.store(at, held)
+    least = reduce(partial(e.lanewise, "smin"), map(e.ir.load, waiting))
+    _lower(e, e.address(best, last, column), least)
 
 
-def _select(e: Emitter, best: Buffer, table: Buffer | None, *operands: Value) -> None:
-    with e.loop(0, e.ir.mul(best.shape[0], best.shape[1]), LANES) as at:
-        e.store(e.offset(best.data, at), INTS([2**31 - 1] * LANES))
-    with _each_tile(e, *operands) as (first, costs):
-        for s, strip in enumerate(costs):
-            bits = [e.ir.and_(e.ir.bitcast(c, INTS), INTS([-TARGETS] * LANES)) for c in strip]
-            if table:
-                for r, cost in enumerate(bits):
-                    e.store(e.address(table, e.add(first, r), s * LANES), cost)
-            _keep_lowest(e, best, s, bits, first)
+def _clear(e: Emitter, first: Value, rows: Value | int) -> None:
+    with e.loop(0, e.ir.mul(e.add(rows), I64(PANEL)), LANES) as at:
+        e.store(e.offset(first, at), INTS([2**31 - 1] * LANES))
 
 
 @emitted()
@@ -151,23 +164,53 @@ def select(e: Emitter, best: Buffer, *operands: Value) -> None:
 
     Operands are the queries, which panel of them, the targets, and how many of those.
     """
-    _select(e, best, None, *operands)
+    _clear(e, best.data, best.shape[0])
+    with _each_tile(e, *operands) as (first, costs):
+        for s, strip in enumerate(costs):
+            tagged = [_tagged(e, cost, _place(e, first, r)) for r, cost in enumerate(strip)]
+            _keep_lowest(e, best, s, tagged)
 
 
 @emitted()
-def select_and_keep(e: Emitter, best: Buffer, table: Buffer, *operands: Value) -> None:
-    """The same, and every cost goes to int32 `table[target, query]`."""
-    _select(e, best, table, *operands)
+def fill_buckets(
+    e: Emitter, ahead: Buffer, behind: Buffer, points: Any, panel: Value, count: Value
+) -> None:
+    """Measure a panel against the points up to its end, for both points of each pair.
+
+    A point keeps its lowest tagged cost in each bucket, and a place modulo the number of buckets
+    is its bucket. `ahead[panel, bucket, lane]` is for a point as a query, and
+    `behind[bucket // PANEL, point, bucket % PANEL]` as a target, so no pair needs a shuffle.
+    """
+    own = e.ir.mul(panel, I64(PANEL))
+    _clear(e, e.address(ahead, panel), ahead.shape[1])
+    with e.loop(0, behind.shape[0]) as part:
+        _clear(e, e.address(behind, part, own), PANEL)
+    lanes = INTS(list(range(LANES)))
+    queries = [e.ir.add(_place(e, own, s * LANES), lanes) for s in range(ISA.strips)]
+    with _each_tile(e, points, panel, points, count) as (first, costs):
+        as_query = e.address(ahead, panel, wrapped(e, ahead, 1, first))
+        as_target = e.address(behind, wrapped(e, behind, 0, panel), first)
+        for r, s in product(range(ISA.rows), range(ISA.strips)):
+            at = r * PANEL + s * LANES
+            _lower(e, e.offset(as_query, at), _tagged(e, costs[s][r], _place(e, first, r)))
+            _lower(e, e.offset(as_target, at), _tagged(e, costs[s][r], queries[s]))
 
 
 @emitted()
-def select_back(e: Emitter, best: Buffer, table: Buffer, panel: Value, first: Value) -> None:
-    """Take a kept table's queries, numbered from `first`, as candidates for a panel of targets."""
-    for s in range(ISA.strips):
-        target = e.add(e.ir.mul(panel, I64(PANEL)), s * LANES)
-        with e.loop(0, PANEL, LANES) as query:
-            block = [e.load(e.address(table, e.add(target, r), query), INTS) for r in range(LANES)]
-            _keep_lowest(e, best, s, transposed(e, block), e.add(first, query))
+def select_buckets(e: Emitter, best: Buffer, ahead: Buffer, behind: Buffer, panel: Value) -> None:
+    """As `select` does, for one panel, once all panels have filled the buckets."""
+    _clear(e, best.data, best.shape[0])
+    with e.loop(0, ISA.strips) as strip, e.loop(0, ahead.shape[1], LANES) as bucket:
+        part, column = e.ir.udiv(bucket, I64(PANEL)), e.ir.urem(bucket, I64(PANEL))
+        lane = e.ir.mul(strip, I64(LANES))
+        as_query = e.address(ahead, panel, bucket, lane)
+        as_target = e.address(behind, part, e.add(e.ir.mul(panel, I64(PANEL)), lane), column)
+        first, second = (
+            [e.load(e.offset(at, r * PANEL), INTS) for r in range(LANES)]
+            for at in (as_query, as_target)
+        )
+        lowest = map(partial(e.lanewise, "smin"), first, transposed(e, second))
+        _keep_lowest(e, best, strip, list(lowest))
 
 
 @emitted()
