@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,19 @@ _SMALL = 0.25  # of the mean size: a smaller cluster's centroid is moved into a 
 _NEIGHBOURS = 24, 96  # centroids tried: in this range, finding them costs as much as trying them
 _STEADY = 16  # rows: smaller clusters are weighed as this, or all their rows would leave at once
 _PATIENCE = 10
+_ROUNDS_PER_SEARCH = 3  # for each centroid's neighbours, which change slowly
+_FEW_MOVED = 1 / 128  # of the centroids: if more have been moved, the search is not put off
+_FEW_CHANGED = 1 / 8  # of the rows: up to so many, sums are corrected and not made again
+
+
+class _Moves(NamedTuple):
+    """Small clusters, and the large ones that their centroids have been moved into."""
+
+    small: Host
+    large: Host
+
+
+_NO_MOVES = _Moves(np.empty(0, int), np.empty(0, int))
 
 
 class Plateau:
@@ -74,12 +88,20 @@ def refine(
     tried = neighbours_tried(points.size, count)
     everyone = Groups.in_order(xp, [points.size])
     current = xp.arange(count, dtype=np.int32)[:, None]
+    neighbours, calls = current, 0
 
-    def assign(centroids: Array, unmoved: Array, labels: Array) -> Array:
-        near = coarse.nearest(kernels, unmoved, centroids, tried)
-        near = xp.where(near == current, near + count, near)  # a second copy has its own weight
+    def assign(centroids: Array, unmoved: Array, labels: Array, moves: _Moves) -> Array:
+        nonlocal neighbours, calls
+        if calls % _ROUNDS_PER_SEARCH == 0 or len(moves.small) > _FEW_MOVED * count:
+            neighbours = coarse.nearest(kernels, unmoved, centroids, tried)
+        elif len(moves.small):
+            large, first = np.unique(moves.large, return_index=True)
+            neighbours[kernels.put(large), -1] = kernels.put(moves.small[first].astype(np.int32))
+        calls += 1
+        near = xp.where(neighbours == current, neighbours + count, neighbours)
         among = Groups.of_sizes(near.reshape(-1), np.full(count, near.shape[1]))
         sets = kernels.group_by_label(everyone.members, labels.reshape(-1, 1), count)
+        # A cluster's own rows try a second copy of its centroid, which has another weight.
         sizes, weights = np.maximum(sets.sizes, _STEADY), np.zeros((2 * count, 2), np.float32)
         weights[:, 0] = np.append(sizes / (sizes + 1), sizes / (sizes - 1))
         found, targets = xp.empty_like(labels), as_points(kernels, centroids, points)
@@ -88,7 +110,7 @@ def refine(
         found[sets.members] = edges.ids[:, 0] % count
         return found
 
-    labels, counts = assign(centroids, centroids, labels), np.array([count])
+    labels, counts = assign(centroids, centroids, labels, _NO_MOVES), np.array([count])
     return _rounds(kernels, points, everyone, counts, centroids, labels, assign, rounds, rng)[0]
 
 
@@ -131,7 +153,8 @@ def as_points(kernels: Kernels, centroids: Array, like: QuantizedVectors) -> Qua
 
 def means(kernels: Kernels, sums: Array, members: Array, otherwise: Array) -> Array:
     xp, members = kernels.xp, members[:, None]
-    return xp.where(members > 0, sums / xp.maximum(members, 1), otherwise).astype(np.float32)
+    found = (sums / xp.maximum(members, 1).astype(np.float64)).astype(np.float32)
+    return xp.where(members > 0, found, otherwise.astype(np.float32, copy=False))
 
 
 def _rows(points: QuantizedVectors, rows: Array) -> Array:
@@ -145,26 +168,42 @@ def _rounds(
     counts: Host,
     centroids: Array,
     labels: Array,
-    assign: Callable[[Array, Array, Array], Array],
+    assign: Callable[[Array, Array, Array, _Moves], Array],
     rounds: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     before, group = None, np.repeat(np.arange(len(counts)), counts)
-    plateau = Plateau()
+    xp, count, plateau = kernels.xp, len(centroids), Plateau()
     for left in reversed(range(rounds)):
-        members = kernels.xp.bincount(labels, minlength=len(centroids))
-        sums = kernels.sum_by_label(points.values, labels, len(centroids))[:, : points.dim]
+        changed = None if before is None else xp.flatnonzero(labels != before).astype(np.int32)
+        if changed is None or len(changed) > _FEW_CHANGED * points.size:
+            totals = kernels.sum_by_label(points.values, labels, count)
+        elif len(changed):
+            totals += _moved_sums(
+                kernels, kernels.take(points, changed), before[changed], labels[changed], count
+            )
+        members, sums = xp.bincount(labels, minlength=count), totals[:, : points.dim]
         unmoved = centroids = means(kernels, sums, members, centroids)
-        settled = before is not None and bool((labels == before).all())
+        settled = changed is not None and len(changed) == 0
         if left == 0 or settled or plateau.reached(centroids, sums):
             break
-        sizes = kernels.get(members)
+        sizes, moves = kernels.get(members), _NO_MOVES
         if len(small := np.flatnonzero(sizes <= _SMALL * (sets.sizes / counts)[group])):
             rows = _in_large_clusters(kernels, labels, sizes, sets.pick(group[small]), rng)
             centroids, moved = unmoved.copy(), kernels.put(small)
             centroids[moved] = 0.75 * unmoved[labels[rows]] + 0.25 * _rows(points, rows)
-        labels, before = assign(centroids, unmoved, labels), labels
+            moves = _Moves(small, kernels.get(labels[rows]))
+        labels, before = assign(centroids, unmoved, labels, moves), labels
     return centroids, labels
+
+
+def _moved_sums(
+    kernels: Kernels, points: QuantizedVectors, old: Array, new: Array, count: int
+) -> Array:
+    """How each cluster's sum changes when these points move."""
+    xp, ones = kernels.xp, kernels.xp.ones(points.size)
+    values, signs = xp.concatenate([points.values] * 2), xp.concatenate([-ones, ones])
+    return kernels.sum_by_label(values, xp.concatenate([old, new]), count, signs)
 
 
 def _in_large_clusters(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial, reduce
+
 from llvmlite import ir
 
 from .emit import F32, FLOATS, I32, I64, INTS, Buffer, Emitter, Value, emitted
@@ -34,12 +36,16 @@ def nearest_word(
                 for side, totals in zip(sides, sums, strict=True):
                     e.ir.store(e.fma(side, value, e.ir.load(totals[r])), totals[r])
         for held, totals in zip(least, sums, strict=True):
-            lowest = e.ir.load(held)
-            for word, total in zip(words, totals, strict=True):
-                bits = e.ir.and_(e.ir.bitcast(e.ir.load(total), INTS), INTS([-256] * LANES))
-                tagged = e.ir.or_(bits, e.splat(e.ir.trunc(word, I32)))
-                lowest = e.lanewise("smin", lowest, tagged)
-            e.ir.store(lowest, held)
+            tagged = (
+                e.ir.or_(
+                    e.ir.and_(e.ir.bitcast(e.ir.load(total), INTS), INTS([-256] * LANES)),
+                    INTS([r] * LANES),
+                )
+                for r, total in enumerate(totals)
+            )
+            lowest = reduce(partial(e.lanewise, "smin"), tagged)
+            lowest = e.ir.or_(lowest, e.splat(e.ir.trunc(first, I32)))
+            e.ir.store(e.lanewise("smin", e.ir.load(held), lowest), held)
     for s, held in enumerate(least):
         e.store(e.address(best, 0, s * LANES), e.ir.load(held))
 
