@@ -13,7 +13,7 @@ from .inlined.packing import prefetch_rows
 from .jit import helper, kernel
 from .threads import in_parallel
 
-_AHEAD = 6  # rows: more would wait for room in the processor's queue of loads
+_BYTES_AHEAD = 4096  # more would wait for room in the processor's queue of loads
 _ONE, _HIGH = np.uint64(1), np.uint64(32)
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
@@ -102,10 +102,10 @@ def _nearer(
     values: Host, weights: Host, own: int, rows: Host, worst: np.uint64, keys: Host
 ) -> np.int64:
     """Lists the keys that are below the worst."""
-    count = np.uint64(0)
-    prefetch_rows(values, rows[:_AHEAD])
+    count, ahead = np.uint64(0), max(4, _BYTES_AHEAD // values.strides[0])
+    prefetch_rows(values, rows[:ahead])
     for at, row in enumerate(rows):
-        prefetch(values, rows[np.uint64(min(at + _AHEAD, len(rows) - 1))])
+        prefetch(values, rows[np.uint64(min(at + ahead, len(rows) - 1))])
         cost = squared_gap(values, own, row)
         if len(weights):
             cost = max(np.float32(0), cost * weights[row, 0] + weights[row, 1])
