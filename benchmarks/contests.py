@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import annforge
@@ -58,11 +59,11 @@ def _main(base):
     yield Contest("ivf-pq", *pq, "faiss", "Lance", ("lance_build", 1024, dim // 4), quality.lance)
 
     for lists in (each for each in (1024, 16_384) if rows >= _LEAST_ROWS_PER_LIST * each):
-        levels = ("hierarchical", "flat") if lists == 1024 else ("hierarchical",)
+        choices = tuple(product(("hierarchical", "flat"), ("f32", "sq8")))
         yield Contest(
             f"k-means, {lists:,} lists", "ivf-flat", {"n_lists": lists}, None,
             "SuperKMeans", ("superkmeans_build", lists), quality.centroids,
-            tuple((each, codes) for each in levels for codes in ("f32", "sq8")),
+            choices if lists == 1024 else choices[:1],  # the others then take many minutes
         )  # fmt: skip
 
 

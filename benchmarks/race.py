@@ -39,7 +39,10 @@ def _peer_seconds(each, source, few, folder):
 
     if each.peer == "pynndescent":  # it has a compile cache too
         run(few, ())
-    best, runs = min(each.choices, key=partial(run, source)) if each.choices[1:] else (), []
+    best, runs = (
+        min(each.choices, key=partial(run, source)) if each.choices[1:] else each.choices[0],
+        [],
+    )
     while sum(runs) < _PEER_SECONDS and len(runs) < _PEER_RUNS:
         runs.append(run(source, best))
     return median(runs), " ".join(best)

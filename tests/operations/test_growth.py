@@ -50,6 +50,7 @@ def assert_like_one_build(shared_build, index, params, ids=None, slack=0.02):
 @pytest.mark.parametrize(
     ("metric", "ids", "times"), [("l2", IDS, 10), ("ip", None, 3), ("cosine", None, 3)]
 )
+@pytest.mark.thinned
 def test_many_extends(build, shared_build, device, kind, metric, ids, times):
     params, own = good_params(kind, metric=metric), lambda rows: None if ids is None else ids[rows]
     index = build(BASE[:1000], params, ids=own(slice(1000)))
@@ -62,6 +63,7 @@ def test_many_extends(build, shared_build, device, kind, metric, ids, times):
 @each_device
 @pytest.mark.parametrize("kind", PARAMS)
 @pytest.mark.parametrize("ids", [None, IDS], ids=["numbered", "named"])
+@pytest.mark.thinned
 def test_a_merge_of_halves_built_apart(build, shared_build, tmp_path, device, kind, ids):
     params = good_params(kind)
     halves = [

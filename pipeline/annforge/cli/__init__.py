@@ -61,6 +61,7 @@ def annforge() -> None:
 def run() -> None:
     """The command's entry point. Unlike `main`, it may change the state of the whole process."""
     gc.set_threshold(200_000)  # collecting garbage during the imports only slows them
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # or its idle threads spin for 0.1 s
     stopped = []
 
     def stop(number: int, _: object) -> None:

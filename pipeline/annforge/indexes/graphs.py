@@ -81,7 +81,7 @@ G = TypeVar("G", bound=GraphParams)
 
 class GraphKind(Kind[G, S]):
     independent_rows = False
-    late_kernels: tuple[str, ...] = "nearest_in_leaves", "reverse_edges", "greedy_search"
+    late_kernels: tuple[str, ...] = "reverse_edges", "greedy_search", "add_edges"
 
     def resolve_defaults(self, params: G, source: Source, notices: Notices) -> G:
         _require_graph_size(source.name, source.rows)

@@ -56,6 +56,7 @@ class ExactSearcher(Searcher[NoSettings]):
 
 class NnDescent(GraphKind[NnDescentParams, NoSettings]):
     params, search_params = NnDescentParams, NoSettings
+    late_kernels = "nearest_in_leaves", *GraphKind.late_kernels
 
     def resolve_defaults(
         self, params: NnDescentParams, source: Source, notices: Notices

@@ -21,6 +21,7 @@ LEAST_MAGNITUDE = np.float32(2**-11.5)  # that ScaNN takes a table to have, when
 UNREACHED = -1
 ALL = slice(None)
 KEEP_SELF_LOOPS = -(2**31)  # as the `first_id` of `add_edges`, where ids are not the lists' rows
+_EDGES_AT_A_TIME = 2**22
 
 
 def ceil_div(count: int, divisor: int) -> int:
@@ -114,6 +115,10 @@ class Groups(NamedTuple):
         """Where to `cut` groups that are in order, for about so many members at a time."""
         firsts = np.unique(self.starts // members, return_index=True)[1]
         return pairwise([*firsts, len(self.starts)])
+
+    def batches_for_nearest(self, k: int) -> Iterator[tuple[int, int]]:
+        """The same, so that a batch's edges take little memory."""
+        return self.batches(max(1, _EDGES_AT_A_TIME // k))
 
     def first(self, most: int) -> Groups:
         """The first members of each group."""

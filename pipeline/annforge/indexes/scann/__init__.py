@@ -33,7 +33,7 @@ __all__ = ["KIND", "ScannParams"]
 
 class Scann(ProbingKind[ScannParams, ScannSearch]):
     params, search_params = ScannParams, ScannSearch
-    late_kernels = "pq_encode", "pq_seeds", "pq_sums", "group_by_label"
+    late_kernels = "pq_encode", "pq_seeds", "pq_sums"
     totals = ProbingKind.totals | {"rows_in_two_leaves": operator.add}
     lossless, model = False, ("centres", "trained_centres", "codebook", "plain_codebook")
     lists_param = "n_leaves"

@@ -10,14 +10,12 @@ from ..packed_edges import Edges
 from .edges import add_edges, empty_lists
 from .nearest import nearest
 
-_EDGES_AT_A_TIME = 2**22
-
 
 def nearest_in_leaves(
     points: QuantizedVectors, leaves: Sequence[Groups], k: int, width: int
 ) -> Edges:
     lists, slots = empty_lists(points.size, width), k + 1  # one is the row itself
     for batch in leaves:
-        for some in starmap(batch.cut, batch.batches(max(1, _EDGES_AT_A_TIME // slots))):
+        for some in starmap(batch.cut, batch.batches_for_nearest(slots)):
             add_edges(lists, some.members, nearest(points, some, points, some, slots))
     return lists

@@ -20,7 +20,7 @@ from .leaders import MOST_LEADERS, handicaps
 from .shard import ShardContext
 
 _MOST_LEVELS = 6
-_MEMBERS_AT_A_TIME, _EDGES_AT_A_TIME = 2**18, 2**22
+_MEMBERS_AT_A_TIME = 2**18
 
 
 class Carving(NamedTuple):
@@ -84,11 +84,7 @@ def add_nearest(
     weights: Array | None = None,
 ) -> None:
     """Adds to the list of each member of a set its k nearest in the matching group."""
-    for first, stop in _batches(sets, k):
+    for first, stop in sets.batches_for_nearest(k):
         some, others = sets.cut(first, stop), among.pick(np.arange(first, stop))
         edges = kernels.nearest(points, some, points, others, k, weights)
         kernels.add_edges(lists, some.members, edges)
-
-
-def _batches(sets: Groups, k: int) -> Iterator[tuple[int, int]]:
-    return sets.batches(max(1, _EDGES_AT_A_TIME // k))

@@ -31,7 +31,7 @@ _ROWS_TO_PAY_FOR_OPQ = 64  # for each dimension: a server holds the rotation too
 class IvfPq(Ivf[IvfPqParams, IvfPqSearch]):
     params, search_params, codec = IvfPqParams, IvfPqSearch, ProductCodes
     lossless, model = False, ("centres", "codebook", "rotation")
-    auto_tune_rank, late_kernels = 3, ("pq_encode", "pq_seeds", "pq_sums", "group_by_label")
+    auto_tune_rank, late_kernels = 3, ("pq_encode", "pq_seeds", "pq_sums")
 
     def resolve_defaults(
         self, params: IvfPqParams, source: Source, notices: Notices
