@@ -122,6 +122,17 @@ def test_cagra_from_each_source_has_a_fixed_degree(build, device, source):
     assert recall(index, base, QUERIES, search_width=40) >= 0.97
 
 
+@pytest.mark.parametrize("hubs", [0, 60])
+def test_cagra_counts_detours_where_hubs_are_everyones_nearest(build, hubs):
+    """As with a language model's rare tokens, which lie near the origin."""
+    base = np.random.default_rng(0).normal(size=(3000, 64)).astype(np.float32)
+    base /= np.linalg.norm(base, axis=1, keepdims=True)
+    base[:hubs] *= 0.3
+    with mock.patch.object(cagra, "fewest_detours", wraps=cagra.fewest_detours) as counting:
+        assert_sound(build(base, CagraParams(graph_degree=16)))
+    assert counting.called == bool(hubs)
+
+
 def test_cagra_keeps_the_fewest_detours_and_then_reverses(kernels):
     rows, degree = NOISE[:200], 8
     costs = ((rows[:, None] - rows) ** 2).sum(axis=2)

@@ -29,7 +29,7 @@ class CagraParams(KnnGraphParams):
         method = CagraMethod(self.intermediate_graph_degree, self.build_algo)
         visited_size = min(self.intermediate_graph_degree // 2, 48)
         config = GraphConfig.of(method, rows, self.graph_degree, 1.2, visited_size)
-        return replace(config, replica_edges=0.35)
+        return replace(config, even_leaves=False, replica_edges=0.35)
 
 
 class Cagra(SearchGraph[CagraParams]):

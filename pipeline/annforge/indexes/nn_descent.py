@@ -42,7 +42,7 @@ class NnDescentParams(KnnGraphParams):
         method = NnDescentMethod(Descent(self.max_iterations, self.termination_threshold), width)
         config = GraphConfig.of(method, rows, self.graph_degree, alpha=1.0, visited_size=32)
         # A search can go round an edge that no shard found, but a k-NN list simply lacks it.
-        return replace(config, overlap=1.5, replica_edges=0.5)
+        return replace(config, even_leaves=False, overlap=1.5, replica_edges=0.5)
 
 
 class NoSettings(Settings):

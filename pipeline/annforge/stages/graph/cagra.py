@@ -23,6 +23,8 @@ from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
 
 _ROWS_AT_A_TIME, _QUERIES_AT_A_TIME = 2**11, 4096
 _ROWS_PER_LIST, _ROUNDS, _TRAINING_ROWS, _REFINE = 32, 8, 16_384, 2  # of IVF-PQ
+_HUB, _MANY_TO_HUBS = 4, 0.2  # times the mean in-degree, and a share of the edges
+_MOST_ROWS_SKIPPED = 8
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class CagraMethod:
         knn = self._knn_graph(context, carving)
         long_range = long_range_edges(context, knn[:, :8].contiguous(kernels.xp))
         knn.clear(np.s_[shard.primaries :, degree // 2 :])  # a replica adds only a few edges
-        if carving is None or self.build_algo == "nn_descent":
+        if self.build_algo in ("ivf_pq", "nn_descent") or has_many_hubs(kernels, knn, degree):
             lists = fewest_detours(kernels, knn, degree)
         else:
             lists = least_occluded(context, knn)
@@ -65,6 +67,17 @@ class CagraMethod:
             Descent().improve(context, lists)
         fill_short_lists(context, lists)
         return lists[:, :width]
+
+
+def has_many_hubs(kernels: Kernels, knn: Edges, degree: int) -> bool:
+    """Whether much of the graph leads to a few rows.
+
+    Under RobustPrune one of those would occlude all others, and few edges would lead back out.
+    """
+    xp, step = kernels.xp, min(len(knn) // _ROWS_AT_A_TIME + 1, _MOST_ROWS_SKIPPED)
+    counts = xp.bincount((knn.ids[::step, :degree] + 1).reshape(-1), minlength=2)[1:]
+    to_hubs = (counts * (counts * step > _HUB * degree)).sum()
+    return bool(to_hubs > _MANY_TO_HUBS * counts.sum())
 
 
 def fewest_detours(kernels: Kernels, knn: Edges, degree: int) -> Edges:

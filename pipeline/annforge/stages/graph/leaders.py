@@ -20,6 +20,7 @@ def join_leaders(
     points: QuantizedVectors,
     joining: list[tuple[Array, int]],
     set_size: int,
+    even: bool,
     rng: np.random.Generator,
 ) -> Array:
     """The leaders that each row joins, and then -1. `joining` has masks of rows, with fanouts.
@@ -36,7 +37,7 @@ def join_leaders(
         chosen.append(rows[kernels.put(rng.choice(len(rows), count, replace=False))])
     leaders = _nearby_together(kernels, points, np.sort(kernels.get(xp.concatenate(chosen))))
     among = Groups.in_order(xp, [leaders.size])
-    weights = handicaps(kernels, leaders, among)
+    weights = handicaps(kernels, leaders, among) if even else None
     labels = xp.full((points.size, min(widest, leaders.size)), -1, np.int32)
     for rows, fanout in classes:
         asking, k = Groups.of_sizes(rows, [len(rows)]), min(fanout, leaders.size)

@@ -61,9 +61,8 @@ def _split_into_leaves(context: ShardContext, sets: Groups) -> Iterator[Groups]:
         places = np.repeat(sets.starts, counts) + stratified_picks(sets.sizes, counts, context.rng)
         leaders = kernels.take(points, sets.members[kernels.put(places)])
         among = Groups.in_order(kernels.xp, counts)
-        labels = nearest_ids(
-            kernels, points, sets, leaders, among, fanout, handicaps(kernels, leaders, among)
-        )
+        weights = handicaps(kernels, leaders, among) if config.even_leaves else None
+        labels = nearest_ids(kernels, points, sets, leaders, among, fanout, weights)
         sets, fanout = kernels.group_by_label(sets.members, labels, leaders.size), 1
     # Leaders have failed to separate these rows, so they are simply cut.
     yield Groups(sets.members, *split_ranges(sets.starts, sets.stops, largest)[1:])

@@ -38,6 +38,7 @@ class GraphConfig:
     second_fanout: int  # leaders that it joins within each of their sets
     carvings: float  # how often the top-level sets are carved into leaves
     leaf_size: int  # the mean that carving aims for
+    even_leaves: bool = True  # they are quicker, but keep hubs apart, which a k-NN graph must link
     replica_fanout: int = 0  # outside its primary shard
     overlap: float = 1  # a factor on the replicas that a row has outside its primary shard
     replica_edges: float = 0  # for estimates: the share of the degree that a replica sends
@@ -111,7 +112,7 @@ class Shard(NamedTuple):
             (roles.primary, config.fanout),
             (roles.near & ~roles.primary, config.replica_fanout),
         ]
-        labels = join_leaders(kernels, points, joining, config.set_size, rng)
+        labels = join_leaders(kernels, points, joining, config.set_size, config.even_leaves, rng)
         return cls(points, scale, norms, labels, roles.primary, roles.in_global_sample)
 
     @classmethod
