@@ -119,7 +119,8 @@ def _covering(cases, uses):
     """Cases with each value of each parameter, and one kind of each family. Kinds take turns."""
 
     def values(test):
-        return {(name, FAMILIES.get(each, each)) for name, each in _parameters(test).items()}
+        named = ((name, str(each)) for name, each in _parameters(test).items())
+        return {(name, FAMILIES.get(each, each)) for name, each in named}
 
     def merit(test):
         return len(values(test) & missing), -uses[_parameters(test).get("kind")]
