@@ -1,5 +1,6 @@
 """The IVF kinds in our searcher and Faiss's, re-ranked, and after extends and merges."""
 
+import shutil
 import time
 from functools import partial
 
@@ -51,6 +52,7 @@ def growth(data, work):
         annforge.ScannParams(pq_bits=4, pq_dim=2, reordering_bf16=True),
     ):
         annforge.build(base, work / "whole", params, **place)
+        shutil.rmtree(work / "whole")  # or the timed build would find its result there
         began = time.perf_counter()
         whole = annforge.build(base, work / "whole", params, **place)
         building = time.perf_counter() - began

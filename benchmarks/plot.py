@@ -30,8 +30,8 @@ def standing_alone(chart):
 
 
 def speed(markdown):
-    rows, builds = table(markdown, "speed-up"), {}
-    sets = list(dict.fromkeys(row["set"] for row in rows))
+    sets, builds = ["sift", "text"], {}  # the ones that every build is measured on
+    rows = [row for row in table(markdown, "speed-up") if row["set"] in sets]
     for row in rows:
         name = f"{row['build']} / {re.sub(r' (flat|hierarchical).*', '', row['peer'])}"
         builds.setdefault(name, []).append(float(row["speed-up"]))
