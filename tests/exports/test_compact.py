@@ -63,7 +63,7 @@ def test_lists_serve_what_is_printed_and_what_faiss_own_codes_do(build, faiss, t
     theirs = json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=120))
     gains = np.subtract(ours, [judge.recall(np.array(ids)) for ids in theirs])
     # Under ip, Faiss puts a row in the list of its best product, which leaves a longer residual.
-    assert -0.012 <= gains.min() and gains.max() <= (0.03 if metric == "ip" else 0.012)
+    assert gains.min() >= -0.012 and gains.max() <= (0.03 if metric == "ip" else 0.012)
 
 
 def test_the_gate_knows_what_fast_scan_loses(build, faiss):
