@@ -11,16 +11,18 @@ import numpy as np
 from ..arrays import ALL, NO_EDGE, Host, aligned_empty, list_width
 from ..packed_edges import Edges
 from .inlined.edges import ID, LINE, append, insert, sink, sort
-from .inlined.emit import prefetch
+from .inlined.emit import prefetch, prefetch_one
 from .jit import helper, kernel
 from .threads import by_owner, in_parallel, in_turns
 
 _AHEAD = 8
+_WAITING = 1024  # reverse edges, before they are added
 
 
 def no_edges(count: int, width: int) -> Host:
+    """All of NO_EDGE's bits are set, and filling bytes is quicker."""
     edges = aligned_empty((count, width), np.uint64)
-    in_parallel(lambda a, b: edges[a:b].fill(NO_EDGE), count, 2**18 // width + 1)
+    in_parallel(lambda a, b: edges[a:b].view(np.int8).fill(-1), count, 2**18 // width + 1)
     return edges
 
 
@@ -60,7 +62,7 @@ def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
     reverse, sizes = empty_lists(len(wanted), width).packed, np.zeros(len(wanted), np.uint16)
 
     def work(start: int, stop: int) -> None:
-        room = _spare_row(lists), _spare_row(reverse)
+        room = np.empty((2, _WAITING + forward.width), np.uint64), _spare_row(reverse)
         _reverse(lists, reverse[start:stop], sizes[start:stop], wanted.start + start, *room)
 
     by_owner(work, len(wanted), len(lists))
@@ -68,16 +70,35 @@ def reverse_edges(forward: Edges, width: int, nodes: slice = ALL) -> Edges:
 
 
 @kernel
-def _reverse(lists: Host, reverse: Host, sizes: Host, first: int, mine: Host, spare: Host) -> None:
-    low = np.uint64(first)
+def _reverse(lists: Host, reverse: Host, sizes: Host, first: int, room: Host, spare: Host) -> None:
+    """A thread's edges are collected first, so that their lists can be fetched ahead."""
+    nodes, flipped, low, count = room[0], room[1], np.uint64(first), np.uint64(0)
     for source in range(len(lists)):
-        count = np.uint64(0)
-        for edge in lists[source]:  # with no branch on whose an edge is, which is hard to predict
-            mine[count] = edge
+        prefetch(lists, min(source + _AHEAD, len(lists) - 1))
+        for slot in range(_slots_into(lists[source], low, len(reverse))):
+            edge = lists[source, slot]  # with no branch on whose it is, which is hard to predict
+            nodes[count], flipped[count] = (edge & ID) - low, edge & ~ID | np.uint64(source)
             count += np.uint64((edge & ID) - low < np.uint64(len(reverse)))
-        for edge in mine[:count]:
-            node = (edge & ID) - low
-            sizes[node] = append(reverse[node], sizes[node], edge & ~ID | np.uint64(source), spare)
+        if count >= np.uint64(_WAITING) or source == len(lists) - 1:
+            _append_all(reverse, sizes, nodes[:count], flipped, spare)
+            count = np.uint64(0)
+
+
+@helper
+def _slots_into(edges: Host, low: np.uint64, nodes: int) -> int:
+    """How many slots reach to the last edge into a range of nodes."""
+    used = 0
+    for slot in range(len(edges)):
+        used = max(used, (slot + 1) * ((edges[slot] & ID) - low < np.uint64(nodes)))
+    return used
+
+
+@helper
+def _append_all(lists: Host, sizes: Host, nodes: Host, edges: Host, spare: Host) -> None:
+    for at, node in enumerate(nodes):
+        ahead = nodes[np.uint64(min(at + 4 * _AHEAD, len(nodes) - 1))]
+        prefetch_one(lists, ahead, min(sizes[ahead], lists.shape[1] - 1))
+        sizes[node] = append(lists[node], sizes[node], edges[np.uint64(at)], spare)
 
 
 def _spare_row(lists: Host) -> Host:
