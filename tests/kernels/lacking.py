@@ -64,7 +64,7 @@ def _on_registers(e, name, number, *operands):
                 e.store(own, e.ir.add(e.load(own, INTS), more))
         else:
             memory = e.offset(operands[0], e.ir.mul(operands[1], row))
-            to, source = {"tileloadd64": (own, memory), "tilestored64": (memory, own)}[name]
+            to, source = (memory, own) if name == "tilestored64" else (own, memory)
             e.store(to, e.load(source, INTS))
 
 

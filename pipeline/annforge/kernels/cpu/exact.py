@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Host, Metric, QuantizedVectors, RowLists, TopK, aligned_empty
 from .inlined.best import EVERY_ID, exact_cost, permits, push
 from .inlined.distances import address_of, direct_cost
-from .inlined.emit import prefetch
+from .inlined.emit import BYTES_AHEAD, prefetch
 from .inlined.isa import PANEL
 from .inlined.packing import pack, padded_rows, panels, room_for
 from .inlined.strips import Packed
@@ -180,8 +180,8 @@ def rerank(
     queries: Host, vectors: Host, first_id: int, candidates: Host, inner_product: bool, best: TopK
 ) -> None:
     def work(a: int, b: int) -> None:
-        mine = best.costs[a:b], best.ids[a:b]
-        _rerank(queries[a:b], vectors, first_id, candidates[a:b], inner_product, *mine)
+        asked, mine = (candidates[a:b], candidates[a:b].ravel()), (best.costs[a:b], best.ids[a:b])
+        _rerank(queries[a:b], vectors, first_id, *asked, inner_product, *mine)
 
     in_parallel(work, len(queries), 64)
 
@@ -192,13 +192,16 @@ def _rerank(
     vectors: Host,
     first_id: int,
     candidates: Host,
+    flat: Host,
     inner_product: bool,
     costs: Host,
     ids: Host,
 ) -> None:
+    """Later candidates, which may be a later query's, are fetched meanwhile."""
+    soon = BYTES_AHEAD // vectors.strides[0] + 2
     for q in range(len(queries)):
-        for at, id_ in enumerate(candidates[q]):
-            ahead = candidates[q, min(at + 2, candidates.shape[1] - 1)] - first_id
+        for id_ in candidates[q]:
+            ahead, soon = flat[min(soon, len(flat) - 1)] - first_id, soon + 1
             if 0 <= ahead < len(vectors):
                 prefetch(vectors, ahead)
             if first_id <= id_ < first_id + len(vectors):

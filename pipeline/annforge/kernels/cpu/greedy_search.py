@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+from numba.core import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ..arrays import BEAM_WIDTH, ENDLESS, NO_EDGE, Host, QuantizedVectors, aligned_empty, list_width
 from ..packed_edges import Edges
 from .inlined.edges import sink
-from .inlined.emit import prefetch
-from .inlined.gaps import squared_gap
+from .inlined.emit import BYTES_AHEAD, I8, I32, I64, Buffer, Emitter, Value, emitted, prefetch
+from .inlined.gaps import finish_gaps, start_gap
+from .inlined.isa import LANES
 from .inlined.packing import prefetch_rows
 from .jit import helper, kernel
 from .threads import in_parallel
 
-_BYTES_AHEAD = 4096  # more would wait for room in the processor's queue of loads
 _ONE, _HIGH = np.uint64(1), np.uint64(32)
 _NO_WEIGHTS = np.empty((0, 2), np.float32)
 
@@ -32,11 +34,13 @@ def greedy_search(
     most = max(BEAM_WIDTH * graph.shape[1], seeds.shape[1]) + 1
 
     def work(a: int, b: int) -> None:
+        sums = aligned_empty((LANES, LANES), np.float32)
+        sums[:] = 0  # unused slots are added too, and stray denormals would be slow
         _search(
             points.values, _NO_WEIGHTS if weights is None else weights, graph, rows[a:b],
             seeds[a:b], expanded, patience, np.zeros(points.size + 1, np.uint8),
             np.empty(most, np.uint32), np.empty(most, np.uint64), np.empty(kept, np.uint64),
-            edges[a:b],
+            sums, edges[a:b],
         )  # fmt: skip
 
     in_parallel(work, len(rows), 16)
@@ -56,6 +60,7 @@ def _search(
     fresh: Host,
     found: Host,
     beam: Host,
+    sums: Host,
     edges: Host,
 ) -> None:
     """The beam's keys hold a cost, a row, and a last bit that is set until the row is expanded."""
@@ -66,10 +71,10 @@ def _search(
                 seen_by[np.uint32(row + 1)] = 0
         elif q and turn == 1:
             seen_by[:] = 0
-        size, cursor, idle, count = 0, 0, 0, _unseen(seeds[q], seen_by, turn, fresh)
+        size, cursor, idle, count = 0, 0, 0, _unseen(values, seeds[q], seen_by, turn, fresh, 0)
         while True:
             worst = beam[size - 1] if size == len(beam) else NO_EDGE
-            nearer = _nearer(values, weights, own, fresh[:count], worst, found)
+            nearer = _nearer(values, weights, own, fresh[:count], worst, sums, found)
             idle = 0 if nearer or worst == NO_EDGE else idle + 1
             if idle == patience:
                 break
@@ -87,7 +92,7 @@ def _search(
             if not taken:
                 break
             for row in found[:taken]:
-                count += _unseen(graph[row], seen_by, turn, fresh[count:])
+                count = _unseen(values, graph[row], seen_by, turn, fresh, count)
             for key in beam[cursor : min(cursor + BEAM_WIDTH, size)]:
                 prefetch(graph, np.uint32(key) >> 1)
         edges[q] = NO_EDGE
@@ -99,31 +104,57 @@ def _search(
 
 @helper
 def _nearer(
-    values: Host, weights: Host, own: int, rows: Host, worst: np.uint64, keys: Host
+    values: Host, weights: Host, own: int, rows: Host, worst: np.uint64, sums: Host, keys: Host
 ) -> np.int64:
     """Lists the keys that are below the worst."""
-    count, ahead = np.uint64(0), max(4, _BYTES_AHEAD // values.strides[0])
-    prefetch_rows(values, rows[:ahead])
-    for at, row in enumerate(rows):
-        prefetch(values, rows[np.uint64(min(at + ahead, len(rows) - 1))])
-        cost = squared_gap(values, own, row)
-        if len(weights):
-            cost = max(np.float32(0), cost * weights[row, 0] + weights[row, 1])
-        bits = np.uint64(np.float32(cost).view(np.uint32))
-        keys[count] = key = bits << _HIGH | np.uint64(2 * row + 1)
-        count += np.uint64(key < worst)
+    count, ahead = np.uint64(0), _rows_ahead(values)
+    limit = (NO_EDGE if len(weights) else worst) >> _HIGH
+    for first in range(0, len(rows), LANES):
+        some = rows[first : first + LANES]
+        for slot, row in enumerate(some):
+            if first + slot + ahead < len(rows):
+                prefetch(values, rows[np.uint64(first + slot + ahead)])
+            start_gap(sums, slot, values, own, row)
+        hopeful = finish_gaps(sums, values, limit) & (_ONE << np.uint64(len(some))) - _ONE
+        while hopeful:
+            lane, hopeful = trailing_zeros(hopeful), hopeful & hopeful - _ONE
+            row, cost = some[lane], sums[0, lane]
+            if len(weights):
+                cost = max(np.float32(0), cost * weights[row, 0] + weights[row, 1])
+            bits = np.uint64(np.float32(cost).view(np.uint32))
+            keys[count] = key = bits << _HIGH | np.uint64(2 * row + 1)
+            count += np.uint64(key < worst)
     return np.int64(count)
 
 
 @helper
-def _unseen(rows: Host, seen_by: Host, turn: int, fresh: Host) -> np.int64:
-    """Lists and marks them. It has no branch on what is seen, which is hard to predict."""
-    count, seen_by[0] = np.uint64(0), turn  # for padding
-    for row in rows:
-        fresh[count] = row
-        count += np.uint64(seen_by[np.uint32(row + 1)] != turn)
-        seen_by[np.uint32(row + 1)] = turn
-    return np.int64(count)
+def _unseen(values: Host, rows: Host, seen_by: Host, turn: int, fresh: Host, listed: int) -> int:
+    """Adds them to the fresh rows, and starts fetching those that come first."""
+    seen_by[0] = turn  # for padding
+    count = _mark(rows, seen_by, turn, fresh, listed)
+    prefetch_rows(values, fresh[listed : min(count, _rows_ahead(values))])
+    return count
+
+
+@emitted(types.int64)
+def _mark(
+    e: Emitter, rows: Buffer, seen_by: Buffer, turn: Value, fresh: Buffer, listed: Value
+) -> Value:
+    """With no branch on what is seen, which is hard to predict."""
+    count, turn = e.variable(listed), e.ir.trunc(turn, I8)
+    with e.loop(0, rows.shape[0]) as slot:
+        row, at = e.load(e.address(rows, slot), I32), e.ir.load(count)
+        mark = e.offset(e.address(seen_by, 1), e.ir.sext(row, I64))
+        is_new = e.ir.icmp_unsigned("!=", e.load(mark, I8), turn)
+        e.store(mark, turn)
+        e.store(e.address(fresh, at), row)
+        e.ir.store(e.add(at, e.ir.zext(is_new, I64)), count)
+    return e.ir.load(count)
+
+
+@helper
+def _rows_ahead(values: Host) -> int:
+    return max(4, BYTES_AHEAD // values.strides[0])
 
 
 def count_detours(graph: Host) -> Host:

@@ -18,8 +18,8 @@ from .inlined.edges import LINE, absent, append, lock, unlock
 from .inlined.emit import prefetch, prefetch_one
 from .inlined.isa import PANEL
 from .inlined.packing import pack_panel, panels, prefetch_rows, room_for
+from .inlined.selection import TARGETS, fill_buckets, select_buckets
 from .inlined.strips import Packed
-from .inlined.tiles import TARGETS, fill_buckets, select_buckets
 from .jit import helper, kernel
 from .threads import in_parallel
 

@@ -10,8 +10,8 @@ from .edges import no_edges
 from .inlined import amx
 from .inlined.isa import PANEL
 from .inlined.packing import pack, pack_panel, prefetch_rows, room_for
+from .inlined.selection import TARGETS, select
 from .inlined.strips import Packed
-from .inlined.tiles import TARGETS, select
 from .jit import helper, kernel
 from .threads import in_parallel
 

@@ -8,7 +8,7 @@ from ..arrays import NO_EDGE, TIER_SHIFT, Host, QuantizedVectors, aligned_empty,
 from ..packed_edges import Edges
 from .inlined import amx
 from .inlined.edges import ID
-from .inlined.emit import FLOATS, Buffer, Emitter, Value, as_float, emitted, prefetch
+from .inlined.emit import INTS, Buffer, Emitter, Value, as_float, emitted, prefetch
 from .inlined.isa import ISA, LANES, PANEL
 from .inlined.packing import FAR, pack_panel, panels, room_for
 from .inlined.strips import Packed
@@ -121,9 +121,13 @@ def _fetch_ends(values: Host, edges: Host) -> None:
 def _narrow(
     e: Emitter, gaps: Buffer, tier: Value, table: Buffer, row: Value, start: Value, stop: Value
 ) -> None:
+    """As integers, since a minimum of floats becomes a masked store, which stalls the next load.
+
+    That misorders only negative gaps, which all count as zero.
+    """
     with e.loop(start, stop, LANES) as at:
-        gap, new = (e.load(e.address(*each, at), FLOATS) for each in ((gaps, tier), (table, row)))
-        e.store(e.address(gaps, tier, at), e.ir.select(e.ir.fcmp_ordered("<", new, gap), new, gap))
+        gap, new = (e.load(e.address(*each, at), INTS) for each in ((gaps, tier), (table, row)))
+        e.store(e.address(gaps, tier, at), e.lanewise("smin", gap, new))
 
 
 @helper

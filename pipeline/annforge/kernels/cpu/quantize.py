@@ -12,8 +12,8 @@ from ..scales import LARGEST_WORD, RESIDUAL_REACH, scale_to
 from .inlined.emit import as_float
 from .inlined.isa import ISA, LANES, PANEL
 from .inlined.packing import FAR, columns, pack, padded_rows, room_for
+from .inlined.selection import TARGETS, select
 from .inlined.strips import Packed, measure, transpose
-from .inlined.tiles import TARGETS, select
 from .inlined.words import nearest_word
 from .jit import helper, kernel
 from .threads import by_owner, in_parallel

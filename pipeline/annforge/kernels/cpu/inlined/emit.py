@@ -17,6 +17,7 @@ I1, I8, I16, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 16, 32, 64))
 F32 = ir.FloatType()
 INTS, FLOATS = ir.VectorType(I32, LANES), ir.VectorType(F32, LANES)
 BYTES, SHORTS = ir.VectorType(I8, 4 * LANES), ir.VectorType(I16, 2 * LANES)
+BYTES_AHEAD = 4096  # to prefetch: more would wait for room in the processor's queue of loads
 
 
 class Buffer(NamedTuple):
@@ -94,14 +95,6 @@ class Emitter:
             return lower, self.lanewise("smax", a, b)
         # Intel has one port for AVX-512's minima and maxima, and two for this exclusive or.
         return lower, self.call("llvm.x86.avx512.pternlog.d.512", INTS, a, b, lower, I32(0x96))
-
-    def sum_lanes(self, vector: Value) -> Value:
-        add, width = self.ir.fadd if vector.type == FLOATS else self.ir.add, LANES
-        while width := width // 2:
-            vector = add(
-                *(self.shuffle(vector, vector, range(at, at + width)) for at in (0, width))
-            )
-        return self.ir.extract_element(vector, I32(0))
 
     def add_bytes(self, total: Value, a: Value, b: Value) -> Value:
         """total + a . b within each 32-bit word. On x86, a's bytes are unsigned."""

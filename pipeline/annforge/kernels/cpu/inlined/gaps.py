@@ -1,37 +1,61 @@
-"""The squared distance between two points, whose rows are whole cache lines."""
+"""Squared distances between points, whose rows are whole cache lines."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from llvmlite import ir
 from numba.core import types
 
-from .emit import BYTES, F32, FLOATS, I1, INTS, SHORTS, Buffer, Emitter, Value, emitted
+from .emit import BYTES, FLOATS, I1, I32, I64, INTS, SHORTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES
 from .strips import SIGNS
 
 
-@emitted(types.float32)
-def squared_gap(e: Emitter, values: Buffer, first: Value, second: Value) -> Value:
+@emitted()
+def start_gap(e: Emitter, sums: Buffer, slot: Value, values: Buffer, *rows: Value) -> None:
+    """Writes a vector to `sums[slot]`, whose lanes add up to two rows' squared distance."""
+    e.store(e.address(sums, slot), _lane_sums(e, values, *rows))
+
+
+@emitted(types.uint64)
+def finish_gaps(e: Emitter, sums: Buffer, values: Buffer, limit: Value) -> Value:
+    """Adds up all slots at once, into the float32 costs `sums[0]`.
+
+    It returns a bit for each cost that is no more than `limit`, which is a cost's bits.
+    """
+    add, kind, width = (e.ir.fadd, FLOATS, LANES) if values.is_float else (e.ir.add, INTS, LANES)
+    parts = [e.load(e.address(sums, slot), kind) for slot in range(LANES)]
+    while width := width // 2:
+        sides = [[i for i in range(2 * LANES) if i & width == side] for side in (0, width)]
+        pairs = zip(parts[0::2], parts[1::2], strict=True)
+        parts = [add(*(e.shuffle(a, b, lanes) for lanes in sides)) for a, b in pairs]
+    costs = e.ir.bitcast(parts[0] if values.is_float else e.ir.uitofp(parts[0], FLOATS), INTS)
+    e.store(sums.data, costs)
+    within = e.ir.icmp_unsigned("<=", costs, e.splat(e.ir.trunc(limit, I32)))
+    return e.ir.zext(e.ir.bitcast(within, ir.IntType(LANES)), I64)
+
+
+def _lane_sums(e: Emitter, values: Buffer, *rows: Value) -> Value:
     if values.is_float:
         total = e.variable(FLOATS(None))
-        with _each_line(e, values, first, second) as pairs:
+        with _each_line(e, values, *rows) as pairs:
             for a, b in pairs:
                 e.ir.store(e.fma(gap := e.ir.fsub(a, b), gap, e.ir.load(total)), total)
-        return e.sum_lanes(e.ir.load(total))
+        return e.ir.load(total)
     if ISA.product == "vpdpbusd":
-        return e.ir.uitofp(e.sum_lanes(_by_byte_products(e, values, first, second)), F32)
+        return _by_byte_products(e, values, *rows)
     total, exact = e.variable(INTS(None)), I1(0)
     if ISA.name.startswith("avx"):
-        exact = _in_halves(e, total, values, first, second)
+        exact = _in_halves(e, total, values, *rows)
     with e.ir.if_then(e.ir.not_(exact), likely=False):
         e.ir.store(INTS(None), total)
-        with _each_line(e, values, first, second) as pairs:
+        with _each_line(e, values, *rows) as pairs:
             for a, b in pairs:
                 for gap in _split(e, e.ir.sub(*(e.lanewise(f, a, b) for f in ("smax", "smin")))):
                     e.ir.store(e.add_shorts(e.ir.load(total), gap, gap), total)
-    return e.ir.uitofp(e.sum_lanes(e.ir.load(total)), F32)
+    return e.ir.load(total)
 
 
 @contextmanager

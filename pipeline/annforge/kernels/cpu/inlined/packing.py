@@ -16,7 +16,7 @@ FAR = np.float32(3e38)  # the norm of a padding target
 
 
 def padded_rows(count: int, dim: int, dtype: Any) -> Host:
-    """Room for points: rows of whole cache lines, which `tiles.transpose` relies on."""
+    """Room for points: rows of whole cache lines, which `strips.transpose` relies on."""
     rows = aligned_empty((count, padded_width(dim, dtype)), dtype)
     rows[:, dim:] = 0
     return rows

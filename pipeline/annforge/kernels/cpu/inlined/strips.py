@@ -37,6 +37,10 @@ def word_type(packed: Any) -> Value:
     return FLOATS if packed.strips.is_float else INTS
 
 
+def uses_amx(packed: Any) -> bool:
+    return ISA.amx and not packed.strips.is_float
+
+
 def widened_words(e: Emitter, packed: Any) -> tuple[Value, Value]:
     first = e.ir.udiv(packed.strips.shape[1], I64(3))
     return first, e.add(first, packed.stop_word, packed.stop_word)
@@ -82,7 +86,7 @@ def transpose(
         out = e.address(into.strips, strip, word)
         for i, vector in enumerate(transposed(e, block)):
             e.store(e.offset(out, i * LANES), vector)
-        if ISA.amx and not into.strips.is_float:
+        if uses_amx(into):
             out = e.offset(copy_of(e, into, strip), e.ir.mul(word, I64(LANES)))
             for i, vector in enumerate(block):
                 e.store(e.offset(out, i * LANES), vector)
@@ -125,7 +129,8 @@ def _byte_norms(e: Emitter, packed: Any, strip: Value) -> Value:
             for total, factor in zip(totals, (SIGNS, unsigned), strict=True):
                 e.ir.store(e.add_bytes(e.ir.load(total), factor, word), total)
     shift, square = (reduce(e.ir.add, map(e.ir.load, each)) for each in (sums, squares))
-    e.store(e.address(packed.shifts, e.ir.mul(strip, I64(LANES))), e.ir.neg(shift))
+    if not ISA.amx:
+        e.store(e.address(packed.shifts, e.ir.mul(strip, I64(LANES))), e.ir.neg(shift))
     return e.ir.sub(square, shift)
 
 

@@ -8,6 +8,9 @@ from llvmlite import ir
 
 from .emit import F32, FLOATS, I32, I64, INTS, Buffer, Emitter, Value, emitted
 from .isa import ISA, LANES
+from .selection import with_tag
+
+_MOST_CODEWORDS = 256
 
 
 @emitted()
@@ -21,7 +24,7 @@ def nearest_word(
     low: Value,
     high: Value,
 ) -> None:
-    """As `tiles.select` with one slot. `scaled[column, codeword]` is -2 times the codebook."""
+    """As `selection.select` with one slot. `scaled[column, codeword]` is -2 times the codebook."""
     own = [e.load(e.address(norms, s * LANES), FLOATS) for s in range(ISA.strips)]
     least = [e.variable(INTS([2**31 - 1] * LANES)) for _ in own]
     with e.loop(0, word_norms.shape[0], ISA.rows) as first:
@@ -37,10 +40,7 @@ def nearest_word(
                     e.ir.store(e.fma(side, value, e.ir.load(totals[r])), totals[r])
         for held, totals in zip(least, sums, strict=True):
             tagged = (
-                e.ir.or_(
-                    e.ir.and_(e.ir.bitcast(e.ir.load(total), INTS), INTS([-256] * LANES)),
-                    INTS([r] * LANES),
-                )
+                with_tag(e, e.ir.load(total), INTS([r] * LANES), _MOST_CODEWORDS)
                 for r, total in enumerate(totals)
             )
             lowest = reduce(partial(e.lanewise, "smin"), tagged)
