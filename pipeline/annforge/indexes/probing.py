@@ -39,7 +39,7 @@ class ProbingKind(Kind[P, S]):
     lists_param: str  # the parameter that counts the lists
     search_setting = "n_probes"
     query_cost_exponent = 0.35
-    late_kernels: tuple[str, ...] = "nearest", "sum_by_label"
+    late_kernels: tuple[str, ...] = "rerank", "group_by_label", "sum_by_label"
     keeps_hashes = True
 
     def resolved_lists(self, params: P, rows: int) -> int:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import cpu
-from ..arrays import Groups, QuantizedVectors
+from ..arrays import Groups, QuantizedVectors, TopK
 from .jit import is_first_time
 
 
@@ -36,10 +36,11 @@ def calls(dtype: Any) -> dict[str, Callable[[], object]]:
     rows, floats = cpu.put(np.ones((1, 4), dtype)), np.ones((1, 4), np.float32)
     first, bounds, group = np.zeros(1, np.int32), np.array([0, 4]), Groups.in_order(np, [1])
     points = QuantizedVectors(np.zeros((1, 64), np.int8), 4)
-    lists, graph = cpu.empty_lists(1, 8), first[None]
+    lists, graph, best = cpu.empty_lists(1, 8), first[None], TopK.empty(np, 1, 1)
     return {
         "add_edges": lambda: cpu.add_edges(lists, first, lists),
         "greedy_search": lambda: cpu.greedy_search(points, graph, first, graph, 1, 1),
+        "group_by_label": lambda: cpu.group_by_label(first, graph, 1),
         "nearest": lambda: cpu.nearest(points, group, points, group, 1),
         "nearest_in_leaves": lambda: cpu.nearest_in_leaves(points, [group], 1, 8),
         "pq_encode": lambda: [
@@ -50,6 +51,7 @@ def calls(dtype: Any) -> dict[str, Callable[[], object]]:
         "prune": lambda: cpu.prune(points, lists, lists, 1, 1),
         "reach": lambda: cpu.reach(lists, first, first.copy()),
         "renumber": lambda: cpu.renumber(lists, first, first),
+        "rerank": lambda: cpu.rerank(floats, floats, 0, graph.astype(np.int64), False, best),
         "reverse_edges": lambda: cpu.reverse_edges(lists, 8),
         "sq_encode": lambda: cpu.sq_encode(rows, floats, first, floats[0]),
         "sum_by_label": lambda: cpu.sum_by_label(points.values, first, 1),
