@@ -6,6 +6,10 @@ import numpy as np
 
 from ..kernels import Kernels
 from ..kernels.arrays import Array, Groups, QuantizedVectors
+from ..kernels.packed_edges import Edges
+from ..storage.blocks import Blocks
+
+_LEAST_COPIED, _MOST_COPIES = 2**18, 8
 
 
 def nearest_ids(
@@ -18,8 +22,19 @@ def nearest_ids(
     weights: Array | None = None,
 ) -> Array:
     """Within each pair of groups; -1 pads."""
-    edges = kernels.nearest(queries, sets, targets, among, k, weights)
-    return kernels.xp.ascontiguousarray(edges.ids)
+    return ids_of(kernels, kernels.nearest(queries, sets, targets, among, k, weights))
+
+
+def ids_of(kernels: Kernels, edges: Edges, out: Array | None = None) -> Array:
+    """A copy, which on a CPU several threads make."""
+    ids = kernels.xp.empty(edges.packed.shape, np.int32) if out is None else out
+
+    def copy(start: int, stop: int) -> None:
+        ids[start:stop] = edges.ids[start:stop]
+
+    size = max(_LEAST_COPIED // max(edges.width, 1), len(edges) // _MOST_COPIES) + 1
+    kernels.for_each(copy, Blocks(len(edges), size))
+    return ids
 
 
 def nearest_of_all(

@@ -12,7 +12,7 @@ from ...kernels.arrays import AdcTable, Array, CodeLists, QuantizedVectors, TopK
 from ...kernels.packed_edges import Edges, Tier
 from ...storage.blocks import Blocks
 from ..lloyd import as_points, lloyd
-from ..nearest import nearest_of_all, rows_by_label
+from ..nearest import ids_of, nearest_of_all, rows_by_label
 from ..pq import train_codebook
 from .nn_descent import Descent, fill_short_lists, knn_from_leaves
 from .pipnn import Carving, ball_carving
@@ -83,7 +83,7 @@ def has_many_hubs(kernels: Kernels, knn: Edges, degree: int) -> bool:
 def fewest_detours(kernels: Kernels, knn: Edges, degree: int) -> Edges:
     """The kept edges, with their new ranks."""
     xp, lists = kernels.xp, kernels.empty_lists(len(knn), degree)
-    counts = kernels.count_detours(xp.ascontiguousarray(knn.ids))
+    counts = kernels.count_detours(ids_of(kernels, knn))
     slots, ranks = xp.arange(knn.width, dtype=np.int32), xp.arange(degree, dtype=np.uint64)
 
     def choose(start: int, stop: int) -> None:

@@ -13,6 +13,7 @@ from ...kernels.packed_edges import Edges
 from ...storage.blocks import Blocks
 from ...storage.sources import Source
 from ..metrics import as_compared, reported
+from ..nearest import ids_of
 from .pipnn import Carving, add_nearest, ball_carving, leaf_knn
 from .repair.inner_product import mips_neighbours, mips_weights, shortened_rows
 from .shard import GraphConfig, ShardContext, Subgraph, add_to_each
@@ -77,9 +78,12 @@ class Descent:
 
 def _both_ways(kernels: Kernels, lists: Edges) -> Array:
     """A row's own list leads to more than its reverse edges do, so they only fill the room."""
-    forward, nearest = lists.ids[:, :_FOLLOWED], lists[:, :_NEAREST].contiguous(kernels.xp)
-    reverse = kernels.reverse_edges(nearest, max(8, _FOLLOWED - forward.shape[1]))
-    return kernels.xp.concatenate([forward, reverse.ids], axis=1)
+    forward, nearest = lists[:, :_FOLLOWED], lists[:, :_NEAREST].contiguous(kernels.xp)
+    reverse = kernels.reverse_edges(nearest, max(8, _FOLLOWED - forward.width))
+    graph = kernels.xp.empty((len(lists), forward.width + reverse.width), np.int32)
+    ids_of(kernels, forward, graph[:, : forward.width])
+    ids_of(kernels, reverse, graph[:, forward.width :])
+    return graph
 
 
 def knn_from_leaves(context: ShardContext, carving: Carving, k: int, width: int) -> Edges:
@@ -97,7 +101,7 @@ def fill_short_lists(context: ShardContext, lists: Edges, weights: Array | None 
     short = xp.flatnonzero(lists[:, degree - 1].is_empty() & context.shard.primary)
     short = short.astype(np.int32)
     if len(short):
-        graph = xp.ascontiguousarray(lists.ids[:, :_NEAREST])
+        graph = ids_of(kernels, lists[:, :_NEAREST])
         for start, stop in Blocks(len(short), _SEARCHED_AT_A_TIME):
             rows = short[start:stop]
             found = kernels.greedy_search(points, graph, rows, graph[rows], 8, degree + 1, weights)
@@ -165,10 +169,11 @@ class KnnGraphBuild(FreshBuild):
         if rows.shards is not None:
             drop_known_edges(kernels, edges, rows.shards[order], shard.primaries)
         vectors, ids = as_compared(kernels, rows.vectors, metric), rows.ids
-        lists, found = kernels.empty_lists(len(ids), config.degree), edges.ids
+        lists, none = kernels.empty_lists(len(ids), config.degree), xp.full(1, -1, np.int32)
+        row_at, id_of = (xp.concatenate([each.astype(np.int32), none]) for each in (order, ids))
         for start, stop in Blocks(len(ids), _RERANKED_AT_A_TIME):
-            batch, places = order[start:stop], found[start:stop]
-            candidates = xp.where(places < 0, -1, order[places]).astype(np.int64)
+            batch, places = order[start:stop], ids_of(kernels, edges[start:stop])
+            candidates = kernels.look_up(row_at, places).astype(np.int64)
             best = TopK.empty(xp, len(batch), lists.width + bool(len(longest)))
             queries = vectors[batch].astype(np.float32, copy=False)
             kernels.rerank(queries, vectors, 0, candidates, metric == "ip", best)
@@ -177,9 +182,9 @@ class KnnGraphBuild(FreshBuild):
                     queries, vectors[longest], longest.astype(np.int64), True, best
                 )
                 best.ids[:] = xp.where(best.ids == batch[:, None], -1, best.ids)
-            targets = xp.where(best.ids < 0, -1, ids[best.ids])
-            edges = Edges.of_signed_costs(xp, best.costs * magnification**2, targets)
-            lists[batch] = edges.sorted(xp)[:, : lists.width]
+            targets = kernels.look_up(id_of, best.ids.astype(np.int32))
+            exact = Edges.of_signed_costs(xp, best.costs * magnification**2, targets)
+            lists[batch] = exact.sorted(xp)[:, : lists.width]
         return ShardEdges([NodeEdges(rows.ids, lists)])
 
     def store(self, start: int, lists: Edges, roots: Host) -> Degrees:

@@ -21,7 +21,7 @@ from ....storage.messages import Inbox
 from ....storage.scratch import Arrays
 from ....storage.sources import open_source
 from ...job import Job
-from ...nearest import nearest_of_all
+from ...nearest import ids_of, nearest_of_all
 from ...outliers import InlierBox
 from ..repair.inner_product import LONGEST_ROWS, SHORTEST_ROWS
 from ..repair.reachability import pin
@@ -187,8 +187,9 @@ class FreshBuild(ShardedBuild[ShardRows]):
 
         def write(first: int, last: int) -> Degrees:
             block = lists[first - start : last - start, : self.config.degree]
-            self.write(first, *as_stored(kernels, block))
-            return Degrees.of(block.ids)
+            neighbours, pinned = as_stored(kernels, block)
+            self.write(first, neighbours, pinned)
+            return Degrees.of(neighbours)
 
         return Degrees.total(write(*block) for block in self.job.blocks.cover(start, stop))
 
@@ -236,7 +237,7 @@ class FreshBuild(ShardedBuild[ShardRows]):
 def as_stored(kernels: Kernels, lists: Edges) -> tuple[Host, Host]:
     """Neighbours, and counts of pinned edges. Those come first, and an extend must keep them."""
     pinned = lists.is_pinned().sum(axis=1, keepdims=True).astype(np.uint16)
-    return kernels.get(kernels.xp.ascontiguousarray(lists.ids)), kernels.get(pinned)
+    return kernels.get(ids_of(kernels, lists)), kernels.get(pinned)
 
 
 def write_graph(job: Job, start: int, neighbours: Host, pinned: Host) -> None:

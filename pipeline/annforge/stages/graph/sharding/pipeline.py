@@ -82,7 +82,7 @@ class Degrees(NamedTuple):
 
     @classmethod
     def of(cls, neighbours: Array) -> Degrees:
-        used = (neighbours >= 0).sum(axis=0)
+        used = (neighbours >= 0).sum(axis=0, dtype=np.int32)
         return cls(len(neighbours), int(used.sum()), int((used > 0).sum()))
 
     @classmethod
