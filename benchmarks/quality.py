@@ -11,27 +11,40 @@ from . import peers
 from .measure import graph_recall
 
 WIDTHS = 10, 15, 22, 32, 46, 68, 100, 150
-_PROBES = 20
+_WIDER = {"widths": (*WIDTHS[::2], 150, 250, 400, 700, 1200), "repeats": 1, "queries": 1000}
+_TARGETS, _PROBES = (0.95, 0.99), 20
 
 
-def rates_at(judge, ids, seconds):
-    """Queries a second at recall 0.95 and 0.99, from searches at several widths."""
+def rates_at(judge, ids, seconds, targets=_TARGETS):
+    """Queries a second at some recalls, from searches at several widths."""
     recalls = np.maximum.accumulate([judge.recall(each) for each in ids])
-    return np.exp(np.interp([0.95, 0.99], recalls, np.log(len(ids[0]) / seconds), right=np.nan))
+    return np.exp(np.interp(targets, recalls, np.log(len(ids[0]) / seconds), right=np.nan))
 
 
-def query_rates(script, layout, judge, folders, widths=WIDTHS, repeats=2, queries=None):
+def _searches(script, layout, judge, folders, widths=WIDTHS, repeats=2, queries=None):
     asked, listed = judge.queries[:queries], ",".join(map(str, widths))
     found = peers.search(script, asked, layout, 10, listed, repeats, *folders, timeout=3600)
-    return [rates_at(judge, *each) for each in zip(found["ids"], found["seconds"], strict=True)]
+    return list(zip(found["ids"], found["seconds"], strict=True))
+
+
+def query_rates(script, layout, judge, *arguments, **effort):
+    searches = _searches(script, layout, judge, *arguments, **effort)
+    return [rates_at(judge, *each) for each in searches]
 
 
 def _graphs(script, layout, judge, folders, **effort):
-    *ours, theirs = rates = query_rates(script, layout, judge, folders, **effort)
-    if np.isnan(rates).any():  # a hard set needs wider searches
-        wider = {"widths": (*WIDTHS[::2], 150, 250, 400, 700, 1200), "repeats": 1, "queries": 1000}
-        *ours, theirs = query_rates(script, layout, judge, folders, **wider | effort)
-    return "query rate " + " / ".join("{:.2f}, {:.2f}".format(*each / theirs) for each in ours)
+    """A hard set needs wider searches, and then perhaps lower recalls, which all graphs reach."""
+    for tried in (effort, _WIDER | effort):
+        searches = _searches(script, layout, judge, folders, **tried)
+        best = [max(map(judge.recall, ids)) for ids, _ in searches]
+        if min(best) >= _TARGETS[-1]:
+            break
+    high = min(int(100 * min(best)) / 100, _TARGETS[-1])
+    targets = round(high - 0.04, 2), high
+    *ours, theirs = (rates_at(judge, *each, targets) for each in searches)
+    rates = " / ".join("{:.2f}, {:.2f}".format(*each / theirs) for each in ours)
+    lower = f" at {targets[0]:.2f}, {high:.2f}; {_beside('best recall', best)}"
+    return f"query rate {rates}{lower * (targets != _TARGETS)}"
 
 
 diskann = partial(_graphs, "diskann_search", "memory")
