@@ -24,8 +24,7 @@ def _products(
     add: Callable[..., Value],
 ) -> Tile:
     kind, sums = starts[0].type, [[e.variable(start) for start in starts] for _ in sides]
-    with e.loop(*words) as word:
-        at = e.ir.mul(word, I64(LANES))
+    with e.loop(*(e.ir.mul(word, I64(LANES)) for word in words), LANES) as at:
         queries = [e.load(e.offset(side, at), kind) for side in sides]
         for r, first_word in enumerate(targets):
             target = e.splat(e.load(e.offset(first_word, at), kind.element))
