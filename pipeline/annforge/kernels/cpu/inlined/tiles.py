@@ -24,7 +24,8 @@ def _products(
     add: Callable[..., Value],
 ) -> Tile:
     kind, sums = starts[0].type, [[e.variable(start) for start in starts] for _ in sides]
-    with e.loop(*(e.ir.mul(word, I64(LANES)) for word in words), LANES) as at:
+    first, stop = (e.ir.mul(word, I64(LANES)) for word in words)
+    with e.loop(first, stop, LANES) as at:
         queries = [e.load(e.offset(side, at), kind) for side in sides]
         for r, first_word in enumerate(targets):
             target = e.splat(e.load(e.offset(first_word, at), kind.element))
