@@ -1,5 +1,7 @@
 """Prints parameters.md from the classes that declare the settings. `make docs` runs it."""
 
+from typing import Literal, get_args, get_origin
+
 from annforge.exports import FORMATS, format_named
 from annforge.exports.format import ExportOptions
 from annforge.indexes import KINDS, kind_named
@@ -21,32 +23,41 @@ with a notice. A setting that can have no effect also gets a notice."""
 SIGNS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 
-def table(title, settings, without=()):
-    fields = {name: field for name, field in settings.model_fields.items() if name not in without}
-    if fields:
+def allowed(field):
+    if get_origin(field.annotation) is Literal:
+        return ", ".join(map(str, get_args(field.annotation)))
+    limits = ((SIGNS[key], getattr(each, key, None)) for each in field.metadata for key in SIGNS)
+    return ", ".join(f"{sign} {limit}" for sign, limit in limits if limit is not None)
+
+
+def default(field):
+    if field.is_required() or field.default in (None, ()):
+        return ""
+    return str(field.default).lower() if isinstance(field.default, bool) else field.default
+
+
+def rows(settings):
+    return [
+        f"| `{name}` | {default(field)} | {allowed(field)} | {field.description} |"
+        for name, field in settings.model_fields.items()
+    ]
+
+
+def table(title, settings, shared=None):
+    """Without the rows that the table of `shared` has."""
+    if own := [row for row in rows(settings) if not shared or row not in rows(shared)]:
         print(f"\n## {title}\n\n| Name | Default | Range | Meaning |\n|---|---|---|---|")
-    for name, field in fields.items():
-        limits = [
-            (SIGNS[key], getattr(x, key))
-            for x in field.metadata
-            for key in SIGNS
-            if hasattr(x, key)
-        ]
-        default = (
-            "" if field.is_required() or field.default in (None, ()) else str(field.default).lower()
-        )
-        allowed = ", ".join(f"{sign} {limit}" for sign, limit in limits)
-        print(f"| `{name}` | {default} | {allowed} | {field.description} |")
+        print("\n".join(own))
 
 
 print(INTRODUCTION)
 table("Every kind", Params)
 for kind in KINDS:
-    table(f"Building {kind}", kind_named(kind).params, Params.model_fields)
+    table(f"Building {kind}", kind_named(kind).params, Params)
     table(f"Searching {kind}", kind_named(kind).search_params)
 table("Every export", ExportOptions)
 for name in FORMATS:
-    table(f"Exporting {name}", format_named(name).options, ExportOptions.model_fields)
+    table(f"Exporting {name}", format_named(name).options, ExportOptions)
 table("Every build", BuildOptions)
 table("A job file", Schedule)
 table("Its table publish", Publishing)
