@@ -41,7 +41,6 @@ def calls(dtype: Any) -> dict[str, Callable[[], object]]:
         "add_edges": lambda: cpu.add_edges(lists, first, lists),
         "greedy_search": lambda: cpu.greedy_search(points, graph, first, graph, 1, 1),
         "group_by_label": lambda: cpu.group_by_label(first, graph, 1),
-        "nearest": lambda: cpu.nearest(points, group, points, group, 1),
         "nearest_in_leaves": lambda: cpu.nearest_in_leaves(points, [group], 1, 8),
         "pq_encode": lambda: [
             cpu.pq_encode(each, floats, first, floats, bounds) for each in (rows, floats)
